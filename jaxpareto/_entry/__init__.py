@@ -1,0 +1,1 @@
+"""Check the call, choose a formulation, report."""

@@ -1,0 +1,170 @@
+"""When a point counts as converged, and when the corrector gives up on it."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpareto._path import newton
+from jaxpareto._path.family import Family, Point, largest, norm
+from jaxpareto._path.model import Model
+from jaxpareto._path.settings import Settings
+from jaxpareto._result.status import Status
+
+RUNNING = -1
+_RUNAWAY_STEPS = 8
+_STAGNANT_STEPS = 3
+_RUNAWAY_GROWTH = 1e15
+
+
+def promised_accuracy(dtype: jnp.dtype) -> float:
+    """The relative accuracy of x when no tolerance is given."""
+    return 1e-7 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+class Trend(NamedTuple):
+    """What the corrector remembers of its steps so far."""
+
+    move: Array  # The last Newton step.
+    outward: Array  # How many steps led outward without shrinking.
+    stagnant: Array  # How many went back and forth, or nowhere, without shrinking.
+    cornered: Array  # How many could not lessen the violation of the constraints.
+
+
+def blank_trend(x: Array) -> Trend:
+    zero = jnp.zeros((), x.dtype)
+    return Trend(jnp.zeros_like(x), zero, zero, zero)
+
+
+class Verdict(NamedTuple):
+    status: Array  # RUNNING if the corrector should go on.
+    settled: Array  # Whether x is as good as this precision allows, whatever the tolerance.
+    trend: Trend
+
+
+def variable_tolerance(x: Array, metric: Array) -> Array:
+    """How far off each variable may be. One that is near zero borrows the others' size."""
+    root = jnp.sqrt(metric)
+    others = jnp.minimum(largest(x * root) / root, largest(x))
+    return 0.1 * promised_accuracy(x.dtype) * (jnp.abs(x) + 1e-2 * others)
+
+
+def judge(
+    family: Family,
+    settings: Settings,
+    model: Model,
+    point: Point,
+    step: newton.Step,
+    trend: Trend,
+    *,
+    seen: Array,
+    moved: Array,
+    cornered: Array,
+    out_of_steps: Array,
+) -> Verdict:
+    """Judge `point` by its gradient and by the Newton step from it, which estimates its error.
+
+    `seen` holds the largest size of each variable so far on the path.
+    """
+    x, system = point.x, step.system
+    limits = jnp.finfo(x.dtype)
+    move = step.x - x
+    gradient = jnp.abs(family.free_gradient(point))
+    rounding = 8 * limits.eps * model.magnitude
+
+    # Where the solution is exactly zero, no relative accuracy is ever reached.
+    vanished = jnp.abs(x) + jnp.abs(move) <= 1e-5 * promised_accuracy(x.dtype) * seen
+    tolerance = variable_tolerance(x, model.metric) + limits.tiny
+    error = largest(jnp.where(vanished, 0, move / tolerance))
+    at_rounding = jnp.all(gradient <= rounding)
+    cancelled = gradient <= 1e-3 * model.force + rounding
+    if family.constraint_count:
+        reach = jnp.abs(model.jacobian)
+        slack = family.slack_error(point)
+        tolerance = jnp.where(vanished, jnp.maximum(tolerance, jnp.abs(x)), tolerance)
+        unbalanced = (step.y - point.y) @ model.jacobian
+        balance = 0.1 * promised_accuracy(x.dtype) * model.force + model.metric * tolerance
+        errors = [slack / (reach @ tolerance + limits.tiny), unbalanced / (balance + rounding)]
+        error = jnp.maximum(error, largest(jnp.concatenate(errors)))
+        at_rounding &= jnp.all(slack <= 8 * limits.eps * (reach @ jnp.abs(x)))
+
+    # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
+    length, last_length = largest(move), largest(trend.move)
+    shrinking = length < 0.9 * last_length
+    trusted = shrinking | jnp.all(cancelled | vanished)
+    if family.bounds is not None:
+        room = jnp.where(move > 0, x - family.bounds[0], family.bounds[1] - x)
+        trusted &= jnp.all(cancelled | (jnp.abs(move) <= 0.1 * room + 4 * limits.eps * jnp.abs(x)))
+
+    outward = ~shrinking & moved & (largest(step.x) > largest(x) + 0.1 * length)
+    wavering = ~shrinking & ((jnp.sum(move * trend.move * model.metric) <= 0) | ~moved)
+    stuck = (wavering & (error < 1e4)) | ~moved | at_rounding
+    trend = Trend(
+        move,
+        jnp.where(outward, trend.outward + 1, trend.outward / 2),
+        jnp.where(stuck, trend.stagnant + 1, trend.stagnant * 0.9),
+        jnp.where(cornered, trend.cornered + 1, 0),
+    )
+    stalled = trend.stagnant >= _STAGNANT_STEPS
+    running_away = trend.outward >= _RUNAWAY_STEPS
+
+    # Conditioning may keep the step from ever passing the test, though x is as good as can be.
+    noise_limited = at_rounding & ((system.shift > 0) | (error < 1e3)) | stalled & (error < 1e2)
+    damped = (system.shift > newton.flat_shift(x.dtype)) & ~system.indefinite
+    settled = ((error <= 1) & trusted & ~damped | noise_limited) & ~running_away
+    if settings.tol is None:
+        stationary = settled
+    else:
+        # A small gradient alone would also accept a point far down an endless slope.
+        near = length <= 1e-3 * largest(jnp.maximum(jnp.abs(x), seen))
+        stationary = (family.residual(point) <= settings.tol) & (
+            (near & ~damped | stalled | out_of_steps) & ~running_away | settled
+        )
+
+    underflow = jnp.any((gradient > 0) & (gradient < 1e8 * limits.tiny))
+    escaped = largest(x) > _RUNAWAY_GROWTH * jnp.maximum(largest(seen), 1)
+    status = jnp.select(
+        [
+            stationary & ~system.indefinite,
+            stationary,
+            trend.cornered >= _STAGNANT_STEPS,
+            running_away & (escaped | at_rounding | underflow | out_of_steps | stalled),
+            stalled,
+            out_of_steps,
+        ],
+        [
+            Status.CONVERGED.value,
+            Status.SADDLE.value,
+            Status.INFEASIBLE.value,
+            Status.UNBOUNDED.value,
+            Status.STALLED.value,
+            Status.MAX_STEPS.value,
+        ],
+        RUNNING,
+    ).astype(jnp.int32)
+    return Verdict(status, (settled | stationary) & ~system.indefinite, trend)
+
+
+class Allowance(NamedTuple):
+    """The errors that a point near a solved one may have, and still be as accurate as promised."""
+
+    gradient: Array
+    constraints: Array
+
+
+def allowance_near(model: Model, x: Array, gain: Array) -> Allowance:
+    """`gain` is the norm of the inverse Hessian, in the metric."""
+    root = jnp.sqrt(model.metric)
+    budget = promised_accuracy(x.dtype) * largest(x * root) / jnp.maximum(gain, 1)
+    return Allowance(budget * root, 0.1 * budget * newton.constraint_norms(model))
+
+
+def excess(family: Family, settings: Settings, point: Point, allowance: Allowance) -> Array:
+    """The error at `point` over the error allowed, judged without a Hessian of its own."""
+    if settings.tol is not None:
+        return family.residual(point) / settings.tol
+    errors, allowed = family.free_gradient(point), allowance.gradient
+    if family.constraint_count:
+        errors = jnp.concatenate([errors, family.slack_error(point)])
+        allowed = jnp.concatenate([allowed, allowance.constraints])
+    return norm(jnp.where(errors == 0, 0, errors / allowed))

@@ -1,0 +1,103 @@
+"""What the engine follows: smooth subproblems, one for each value of a parameter θ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+class Point(NamedTuple):
+    """A subproblem evaluated at x, with multipliers y."""
+
+    x: Array
+    y: Array
+    value: Array
+    constraints: Array
+    gradient: Array  # Of the Lagrangian, value + y·constraints.
+    outputs: Array
+
+    @property
+    def is_finite(self) -> Array:
+        parts = [self.value[None], self.constraints, self.gradient, self.outputs]
+        return jnp.all(jnp.isfinite(jnp.concatenate(parts)))
+
+
+@dataclass(frozen=True)
+class Family:
+    """Minimise value(x, θ) within bounds, with each constraint(x, θ) = 0 or ≤ 0."""
+
+    # (x, θ) -> the value, the constraints with the equalities first, and outputs to keep.
+    terms: Callable[[Array, Array], tuple[Array, Array, Array]]
+    bounds: tuple[Array, Array] | None
+    equalities: int
+    inequalities: int
+    reverse_mode_only: bool
+
+    @property
+    def constraint_count(self) -> int:
+        return self.equalities + self.inequalities
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.bounds is not None or self.constraint_count > 0
+
+    @property
+    def is_equality(self) -> Array:
+        return jnp.arange(self.constraint_count) < self.equalities
+
+    def lagrangian(self, x: Array, y: Array, theta: Array) -> tuple[Array, tuple[Array, ...]]:
+        value, constraints, _ = terms = self.terms(x, theta)
+        return (value + jnp.sum(y * constraints) if self.constraint_count else value), terms
+
+    def evaluate(self, x: Array, y: Array, theta: Array) -> Point:
+        gradient, (value, constraints, outputs) = jax.grad(self.lagrangian, has_aux=True)(
+            x, y, theta
+        )
+        return Point(x, y, value, constraints, gradient, outputs)
+
+    def blank_point(self, x: Array, y: Array, theta: Array) -> Point:
+        """A point at (x, y) that has not been evaluated."""
+        shapes = jax.eval_shape(self.terms, x, theta)
+        value, constraints, outputs = (jnp.zeros(shape.shape, x.dtype) for shape in shapes)
+        return Point(x, y, value, constraints, jnp.zeros_like(x), outputs)
+
+    def project(self, x: Array) -> Array:
+        return x if self.bounds is None else jnp.clip(x, *self.bounds)
+
+    def project_multipliers(self, y: Array) -> Array:
+        return jnp.where(self.is_equality, y, jnp.maximum(y, 0)) if self.inequalities else y
+
+    def violation(self, constraints: Array) -> Array:
+        return jnp.abs(self.project_multipliers(constraints))
+
+    def free_gradient(self, point: Point) -> Array:
+        """The gradient, less the part that bounds at x hold back."""
+        if self.bounds is None:
+            return point.gradient
+        blocking = jnp.where(point.gradient > 0, *self.bounds)
+        return jnp.where(point.x == blocking, 0, point.gradient)
+
+    def slack_error(self, point: Point) -> Array:
+        """How far each constraint is from holding, or from being tight if it has a multiplier."""
+        return jnp.where(point.y != 0, jnp.abs(point.constraints), self.violation(point.constraints))
+
+    def residual(self, point: Point) -> Array:
+        """The KKT residual: stationarity, feasibility and complementarity in one 2-norm."""
+        errors = point.gradient
+        if self.bounds is not None:
+            errors = jnp.clip(errors, point.x - self.bounds[1], point.x - self.bounds[0])
+        if self.constraint_count:
+            complementarity = (point.y * point.constraints)[self.equalities :]
+            errors = jnp.concatenate([errors, self.violation(point.constraints), complementarity])
+        return norm(errors)
+
+
+def norm(vector: Array) -> Array:
+    return jnp.sqrt(jnp.sum(vector * vector))
+
+
+def largest(vector: Array) -> Array:
+    return jnp.max(jnp.abs(vector), initial=0)

@@ -1,0 +1,1 @@
+"""Decide which points to solve, and in which order."""

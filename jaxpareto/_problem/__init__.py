@@ -1,0 +1,1 @@
+"""The user's functions and pytree as flat arrays."""

@@ -1,0 +1,136 @@
+"""Call the user's functions, and say which one is at fault when a call goes wrong."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpareto._problem.layout import working_dtype
+
+_USE_JNP = (
+    "Write it with jax.numpy: jnp.exp(x) for np.exp(x) or math.exp(x), jnp.array([...]) for "
+    "np.array([...]), and no float(x)."
+)
+_USE_WHERE = "Write jnp.where(condition, a, b) for `if`, and jnp.maximum or jnp.minimum for max or min."
+
+
+class UntraceableError(TypeError):
+    """A function needs a concrete value where JAX has only a traced one."""
+
+
+class Objectives:
+    """A list, tuple or dict of scalar functions, or one function that returns them all."""
+
+    def __init__(self, objectives: Any) -> None:
+        self._source = objectives
+        self.names: tuple[str, ...] = ()  # Known once called: one function may return a dict.
+        if callable(objectives):
+            return
+        if not isinstance(objectives, list | tuple | Mapping):
+            raise TypeError(
+                "objectives must be a list, tuple or dict of functions, or one function that "
+                f"returns all the values, not {type(objectives).__name__}."
+            )
+        for name, function in _named(objectives):
+            if not callable(function):
+                raise TypeError(f"Objective {name!r} must be a function, not {function!r:.60}.")
+
+    def __call__(self, x: Any, args: tuple[Any, ...]) -> Array:
+        if callable(self._source):
+            values = _call(self._source, "The objective function", x, args)
+            if not isinstance(values, list | tuple | Mapping):
+                values = _split(_real(values, "The objective function"))
+            named = _named(values)
+        else:
+            named = [
+                (name, _call(function, f"Objective {name!r}", x, args))
+                for name, function in _named(self._source)
+            ]
+        if not named:
+            raise ValueError("There are no objectives.")
+        self.names = tuple(name for name, _ in named)
+        return jnp.stack([_scalar(value, f"Objective {name!r}") for name, value in named])
+
+
+def _named(items: Any) -> list[tuple[str, Any]]:
+    """Name by key, else by the functions' own distinct names, else f1, f2, ..."""
+    if isinstance(items, Mapping):
+        names, items = [str(key) for key in items], list(items.values())
+        if len(set(names)) < len(names):
+            raise ValueError(f"The objectives' names must differ, but are {names}.")
+    elif hasattr(items, "_fields"):
+        names = list(items._fields)
+    else:
+        names = [getattr(item, "__name__", "") for item in items]
+        if not all(name.isidentifier() for name in names) or len(set(names)) < len(names):
+            names = [f"f{number}" for number in range(1, len(items) + 1)]
+    return list(zip(names, items, strict=True))
+
+
+def _split(values: Array) -> list[Array]:
+    if sum(length > 1 for length in values.shape) > 1:
+        raise ValueError(
+            f"The objective function must return one value an objective, not shape {values.shape}."
+        )
+    return list(jnp.unstack(values.ravel()))
+
+
+def _call(function: Callable[..., Any], who: str, x: Any, args: tuple[Any, ...]) -> Any:
+    try:
+        return function(x, *args)
+    except jax.errors.TracerBoolConversionError as error:
+        raise UntraceableError(f"{who} branches on x in Python. {_USE_WHERE}") from error
+    except jax.errors.NonConcreteBooleanIndexError as error:
+        raise UntraceableError(
+            f"{who} selects with a mask that depends on x. Write jnp.where(mask, x, 0) for x[mask]."
+        ) from error
+    except Exception as error:
+        # NumPy wraps the conversion error when a traced value is assigned into an array.
+        if any(isinstance(cause, jax.errors.JAXTypeError) for cause in (error, error.__cause__)):
+            raise UntraceableError(f"{who} passes x to NumPy or math. {_USE_JNP}") from error
+        error.add_note(f"{who} raised this when called with x and {len(args)} more from args.")
+        raise
+
+
+def _real(value: Any, who: str) -> Array:
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{who} must return numbers, not {value!r:.60}.") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{who} returns complex numbers. Take jnp.abs or jnp.real of them.")
+    return array.astype(working_dtype())
+
+
+def _scalar(value: Any, who: str) -> Array:
+    array = _real(value, who)
+    if array.size != 1:
+        raise ValueError(
+            f"{who} returns shape {array.shape}, but must return one number. Reduce it with "
+            "jnp.sum or jnp.mean, or pass it alone, outside a list, if it returns all objectives."
+        )
+    return array.reshape(())
+
+
+def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) -> Array:
+    """The values of `eq` or `ineq` (None, a function or a list of them), end to end."""
+    if functions is None:
+        functions = []
+    single = not isinstance(functions, list | tuple)
+    values = [jnp.zeros(0, working_dtype())]
+    for index, function in enumerate([functions] if single else functions):
+        who = kind if single else f"{kind}[{index}]"
+        if not callable(function):
+            raise TypeError(f"{who} must be a function of x, not {function!r:.60}.")
+        result = _call(function, who, x, args)
+        if result is None:
+            raise TypeError(f"{who} must return numbers, not None.")
+        for leaf in jax.tree.leaves(result):
+            if jnp.result_type(leaf) == bool:
+                raise TypeError(
+                    f"{who} returns True or False. Return a number: a - b for a <= b or a == b."
+                )
+            values.append(_real(leaf, who).ravel())
+    return jnp.concatenate(values)

@@ -1,0 +1,102 @@
+"""The user's problem as a pytree of flat arrays, ready to pass to a compiled function."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpareto._problem.bounds import flatten_bounds
+from jaxpareto._problem.functions import Objectives, constraint_values
+from jaxpareto._problem.layout import Layout, flatten_start, working_dtype
+from jaxpareto._problem.program import Program, stage
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Problem:
+    start: Array
+    bounds: tuple[Array, Array] | None
+    constants: list[Array]  # The arrays in `args`, and those that the functions capture.
+    program: Program = field(metadata=_STATIC)
+    layout: Layout = field(metadata=_STATIC)
+    names: tuple[str, ...] = field(metadata=_STATIC)
+    equalities: int = field(metadata=_STATIC)
+    inequalities: int = field(metadata=_STATIC)
+
+    def evaluate(self, x: Array) -> tuple[Array, Array]:
+        """The objectives, and the constraints with the equalities first."""
+        objectives, equalities, inequalities = self.program(self.constants, x)
+        if not (self.equalities and self.inequalities):
+            return objectives, equalities if self.equalities else inequalities
+        return objectives, jax.numpy.concatenate([equalities, inequalities])
+
+
+def build_problem(
+    objectives: Any, x0: Any, args: Any, bounds: Any = None, eq: Any = None, ineq: Any = None
+) -> Problem:
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For a single argument write args=(value,).")
+    functions = Objectives(objectives)
+    layout, start = flatten_start(x0)
+    flat_bounds = flatten_bounds(bounds, layout)
+
+    def evaluate(flat: Array, args: tuple[Any, ...]) -> list[Array]:
+        x = layout.unflatten(flat)
+        return [
+            functions(x, args),
+            constraint_values(eq, "eq", x, args),
+            constraint_values(ineq, "ineq", x, args),
+        ]
+
+    program, constants, (_, equalities, inequalities) = _stage_with_args(
+        evaluate, jax.ShapeDtypeStruct(start.shape, working_dtype()), tuple(args)
+    )
+    return Problem(
+        start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
+    )
+
+
+def _stage_with_args(
+    evaluate: Callable[[Array, tuple[Any, ...]], list[Array]],
+    x: jax.ShapeDtypeStruct,
+    args: tuple[Any, ...],
+) -> tuple[Program, list[Array], list[int]]:
+    """Trace as much of `args` as the functions allow, so that new values need no compilation.
+
+    An integer may be a shape, and any number may steer a Python `if`. Those stay plain values.
+    """
+    leaves, structure = jax.tree.flatten(args)
+
+    def attempt(traced: list[int]) -> tuple[Program, list[Array], list[int]]:
+        def with_args(values: list[Array], x: Array) -> list[Array]:
+            given = dict(zip(traced, values, strict=True))
+            filled = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return evaluate(x, jax.tree.unflatten(structure, filled) if traced else args)
+
+        return stage(with_args, [leaves[index] for index in traced], x)
+
+    kinds = [_number_kind(leaf) for leaf in leaves]
+    choices = [
+        [index for index, kind in enumerate(kinds) if kind in allowed]
+        for allowed in (("float", "integer"), ("float",))
+    ]
+    for traced in filter(None, choices):
+        try:
+            return attempt(traced)
+        except Exception:  # A real fault is raised again below, with the args as given.
+            continue
+    return attempt([])
+
+
+def _number_kind(leaf: Any) -> str | None:
+    if isinstance(leaf, bool) or not isinstance(leaf, int | float | np.number | np.ndarray | Array):
+        return None
+    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
+    if jax.dtypes.issubdtype(dtype, np.inexact):
+        return "float"
+    return "integer" if jax.dtypes.issubdtype(dtype, np.integer) else None

@@ -1,0 +1,1 @@
+"""The front that a call returns. Imports no solver."""

@@ -1,0 +1,19 @@
+"""Why a point stopped."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a point stopped. `Front.status` holds these as integers."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NOT_FINITE = 3
+    UNBOUNDED = 4
+    SADDLE = 5
+    INFEASIBLE = 6
+
+
+class ConvergenceWarning(UserWarning):
+    """Some points of a front did not converge, or the front is not whole."""
