@@ -18,7 +18,7 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
 
 
 def solve(factor: Array, rhs: Array) -> Array:
-    """Solve L Lᵀ x = rhs, for a vector or the columns of a matrix."""
+    """Solve L Lᵀ x = rhs."""
     if len(factor) <= _UNROLLED_SIZE:
         return _solve_unrolled(factor, rhs)
     half = lax.linalg.triangular_solve(factor, rhs, left_side=True, lower=True)

@@ -5,9 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._path import newton
+from jaxpareto._path.curvature import Insight
+from jaxpareto._path.face import flat_shift
 from jaxpareto._path.family import Family, Point, largest, norm
 from jaxpareto._path.model import Model
+from jaxpareto._path.newton import Step
 from jaxpareto._path.settings import Settings
 from jaxpareto._result.status import Status
 
@@ -52,9 +54,8 @@ def variable_tolerance(x: Array, metric: Array) -> Array:
 def judge(
     family: Family,
     settings: Settings,
-    model: Model,
     point: Point,
-    step: newton.Step,
+    insight: Insight,
     trend: Trend,
     *,
     seen: Array,
@@ -66,16 +67,19 @@ def judge(
 
     `seen` holds the largest size of each variable so far on the path.
     """
-    x, system = point.x, step.system
+    x, model, step, face = point.x, insight.model, insight.step, insight.step.face
     limits = jnp.finfo(x.dtype)
     move = step.x - x
     gradient = jnp.abs(family.free_gradient(point))
-    rounding = 8 * limits.eps * model.magnitude
+    rounding = model.rounding
 
     # Where the solution is exactly zero, no relative accuracy is ever reached.
     vanished = jnp.abs(x) + jnp.abs(move) <= 1e-5 * promised_accuracy(x.dtype) * seen
     tolerance = variable_tolerance(x, model.metric) + limits.tiny
     error = largest(jnp.where(vanished, 0, move / tolerance))
+    if settings.matrix_free:
+        doubt = insight.doubt / promised_accuracy(x.dtype)
+        error = jnp.maximum(error, jnp.where(jnp.all(vanished), 0, doubt))
     at_rounding = jnp.all(gradient <= rounding)
     cancelled = gradient <= 1e-3 * model.force + rounding
     if family.constraint_count:
@@ -109,8 +113,8 @@ def judge(
     running_away = trend.outward >= _RUNAWAY_STEPS
 
     # Conditioning may keep the step from ever passing the test, though x is as good as can be.
-    noise_limited = at_rounding & ((system.shift > 0) | (error < 1e3)) | stalled & (error < 1e2)
-    damped = (system.shift > newton.flat_shift(x.dtype)) & ~system.indefinite
+    noise_limited = at_rounding & ((face.shift > 0) | (error < 1e3)) | stalled & (error < 1e2)
+    damped = (face.shift > flat_shift(x.dtype)) & ~face.indefinite
     settled = ((error <= 1) & trusted & ~damped | noise_limited) & ~running_away
     if settings.tol is None:
         stationary = settled
@@ -125,7 +129,7 @@ def judge(
     escaped = largest(x) > _RUNAWAY_GROWTH * jnp.maximum(largest(seen), 1)
     status = jnp.select(
         [
-            stationary & ~system.indefinite,
+            stationary & ~face.indefinite,
             stationary,
             trend.cornered >= _STAGNANT_STEPS,
             running_away & (escaped | at_rounding | underflow | out_of_steps | stalled),
@@ -142,7 +146,19 @@ def judge(
         ],
         RUNNING,
     ).astype(jnp.int32)
-    return Verdict(status, (settled | stationary) & ~system.indefinite, trend)
+    return Verdict(status, (settled | stationary) & ~face.indefinite, trend)
+
+
+def share_of_violation_left(family: Family, model: Model, point: Point, step: Step) -> Array:
+    """By the linearised constraints, after the step. 0 if there is no violation to speak of."""
+    eps = jnp.finfo(point.x.dtype).eps
+    lengths = model.constraint_norms
+    lengths = jnp.where(lengths > 0, lengths, eps * jnp.abs(point.constraints))
+    after = family.violation(point.constraints + model.jacobian @ (step.x - point.x))
+    before = family.violation(point.constraints)
+    noise = 100 * eps * (jnp.abs(model.jacobian) @ jnp.abs(point.x))
+    after, before = (norm(jnp.where(v > noise, v / lengths, 0)) for v in (after, before))
+    return jnp.where(before > 0, after / before, 0)
 
 
 class Allowance(NamedTuple):
@@ -156,13 +172,14 @@ def allowance_near(model: Model, x: Array, gain: Array) -> Allowance:
     """`gain` is the norm of the inverse Hessian, in the metric."""
     root = jnp.sqrt(model.metric)
     budget = promised_accuracy(x.dtype) * largest(x * root) / jnp.maximum(gain, 1)
-    return Allowance(budget * root, 0.1 * budget * newton.constraint_norms(model))
+    return Allowance(budget * root, 0.1 * budget * model.constraint_norms)
 
 
-def excess(family: Family, settings: Settings, point: Point, allowance: Allowance) -> Array:
+def excess(family: Family, settings: Settings, point: Point, allowance: Allowance | None) -> Array:
     """The error at `point` over the error allowed, judged without a Hessian of its own."""
     if settings.tol is not None:
         return family.residual(point) / settings.tol
+    assert allowance is not None
     errors, allowed = family.free_gradient(point), allowance.gradient
     if family.constraint_count:
         errors = jnp.concatenate([errors, family.slack_error(point)])

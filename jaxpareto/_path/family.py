@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +35,7 @@ class Family:
     equalities: int
     inequalities: int
     reverse_mode_only: bool
+    footprint: int  # The size of the largest value that one evaluation computes.
 
     @property
     def constraint_count(self) -> int:
@@ -101,3 +102,7 @@ def norm(vector: Array) -> Array:
 
 def largest(vector: Array) -> Array:
     return jnp.max(jnp.abs(vector), initial=0)
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

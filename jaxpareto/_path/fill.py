@@ -6,25 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpareto._path.batches import batch_size
 from jaxpareto._path.convergence import Allowance, excess
+from jaxpareto._path.corrector import Anchor, Correction
 from jaxpareto._path.family import Family
+from jaxpareto._path.predictor import ORDER, History
+from jaxpareto._path.progress import PENDING, Route, Solutions, checked_row, select_rows
 from jaxpareto._path.settings import Settings, counts
-from jaxpareto._path.sweep import Solutions
-from jaxpareto._result.status import Status
 
-ORDER = 10  # Nodes in each polynomial.
-PENDING = -1
-
-
-class Route(NamedTuple):
-    """Parameters in the order of their visit, as runs along which θ is a smooth curve."""
-
-    thetas: Array
-    positions: Array  # A coordinate along each run that never decreases.
-    run_ends: Array | None  # For each row, the last row of its run. None if there is one run.
-
-    def run_end(self, row: Array) -> Array:
-        return jnp.int32(len(self.thetas) - 1) if self.run_ends is None else self.run_ends[row]
+# With this many rows, each gap between nodes fills batches of its own, which share a polynomial.
+_CROWDED = 20_000
 
 
 class Nodes(NamedTuple):
@@ -34,82 +25,93 @@ class Nodes(NamedTuple):
     positions: Array
     values: Array  # x and y end to end.
     weights: Array  # Barycentric, for the polynomial through each node and those before it.
-    allowances: Allowance
+    allowances: Allowance | None  # None under a tolerance.
     first: Array  # For each node, the first node of its piece.
     last: Array  # For the first node of each piece, its last.
-    differences: Array  # The divided-difference weights of the newest nodes.
     count: Array
-    open: Array  # Whether the newest piece may go on.
+
+    @property
+    def newest_row(self) -> Array:
+        return self.rows[self.count - 1]
 
 
-def blank_nodes(x: Array, y: Array, capacity: int) -> Nodes:
+class Cursor(NamedTuple):
+    row: Array  # To fill next.
+    node: Array  # The last one at or before that row.
+
+
+def blank_nodes(settings: Settings, anchor: Anchor, capacity: int) -> Nodes:
     def table(*shape: int) -> Array:
-        return jnp.zeros((capacity, *shape), x.dtype)
+        return jnp.zeros((capacity, *shape), anchor.x.dtype)
 
-    index = jnp.zeros(capacity, jnp.int32)
-    return Nodes(
-        index, table(), table(len(x) + len(y)), table(ORDER), Allowance(table(len(x)), table(len(y))),
-        index, index, jnp.zeros((ORDER, ORDER), x.dtype), jnp.int32(0), jnp.array(False),
-    )  # fmt: skip
+    n, k, index = len(anchor.x), len(anchor.y), jnp.zeros(capacity, jnp.int32)
+    allowances = Allowance(table(n), table(k)) if settings.tol is None else None
+    return Nodes(index, table(), table(n + k), table(ORDER), allowances, index, index, jnp.int32(0))
 
 
-def fill(
+def add_node(nodes: Nodes, wanted: Array, row: Array, history: History, result: Correction) -> Nodes:
+    """Append the newest node of `history`, if it is `wanted`."""
+    nowhere = len(nodes.rows)  # Writes past the end are dropped.
+    slot = jnp.where(wanted, nodes.count, nowhere)
+    first = nodes.count - jnp.maximum(history.count - 1, 0)
+    allowance = None if nodes.allowances is None else result.allowance
+    node = row, history.positions[0], history.values[0], history.differences[-1], allowance, first
+    columns = jax.tree.map(lambda column, entry: column.at[slot].set(entry), nodes[:6], node)
+    last = nodes.last.at[jnp.where(wanted, first, nowhere)].set(nodes.count)
+    return Nodes._make([*columns, last, nodes.count + wanted])
+
+
+def fill_batch(
     family: Family,
     settings: Settings,
     route: Route,
     nodes: Nodes,
     solutions: Solutions,
-    begin: Array,
-    end: Array,
-) -> tuple[Solutions, Array]:
-    """Give each pending row in [begin, end) a value, and mark it converged if it passes."""
+    cursor: Cursor,
+) -> tuple[Solutions, Cursor, Array]:
+    """Give the next pending rows a value, and mark those that pass their check as converged."""
     p, n = solutions.x.shape
-    size = min(p, 1024 if p > 20000 else 64)
-    span = 1 if p > 20000 else size
+    size = min(p, batch_size(family, 512 if p > _CROWDED else 64))
+    span = 1 if p > _CROWDED else size  # The most gaps that a batch may reach into.
+    corner = jnp.minimum(cursor.row, p - size)
+    rows = corner + jnp.arange(size, dtype=jnp.int32)
+    coming = cursor.node + 1 + jnp.arange(span, dtype=jnp.int32)
+    coming = jnp.where(coming < nodes.count, nodes.rows[coming], nodes.newest_row + 1)
+    stop = jnp.minimum(corner + size, coming[-1])
+    old = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, corner, size), solutions)
+    wanted = (rows >= cursor.row) & (rows < stop) & (old.status == PENDING)
 
-    def check(row: Array, node: Array) -> Solutions:
-        first = nodes.first[node]
-        newest = jnp.minimum(jnp.maximum(node + ORDER // 2, first + ORDER - 1), nodes.last[first])
-        stencil = jnp.maximum(newest - jnp.arange(ORDER, dtype=jnp.int32), first)
-        gaps = route.positions[row] - nodes.positions[stencil]
-        shares = nodes.weights[newest] / jnp.where(gaps == 0, jnp.finfo(gaps.dtype).eps ** 2, gaps)
-        # As changes from a node, so that variables held at a bound stay exactly there.
-        changes = nodes.values[stencil] - nodes.values[node]
-        value = nodes.values[node] + (shares @ changes) / jnp.sum(shares)
-        value = jnp.where(jnp.isfinite(value), value, nodes.values[node])
-        x, y = family.project(value[:n]), family.project_multipliers(value[n:])
-        point = family.evaluate(x, y, route.thetas[row])
+    def check(theta: Array, position: Array, node: Array) -> Solutions:
+        value = _interpolate(nodes, node, position)
+        point = family.evaluate(family.project(value[:n]), family.project_multipliers(value[n:]), theta)
         allowance = jax.tree.map(lambda a: jnp.minimum(a[node], a[node + 1]), nodes.allowances)
-        passed = (excess(family, settings, point, allowance) <= 1) & point.is_finite
-        passed &= node < nodes.last[first]
-        status = jnp.where(passed, Status.CONVERGED.value, PENDING).astype(jnp.int32)
-        gradient = point.gradient if family.bounds is not None else point.gradient[:0]
-        return Solutions(x, y, point.outputs, family.residual(point), status, gradient)
+        return checked_row(family, point, excess(family, settings, point, allowance) <= 1)
 
-    def batch(state: tuple[Solutions, Array, Array, Array]) -> tuple[Solutions, Array, Array, Array]:
-        solutions, row, node, work = state
-        corner = jnp.minimum(row, p - size)
-        rows = corner + jnp.arange(size, dtype=jnp.int32)
-        coming = node + 1 + jnp.arange(span, dtype=jnp.int32)
-        coming = jnp.where(coming < nodes.count, nodes.rows[coming], end)
-        stop = jnp.minimum(corner + size, coming[-1])
+    def check_all() -> Solutions:
+        assert route.positions is not None
+        stops = (lax.dynamic_slice_in_dim(a, corner, size) for a in (route.thetas, route.positions))
         if span == 1:
-            new = jax.vmap(check, (0, None))(rows, node)
-        else:
-            new = jax.vmap(check)(rows, node + jnp.sum(coming[None, :] <= rows[:, None], axis=1, dtype=jnp.int32))
-        wanted = (rows >= row) & (rows < stop) & (lax.dynamic_slice_in_dim(solutions.status, corner, size) == PENDING)
+            return select_rows(wanted, jax.vmap(check, (0, 0, None))(*stops, cursor.node), old)
+        passed = jnp.sum(coming[None, :] <= rows[:, None], axis=1, dtype=jnp.int32)
+        return select_rows(wanted, jax.vmap(check)(*stops, cursor.node + passed), old)
 
-        def write(table: Array, block: Array) -> Array:
-            old = lax.dynamic_slice_in_dim(table, corner, size)
-            block = jnp.where(wanted.reshape((-1,) + (1,) * (block.ndim - 1)), block, old)
-            return lax.dynamic_update_slice_in_dim(table, block, corner, 0)
-
-        node += jnp.sum(coming <= stop, dtype=jnp.int32)
-        return jax.tree.map(write, solutions, new), stop, node, work + counts(gradients=size)
-
-    # With no rows between the nodes there is nothing to do.
-    row = jnp.where(nodes.count < end - begin, begin, end)
-    solutions, _, _, work = lax.while_loop(
-        lambda state: state[1] < end, batch, (solutions, row, jnp.int32(0), counts())
+    needed = jnp.any(wanted)
+    new = lax.cond(needed, check_all, lambda: old)
+    solutions = jax.tree.map(
+        lambda column, block: lax.dynamic_update_slice_in_dim(column, block, corner, 0), solutions, new
     )
-    return solutions, work
+    cursor = Cursor(stop, cursor.node + jnp.sum(coming <= stop, dtype=jnp.int32))
+    return solutions, cursor, counts(gradients=size * needed)
+
+
+def _interpolate(nodes: Nodes, node: Array, position: Array) -> Array:
+    """By the polynomial through the nodes of `node`'s piece that lie around it."""
+    first = nodes.first[node]
+    newest = jnp.minimum(jnp.maximum(node + ORDER // 2, first + ORDER - 1), nodes.last[first])
+    stencil = jnp.maximum(newest - jnp.arange(ORDER, dtype=jnp.int32), first)
+    gaps = position - nodes.positions[stencil]
+    shares = nodes.weights[newest] / jnp.where(gaps == 0, jnp.finfo(gaps.dtype).eps ** 2, gaps)
+    # As changes from a node, so that variables held at a bound stay exactly there.
+    changes = nodes.values[stencil] - nodes.values[node]
+    change = shares @ changes / jnp.sum(shares)
+    return nodes.values[node] + jnp.where(jnp.isfinite(change), change, 0)

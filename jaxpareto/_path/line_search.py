@@ -2,13 +2,14 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._path import newton
-from jaxpareto._path.family import Family, Point, largest
+from jaxpareto._path import face as faces
+from jaxpareto._path.face import Face
+from jaxpareto._path.family import Family, Point, largest, select
 from jaxpareto._path.model import Model
+from jaxpareto._path.newton import Step
 
 _MAX_TRIALS = 40
 _SUFFICIENT_DECREASE = 1e-4
@@ -43,7 +44,7 @@ def jump(x: Array, y: Array) -> Ray:
 
 
 def newton_ray(
-    family: Family, model: Model, point: Point, step: newton.Step, prices: Array, size: Array
+    family: Family, model: Model, point: Point, step: Step, prices: Array, size: Array
 ) -> Ray:
     """The ray along a Newton step. `prices` are those of the step before."""
     move = step.x - point.x
@@ -60,7 +61,7 @@ def newton_ray(
         # Above the multipliers, so that the penalty is exact, and slow to fall, against cycles.
         needed = 1.5 * jnp.abs(step.y)
         prices = jnp.maximum(needed, jnp.minimum(0.5 * prices, 1e3 * needed))
-        lengths = newton.constraint_norms(model)
+        lengths = model.constraint_norms
         least = 1e-3 * largest(move * jnp.sqrt(model.metric)) / lengths
         prices = jnp.maximum(prices, jnp.where(lengths > 0, least, 0))
         gain = jnp.sum(prices * violation)
@@ -75,6 +76,21 @@ def newton_ray(
     )  # fmt: skip
 
 
+def probe_ray(
+    family: Family, point: Point, ray: Ray, direction: Array, size: Array, number: Array, escape: Array
+) -> Ray:
+    """A short move along `direction`: forced from a saddle, else only if it lowers the merit."""
+    move = jnp.where(number % 2 == 0, 1e-2, -1e-2) * direction / largest(direction / size)
+    return ray._replace(
+        x=family.project(point.x + jnp.where(jnp.isfinite(move), move, 0)),
+        y=point.y,
+        slope=jnp.zeros_like(ray.slope),
+        allowance=jnp.where(escape, jnp.inf, -8 * ray.allowance - jnp.finfo(move.dtype).tiny),
+        longest=jnp.ones_like(ray.longest),
+        trials=jnp.int32(1),
+    )
+
+
 class _Search(NamedTuple):
     trial: Point
     share: Array
@@ -84,7 +100,7 @@ class _Search(NamedTuple):
 
 
 def line_search(
-    family: Family, theta: Array, point: Point, ray: Ray, model: Model, system: newton.System
+    family: Family, theta: Array, point: Point, ray: Ray, model: Model, face: Face
 ) -> Outcome:
     move = ray.x - point.x
     eps = jnp.finfo(move.dtype).eps
@@ -116,7 +132,7 @@ def line_search(
         bend = search.bend
         if family.constraint_count:
             missed = trial.constraints - point.constraints - model.jacobian @ move
-            repair = -newton.solve(family, system, (system.stiffness * missed) @ model.jacobian)
+            repair = faces.solve(model, face, 0 * move, missed).move
             weight = jnp.sqrt(model.metric)
             # Curved constraints can make a good step look bad. Try it once more, bent back.
             retry = (search.trials == 0) & (share == 1) & trial.is_finite
@@ -130,7 +146,7 @@ def line_search(
         attempt,
         _Search(point, ray.longest, bend, jnp.int32(0), jnp.array(False)),
     )
-    reached = jax.tree.map(lambda new, old: jnp.where(search.passed, new, old), search.trial, point)
+    reached = select(search.passed, search.trial, point)
     return Outcome(reached, jnp.where(search.passed, search.share, 0), search.trials)
 
 
@@ -140,7 +156,7 @@ def _gradient_vouches(family: Family, model: Model, point: Point, trial: Point) 
     def squared_error(at: Point) -> Array:
         error = jnp.sum(family.free_gradient(at) ** 2 / model.metric)
         if family.constraint_count:
-            lengths = newton.constraint_norms(model)
+            lengths = model.constraint_norms
             error += jnp.sum(jnp.where(lengths > 0, family.slack_error(at) / lengths, 0) ** 2)
         return error
 

@@ -1,21 +1,31 @@
 """The quadratic model of a subproblem around a point, and the scales that it reveals."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from jaxpareto._linalg.equilibrate import PROBES, equilibrate
 from jaxpareto._path.family import Family, Point, largest
+from jaxpareto._problem.derivatives import fits_in_memory, linearize, on_each_axis
+
+
+class Survey(NamedTuple):
+    """Second derivatives. The matrix-free path keeps them for as long as they serve as scales."""
+
+    x: Array
+    theta: Array
+    hessian: Array  # Whole, or an estimate of its diagonal.
+    gradient_rate: Array  # ∂(gradient)/∂θ, a row for each θᵢ. For a weighted sum, the ∇fᵢ.
 
 
 class Model(NamedTuple):
-    x: Array  # Where the derivatives were taken.
-    hessian: Array
+    survey: Survey
     jacobian: Array
-    gradient_rate: Array  # ∂(gradient)/∂θ. For a weighted sum its columns are the ∇fᵢ.
-    constraint_rate: Array  # ∂(constraints)/∂θ.
+    constraint_rate: Array  # ∂(constraints)/∂θ, a row for each θᵢ.
     # The size of the terms that cancel in each entry of the gradient at a solution.
     force: Array
     # The size of all terms in that entry, which sets its rounding error.
@@ -23,31 +33,33 @@ class Model(NamedTuple):
     # A positive stand-in for the Hessian's diagonal. Norms weighted by it are free of units.
     metric: Array
 
+    @property
+    def is_dense(self) -> bool:
+        return self.survey.hessian.ndim == 2
 
-def linearise(family: Family, point: Point, theta: Array, size: Array) -> Model:
-    """Take second derivatives at `point`. `size` is each variable's typical size."""
-    hessian, jacobian, gradient_rate, constraint_rate = map(
-        # Curvature may be infinite where the gradient is not, as for x^1.5 at 0.
-        lambda block: jnp.where(jnp.isfinite(block), block, 0),
-        _second_derivatives(family, point, theta),
-    )
-    force = jnp.sum(jnp.abs(gradient_rate * theta), axis=1)
-    if family.constraint_count:
-        force += jnp.sum(jnp.abs(jacobian.T * point.y), axis=1)
-    magnitude = force + jnp.sum(jnp.abs(hessian * point.x), axis=1)
-    metric = _metric(family, jnp.abs(jnp.diagonal(hessian)) + force / size, size)
-    return Model(
-        point.x, hessian, jacobian, gradient_rate, constraint_rate, force, magnitude, metric
-    )
+    @property
+    def rounding(self) -> Array:
+        return 8 * jnp.finfo(self.magnitude.dtype).eps * self.magnitude
+
+    @property
+    def constraint_norms(self) -> Array:
+        """The length of each constraint's gradient, in the metric."""
+        return jnp.sqrt(jnp.sum(self.jacobian**2 / self.metric, axis=1))
 
 
-def blank_model(x: Array, y: Array, theta: Array) -> Model:
-    n, k, q = len(x), len(y), len(theta)
-    blocks = (jnp.zeros(shape, x.dtype) for shape in [(n, n), (k, n), (n, q), (k, q), n, n])
-    return Model(x, *blocks, jnp.ones_like(x))
+def blank_survey(x: Array, theta: Array, matrix_free: bool) -> Survey:
+    hessian = jnp.zeros_like(x) if matrix_free else jnp.zeros((len(x), len(x)), x.dtype)
+    return Survey(x, theta, hessian, jnp.zeros((len(theta), len(x)), x.dtype))
 
 
-def _second_derivatives(family: Family, point: Point, theta: Array) -> tuple[Array, ...]:
+def blank_model(survey: Survey, y: Array) -> Model:
+    x, (q, n), k = survey.x, survey.gradient_rate.shape, len(y)
+    blocks = (jnp.zeros(shape, x.dtype) for shape in [(k, n), (q, k), (n,), (n,)])
+    return Model(survey, *blocks, jnp.ones_like(x))
+
+
+def dense_model(family: Family, point: Point, theta: Array, size: Array) -> Model:
+    """Take all second derivatives at `point`. `size` is each variable's typical size."""
     n = len(point.x)
 
     def lagrangian(joint: Array) -> Array:
@@ -58,12 +70,77 @@ def _second_derivatives(family: Family, point: Point, theta: Array) -> tuple[Arr
         return at.gradient, at.constraints
 
     joint = jnp.concatenate([point.x, theta])
-    if family.constraint_count or family.reverse_mode_only:
-        jacobian = jax.jacrev if family.reverse_mode_only else jax.jacfwd
-        top, bottom = jacobian(first_order)(joint)
+    simple = not (family.constraint_count or family.reverse_mode_only)
+    if simple and fits_in_memory(len(joint), family.footprint):
+        top, bottom = jax.hessian(lagrangian)(joint)[:, :n], jnp.zeros((len(joint), 0), joint.dtype)
     else:
-        top, bottom = jax.hessian(lagrangian)(joint)[:n], jnp.zeros((0, len(joint)), joint.dtype)
-    return top[:, :n], bottom[:, :n], top[:, n:], bottom[:, n:]
+        linear = linearize(first_order, joint, family.reverse_mode_only)
+        top, bottom = on_each_axis(linear, joint, family.footprint)
+    top, bottom = _finite(top), _finite(bottom)
+    survey = Survey(point.x, theta, top[:n], top[n:])
+    return _with_scales(family, survey, bottom[:n].T, bottom[n:], point, theta, size)
+
+
+def hessian_product(family: Family, point: Point, theta: Array) -> Callable[[Array], Array]:
+    linear = linearize(
+        lambda x: family.evaluate(x, point.y, theta).gradient, point.x, family.reverse_mode_only
+    )
+    return lambda vector: _finite(linear(vector))
+
+
+def take_survey(
+    family: Family, point: Point, theta: Array, product: Callable[[Array], Array], last: Survey
+) -> tuple[Survey, Array]:
+    """Refresh the matrix-free path's scales. Also returns the number of products taken."""
+    rounds = jnp.where(jnp.any(last.hessian > 0), 1, 3).astype(jnp.int32)
+    diagonal = lax.fori_loop(
+        0, rounds, lambda seed, diagonal: equilibrate(product, diagonal, seed), last.hessian
+    )
+    linear = linearize(
+        lambda theta: family.evaluate(point.x, point.y, theta).gradient,
+        theta,
+        family.reverse_mode_only,
+    )
+    rate = _finite(on_each_axis(linear, theta, 16 * family.footprint))
+    return Survey(point.x, theta, diagonal, rate), PROBES * rounds + len(theta)
+
+
+def matrix_free_model(
+    family: Family, survey: Survey, point: Point, theta: Array, size: Array
+) -> Model:
+    jacobian, rate = blank_model(survey, point.y)[1:3]
+    if family.constraint_count:
+        _, pull = jax.vjp(lambda x, theta: family.terms(x, theta)[1], point.x, theta)
+        jacobian, rate = map(_finite, on_each_axis(pull, point.y, family.footprint))
+        rate = rate.T
+    return _with_scales(family, survey, jacobian, rate, point, theta, size)
+
+
+def _finite(block: Array) -> Array:
+    """Curvature may be infinite where the gradient is not, as for x^1.5 at 0."""
+    return jnp.where(jnp.isfinite(block), block, 0)
+
+
+def _with_scales(
+    family: Family,
+    survey: Survey,
+    jacobian: Array,
+    constraint_rate: Array,
+    point: Point,
+    theta: Array,
+    size: Array,
+) -> Model:
+    force = jnp.sum(jnp.abs(theta[:, None] * survey.gradient_rate), axis=0)
+    if family.constraint_count:
+        force += jnp.abs(point.y) @ jnp.abs(jacobian)
+    if survey.hessian.ndim == 2:
+        diagonal = jnp.abs(jnp.diagonal(survey.hessian))
+        magnitude = force + jnp.abs(survey.hessian) @ jnp.abs(point.x)
+    else:
+        diagonal = survey.hessian
+        magnitude = force + diagonal * jnp.abs(point.x)
+    metric = _metric(family, diagonal + force / size, size)
+    return Model(survey, jacobian, constraint_rate, force, magnitude, metric)
 
 
 def _metric(family: Family, stiffness: Array, size: Array) -> Array:

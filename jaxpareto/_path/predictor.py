@@ -1,9 +1,16 @@
 """Step 1 of Algorithm 1: guess the next solution from those already found."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._path.corrector import Anchor
+from jaxpareto._path.corrector import Anchor, Correction
+from jaxpareto._path.family import Family
+from jaxpareto._result.status import Status
+
+ORDER = 10  # Nodes in each polynomial.
+CLOSEST = 1e-5  # Closer nodes would only magnify rounding errors.
 
 
 def euler(anchor: Anchor, theta: Array) -> Array:
@@ -11,35 +18,87 @@ def euler(anchor: Anchor, theta: Array) -> Array:
 
     For a weighted sum this is x - H⁻¹ Σ (w'ᵢ - wᵢ) ∇fᵢ(x). Equation (5) prints the wrong sign.
     """
-    change = jnp.sum(anchor.tangent * (theta - anchor.theta), axis=1)
-    return jnp.concatenate([anchor.x, anchor.y]) + change
+    here = jnp.concatenate([anchor.x, anchor.y])
+    if anchor.tangent is None:
+        return here
+    return here + jnp.sum((theta - anchor.theta)[:, None] * anchor.tangent, axis=0)
 
 
-def difference_weights(positions: Array, known: Array) -> Array:
-    """Row r gives the divided difference over the first r + 1 nodes, as weights on their values."""
-    count = len(positions)
-    gaps = positions[None, :] - positions[:, None]
-    gaps = jnp.where(jnp.eye(count, dtype=bool) | ~known[:, None], 1, gaps)
-    upto = jnp.tri(count, dtype=bool)
-    products = jnp.prod(jnp.where(upto[:, :, None], gaps[None], 1), axis=1)
-    return jnp.where(upto & known[None, :], 1 / products, 0)
+class History(NamedTuple):
+    """The latest nodes of a piece over which the solution is smooth, newest first."""
+
+    positions: Array
+    values: Array  # x and y end to end.
+    count: Array  # Of the nodes in the piece, which may be more than are kept.
+    # Row r gives the divided difference over the first r + 1 nodes, as weights on their values.
+    differences: Array
+    scale: Array  # Each variable's tolerance at the newest node.
+
+
+def blank_history(anchor: Anchor) -> History:
+    def table(*shape: int) -> Array:
+        return jnp.zeros((ORDER, *shape), anchor.x.dtype)
+
+    width = len(anchor.x) + len(anchor.y)
+    return History(table(), table(width), jnp.int32(0), table(ORDER), jnp.ones_like(anchor.x))
 
 
 def extrapolate(
-    positions: Array, values: Array, known: Array, weights: Array, position: Array, scale: Array
+    history: History, anchor: Anchor, theta: Array, position: Array
 ) -> tuple[Array, Array]:
-    """Newton's series through the latest nodes, newest first, and how many terms it used.
+    """Newton's series through the latest nodes, and its order; or else Euler's prediction.
 
     The series is cut at its smallest term. So a kink, a coarse grid or noise in the nodes
     lowers the order by itself.
     """
-    count = len(positions)
-    before = jnp.tri(count, k=-1, dtype=bool)
+    positions, values, orders = history.positions, history.values, jnp.arange(ORDER)
+    known = orders < history.count
+    before = jnp.tri(ORDER, k=-1, dtype=bool)
     basis = jnp.prod(jnp.where(before, (position - positions)[None, :], 1), axis=1)
-    terms = (basis[:, None] * weights) @ jnp.where(known[:, None], values - values[0], 0)
-    sizes = jnp.sum((terms[:, : len(scale)] / scale) ** 2, axis=1)
-    order = jnp.arange(count)
+    weights = jnp.where(known[:, None], basis[:, None] * history.differences, 0)
+    terms = weights @ (values - values[0])
+    sizes = jnp.sum((terms[:, : len(anchor.x)] / history.scale) ** 2, axis=1)
     # One term can be small by chance, so each is judged with the one before it.
-    sizes = jnp.where(known & (order > 1), sizes + 0.01 * jnp.roll(sizes, 1), jnp.inf)
-    last = jnp.argmin(jnp.nan_to_num(sizes, nan=jnp.inf, posinf=jnp.inf))
-    return values[0] + jnp.sum(jnp.where((order <= last)[:, None], terms, 0), axis=0), last
+    sizes = jnp.where(known & (orders > 1), sizes + 0.01 * jnp.roll(sizes, 1), jnp.inf)
+    order = jnp.maximum(jnp.argmin(jnp.where(sizes < jnp.inf, sizes, jnp.inf)), known[1])
+    series = values[0] + jnp.sum(jnp.where((orders <= order)[:, None], terms, 0), axis=0)
+    useful = order >= (1 if anchor.tangent is None else 3)
+    useful &= position - positions[0] <= 4 * (positions[0] - positions[order])
+    return jnp.where(useful, series, euler(anchor, theta)), jnp.where(useful, order, 1)
+
+
+def continues_piece(family: Family, history: History, position: Array, result: Correction) -> Array:
+    """Whether the solution is smooth from the newest node to `result`."""
+    smooth = (history.count > 0) & (result.status == Status.CONVERGED.value)
+    smooth &= position - history.positions[0] >= CLOSEST
+    if not family.is_constrained:
+        return smooth
+
+    def active(x: Array, y: Array) -> Array:
+        held = [x == bound for bound in family.bounds or ()]
+        return jnp.concatenate([y[family.equalities :] > 0, *held])
+
+    anchor = result.anchor
+    before = jnp.split(history.values[0], [len(anchor.x)])
+    return smooth & jnp.all(active(anchor.x, anchor.y) == active(*before))
+
+
+def remember(history: History, position: Array, result: Correction, smooth: Array) -> History:
+    value = jnp.concatenate([result.anchor.x, result.anchor.y])
+    positions = jnp.concatenate([position[None], history.positions[:-1]])
+    count = jnp.where(smooth, history.count + 1, result.status == Status.CONVERGED.value)
+    return History(
+        positions,
+        jnp.concatenate([value[None], history.values[:-1]]),
+        count,
+        _difference_weights(positions, jnp.arange(ORDER) < count),
+        result.tolerance + jnp.finfo(value.dtype).tiny,
+    )
+
+
+def _difference_weights(positions: Array, known: Array) -> Array:
+    gaps = positions[None, :] - positions[:, None]
+    gaps = jnp.where(jnp.eye(ORDER, dtype=bool) | ~known[:, None], 1, gaps)
+    upto = jnp.tri(ORDER, dtype=bool)
+    products = jnp.prod(jnp.where(upto[:, :, None], gaps[None], 1), axis=1)
+    return jnp.where(upto & known[None, :], 1 / products, 0)

@@ -14,6 +14,10 @@ class Settings:
     max_steps: Array
     # Off, the engine is Algorithm 1: Euler prediction, and a new Hessian at every Newton step.
     tuned: bool = field(metadata={"static": True})
+    matrix_free: bool = field(metadata={"static": True})
+
+
+NEWTON_STEPS = 3  # Their place in `counts`.
 
 
 def counts(
@@ -23,4 +27,9 @@ def counts(
     newton_steps: Array | int = 0,
 ) -> Array:
     """Work done, as one vector that can be added up."""
-    return jnp.array([gradients, hessians, hessian_products, newton_steps], jnp.int32)
+    return jnp.array([gradients, hessians, hessian_products, newton_steps], int)
+
+
+def work(done: Array) -> Array:
+    """One number that grows about as time does. A sweep pauses when it reaches a limit."""
+    return done[..., 0] + 16 * done[..., 1] + done[..., 2]

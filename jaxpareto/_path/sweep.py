@@ -1,45 +1,74 @@
 """Algorithm 1: visit the parameters in order, predicting and then correcting at each."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._path.corrector import Anchor, Correction, correct, select
-from jaxpareto._path.family import Family
-from jaxpareto._path.model import irregular, typical_size
-from jaxpareto._path.predictor import euler
-from jaxpareto._path.settings import Settings, counts
+from jaxpareto._path.corrector import ABANDONED, Anchor, Correction, blank_correction, correct
+from jaxpareto._path.family import Family, select
+from jaxpareto._path.predictor import History, blank_history, continues_piece, euler, extrapolate, remember
+from jaxpareto._path.progress import (
+    PENDING,
+    Progress,
+    Route,
+    Solutions,
+    corrected_row,
+    no_progress,
+    share_done,
+)
+from jaxpareto._path.settings import NEWTON_STEPS, Settings, work
 from jaxpareto._result.status import Status
 
 _SHORTEST_STRIDE = 1 / 8
 
-
-class Solutions(NamedTuple):
-    """One row for each θ."""
-
-    x: Array
-    y: Array
-    outputs: Array
-    residual: Array
-    status: Array
-    gradient: Array  # Kept under bounds only, where it gives their multipliers.
+_State = tuple[Anchor, Array, History | None]
 
 
-def sweep(family: Family, settings: Settings, thetas: Array, start: Array) -> tuple[Solutions, Array]:
-    """Solve the subproblem at each row of `thetas`. Also returns the counts of work done."""
+def begin(family: Family, settings: Settings, route: Route) -> Progress:
+    progress = no_progress(family, settings, route)
+    return progress._replace(notes=blank_history(progress.anchor) if settings.tuned else None)
 
-    def visit(anchor: Anchor, theta: Array) -> tuple[Anchor, tuple[Solutions, Array]]:
-        result = advance(family, settings, anchor, theta, euler(anchor, theta), start)
-        return result.anchor, (solution_row(family, result), result.counts)
 
-    _, (solutions, work) = lax.scan(visit, first_anchor(family, start, thetas[0]), thetas)
-    return solutions, jnp.sum(work, axis=0, dtype=jnp.int32)
+def resume(
+    family: Family, settings: Settings, route: Route, progress: Progress, limit: Array
+) -> Progress:
+    """Solve the pending rows, until the work done reaches `limit`."""
+
+    def visit(state: _State, row: Array) -> tuple[_State, Solutions]:
+        anchor, done, history = state
+        theta, solution = route.thetas[row], jax.tree.map(lambda a: a[row], progress.solutions)
+        due = (solution.status == PENDING) & (work(done) < limit)
+        if history is None:
+            guess = euler(anchor, theta)
+        else:
+            guess, _ = extrapolate(history, anchor, theta, route.position(row))
+        result = advance(family, settings, anchor, theta, guess, route.start, due)
+        if history is not None:
+            history = select(due, note(family, route, history, row, result), history)
+        solution = select(due, corrected_row(family, result), solution)
+        return (result.anchor, done + result.counts, history), solution
+
+    rows = jnp.arange(len(route.thetas), dtype=jnp.int32)
+    state = progress.anchor, progress.counts, progress.notes
+    (anchor, done, history), solutions = lax.scan(visit, state, rows)
+    share = share_done(jnp.sum(solutions.status != PENDING), len(rows))
+    return Progress(solutions, anchor, done, share, history)
+
+
+def note(family: Family, route: Route, history: History, row: Array, result: Correction) -> History:
+    position = route.position(row)
+    smooth = continues_piece(family, history, position, result) & route.goes_straight_to(row)
+    return remember(history, position, result, smooth)
 
 
 def advance(
-    family: Family, settings: Settings, anchor: Anchor, theta: Array, guess: Array, start: Array
+    family: Family,
+    settings: Settings,
+    anchor: Anchor,
+    theta: Array,
+    guess: Array,
+    start: Array,
+    due: Array | bool = True,
 ) -> Correction:
     """Go from `anchor` to θ, in shorter strides if `guess` proves too poor."""
     n = len(start)
@@ -54,50 +83,14 @@ def advance(
         x = jnp.where(usable, predicted[:n], jnp.where(here.solved, here.x, start))
         y = family.project_multipliers(jnp.where(usable, predicted[n:], here.y))
         patient = ~here.solved | (stride <= _SHORTEST_STRIDE) | (stride > 1)
-        budget = settings.max_steps - so_far.counts[3]
+        budget = settings.max_steps - so_far.counts[NEWTON_STEPS]
         result = correct(family, settings, here, goal, (family.project(x), y), budget, patient)
         result = result._replace(counts=so_far.counts + result.counts)
         # After a failure on the way, make straight for θ: that is the point to report on.
-        failed = result.status != Status.CONVERGED
-        stride = jnp.where(result.abandoned, stride / 2, jnp.where(failed, 2, stride))
-        return result, jnp.where(result.abandoned, reached, share), stride
+        abandoned, failed = result.status == ABANDONED, result.status != Status.CONVERGED.value
+        stride = jnp.where(abandoned, stride / 2, jnp.where(failed, 2, stride))
+        return result, jnp.where(abandoned, reached, share), stride
 
-    zero = jnp.zeros((), theta.dtype)
-    shapes = _correction_shapes(family, anchor, theta)
-    blank = shapes._replace(anchor=anchor)
-    return lax.while_loop(lambda state: state[1] < 1, attempt, (blank, zero, zero + 1))[0]
-
-
-def _correction_shapes(family: Family, anchor: Anchor, theta: Array) -> Correction:
-    from jaxpareto._path.convergence import Allowance
-
-    point = family.blank_point(anchor.x, anchor.y, theta)
-    return Correction(
-        point, jnp.int32(0), anchor, point, Allowance(anchor.x, anchor.y), anchor.x,
-        jnp.array(False), counts(),
-    )
-
-
-def first_anchor(family: Family, start: Array, theta: Array) -> Anchor:
-    """An anchor just beside `start`, to fall back toward if the functions are not finite there."""
-    start = family.project(start)
-    n, k = len(start), family.constraint_count
-    noise = irregular(n, start.dtype)
-    nudge = 1e-2 * typical_size(family, jnp.abs(start)) * (1 + noise / 2)
-    if family.bounds is not None:
-        below, above = start - family.bounds[0], family.bounds[1] - start
-        nudge = jnp.where(above >= below, jnp.minimum(nudge, above / 2), -jnp.minimum(nudge, below / 2))
-    return Anchor(
-        theta, start + nudge, jnp.zeros(k, start.dtype), jnp.zeros((n + k, len(theta)), start.dtype),
-        jnp.abs(start), noise, jnp.array(False),
-    )  # fmt: skip
-
-
-def solution_row(family: Family, result: Correction) -> Solutions:
-    point = result.point
-    lost = result.status == Status.NOT_FINITE
-    gradient = point.gradient if family.bounds is not None else point.gradient[:0]
-    return Solutions(
-        point.x, point.y, jnp.where(lost, jnp.nan, point.outputs),
-        jnp.where(lost, jnp.nan, family.residual(point)), result.status, gradient,
-    )  # fmt: skip
+    one = jnp.ones((), theta.dtype)
+    first = blank_correction(family, anchor), jnp.where(due, 0, one), one
+    return lax.while_loop(lambda state: state[1] < 1, attempt, first)[0]

@@ -41,6 +41,18 @@ class Program:
         return any(eqn.primitive.name == "custom_vjp_call" for eqn in _equations(self._jaxpr))
 
     @cached_property
+    def footprint(self) -> int:
+        """The size of the largest value that depends on x. It guides the size of batches."""
+        varying, largest = {self._jaxpr.invars[-1]}, self._jaxpr.invars[-1].aval.size
+        for eqn in self._jaxpr.eqns:
+            if any(isinstance(var, core.Var) and var in varying for var in eqn.invars):
+                varying.update(eqn.outvars)
+                inner = [e for jaxpr in core.jaxprs_in_params(eqn.params) for e in _equations(jaxpr)]
+                values = [var for each in (eqn, *inner) for var in each.outvars]
+                largest = max([largest, *(getattr(var.aval, "size", 0) for var in values)])
+        return largest
+
+    @cached_property
     def _derivative_structure(self) -> Hashable:
         """What the custom derivative rules compute. The function's own trace hides it."""
         if not self._rules:

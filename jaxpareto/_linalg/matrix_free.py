@@ -1,0 +1,113 @@
+"""Solve the system by conjugate gradients, from products with the Hessian alone.
+
+The preconditioner is the same system with a diagonal in the Hessian's place. Woodbury's identity
+inverts it exactly, so stiff constraints cost no iterations.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpareto._linalg import cholesky
+from jaxpareto._linalg.system import Effort, Matrix, Solution
+
+
+def factorise(matrix: Matrix) -> tuple[Array, Array]:
+    """The factor of the constraints' Schur complement under the preconditioner."""
+    if not matrix.has_constraints:
+        return jnp.zeros((0, 0), matrix.hessian.dtype), jnp.array(True)
+    active = matrix.stiffness > 0
+    rows = jnp.where(active[:, None], matrix.jacobian, 0)
+    complement = (rows * _inverse_diagonal(matrix)) @ rows.T
+    rounding = 64 * jnp.finfo(rows.dtype).eps * jnp.diagonal(complement)
+    give = 1 / jnp.where(active, matrix.stiffness, 1) + rounding
+    return cholesky.factorise(complement + jnp.diag(give))
+
+
+def solve(
+    matrix: Matrix, factor: Array, gradient: Array, constraints: Array, effort: Effort | None
+) -> Solution:
+    """With no `effort`, only restore the constraints, and take no product."""
+    inverse, jacobian = _inverse_diagonal(matrix), matrix.jacobian
+    if not matrix.has_constraints:
+        assert effort is not None
+        return _conjugate_gradients(matrix, factor, -matrix.on_free(gradient), effort)[0]
+
+    # Restore the constraints first: their stiff term would swamp the rest of the residual.
+    change = _multipliers(matrix, factor, constraints)
+    normal = -inverse * (change @ jacobian)
+    if effort is None:
+        return Solution(normal, change, jnp.array(True), jnp.zeros((), normal.dtype), jnp.int32(0))
+    rhs = -matrix.on_free(gradient + matrix.times(normal) + change @ jacobian)
+    along, left = _conjugate_gradients(matrix, factor, rhs, effort)
+    change += matrix.stiffness * (jacobian @ along.move)
+    change += _multipliers(matrix, factor, jacobian @ (inverse * left))
+    return along._replace(move=normal + along.move, change=change, products=along.products + 1)
+
+
+def _inverse_diagonal(matrix: Matrix) -> Array:
+    return matrix.on_free(1 / (matrix.hessian + matrix.damping))
+
+
+def _multipliers(matrix: Matrix, factor: Array, constraints: Array) -> Array:
+    return cholesky.solve(factor, jnp.where(matrix.stiffness > 0, constraints, 0))
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    energy: Array  # The residual's squared norm under the preconditioner.
+    plain: Array  # Its squared 2-norm, without the part that multipliers can absorb.
+    positive: Array
+    count: Array
+
+
+def _conjugate_gradients(
+    matrix: Matrix, factor: Array, rhs: Array, effort: Effort
+) -> tuple[Solution, Array]:
+    """The solution and its residual."""
+    inverse, jacobian = _inverse_diagonal(matrix), matrix.jacobian
+    flat = 64 * jnp.finfo(rhs.dtype).eps
+
+    def precondition(residual: Array) -> tuple[Array, Array, Array]:
+        unabsorbed = residual
+        if matrix.has_constraints:
+            absorbed = _multipliers(matrix, factor, jacobian @ (inverse * residual)) @ jacobian
+            unabsorbed = matrix.on_free(residual - absorbed)
+        scaled = inverse * unabsorbed
+        return scaled, jnp.vdot(residual, scaled), jnp.vdot(unabsorbed, unabsorbed)
+
+    def iterate(state: _Iterate) -> _Iterate:
+        direction = state.direction
+        image = matrix.times(direction)
+        if matrix.has_constraints:
+            image += (matrix.stiffness * (jacobian @ direction)) @ jacobian
+        image = matrix.on_free(image)
+        curvature = jnp.vdot(direction, image)
+        positive = curvature > flat * state.energy
+        length = jnp.where(positive, state.energy / curvature, 0)
+        residual = state.residual - length * image
+        scaled, energy, plain = precondition(residual)
+        turned = jnp.where(positive, scaled + energy / state.energy * direction, direction)
+        x = state.x + length * direction
+        return _Iterate(x, residual, turned, energy, plain, positive, state.count + 1)
+
+    # Squares of a tiny or huge right-hand side would leave the floating-point range.
+    scale = jnp.max(jnp.abs(rhs) * jnp.sqrt(inverse))
+    scale = jnp.where(scale > 0, scale, 1)
+    scaled, energy, plain = precondition(rhs / scale)
+
+    def unfinished(state: _Iterate) -> Array:
+        # One step is always taken: it shows a slope that a small gradient would hide.
+        wanted = (state.plain > (effort.absolute / scale) ** 2) | (state.count == 0)
+        wanted &= state.energy > jnp.maximum(effort.relative**2 * energy, flat**2)
+        return wanted & state.positive & (state.count < effort.iterations)
+
+    first = _Iterate(0 * rhs, rhs / scale, scaled, energy, plain, jnp.array(True), jnp.int32(0))
+    last = lax.while_loop(unfinished, iterate, first)
+    move = scale * jnp.where(last.positive, last.x, last.direction)
+    left = scale * jnp.sqrt(jnp.abs(last.energy))
+    solution = Solution(move, 0 * matrix.stiffness, last.positive, left, last.count)
+    return solution, scale * last.residual

@@ -1,0 +1,66 @@
+"""The model restricted to one active set, and linear solves with it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpareto._linalg import dense, matrix_free
+from jaxpareto._linalg.system import Effort, Matrix, Solution
+from jaxpareto._path.family import Family, Point
+from jaxpareto._path.model import Model
+
+Product = Callable[[Array], Array] | None  # With the Hessian; None on the dense path.
+
+
+class Face(NamedTuple):
+    factor: Array
+    shift: Array  # The multiple of the metric that makes the Hessian positive definite.
+    indefinite: Array  # Whether the shift hides negative curvature, and not just flatness.
+    side: Array  # For each variable: -1 if held at its lower bound, 1 at its upper, 0 if free.
+    stiffness: Array  # For each constraint: its penalty if active, else 0.
+
+
+def flat_shift(dtype: jnp.dtype) -> float:
+    """Curvature below this share of the metric counts as none."""
+    return 4 * float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+def blank_face(family: Family, model: Model) -> Face:
+    (k, n), dtype = model.jacobian.shape, model.metric.dtype
+    factor = jnp.zeros((n, n) if model.is_dense else (k, k), dtype)
+    side = jnp.zeros(0 if family.bounds is None else n, dtype)
+    return Face(factor, jnp.zeros((), dtype), jnp.array(False), side, jnp.zeros(k, dtype))
+
+
+def penalty(model: Model, point: Point, softness: Array, extent: Array) -> Array:
+    """Scaled by each constraint's gradient, so that a constraint's units do not matter."""
+    lengths = model.constraint_norms
+    lengths = jnp.where(lengths > 0, lengths, jnp.abs(point.constraints) / extent)
+    return 1 / (softness * jnp.where(lengths > 0, lengths, 1) ** 2)
+
+
+def matrix(model: Model, face: Face, product: Product = None) -> Matrix:
+    hessian = model.survey.hessian
+    if not model.is_dense:
+        hessian = jnp.where(hessian > flat_shift(hessian.dtype) * model.metric, hessian, model.metric)
+    free = face.side == 0 if len(face.side) else None
+    return Matrix(hessian, product, face.shift * model.metric, model.jacobian, face.stiffness, free)
+
+
+def factorise(model: Model, face: Face) -> tuple[Array, Array]:
+    return (dense if model.is_dense else matrix_free).factorise(matrix(model, face))
+
+
+def solve(
+    model: Model,
+    face: Face,
+    gradient: Array,
+    constraints: Array,
+    product: Product = None,
+    effort: Effort | None = None,
+) -> Solution:
+    """The move that cancels `gradient` and `constraints`. Variables held at a bound stay."""
+    solver = dense if model.is_dense else matrix_free
+    return solver.solve(matrix(model, face, product), face.factor, gradient, constraints, effort)

@@ -1,0 +1,190 @@
+"""Derivatives of solutions, by the implicit function theorem with the active set held fixed.
+
+The iterations that found a solution are never differentiated. The rule below calls itself for
+the solution, which gives derivatives of every order.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpareto._linalg.system import Effort
+from jaxpareto._path import face as faces
+from jaxpareto._path import model as models
+from jaxpareto._path.family import Family, Point, norm, select
+from jaxpareto._path.progress import Solutions, select_rows
+from jaxpareto._problem.derivatives import linearize
+from jaxpareto._result.status import Status
+
+_MAX_REFINEMENTS = 30
+
+Pair = tuple[Array, Array]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def differentiable(
+    formulate: Callable[[Any], Family],
+    matrix_free: bool,
+    problem: Any,
+    thetas: Array,
+    solutions: Solutions,
+) -> Solutions:
+    """`solutions`, now as functions of the problem's arrays and of θ."""
+    return solutions
+
+
+@differentiable.defjvp
+def _differentiate(
+    formulate: Callable[[Any], Family], matrix_free: bool, primals: tuple, tangents: tuple
+) -> tuple[Solutions, Solutions]:
+    problem, thetas, _ = primals
+    solutions = differentiable(formulate, matrix_free, *primals)
+    leaves, structure = jax.tree.flatten(problem)
+    real = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+
+    def family_of(arrays: list[Array]) -> Family:
+        given = dict(zip(real, arrays, strict=True))
+        return formulate(structure.unflatten([given.get(i, a) for i, a in enumerate(leaves)]))
+
+    arrays, changes = ([jax.tree.leaves(tree)[i] for i in real] for tree in (problem, tangents[0]))
+
+    # A failed row may hold NaN, which would reach every row's cotangent. Let a good one stand in.
+    good = solutions.status == Status.CONVERGED.value
+    rows = thetas, solutions.x, solutions.y
+    rows = select_rows(good, rows, jax.tree.map(lambda a: a[jnp.argmax(good)][None], rows))
+
+    def differentiate_row(row: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
+        theta, x, y, theta_change = row
+        return _tangent(family_of, matrix_free, (arrays, theta), (changes, theta_change), x, y)
+
+    # The checkpoint keeps the reverse pass from storing each row's intermediate values.
+    moves = lax.map(jax.checkpoint(differentiate_row), (*rows, tangents[1]))
+    x, y, outputs, gradient = (_spoil(~good[:, None], move) for move in moves)
+    no_status = np.zeros(good.shape, jax.dtypes.float0)
+    gradient = gradient[:, : solutions.gradient.shape[1]]
+    return solutions, Solutions(x, y, outputs, jnp.zeros_like(solutions.residual), no_status, gradient)
+
+
+def _spoil(failed: Array, tangent: Array) -> Array:
+    """NaN in the failed rows; in a reverse pass, only where the caller makes use of them."""
+    return lax.custom_linear_solve(
+        lambda v: v,
+        tangent,
+        solve=lambda _, v: jnp.where(failed, jnp.nan, v),
+        transpose_solve=lambda _, v: jnp.where(failed & (v != 0), jnp.nan, v),
+    )
+
+
+def _tangent(
+    family_of: Callable[[list[Array]], Family],
+    matrix_free: bool,
+    inputs: tuple[list[Array], Array],
+    changes: tuple[list[Array], Array],
+    x: Array,
+    y: Array,
+) -> tuple[Array, ...]:
+    """How x, y, the outputs and the gradient move as the inputs do."""
+    family = family_of(inputs[0])
+    reverse_only = family.reverse_mode_only
+
+    def conditions(at: tuple[Any, Array, Array]) -> tuple[Array, Array, Array]:
+        (arrays, theta), x, y = at
+        point = family_of(arrays).evaluate(x, y, theta)
+        return point.gradient, point.constraints, point.outputs
+
+    respond = linearize(conditions, (inputs, x, y), reverse_only)
+    arrays, frozen_theta = lax.stop_gradient(inputs)
+    frozen = family_of(arrays)
+    point = frozen.evaluate(*lax.stop_gradient((x, y)), frozen_theta)
+    active = family.is_equality | (point.y > 0)
+    side, carried = jnp.zeros(0, x.dtype), jnp.zeros_like(x)
+    free = jnp.ones(len(x), bool)
+    if frozen.bounds is not None:
+        at_lower = (point.x == frozen.bounds[0]) & (point.gradient >= 0)
+        at_upper = (point.x == frozen.bounds[1]) & ~at_lower & (point.gradient <= 0)
+        side, free = jnp.where(at_lower, -1, at_upper.astype(x.dtype)), ~at_lower & ~at_upper
+        lower, upper = jax.jvp(lambda a: family_of(a).bounds, (inputs[0],), (changes[0],))[1]
+        carried = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
+
+    def restrict(pair: Pair, rest: Pair) -> Pair:
+        return jnp.where(free, pair[0], rest[0]), jnp.where(active, pair[1], rest[1])
+
+    nothing = jnp.zeros_like(x), jnp.zeros_like(y)
+    bend = linearize(lambda pair: conditions((inputs, *pair))[:2], (x, y), reverse_only)
+    push = restrict(respond((changes, carried, nothing[1]))[:2], nothing)
+    move, change = lax.custom_linear_solve(
+        lambda pair: restrict(bend(restrict(pair, nothing)), pair),
+        (-push[0], -push[1]),
+        lambda apply, rhs: restrict(
+            _solve(frozen, matrix_free, point, frozen_theta, side, active, apply, restrict(rhs, nothing)),
+            rhs,
+        ),
+        symmetric=True,
+    )
+    gradient, _, outputs = respond((changes, carried + move, change))
+    return carried + move, change, outputs, gradient
+
+
+def _solve(
+    family: Family,
+    matrix_free: bool,
+    point: Point,
+    theta: Array,
+    side: Array,
+    active: Array,
+    apply: Callable[[Pair], Pair],
+    rhs: Pair,
+) -> Pair:
+    """Solve the optimality conditions' linear system by refining the engine's own solve.
+
+    Gives NaN if it has no solution, as then there is no derivative.
+    """
+    dtype = point.x.dtype
+    eps = float(jnp.finfo(dtype).eps)
+    size = models.typical_size(family, jnp.abs(point.x))
+    product = effort = None
+    if matrix_free:
+        product = models.hessian_product(family, point, theta)
+        blank = models.blank_survey(point.x, theta, matrix_free=True)
+        survey, _ = models.take_survey(family, point, theta, product, blank)
+        model = models.matrix_free_model(family, survey, point, theta, size)
+        effort = Effort(eps**0.4, 0.0, min(20 + 10 * len(size), 5000))
+    else:
+        model = models.dense_model(family, point, theta, size)
+    root = jnp.sqrt(model.metric)
+    penalty = faces.penalty(model, point, jnp.asarray(eps**0.45, dtype), norm(size * root))
+    face = faces.blank_face(family, model)._replace(side=side, stiffness=jnp.where(active, penalty, 0))
+
+    def factorise(state: tuple[faces.Face, Array, Array]) -> tuple[faces.Face, Array, Array]:
+        face, _, shift = state
+        factor, positive = faces.factorise(model, face._replace(shift=shift))
+        return face._replace(factor=factor, shift=shift), positive, 1e3 * shift + faces.flat_shift(dtype)
+
+    unfactorised = face, jnp.array(False), jnp.zeros((), dtype)
+    face = lax.while_loop(lambda s: ~s[1] & (s[2] < 1), factorise, unfactorised)[0]
+    lengths = jnp.where(model.constraint_norms > 0, model.constraint_norms, 1)
+
+    def length(pair: Pair) -> Array:
+        return norm(jnp.concatenate([pair[0] / root, pair[1] / lengths]))
+
+    def refine(state: tuple[Pair, Pair, Array, Array]) -> tuple[Pair, Pair, Array, Array]:
+        found, left, rounds, _ = state
+        step = faces.solve(model, face, -left[0], -left[1], product, effort)
+        better = found[0] + step.move, found[1] + step.change
+        still = jax.tree.map(jnp.subtract, rhs, apply(better))
+        gained = length(still) < 0.9 * length(left)
+        return *select(gained | (rounds == 0), (better, still), (found, left)), rounds + 1, gained
+
+    def unfinished(state: tuple[Pair, Pair, Array, Array]) -> Array:
+        _, left, rounds, gained = state
+        return (length(left) > eps**0.7 * length(rhs)) & (gained | (rounds < 2)) & (rounds < _MAX_REFINEMENTS)
+
+    zero = jax.tree.map(jnp.zeros_like, rhs)
+    found, left, _, _ = lax.while_loop(unfinished, refine, (zero, rhs, jnp.int32(0), jnp.array(True)))
+    solved = (length(left) <= eps**0.3 * length(rhs)) | jnp.all(jnp.concatenate(rhs) == 0)
+    return jnp.where(solved, found[0], jnp.nan), jnp.where(solved, found[1], jnp.nan)

@@ -1,0 +1,74 @@
+"""Remark 3.1 of the paper: share the rows among devices, each with a first point of its own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+Devices = tuple[Any, ...] | None
+
+_AXIS = "jaxpareto_parts"
+
+
+def spans_processes(devices: Devices) -> bool:
+    return devices is not None and len({device.process_index for device in devices}) > 1
+
+
+def split(rows: Array, devices: Devices) -> Array:
+    """Contiguous parts of equal length along a new first axis. The last row pads them."""
+    if devices is None:
+        return rows
+    length = -(-len(rows) // len(devices))
+    padding = jnp.repeat(rows[-1:], length * len(devices) - len(rows), axis=0)
+    return jnp.concatenate([rows, padding]).reshape(len(devices), length, *rows.shape[1:])
+
+
+def rejoin(parts: Any, count: int, devices: Devices) -> Any:
+    if devices is None:
+        return parts
+    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:count], parts)
+
+
+def on_each(function: Callable[[Any, Any], Any], devices: Devices) -> Callable[[Any, Any], Any]:
+    """Run `function(shared, part)` on each device's part. Every device gets all the results."""
+    if devices is None:
+        return function
+
+    def on_device(shared: Any, part: Any) -> Any:
+        result = function(shared, jax.tree.map(lambda a: a[0], part))
+        return jax.tree.map(_gather, result)
+
+    return jax.shard_map(
+        on_device,
+        mesh=Mesh(np.array(devices), (_AXIS,)),
+        in_specs=(PartitionSpec(), PartitionSpec(_AXIS)),
+        out_specs=PartitionSpec(),
+        check_vma=False,
+    )
+
+
+def _gather(array: Array) -> Array:
+    if array.size == 0:
+        return jnp.zeros((lax.axis_size(_AXIS), *array.shape), array.dtype)
+    return lax.all_gather(array, _AXIS)
+
+
+def place(tree: Any, devices: Devices) -> Any:
+    """Put known arrays where a computation on `devices` can use them, once for all its calls."""
+    if devices is None:
+        return jax.device_put(tree)
+    everywhere = jax.sharding.NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
+
+    def replicate(leaf: Any) -> Any:
+        if not spans_processes(devices):
+            return jax.device_put(leaf, everywhere)
+        if not isinstance(leaf, np.ndarray | Array):
+            return leaf  # A Python number keeps its weak type.
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, everywhere, lambda index: array[index])
+
+    return jax.tree.map(replicate, tree)

@@ -1,0 +1,50 @@
+"""The paper's baseline, Multi-GD: every weighted sum solved afresh from the same start."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpareto._formulation.weighted_sum import weighted_sum
+from jaxpareto._path.corrector import correct
+from jaxpareto._path.descent import descend
+from jaxpareto._path.family import Point
+from jaxpareto._path.implicit import differentiable
+from jaxpareto._path.progress import Solutions, corrected_row, first_anchor, point_row
+from jaxpareto._path.settings import Settings, counts
+from jaxpareto._problem.problem import Problem
+from jaxpareto._result.status import Status
+
+
+@partial(jax.jit, static_argnums=0)
+def descend_each(
+    optimizer: Any, problem: Problem, settings: Settings, weights: Array
+) -> tuple[Solutions, Array]:
+    frozen, settings, thetas = lax.stop_gradient((problem, settings, weights))
+    family, start = weighted_sum(frozen), frozen.start
+
+    def solve(theta: Array) -> tuple[Solutions, Array]:
+        at = descend(
+            family, optimizer, frozen.layout, theta, start, settings.tol, settings.max_steps,
+            keep_best=False,
+        )  # fmt: skip
+        point = Point(at.x, start[:0], at.value, start[:0], at.gradient, at.outputs)
+        done = counts(gradients=at.gradients)
+        if settings.tol is None:
+            # Only second derivatives can tell, free of units, how far x is from the minimiser.
+            anchor = first_anchor(family, settings, start, theta)._replace(tangent=None)
+            result = correct(family, settings, anchor, theta, point[:2], jnp.int32(0), jnp.array(True))
+            row, done = corrected_row(family, result), done + result.counts
+            passed = (row.status == Status.CONVERGED.value) & jnp.all(row.x == at.x)
+        else:
+            passed = family.residual(point) <= settings.tol
+        status = jnp.where(at.steps < settings.max_steps, Status.STALLED.value, Status.MAX_STEPS.value)
+        status = jnp.where(passed, Status.CONVERGED.value, status)
+        status = jnp.where(point.is_finite, status, Status.NOT_FINITE.value)
+        return point_row(family, point, status.astype(jnp.int32)), done
+
+    solutions, done = lax.map(solve, thetas)
+    solutions = differentiable(weighted_sum, settings.matrix_free, problem, weights, solutions)
+    return solutions, jnp.sum(done, axis=0)

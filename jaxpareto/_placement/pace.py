@@ -1,0 +1,43 @@
+"""Cut an eager sweep into stages of about a second, so that it can report and be stopped."""
+
+import time
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxpareto._path.progress import Progress
+from jaxpareto._path.settings import work
+
+NO_LIMIT = np.float32(np.inf)
+_STAGE_SECONDS = 0.5
+_MAX_REMEMBERED = 256
+
+# The work that one stage held in earlier calls. With it, a short run takes a single stage.
+_paces: dict[int, float] = {}
+
+
+def stages(
+    resume: Callable[[Progress, Any], Progress], progress: Progress, key: Hashable
+) -> Iterator[Progress]:
+    """Resume until the sweep is whole, and yield its record after each stage."""
+    pace, done = _paces.get(hash(key), 1.0), 0.0
+    while True:
+        began = time.perf_counter()
+        progress = resume(progress, np.float32((done + pace) * (1 + 1e-6)))
+        # Unlike a copy to the host, this wait answers Ctrl-C.
+        shares = np.asarray(progress.share.block_until_ready())
+        seconds = time.perf_counter() - began
+        works = work(np.asarray(progress.counts))
+        # Devices that are ahead wait for the one that has done least.
+        before, done = done, float(np.min(works, where=shares < 1, initial=np.max(works)))
+        spent = max(done - before, 1.0)
+        pace = spent * min(_STAGE_SECONDS / seconds, 30) if shares.min() < 1 else max(
+            min(pace, spent * _STAGE_SECONDS / seconds), spent * min(_STAGE_SECONDS / seconds, 30)
+        )
+        if len(_paces) >= _MAX_REMEMBERED:
+            _paces.clear()
+        _paces[hash(key)] = pace = max(pace, 1.0)
+        yield progress
+        if shares.min() >= 1:
+            return

@@ -1,0 +1,127 @@
+"""Solve the weighted sums of given weights: choose a sweep, and run it whole or in stages."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpareto._formulation.weighted_sum import weighted_sum
+from jaxpareto._path import patches, skeleton, sweep
+from jaxpareto._path.descent import descend
+from jaxpareto._path.implicit import differentiable
+from jaxpareto._path.progress import Progress, Route, Solutions
+from jaxpareto._path.settings import Settings, counts
+from jaxpareto._placement import devices as parts
+from jaxpareto._placement.devices import Devices
+from jaxpareto._placement.order import route_through, visiting_order
+from jaxpareto._placement.pace import NO_LIMIT, stages
+from jaxpareto._problem.layout import is_traced
+from jaxpareto._problem.problem import Problem
+
+# With no more rows than this, nearly every one would be a node, so nothing is left to fill.
+_FEW_ROWS = 40
+FIRST_SOLVER_STEPS = 10_000
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a sweep is compiled for, besides the problem."""
+
+    sweep: ModuleType
+    first_solver: Any
+    devices: Devices
+
+
+def choose_plan(settings: Settings, shape: tuple[int, ...], first_solver: Any, devices: Devices) -> Plan:
+    rows, objectives = shape[0] / len(devices or [None]), shape[1]
+    chosen: ModuleType = sweep
+    if settings.tuned and rows > _FEW_ROWS:
+        chosen = patches if objectives > 2 and not settings.matrix_free else skeleton
+    return Plan(chosen, first_solver, devices)
+
+
+class Job(NamedTuple):
+    problem: Problem
+    settings: Settings
+    weights: Array  # In the caller's order.
+    order: Array | None
+
+
+def make_job(plan: Plan, problem: Problem, settings: Settings, weights: Any) -> Job:
+    return Job(problem, settings, weights, visiting_order(weights, plan.sweep is patches))
+
+
+@partial(jax.jit, static_argnums=0)
+def solve_whole(plan: Plan, job: Job) -> tuple[Solutions, Array]:
+    """The solutions in the caller's order, with their derivatives, and the counts of work done."""
+    frozen = lax.stop_gradient(job)
+    route, progress = _begin(plan, frozen)
+    solutions, done = collect(plan, frozen, _resume(plan, frozen, route, progress, NO_LIMIT))
+    matrix_free = job.settings.matrix_free
+    return differentiable(weighted_sum, matrix_free, job.problem, job.weights, solutions), done
+
+
+def solve_in_stages(plan: Plan, job: Job) -> Iterator[Progress]:
+    """The record of the sweep after each stage. The last is whole."""
+    route, progress = _begin(plan, job)
+    resume: Callable[[Progress, Any], Progress] = partial(_resume, plan, job._replace(order=None), route)
+    if is_traced(progress) or parts.spans_processes(plan.devices):
+        return iter([resume(progress, NO_LIMIT)])
+    return stages(resume, progress, (plan.sweep, job.problem.program, job.weights.shape))
+
+
+def collect(plan: Plan, job: Job, progress: Progress) -> tuple[Solutions, Array]:
+    """Works on NumPy arrays too, which an interrupted run needs as its device is still busy."""
+    solutions = parts.rejoin(progress.solutions, len(job.weights), plan.devices)
+    done = progress.counts if plan.devices is None else progress.counts.sum(axis=0)
+    if job.order is None:
+        return solutions, done
+    if isinstance(job.order, np.ndarray) and isinstance(solutions.x, np.ndarray):
+        return jax.tree.map(lambda a: a[np.argsort(job.order)], solutions), done
+
+    def reorder() -> Solutions:
+        stops = jnp.zeros_like(rows).at[job.order].set(rows, unique_indices=True)
+        return jax.tree.map(lambda a: a[stops], solutions)
+
+    rows = jnp.arange(len(job.order), dtype=jnp.int32)
+    return lax.cond(jnp.all(job.order == rows), lambda: solutions, reorder), done
+
+
+@partial(jax.jit, static_argnums=0)
+def _begin(plan: Plan, job: Job) -> tuple[Route, Progress]:
+    def begin(shared: tuple[Problem, Settings], weights: Array) -> tuple[Route, Progress]:
+        problem, settings = shared
+        start, done = first_guess(problem, settings, plan.first_solver, weights[0])
+        route = route_through(weights, start, plan.sweep is patches)
+        progress = plan.sweep.begin(weighted_sum(problem), settings, route)
+        return route, progress._replace(counts=done)
+
+    weights = job.weights if job.order is None else job.weights[job.order]
+    shared = job.problem, job.settings
+    return parts.on_each(begin, plan.devices)(shared, parts.split(weights, plan.devices))
+
+
+@partial(jax.jit, static_argnums=0)
+def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Array) -> Progress:
+    def resume(shared: tuple[Problem, Settings, Array], part: tuple[Route, Progress]) -> Progress:
+        problem, settings, limit = shared
+        return plan.sweep.resume(weighted_sum(problem), settings, *part, limit)
+
+    return parts.on_each(resume, plan.devices)((job.problem, job.settings, limit), (route, progress))
+
+
+def first_guess(problem: Problem, settings: Settings, optimizer: Any, weights: Array) -> tuple[Array, Array]:
+    """Where the corrector starts: x0, or as far as the user's optimiser gets from there."""
+    if optimizer is None:
+        return problem.start, counts()
+    descent = descend(
+        weighted_sum(problem), optimizer, problem.layout, weights, problem.start, settings.tol,
+        FIRST_SOLVER_STEPS, keep_best=True,
+    )  # fmt: skip
+    return descent.x, counts(gradients=descent.gradients)
