@@ -1,2 +1,21 @@
+"""Exact, evenly covered Pareto fronts of smooth problems, from plain JAX functions."""
+
+from jaxpareto import problems
+from jaxpareto._entry.solve_each import solve_each
 from jaxpareto._entry.trace import trace
 from jaxpareto._placement.grid import simplex_grid
+from jaxpareto._result.front import Front
+from jaxpareto._result.status import ConvergenceWarning, Status
+from jaxpareto._result.storage import load
+
+__all__ = [
+    "ConvergenceWarning",
+    "Front",
+    "Status",
+    "load",
+    "problems",
+    "simplex_grid",
+    "solve_each",
+    "trace",
+]
+__version__ = "0.1.0"

@@ -69,21 +69,26 @@ def solve_whole(plan: Plan, job: Job) -> tuple[Solutions, Array]:
 
 def solve_in_stages(plan: Plan, job: Job) -> Iterator[Progress]:
     """The record of the sweep after each stage. The last is whole."""
+    job = parts.place(job, plan.devices)
     route, progress = _begin(plan, job)
     resume: Callable[[Progress, Any], Progress] = partial(_resume, plan, job._replace(order=None), route)
-    if is_traced(progress) or parts.spans_processes(plan.devices):
+    if parts.spans_processes(plan.devices):  # Processes would not agree on where to pause.
         return iter([resume(progress, NO_LIMIT)])
     return stages(resume, progress, (plan.sweep, job.problem.program, job.weights.shape))
 
 
 def collect(plan: Plan, job: Job, progress: Progress) -> tuple[Solutions, Array]:
-    """Works on NumPy arrays too, which an interrupted run needs as its device is still busy."""
-    solutions = parts.rejoin(progress.solutions, len(job.weights), plan.devices)
-    done = progress.counts if plan.devices is None else progress.counts.sum(axis=0)
+    """Known rows are gathered on the host, where nothing compiles or waits for a busy device."""
+    solutions, done = progress.solutions, progress.counts
+    if not is_traced(solutions):
+        solutions, done = jax.tree.map(np.asarray, (solutions, done))
+    solutions = parts.rejoin(solutions, len(job.weights), plan.devices)
+    done = done if plan.devices is None else done.sum(axis=0, dtype=done.dtype)
     if job.order is None:
         return solutions, done
-    if isinstance(job.order, np.ndarray) and isinstance(solutions.x, np.ndarray):
-        return jax.tree.map(lambda a: a[np.argsort(job.order)], solutions), done
+    if not is_traced(solutions):
+        stops = np.argsort(job.order)
+        return jax.tree.map(lambda a: a[stops], solutions), done
 
     def reorder() -> Solutions:
         stops = jnp.zeros_like(rows).at[job.order].set(rows, unique_indices=True)

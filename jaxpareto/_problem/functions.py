@@ -38,6 +38,9 @@ class Objectives:
                 raise TypeError(f"Objective {name!r} must be a function, not {function!r:.60}.")
 
     def __call__(self, x: Any, args: tuple[Any, ...]) -> Array:
+        return jnp.stack(self.values(x, args))
+
+    def values(self, x: Any, args: tuple[Any, ...]) -> list[Array]:
         if callable(self._source):
             values = _call(self._source, "The objective function", x, args)
             if not isinstance(values, list | tuple | Mapping):
@@ -51,7 +54,7 @@ class Objectives:
         if not named:
             raise ValueError("There are no objectives.")
         self.names = tuple(name for name, _ in named)
-        return jnp.stack([_scalar(value, f"Objective {name!r}") for name, value in named])
+        return [_scalar(value, f"Objective {name!r}") for name, value in named]
 
 
 def _named(items: Any) -> list[tuple[str, Any]]:

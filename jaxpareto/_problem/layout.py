@@ -20,7 +20,12 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def real_array(value: Any, what: str) -> Any:
+def is_staged_out() -> bool:
+    """Whether the caller is being compiled, so that even a constant is traced."""
+    return is_traced(jax.device_put(np.False_))
+
+
+def real_array(value: Any, what: str, dtype: np.dtype | None = None) -> Any:
     """`value` in the working precision: on the host if it is known, so that nothing compiles."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -28,7 +33,7 @@ def real_array(value: Any, what: str) -> Any:
         raise ValueError(f"{what} is not a rectangular array of numbers: {error}") from None
     if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
         raise TypeError(f"{what} must hold real numbers, not {value!r:.60}.")
-    return array.astype(working_dtype(), copy=False)
+    return array.astype(working_dtype() if dtype is None else dtype, copy=False)
 
 
 def is_list_of_numbers(value: Any) -> bool:

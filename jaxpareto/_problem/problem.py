@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -33,7 +34,7 @@ class Problem:
         objectives, equalities, inequalities = self.program(self.constants, x)
         if not (self.equalities and self.inequalities):
             return objectives, equalities if self.equalities else inequalities
-        return objectives, jax.numpy.concatenate([equalities, inequalities])
+        return objectives, jnp.concatenate([equalities, inequalities])
 
 
 def build_problem(
@@ -53,12 +54,25 @@ def build_problem(
             constraint_values(ineq, "ineq", x, args),
         ]
 
-    program, constants, (_, equalities, inequalities) = _stage_with_args(
-        evaluate, jax.ShapeDtypeStruct(start.shape, working_dtype()), tuple(args)
-    )
+    x = jax.ShapeDtypeStruct(start.shape, working_dtype())
+    program, constants, (_, equalities, inequalities) = _stage_with_args(evaluate, x, tuple(args))
     return Problem(
         start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
     )
+
+
+def _check_reverse_mode(program: Program, constants: list[Array], x: jax.ShapeDtypeStruct) -> None:
+    def total(x: Array, constants: list[Array]) -> Array:
+        return jnp.concatenate(program(constants, x)).sum()
+
+    try:
+        if program.has_while_loop:
+            jax.eval_shape(jax.grad(total), x, constants)
+    except ValueError as error:
+        raise ValueError(
+            "An objective or constraint has a lax.while_loop, which JAX cannot take a gradient "
+            "through. Use lax.scan with a fixed length, or give the loop a jax.custom_vjp."
+        ) from error
 
 
 def _stage_with_args(
@@ -68,7 +82,7 @@ def _stage_with_args(
 ) -> tuple[Program, list[Array], list[int]]:
     """Trace as much of `args` as the functions allow, so that new values need no compilation.
 
-    An integer may be a shape, and any number may steer a Python `if`. Those stay plain values.
+    An integer may be a shape or a loop's length, and any number may steer a Python `if`. Those stay plain values.
     """
     leaves, structure = jax.tree.flatten(args)
 
@@ -78,7 +92,9 @@ def _stage_with_args(
             filled = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
             return evaluate(x, jax.tree.unflatten(structure, filled) if traced else args)
 
-        return stage(with_args, [leaves[index] for index in traced], x)
+        staged = stage(with_args, [leaves[index] for index in traced], x)
+        _check_reverse_mode(*staged[:2], x)
+        return staged
 
     kinds = [_number_kind(leaf) for leaf in leaves]
     choices = [

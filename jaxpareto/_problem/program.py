@@ -41,6 +41,11 @@ class Program:
         return any(eqn.primitive.name == "custom_vjp_call" for eqn in _equations(self._jaxpr))
 
     @cached_property
+    def has_while_loop(self) -> bool:
+        """Whether reverse mode may be unavailable."""
+        return any(eqn.primitive.name == "while" for eqn in _equations(self._jaxpr))
+
+    @cached_property
     def footprint(self) -> int:
         """The size of the largest value that depends on x. It guides the size of batches."""
         varying, largest = {self._jaxpr.invars[-1]}, self._jaxpr.invars[-1].aval.size

@@ -1,13 +1,18 @@
 """The result of a call."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpareto._problem.layout import is_traced
+from jaxpareto._result import analysis, tables
+from jaxpareto._result.analysis import Objective
 from jaxpareto._result.status import Status
 
 
@@ -32,20 +37,165 @@ class Multipliers(NamedTuple):
     upper: Any
 
 
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Front:
-    """Points of a Pareto front, one a row. An immutable pytree."""
-
+class _Solved:
     x: Any
     f: Array
     weights: Array
     residual: Array
     status: Array
     multipliers: Multipliers
-    stats: Stats
     names: tuple[str, ...] = field(metadata={"static": True})
 
     @property
     def converged(self) -> Array:
         return self.status == Status.CONVERGED.value
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class FrontPoint(_Solved):
+    """One point of a front. It has the front's arrays, without their leading axis."""
+
+    def __repr__(self) -> str:
+        return tables.describe_point(self)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Front(_Solved):
+    """Points of a Pareto front, one a row. An immutable pytree.
+
+    Attributes:
+        x: The variables, shaped like `x0` with a leading axis.
+        f: The objectives' values, (p, m).
+        weights: The weights at which each point is stationary, (p, m). Each row sums to one.
+        residual: The norm of the weighted gradient, or the KKT residual under constraints.
+        status: Why each point stopped, as integers that compare equal to `Status` members.
+        converged: Whether each point's status is `Status.CONVERGED`.
+        multipliers: Those of the constraints: `eq`, `ineq`, `lower` and `upper`.
+        names: The objectives' names.
+        stats: The call's `gradients`, `hessians`, `hessian_products` and `newton_steps`.
+    """
+
+    stats: Stats
+    _piece: Array  # Numbers the connected pieces of the front, where they are known. Else -1.
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (self[row] for row in range(len(self)))
+
+    def __getitem__(self, index: Any) -> Any:
+        """One point for an integer; a smaller front for a slice, a mask or several integers."""
+        if not isinstance(index, slice) and not is_traced(index):
+            index = _checked_index(index, len(self))
+
+        def take(column: Any) -> Any:
+            if is_traced((column, index)):
+                return jnp.asarray(column)[index]
+            return to_device(np.asarray(column)[index])  # On the host, so that nothing compiles.
+
+        if self.status.ndim > 1:  # A batch of fronts, from `vmap`.
+            return jax.tree.map(take, self)
+        columns = self.x, self.f, self.weights, self.residual, self.status, self.multipliers
+        taken: tuple[Any, Any, Any, Any, Any, Any] = jax.tree.map(take, columns)
+        if taken[4].ndim == 0:
+            return FrontPoint(*taken, self.names)
+        return Front(*taken, self.names, self.stats, take(self._piece))
+
+    def __repr__(self) -> str:
+        return tables.describe(self)
+
+    def _repr_html_(self) -> str | None:
+        return tables.html_table(self)
+
+    def knee(self) -> FrontPoint:
+        """The point that bulges most toward the ideal, with each objective scaled by its range.
+
+        On a front with no bulge, this is the point whose worst scaled objective is least.
+        """
+        return self[analysis.knee(self)]
+
+    def best(
+        self, objective: Objective, at_most: Mapping[Objective, float] | None = None
+    ) -> FrontPoint:
+        """The point with the least `objective` among those that meet the limits in `at_most`.
+
+        An objective is a name or an index. If no point meets the limits, the `ValueError` says
+        what is attainable.
+        """
+        return self[analysis.best(self, objective, {} if at_most is None else at_most)]
+
+    def nondominated(self) -> "Front":
+        """The converged points that no other converged point dominates."""
+        return self[analysis.nondominated(self)]
+
+    def hypervolume(self, reference: Sequence[float] | Mapping[Objective, float]) -> float:
+        """The volume that the converged points dominate, up to the `reference` point."""
+        return analysis.hypervolume(self, reference)
+
+    def plot(
+        self,
+        ax: Any = None,
+        *,
+        log: bool | Objective | Sequence[Objective] = False,
+        highlight: FrontPoint | int | None = None,
+        label: str | None = None,
+        color: Any = None,
+    ) -> Any:
+        """Draw the front, and return the matplotlib axes: an array of them past three objectives.
+
+        Args:
+            ax: Axes to draw on, such as those that another front's `plot` returned.
+            log: True for log scales on every axis, or the objectives that should have one.
+            highlight: A point to single out, or its row.
+            label: The front's name in the legend.
+            color: Any matplotlib colour.
+        """
+        from jaxpareto._result import plots
+
+        return plots.plot_front(self, ax, log, highlight, label, color)
+
+    def plot_variables(self, ax: Any = None, *, along: Objective = 0, log: bool = False) -> Any:
+        """Draw each variable against the objective `along`, on a log scale if `log`.
+
+        Of more than 100 variables, it draws the 100 that change most. Returns the axes.
+        """
+        from jaxpareto._result import plots
+
+        return plots.plot_variables(self, ax, along, log)
+
+    def to_dataframe(self) -> Any:
+        """A pandas table: objectives, weights, variables, residual and status, a row a point."""
+        return tables.dataframe(self)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the front to exactly `path`, as an .npz file that `jaxpareto.load` reads."""
+        from jaxpareto._result import storage
+
+        storage.save(self, path)
+
+
+def to_device(array: Any) -> Any:
+    """A JAX array, unless JAX would round it, as it does float64 without `jax_enable_x64`."""
+    exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if exact else array
+
+
+def _checked_index(index: Any, length: int) -> Any:
+    rows = np.asarray(index)
+    if rows.size == 0 and not isinstance(index, tuple):
+        rows = rows.astype(int)
+    is_mask = rows.dtype == bool and rows.ndim == 1
+    if isinstance(index, tuple) or rows.ndim > 1 or not (is_mask or rows.dtype.kind in "iu"):
+        raise TypeError(
+            f"Index a front with an integer, a slice, a mask or a list of rows, not {index!r:.60}. "
+            "For one objective's values, write front.f[:, front.names.index(name)]."
+        )
+    if is_mask and len(rows) != length:
+        raise IndexError(f"The mask has {len(rows)} entries, but the front has {length} points.")
+    if not is_mask and np.any((rows < -length) | (rows >= length)):
+        raise IndexError(f"Row {index!r:.60} is out of range for a front of {length} points.")
+    return rows

@@ -1,0 +1,62 @@
+"""Tell the user of an eager call what went wrong, and what to try."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jaxpareto._path.settings import Settings
+from jaxpareto._problem.layout import is_traced, working_dtype
+from jaxpareto._result.front import Front
+from jaxpareto._result.status import ConvergenceWarning, Status
+
+_ADVICE = {
+    Status.MAX_STEPS: "ran out of steps: raise max_steps, or start nearer",
+    Status.STALLED: (
+        "stalled: check that the functions are smooth there (no abs, max or norm at zero)"
+    ),
+    Status.NOT_FINITE: "met NaN or infinity: add bounds that keep x where the functions are defined",
+    Status.UNBOUNDED: (
+        "are unbounded, with no minimiser at those weights: leave out zero weights, or add bounds"
+    ),
+    Status.SADDLE: "ended at a saddle or a maximum: try another x0",
+    Status.INFEASIBLE: (
+        "are infeasible, at least near x0: check that the constraints can all hold, or start nearer"
+    ),
+}
+
+
+def report(
+    front: Front, settings: Settings, diagnose: Callable[[], None], notes: Sequence[str] = ()
+) -> None:
+    """Sum up all failures and `notes` in one warning. `diagnose` raises if the start is at fault."""
+    if is_traced(front):
+        return
+    status = np.asarray(front.status)
+    sentences = list(notes)
+    if status.any():
+        if np.all(status == Status.NOT_FINITE.value):
+            diagnose()
+        sentences = _failures(status, settings) + sentences
+    if sentences:
+        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
+
+
+def _failures(status: np.ndarray, settings: Settings) -> list[str]:
+    sentences = [f"{np.count_nonzero(status):,} of {len(status):,} points did not converge."]
+    for code, advice in _ADVICE.items():
+        if count := np.count_nonzero(status == code.value):
+            sentences.append(f"{count:,} ({code.name}) {advice}.")
+    if np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value]).any():
+        if settings.tol is not None:
+            sentences.append(
+                f"tol={float(settings.tol):.3g} may be below the rounding error of the gradients; "
+                "tol=None adapts to it."
+            )
+        if working_dtype() == np.float32:
+            sentences.append(
+                'JAX is in float32: for float64, call jax.config.update("jax_enable_x64", True) first.'
+            )
+        if settings.matrix_free:
+            sentences.append('If the problem is ill-conditioned, try linear_solver="dense".')
+    return [*sentences, "front.converged marks the points to trust."]

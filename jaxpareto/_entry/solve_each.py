@@ -1,0 +1,37 @@
+"""The paper's baseline as a public function."""
+
+from typing import Any
+
+from jaxpareto._entry import arguments
+from jaxpareto._entry.assemble import assemble, void_invalid
+from jaxpareto._entry.report import report
+from jaxpareto._placement.each import descend_each
+from jaxpareto._problem.diagnosis import refuse_bad_start
+from jaxpareto._problem.problem import build_problem
+from jaxpareto._result.front import Front
+
+
+def solve_each(
+    objectives: Any,
+    x0: Any,
+    weights: Any,
+    optimizer: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    tol: float | None = None,
+    max_steps: int = 100_000,
+) -> Front:
+    """Minimise each weighted sum afresh from `x0` with an optax `optimizer`.
+
+    With `optax.sgd` this is the paper's Multi-GD, the baseline that `trace` improves on. The
+    other arguments are those of `trace`. With `tol` given it looks at gradients alone, so it
+    cannot tell a saddle from a minimum. A new optimiser object compiles anew: make one and reuse it.
+    """
+    problem = build_problem(objectives, x0, args)
+    settings = arguments.check_settings(problem, tol, max_steps, "euler-newton", "auto")
+    optimizer = arguments.check_optimizer(optimizer, "optimizer")
+    weights, valid = arguments.check_weights(weights, problem)
+    rows, counts = descend_each(optimizer, problem, settings, weights)
+    front = assemble(problem, *void_invalid(rows, weights, valid), counts)
+    report(front, settings, lambda: refuse_bad_start(problem, objectives, args))
+    return front

@@ -1,0 +1,47 @@
+"""Find the function at fault when nothing could be evaluated."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpareto._problem.functions import Objectives, constraint_values
+from jaxpareto._problem.problem import Problem
+
+_ADVICE = (
+    "Look for a log, root or power of a negative number, a division by zero, an overflow, or NaN "
+    "in the data. Start where it is defined, and add bounds that keep x there."
+)
+
+
+def refuse_bad_start(
+    problem: Problem, objectives: Any, args: Any, eq: Any = None, ineq: Any = None
+) -> None:
+    """Name the first function whose value, or else whose gradient, is not finite at the start."""
+    start = problem.start if problem.bounds is None else np.clip(problem.start, *problem.bounds)
+    x = problem.layout.unflatten(jnp.asarray(start))
+
+    def objective(index: int, x: Any) -> Array:
+        return Objectives(objectives).values(x, args)[index]
+
+    functions: dict[str, Callable[[Any], Array]] = {
+        f"Objective {name!r}": partial(objective, index) for index, name in enumerate(problem.names)
+    }
+    for kind, constraints in (("eq", eq), ("ineq", ineq)):
+        functions[f"A constraint in {kind}"] = partial(constraint_values, constraints, kind, args=args)
+    for who, function in functions.items():
+        values = np.ravel(function(x))
+        if not np.isfinite(values).all():
+            found = "NaN" if np.isnan(values).any() else "infinite"
+            raise ValueError(f"{who} is not finite at x0: it is {found}. {_ADVICE}")
+    for who, function in functions.items():
+        values, pull = jax.vjp(function, x)
+        if not np.isfinite(problem.layout.flatten(pull(jnp.ones_like(values)))).all():
+            raise ValueError(
+                f"{who} has a gradient that is not finite at or near x0. {_ADVICE} "
+                "Both branches of a jnp.where must have finite gradients."
+            )

@@ -1,0 +1,141 @@
+"""Choose from a front and measure it. Everything here passes over failed points."""
+
+import operator
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+
+from jaxpareto._problem.layout import is_traced
+from jaxpareto._result.status import Status
+
+if TYPE_CHECKING:
+    from jaxpareto._result.front import Front
+
+Objective = str | int  # A name or an index.
+
+_LEAST_BULGE = 1e-3
+
+
+def on_host(front: "Front") -> Any:
+    """The front with NumPy arrays."""
+    if is_traced(front):
+        raise TypeError(
+            "This needs the front's values, which are not known under jit, vmap or grad. "
+            "Return the front and call it outside, or compute with front.f and front.x."
+        )
+    if front.status.ndim != 1:
+        raise ValueError("This is a batch of fronts. Pick one first, as in fronts[0].")
+    return jax.tree.map(np.asarray, front)
+
+
+def column_of(names: tuple[str, ...], objective: Objective) -> int:
+    if isinstance(objective, str):
+        if objective in names:
+            return names.index(objective)
+    elif hasattr(objective, "__index__") and -len(names) <= operator.index(objective) < len(names):
+        return operator.index(objective) % len(names)
+    raise ValueError(
+        f"There is no objective {objective!r}. Give one of {list(names)}, or an index below "
+        f"{len(names)}."
+    )
+
+
+def scaled(f: np.ndarray) -> np.ndarray:
+    """Each objective mapped to [0, 1]. One that varies only by rounding becomes 0."""
+    span = np.ptp(f, axis=0)
+    varies = span > 16 * np.finfo(f.dtype).eps * np.max(np.abs(f), axis=0)
+    return (f - f.min(axis=0)) / np.where(varies, span, np.inf)
+
+
+def _converged(front: "Front") -> tuple[np.ndarray, np.ndarray]:
+    """The converged rows, and their objectives."""
+    front = on_host(front)
+    rows = np.flatnonzero(np.asarray(front.status) == Status.CONVERGED.value)
+    return rows, np.asarray(front.f)[rows]
+
+
+def nondominated(front: "Front") -> np.ndarray:
+    import moocore
+
+    rows, f = _converged(front)
+    if len(rows) == 0:
+        return rows
+    if f.shape[1] == 1:
+        return rows[f[:, 0] == f.min()]
+    return rows[moocore.is_nondominated(f.astype(np.float64), keep_weakly=True)]
+
+
+def _candidates(front: "Front") -> tuple[np.ndarray, np.ndarray]:
+    rows = nondominated(front)
+    if len(rows) == 0:
+        raise ValueError("The front has no converged point to choose from.")
+    return rows, np.asarray(front.f)[rows]
+
+
+def knee(front: "Front") -> int:
+    rows, f = _candidates(front)
+    f = scaled(f)
+    total, worst = f.sum(axis=1), f.max(axis=1)
+    ends = np.argmax(f, axis=0)[f.max(axis=0) > 0]
+    bulges = len(ends) > 0 and total.min() < total[ends].min() - _LEAST_BULGE
+    return int(rows[np.argmin(total if bulges else worst)])
+
+
+def best(front: "Front", objective: Objective, at_most: Mapping[Objective, float]) -> int:
+    column = column_of(front.names, objective)
+    limits = _by_objective(front.names, at_most, "at_most", np.inf)
+    rows, f = _candidates(front)
+    meets = f <= limits
+    allowed = meets.all(axis=1)
+    if not allowed.any():
+        raise ValueError(_what_is_attainable(front.names, f, limits, meets))
+    return int(rows[allowed][np.argmin(f[allowed, column])])
+
+
+def _what_is_attainable(
+    names: tuple[str, ...], f: np.ndarray, limits: np.ndarray, meets: np.ndarray
+) -> str:
+    lines = ["No converged point meets the limits."]
+    for column in np.flatnonzero(limits < np.inf):
+        others = np.delete(meets, column, axis=1).all(axis=1)
+        line = f"{names[column]!r} is limited to {limits[column]:.6g}; the least attainable is "
+        line += f"{f[:, column].min():.6g}"
+        if others.any() and not others.all():
+            line += f", or {f[others, column].min():.6g} within the other limits"
+        lines.append(line + ".")
+    return " ".join(lines)
+
+
+def hypervolume(front: "Front", reference: Sequence[float] | Mapping[Objective, float]) -> float:
+    import moocore
+
+    if isinstance(reference, Mapping):
+        corner = _by_objective(front.names, reference, "reference", np.nan)
+    else:
+        corner = np.asarray(reference, dtype=np.float64)
+    if corner.shape != (len(front.names),) or not np.isfinite(corner).all():
+        raise ValueError(
+            f"reference must hold one finite number for each of {list(front.names)}, "
+            f"not {reference!r:.60}."
+        )
+    f = _converged(front)[1].astype(np.float64)
+    f = f[np.all(f < corner, axis=1)]
+    if len(f) == 0:
+        return 0.0
+    return float(corner[0] - f.min() if len(corner) == 1 else moocore.hypervolume(f, ref=corner))
+
+
+def _by_objective(
+    names: tuple[str, ...], given: Mapping[Objective, float], what: str, default: float
+) -> np.ndarray:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"{what} must be a dict such as {{{names[-1]!r}: 1.0}}, not {given!r:.60}.")
+    values = np.full(len(names), default)
+    for objective, value in given.items():
+        column = column_of(names, objective)
+        if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or np.isnan(value):
+            raise ValueError(f"{what}[{objective!r}] must be a number, not {value!r:.60}.")
+        values[column] = np.fmin(values[column], float(value))
+    return values

@@ -1,0 +1,161 @@
+"""Draw a front with matplotlib."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from jaxpareto._result.analysis import Objective, column_of, on_host, scaled
+from jaxpareto._result.tables import flat_variables, variable_labels
+
+if TYPE_CHECKING:
+    from jaxpareto._result.front import Front, FrontPoint
+
+MAX_OBJECTIVES = 12
+_MAX_VARIABLES = 100
+_MAX_LEGEND = 10
+_GAP_RATIO = 4  # A step this much longer than those beside it is a gap.
+_FAILED = "not converged"
+
+
+def plot_front(
+    front: "Front",
+    ax: Any,
+    log: bool | Objective | Sequence[Objective],
+    highlight: "FrontPoint | int | None",
+    label: str | None,
+    color: Any,
+) -> Any:
+    host, m = on_host(front), len(front.names)
+    if not 2 <= m <= MAX_OBJECTIVES:
+        raise ValueError(f"plot draws 2 to {MAX_OBJECTIVES} objectives, not {m}. Use to_dataframe().")
+    logarithmic = _log_columns(front.names, log)
+    chosen = None
+    if highlight is not None:
+        point: Any = highlight if hasattr(highlight, "f") else front[highlight]
+        chosen = np.asarray(point.f).reshape(-1, m)
+    ax = _new_axes(m) if ax is None else ax
+    panels = _panels(ax, m)
+
+    good = host.f[host.converged]
+    if m == 2:
+        good = _broken_at_gaps(host, host.f, 0)
+    failed = host.f[~host.converged]
+    for axes, columns in panels:
+        style = {"linestyle": "-" if m == 2 else "", "marker": "o", "markersize": 3, "linewidth": 1}
+        (line,) = axes.plot(*good[:, columns].T, color=color, **style)
+        color = line.get_color()
+        if label is not None:
+            line.set_label(label)
+        for axis, column in zip("xyz", columns, strict=False):
+            getattr(axes, f"set_{axis}label")(front.names[column], parse_math=False)
+            if column in logarithmic:
+                getattr(axes, f"set_{axis}scale")("log")
+        if len(failed):
+            _mark_failed(axes, failed[:, columns], good[:, columns])
+        if chosen is not None:
+            axes.plot(*chosen[:, columns].T, "*", color=color, markersize=15, markeredgecolor="k", zorder=5)
+        if m > 3:
+            axes.label_outer()
+    _legend(panels[0][0])
+    return ax
+
+
+def plot_variables(front: "Front", ax: Any, along: Objective, log: bool) -> Any:
+    host, column = on_host(front), column_of(front.names, along)
+    x = flat_variables(host.x)
+    shown = np.arange(x.shape[1])
+    change = np.ptp(x[host.converged], axis=0) if host.converged.any() else 0 * shown
+    shown = np.argsort(-change, kind="stable")[:_MAX_VARIABLES]
+    shown = np.concatenate([np.sort(shown[:_MAX_LEGEND]), shown[_MAX_LEGEND:]])
+    values = np.column_stack([host.f[:, column], x[:, shown]])
+    is_curve = len(front.names) == 2
+    values = _broken_at_gaps(host, values, column) if is_curve else values[host.converged]
+
+    ax = _new_axes(2) if ax is None else ax
+    style = {"linestyle": "-" if is_curve else "", "marker": ".", "markersize": 3}
+    for number, name in enumerate(variable_labels(host.x, shown)):
+        role = {"label": name} if number < _MAX_LEGEND else {"color": "0.75", "zorder": 1}
+        ax.plot(values[:, 0], values[:, 1 + number], **style, **role)
+    ax.set_xlabel(front.names[column], parse_math=False)
+    ax.set_ylabel("variables")
+    if log:
+        ax.set_xscale("log")
+    _legend(ax)
+    return ax
+
+
+def _log_columns(names: tuple[str, ...], log: Any) -> set[int]:
+    if isinstance(log, bool | np.bool_):
+        return set(range(len(names) if log else 0))
+    return {column_of(names, each) for each in (log if isinstance(log, list | tuple | set) else [log])}
+
+
+def _new_axes(m: int) -> Any:
+    if m == 2:
+        return plt.subplots(layout="constrained")[1]
+    if m == 3:
+        axes: Any = plt.figure(layout="constrained").add_subplot(projection="3d")
+        axes.view_init(elev=25, azim=40)
+        axes.set_box_aspect(None, zoom=0.88)  # Or the vertical axis's name is cut off.
+        return axes
+    side = min(2.2 * (m - 1), 14)
+    grid = plt.subplots(
+        m - 1, m - 1, sharex="col", sharey="row", figsize=(side, side), layout="constrained"
+    )[1]
+    for unused in grid[np.triu_indices(m - 1, 1)]:
+        unused.set_visible(False)
+    return grid
+
+
+def _panels(ax: Any, m: int) -> list[tuple[Any, list[int]]]:
+    """Each of the axes, with the objectives that it shows."""
+    if np.shape(ax) == (m - 1, m - 1):
+        return [(ax[row][col], [col, row + 1]) for row in range(m - 1) for col in range(row + 1)]
+    if m <= 3 and hasattr(ax, "plot") and (getattr(ax, "name", None) == "3d") == (m == 3):
+        return [(ax, list(range(m)))]
+    wanted = {2: "one pair of axes", 3: 'axes with projection="3d", or a 2 by 2 array of axes'}
+    raise ValueError(
+        f"For {m} objectives, ax must be {wanted.get(m, f'a {m - 1} by {m - 1} array of axes')}."
+    )
+
+
+def _broken_at_gaps(host: Any, values: np.ndarray, column: int) -> np.ndarray:
+    """The converged rows of `values` in order along the front, with a row of NaN at each gap."""
+    rows = np.flatnonzero(host.converged)
+    rows = rows[np.lexsort((-host.f[rows, 1 - column], host.f[rows, column]))]
+    if len(rows) < 2:
+        return values[rows]
+    lengths = np.linalg.norm(np.diff(scaled(host.f[rows]), axis=0), axis=1)
+    padded = np.pad(lengths, 1)
+    gaps = lengths > _GAP_RATIO * np.maximum(padded[:-2], padded[2:])
+    gaps &= (lengths > 0.02) & (len(rows) > 3)
+    gaps |= np.diff(host._piece[rows]) != 0
+    # A failed point leaves the stretch between its neighbours in weight unknown.
+    shares = np.sort(host.weights[~host.converged, 0])
+    if np.all(host._piece < 0):
+        gaps |= np.diff(np.searchsorted(shares, host.weights[rows, 0])) != 0
+    return np.insert(values[rows], np.flatnonzero(gaps) + 1, np.nan, axis=0)
+
+
+def _mark_failed(axes: Any, failed: np.ndarray, good: np.ndarray) -> None:
+    """Crosses. One that ran far away is drawn at the edge, or it would flatten the front."""
+    good = good[np.isfinite(good).all(axis=1)]
+    if len(good) > 1:
+        low, high = good.min(axis=0), good.max(axis=0)
+        margin = 0.25 * (high - low)
+        floor = np.where((low > 0) & (low <= margin), low / 2, low - margin)
+        failed = np.clip(failed, floor, high + margin)
+    named = any(line.get_label() == _FAILED for line in axes.get_lines())
+    axes.plot(*failed.T, "x", color="tab:red", label=None if named else _FAILED)
+
+
+def _legend(axes: Any) -> None:
+    lines = [line for line in axes.get_lines() if not line.get_label().startswith("_child")]
+    lines += [mark for mark in axes.collections if not mark.get_label().startswith("_")]
+    if lines:
+        # Set afterwards: matplotlib would drop a label that starts with "_", and parse one with $.
+        legend = axes.legend(lines, ["?"] * len(lines), fontsize="small")
+        for text, line in zip(legend.get_texts(), lines, strict=True):
+            text.set(text=line.get_label(), parse_math=False)
