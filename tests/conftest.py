@@ -1,0 +1,34 @@
+import jax
+import matplotlib
+import pytest
+from hypothesis import settings
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 3)
+matplotlib.use("Agg")
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
+settings.load_profile("quick")
+
+_compiled = []
+
+
+def _record(event, _seconds, **details):
+    if event.endswith("backend_compile_duration"):
+        _compiled.append(details.get("fun_name"))
+
+
+jax.monitoring.register_event_duration_secs_listener(_record)
+
+
+@pytest.fixture
+def compilations():
+    """The names of the programs compiled since the test began."""
+    _compiled.clear()
+    return _compiled
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_programs():
+    """Each program holds hundreds of memory maps, and a process may have only so many."""
+    yield
+    jax.clear_caches()
