@@ -28,7 +28,7 @@ def test_float32_converges_as_far_as_it_can(weights):
     with jax.enable_x64(False):
         front = solved(jp.trace(quadratics(a, b), [0, 0], weights=weights))
     assert front.x.dtype == np.float32
-    np.testing.assert_allclose(front.x, between(weights, a, b), rtol=1e-4)
+    close(front.x, between(weights, a, b), 1e-4)
 
 
 def test_a_tolerance_beyond_float32_names_the_cure():

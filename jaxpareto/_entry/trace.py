@@ -3,23 +3,14 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from jaxpareto._entry import arguments
-from jaxpareto._entry.assemble import assemble, void_invalid
+from jaxpareto._entry.by_points import spread_evenly
+from jaxpareto._entry.by_weights import sweep_weights
 from jaxpareto._entry.report import report
-from jaxpareto._entry.watch import check_progress, watch
-from jaxpareto._path.progress import PENDING, Progress
-from jaxpareto._path.settings import Settings
-from jaxpareto._placement import weights as by_weights
-from jaxpareto._placement.devices import Devices
-from jaxpareto._problem.layout import is_staged_out, is_traced
+from jaxpareto._entry.watch import check_progress
 from jaxpareto._problem.diagnosis import refuse_bad_start
-from jaxpareto._problem.problem import Problem, build_problem
+from jaxpareto._problem.problem import build_problem
 from jaxpareto._result.front import Front
-
-DEFAULT_POINTS = 100
-MAX_POINTS = 100_000
 
 
 def trace(
@@ -75,40 +66,8 @@ def trace(
     options = first_solver, arguments.check_devices(devices), check_progress(progress)
     notes: list[str] = []
     if weights is None:
-        front, notes = _spread(problem, settings, points, *options)
+        front, notes = spread_evenly(problem, settings, points, *options)
     else:
-        front = _sweep(problem, settings, weights, *options)
+        front = sweep_weights(problem, settings, weights, *options)
     report(front, settings, lambda: refuse_bad_start(problem, objectives, args, eq, ineq), notes)
     return front
-
-
-def _sweep(
-    problem: Problem,
-    settings: Settings,
-    weights: Any,
-    first_solver: Any,
-    devices: Devices,
-    progress: bool | None,
-) -> Front:
-    weights, valid = arguments.check_weights(weights, problem)
-    plan = by_weights.choose_plan(settings, weights.shape, first_solver, devices)
-    job = by_weights.make_job(plan, problem, settings, weights)
-    if is_traced(job) or is_staged_out():
-        rows, counts = by_weights.solve_whole(plan, job)
-        return assemble(problem, *void_invalid(rows, weights, valid), counts)
-
-    latest: list[Progress] = []
-
-    def so_far() -> Front:
-        rows, counts = by_weights.collect(plan, job, latest[0])
-        return assemble(problem, rows, weights, counts)
-
-    def salvage() -> Front | None:
-        front = so_far() if latest else None
-        return front and front[np.asarray(front.status) != PENDING]
-
-    with watch(progress, salvage) as show:
-        for record in by_weights.solve_in_stages(plan, job):
-            latest[:] = [record]
-            show(float(np.mean(np.asarray(record.share))))
-    return so_far()

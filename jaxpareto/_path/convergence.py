@@ -61,11 +61,13 @@ def judge(
     seen: Array,
     moved: Array,
     cornered: Array,
+    pioneer: Array,
     out_of_steps: Array,
 ) -> Verdict:
     """Judge `point` by its gradient and by the Newton step from it, which estimates its error.
 
-    `seen` holds the largest size of each variable so far on the path.
+    `seen` holds the largest size of each variable so far on the path. `pioneer` says that no
+    point has been solved yet, so that the constraints are not known to be satisfiable.
     """
     x, model, step, face = point.x, insight.model, insight.step, insight.step.face
     limits = jnp.finfo(x.dtype)
@@ -81,6 +83,7 @@ def judge(
         doubt = insight.doubt / promised_accuracy(x.dtype)
         error = jnp.maximum(error, jnp.where(jnp.all(vanished), 0, doubt))
     at_rounding = jnp.all(gradient <= rounding)
+    violated = jnp.array(False)
     cancelled = gradient <= 1e-3 * model.force + rounding
     if family.constraint_count:
         reach = jnp.abs(model.jacobian)
@@ -90,6 +93,7 @@ def judge(
         balance = 0.1 * promised_accuracy(x.dtype) * model.force + model.metric * tolerance
         errors = [slack / (reach @ tolerance + limits.tiny), unbalanced / (balance + rounding)]
         error = jnp.maximum(error, largest(jnp.concatenate(errors)))
+        violated = jnp.any(family.violation(point.constraints) > 1e4 * (reach @ tolerance))
         at_rounding &= jnp.all(slack <= 8 * limits.eps * (reach @ jnp.abs(x)))
 
     # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
@@ -131,7 +135,7 @@ def judge(
         [
             stationary & ~face.indefinite,
             stationary,
-            trend.cornered >= _STAGNANT_STEPS,
+            (trend.cornered >= _STAGNANT_STEPS) | stalled & violated & ~running_away & pioneer,
             running_away & (escaped | at_rounding | underflow | out_of_steps | stalled),
             stalled,
             out_of_steps,
@@ -172,7 +176,9 @@ def allowance_near(model: Model, x: Array, gain: Array) -> Allowance:
     """`gain` is the norm of the inverse Hessian, in the metric."""
     root = jnp.sqrt(model.metric)
     budget = promised_accuracy(x.dtype) * largest(x * root) / jnp.maximum(gain, 1)
-    return Allowance(budget * root, 0.1 * budget * model.constraint_norms)
+    # The budget follows the largest variable, which must not hide the error of a small one.
+    own = 5 * variable_tolerance(x, model.metric) * model.metric + model.rounding
+    return Allowance(jnp.minimum(budget * root, own), 0.1 * budget * model.constraint_norms)
 
 
 def excess(family: Family, settings: Settings, point: Point, allowance: Allowance | None) -> Array:

@@ -106,7 +106,7 @@ def correct(
         status, settled, trend = convergence.judge(
             family, settings, point, insight, state.trend,
             seen=anchor.seen, moved=(share > 0) | probed, cornered=cornered,
-            out_of_steps=steps >= budget,
+            pioneer=context.pioneer, out_of_steps=steps >= budget,
         )  # fmt: skip
 
         # Second derivatives cannot tell a flat minimum from a flat saddle: look to either side.

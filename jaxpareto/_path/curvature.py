@@ -157,7 +157,7 @@ def _forcing(family: Family, settings: Settings, model: Model, point: Point) -> 
     error /= norm(model.force / root) + error + jnp.finfo(root.dtype).tiny
     enough = jnp.finfo(root.dtype).eps ** (3 / 4)
     relative = jnp.clip(jnp.maximum(0.3 * error, jnp.minimum(enough / error, 1e-2)), 1e-4, 0.1)
-    absolute = 0.0 if settings.tol is None else 0.1 * settings.tol
+    absolute = 0.0 if settings.tol is None else 0.1 / family.in_user_units(point, 1 / settings.tol)
     return Effort(relative, absolute, min(20 + 10 * len(root), 2000))
 
 

@@ -36,6 +36,9 @@ class Family:
     inequalities: int
     reverse_mode_only: bool
     footprint: int  # The size of the largest value that one evaluation computes.
+    # Outputs -> the factor that turns the gradient and multipliers into the user's units.
+    gauge: Callable[[Array], Array] | None = None
+    roughness: Array | float = 0.0  # The gradient's rounding error beyond the usual, as a multiple.
 
     @property
     def constraint_count(self) -> int:
@@ -85,13 +88,16 @@ class Family:
         """How far each constraint is from holding, or from being tight if it has a multiplier."""
         return jnp.where(point.y != 0, jnp.abs(point.constraints), self.violation(point.constraints))
 
+    def in_user_units(self, point: Point, values: Array) -> Array:
+        return values if self.gauge is None else values * self.gauge(point.outputs)
+
     def residual(self, point: Point) -> Array:
         """The KKT residual: stationarity, feasibility and complementarity in one 2-norm."""
-        errors = point.gradient
+        errors, y = self.in_user_units(point, point.gradient), self.in_user_units(point, point.y)
         if self.bounds is not None:
             errors = jnp.clip(errors, point.x - self.bounds[1], point.x - self.bounds[0])
         if self.constraint_count:
-            complementarity = (point.y * point.constraints)[self.equalities :]
+            complementarity = (y * point.constraints)[self.equalities :]
             errors = jnp.concatenate([errors, self.violation(point.constraints), complementarity])
         return norm(errors)
 

@@ -139,6 +139,7 @@ def _with_scales(
     else:
         diagonal = survey.hessian
         magnitude = force + diagonal * jnp.abs(point.x)
+    magnitude += family.roughness * force
     metric = _metric(family, diagonal + force / size, size)
     return Model(survey, jacobian, constraint_rate, force, magnitude, metric)
 

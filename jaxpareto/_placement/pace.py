@@ -10,7 +10,7 @@ from jaxpareto._path.progress import Progress
 from jaxpareto._path.settings import work
 
 NO_LIMIT = np.float32(np.inf)
-_STAGE_SECONDS = 0.5
+STAGE_SECONDS = 0.5
 _MAX_REMEMBERED = 256
 
 # The work that one stage held in earlier calls. With it, a short run takes a single stage.
@@ -32,8 +32,8 @@ def stages(
         # Devices that are ahead wait for the one that has done least.
         before, done = done, float(np.min(works, where=shares < 1, initial=np.max(works)))
         spent = max(done - before, 1.0)
-        pace = spent * min(_STAGE_SECONDS / seconds, 30) if shares.min() < 1 else max(
-            min(pace, spent * _STAGE_SECONDS / seconds), spent * min(_STAGE_SECONDS / seconds, 30)
+        pace = spent * min(STAGE_SECONDS / seconds, 30) if shares.min() < 1 else max(
+            min(pace, spent * STAGE_SECONDS / seconds), spent * min(STAGE_SECONDS / seconds, 30)
         )
         if len(_paces) >= _MAX_REMEMBERED:
             _paces.clear()

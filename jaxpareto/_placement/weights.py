@@ -121,6 +121,7 @@ def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Array
     return parts.on_each(resume, plan.devices)((job.problem, job.settings, limit), (route, progress))
 
 
+@partial(jax.jit, static_argnums=2, inline=True)
 def first_guess(problem: Problem, settings: Settings, optimizer: Any, weights: Array) -> tuple[Array, Array]:
     """Where the corrector starts: x0, or as far as the user's optimiser gets from there."""
     if optimizer is None:

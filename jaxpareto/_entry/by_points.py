@@ -1,0 +1,73 @@
+"""Run a call that asks for evenly spread `points`."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxpareto._entry import arguments
+from jaxpareto._entry.assemble import assemble
+from jaxpareto._entry.watch import watch
+from jaxpareto._path.settings import Settings
+from jaxpareto._placement.devices import Devices
+from jaxpareto._problem.layout import is_staged_out, is_traced
+from jaxpareto._problem.problem import Problem
+from jaxpareto._result.front import Front
+from jaxpareto._result.status import Status
+
+DEFAULT_POINTS = 100
+MAX_POINTS = 10_000
+
+
+def spread_evenly(
+    problem: Problem,
+    settings: Settings,
+    points: Any,
+    first_solver: Any,
+    devices: Devices,
+    progress: bool | None,
+) -> tuple[Front, list[str]]:
+    """The front, and what the user should know of its extent."""
+    # SciPy's spatial module is slow to import, and calls with weights never need it.
+    from jaxpareto._placement.even.solver import Found, Solver
+    from jaxpareto._placement.even.spread import spread
+
+    if is_traced((problem, settings, points)) or is_staged_out():
+        raise ValueError(
+            "points= chooses its points as it goes, so it cannot run under jit, vmap or grad. "
+            "Use weights= there, for example weights=jaxpareto.simplex_grid(2, 100), or the "
+            ".weights of a front traced beforehand."
+        )
+    count = arguments.check_count(DEFAULT_POINTS if points is None else points, "points", 1, MAX_POINTS)
+    arguments.check_front_size(count, problem)
+    finished: list[Found] = []
+    expected, solves = (1.5 if len(problem.names) == 2 else 2.5) * count + 30, 0
+
+    def as_front(found: Found, piece: Any = None) -> Front:
+        weights = found.weights.astype(found.x.dtype)
+        return assemble(problem, found.solutions(), weights, solver.counts, piece)
+
+    def salvage() -> Front | None:
+        return as_front(finished[0].then(*finished[1:])).nondominated() if finished else None
+
+    def tell(found: Found) -> None:
+        nonlocal solves
+        solves += len(found.f)
+        finished.append(found.take(found.status == Status.CONVERGED))
+        show(0.99 * float(np.tanh(1.5 * solves / expected)))  # The number of solves is not known.
+
+    solver = Solver(problem, settings, devices, tell)
+    with watch(progress, salvage) as show:
+        result = spread(solver, count, first_solver)
+        show(1.0)
+    notes = [
+        f"The front was cut at {problem.names[index]!r} = {value:.6g}: no minimiser of that "
+        "objective was found, so its end may lie at infinity. Add bounds or a constraint to "
+        "choose the end yourself."
+        for index, value in result.cuts.items()
+    ]
+    if result.failures:
+        notes.append(
+            f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "
+            "missing. Check that the functions are smooth there."
+        )
+    return as_front(result.points, result.piece), notes

@@ -1,0 +1,172 @@
+"""Find the ends of a front, and with them the ranges that scale the objectives."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpareto._placement.even.solver import Found, Solver, normalised
+from jaxpareto._placement.weights import first_guess
+from jaxpareto._result.status import Status
+
+CUT = 1e-3  # The trade-off, in scaled objectives, at which an endless front is cut.
+_TRIAL_STEPS = 40  # For a search that may well lead nowhere.
+_FIRST_RESTARTS = 3
+_MORE_RESTARTS = 24
+_CUT_ROUNDS = 8
+
+
+class Ends(NamedTuple):
+    points: Found  # One for each objective. If none is usable, they tell why.
+    others: Found  # Further points of the front that turned up.
+    cut: np.ndarray  # Whether each end falls short of its objective's infimum.
+
+
+def find_ends(solver: Solver, first_solver: Any) -> Ends:
+    """Also sets the solver's scale."""
+    m, start = len(solver.scale), np.asarray(solver.problem.start)
+    axes = np.eye(m)
+    at_start = solver.solve(axes, start, budget=0)
+    solver.scale = np.where(np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1)
+    if first_solver is not None:
+        weights = normalised(1 / solver.scale).astype(solver.dtype)
+        x, done = first_guess(solver.problem, solver.settings, first_solver, weights)
+        start, solver.counts = np.asarray(x), solver.counts + np.asarray(done)
+
+    centre = solver.solve(np.ones((1, m)), start)
+    if centre.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
+        centre = solver.solve(np.ones((1, m)), start, target=at_start.f[:1], sharpness=4.0)
+    minima = solver.solve(axes, start, budget=_TRIAL_STEPS)
+    if (slow := minima.status == Status.MAX_STEPS).any():
+        again = solver.solve(axes[slow], minima.x[slow], y=minima.y[slow])
+        minima = minima.put(slow, again)
+    minima, others = _restart(solver, start, minima, centre)
+    known = minima.then(others)
+    if not known.usable.any():
+        return Ends(minima, others.take([]), np.zeros(m, bool))
+
+    known = known.take(known.usable)
+    ends = minima.unless(~minima.usable, known.take(np.argmin(known.f, axis=0)))
+    rescale(solver, ends.then(centre.take(centre.usable)))
+    cut = ~minima.usable
+    if cut.any():
+        ends = _cut(solver, ends, cut)
+        # An end with an infinite slope has no stationary point, though the front is finite.
+        beyond = np.max(np.abs(minima.f - ends.f) / solver.scale, axis=1)
+        cut &= (minima.status == Status.UNBOUNDED) | ~(beyond < 10 * CUT)
+    ends = _break_ties(solver, ends, ~cut)
+    rescale(solver, ends)
+    return Ends(ends, others.take(others.usable), cut)
+
+
+def resolution(solver: Solver, points: Found) -> np.ndarray:
+    """Each objective's error at its own end. The first rows of `points` are the ends."""
+    return points.blur[: len(solver.scale)] + 16 * solver.eps * np.abs(points.f.diagonal())
+
+
+def rescale(solver: Solver, points: Found) -> None:
+    ranges = np.ptp(points.f, axis=0)
+    solver.scale = np.where(ranges > resolution(solver, points), ranges, solver.scale)
+    solver.seen = np.max(np.abs(points.x), axis=0)
+
+
+def _restart(solver: Solver, start: np.ndarray, minima: Found, centre: Found) -> tuple[Found, Found]:
+    """Look for lower minima from other starts, and go on looking if the first few disagree."""
+    m, rng = len(solver.scale), np.random.default_rng(0)
+    known = minima.then(centre)
+    box = _search_box(solver, np.vstack([start, known.x[known.usable]]))
+    others, wanted = centre, minima.status != Status.UNBOUNDED
+    for count in (_FIRST_RESTARTS, _MORE_RESTARTS):
+        for objective in np.flatnonzero(wanted):
+            strata = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
+            starts = box[0] + (box[1] - box[0]) * (strata + rng.random(strata.shape)) / count
+            tried = solver.solve(np.eye(m)[[objective] * count], starts, budget=_TRIAL_STEPS)
+            tried, held = tried.take(tried.usable), minima.take([objective])
+            values, value = tried.f[:, objective], held.f[0, objective]
+            margin = 1e-6 * np.ptp(np.append(known.f[known.usable, objective], values)) if len(values) else 0
+            margin += tried.blur + 16 * solver.eps * np.abs(values)
+            differs = ~(np.abs(values - value) <= margin)
+            wanted[objective] = differs.any()
+            lower = differs & ~(values > value) if held.usable[0] else np.ones(len(values), bool)
+            if lower.any():
+                minima = minima.put(np.arange(m) == objective, tried.take([np.argmin(values)]))
+            # Other local minima may lie on pieces of the front that nothing else leads to.
+            if differs.any():
+                tried = held.then(tried)
+                others = others.then(tried.take(_distinct(tried.f[:, objective], np.max(margin))))
+    return minima, others
+
+
+def _distinct(values: np.ndarray, margin: float) -> np.ndarray:
+    order = np.argsort(values)
+    return order[np.diff(values[order], prepend=-np.inf) > margin]
+
+
+def _search_box(solver: Solver, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bounds where they are finite and not vast; else around the points known so far."""
+    low, high = x.min(axis=0), x.max(axis=0)
+    lower, upper = map(np.asarray, solver.problem.bounds or (-np.inf, np.inf))
+    is_near = upper - lower <= 100 * max(np.max(np.abs(x)), np.max(high - low))
+    margin = np.where(is_near, np.inf, high - low)
+    return np.clip(low - margin, lower, upper), np.clip(high + margin, lower, upper)
+
+
+def _leaning(objectives: np.ndarray, share: float) -> np.ndarray:
+    """Rows of weights that give the objectives outside each row only a small `share`."""
+    return np.where(objectives, 1.0, share)
+
+
+def _cut(solver: Solver, ends: Found, endless: np.ndarray) -> Found:
+    """Move the `endless` ends to where the trade-off is `CUT`, in the ranges that they then span.
+
+    An objective with no lower bound has no such place. It keeps the first guess at the ranges.
+    """
+    m, first = len(endless), None
+    for _ in range(_CUT_ROUNDS):
+        weights, near = _leaning(np.eye(m)[endless], CUT), ends.take(endless)
+        moved = solver.solve(weights, near.x, near=near)
+        failed = not moved.usable.all()
+        if failed and first is None:  # The weighted sum is unbounded too. Go a few ranges on.
+            farther = solver.solve(weights, near.x, near=near, target=near.f, sharpness=2.0)
+            moved = moved.unless(~moved.usable, farther)
+        moved = near.unless(moved.usable, moved)
+        ends = ends.put(endless, moved)
+        first, before = first or ends, solver.scale
+        rescale(solver, ends)
+        change = np.ptp(np.log(solver.scale / before))
+        if failed:
+            break
+        if change < 0.05:
+            return ends
+    assert first is not None
+    is_settling = not failed and change < 0.5
+    rescale(solver, ends if is_settling else first)
+    return ends if is_settling else first
+
+
+def tie_breaks(solver: Solver) -> list[float]:
+    """Falling shares for the other objectives. The last is about as small as precision allows."""
+    return [1e-2, 1e-4, 1e-6] if solver.eps < 1e-10 else [3e-2, 1e-3]
+
+
+def descend_ladder(solver: Solver, objectives: np.ndarray, points: Found, shares: list[float]) -> Found:
+    """Minimise the marked `objectives` of each row, while the others' share falls."""
+    for share in shares:
+        moved = solver.solve(_leaning(objectives, share), points.x, near=points)
+        points = points.unless(moved.usable, moved)
+    return points
+
+
+def _break_ties(solver: Solver, ends: Found, finite: np.ndarray) -> Found:
+    """Of an objective's minimisers, take the one that is best in the other objectives."""
+    m = len(finite)
+    for _ in range(3 * finite.any()):
+        near = ends.take(finite)
+        moved = descend_ladder(solver, np.eye(m)[finite], near, [*tie_breaks(solver), 0.0])
+        loss = (moved.f - near.f)[np.eye(m, dtype=bool)[finite]]
+        moved = near.unless(loss <= 1e-6 * solver.scale[finite] + moved.blur + near.blur, moved)
+        ends = ends.put(finite, moved)
+        before = solver.scale
+        rescale(solver, ends)
+        if np.ptp(np.log(solver.scale / before)) < np.log(10):
+            break
+    return ends

@@ -1,0 +1,73 @@
+"""The points found so far, and new solves aimed between them."""
+
+import moocore
+import numpy as np
+
+from jaxpareto._placement.even.solver import Found, Solver
+
+# An aim's sharpness, times the distance to its neighbours. More holds a point closer to its
+# target and reaches tighter concave bends, but narrows the basin of Newton's method.
+GRIP = 8.0
+_LEAST_SHARPNESS = 16.0
+
+
+class Pool:
+    """Rows are only ever added, so a row's number names its point. The ends come first."""
+
+    def __init__(self, solver: Solver, points: Found) -> None:
+        self.solver, self.points = solver, points
+        self.origin = points.f.min(axis=0)
+        self.failures = 0
+
+    def __len__(self) -> int:
+        return len(self.points.f)
+
+    def scaled(self, rows: np.ndarray) -> np.ndarray:
+        return (self.points.f[rows] - self.origin) / self.solver.scale
+
+    def weights(self, rows: np.ndarray) -> np.ndarray:
+        return self.solver.scaled_weights(self.points.weights[rows])
+
+    def nondominated(self) -> np.ndarray:
+        """The usable rows that no other dominates. Of equal ones, the oldest."""
+        rows = np.flatnonzero(self.points.usable)
+        rows = rows[np.sort(np.unique(self.points.f[rows], axis=0, return_index=True)[1])]
+        return rows[moocore.is_nondominated(self.points.f[rows])]
+
+    def mix(self, column: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        """As changes from the first parent, so that a variable on its bound stays exactly there."""
+        first = column[parents[:, 0]]
+        mixed = first.copy()
+        for others, share in zip(parents.T[1:], shares.T[1:], strict=True):
+            mixed += share[:, None].astype(column.dtype) * (column[others] - first)
+        return mixed
+
+    def aim(
+        self,
+        targets: np.ndarray,
+        weights: np.ndarray,
+        distances: np.ndarray | float,
+        parents: np.ndarray,
+        shares: np.ndarray,
+    ) -> np.ndarray:
+        """Solve for scaled `targets`, each from a mix of its `parents`. Returns the new rows.
+
+        `distances` says how far each target lies from its neighbours.
+        """
+        if len(targets) == 0:
+            return np.zeros(0, int)
+        points, solver = self.points, self.solver
+        found = solver.solve(
+            np.maximum(weights, solver.eps**0.5),
+            self.mix(points.x, parents, shares),
+            y=self.mix(points.y, parents, shares),
+            near=points.take(parents[:, 0]),
+            target=self.origin + targets * solver.scale,
+            sharpness=np.maximum(GRIP / np.asarray(distances), _LEAST_SHARPNESS),
+        )
+        return self.add(found)
+
+    def add(self, found: Found) -> np.ndarray:
+        self.points = self.points.then(found)
+        self.failures += int(np.sum(~found.usable))
+        return np.arange(len(self) - len(found.f), len(self))
