@@ -22,8 +22,9 @@ def assemble(problem: Problem, rows: Solutions, weights: Any, counts: Any, piece
     unflatten, lower, upper = problem.layout.unflatten, None, None
     if problem.bounds is not None:
         lowest, highest = map(xp.asarray, problem.bounds)
-        lower = unflatten(xp.where((rows.x == lowest) & (rows.gradient > 0), rows.gradient, 0))
-        upper = unflatten(xp.where((rows.x == highest) & (rows.gradient < 0), -rows.gradient, 0))
+        # As in the residual, a bound bears the gradient that would carry x past it.
+        lower = unflatten(xp.where(rows.gradient > rows.x - lowest, rows.gradient, 0))
+        upper = unflatten(xp.where(rows.gradient < rows.x - highest, -rows.gradient, 0))
     eq, ineq = rows.y[:, : problem.equalities], rows.y[:, problem.equalities :]
     piece = xp.full(len(rows.status), -1, np.int32) if piece is None else piece
     front = Front(

@@ -9,6 +9,8 @@ from jaxpareto._entry.assemble import assemble
 from jaxpareto._entry.watch import watch
 from jaxpareto._path.settings import Settings
 from jaxpareto._placement.devices import Devices
+from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.solver import Solver
 from jaxpareto._problem.layout import is_staged_out, is_traced
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front
@@ -28,7 +30,6 @@ def spread_evenly(
 ) -> tuple[Front, list[str]]:
     """The front, and what the user should know of its extent."""
     # SciPy's spatial module is slow to import, and calls with weights never need it.
-    from jaxpareto._placement.even.solver import Found, Solver
     from jaxpareto._placement.even.spread import spread
 
     if is_traced((problem, settings, points)) or is_staged_out():
@@ -43,15 +44,15 @@ def spread_evenly(
     expected, solves = (1.5 if len(problem.names) == 2 else 2.5) * count + 30, 0
 
     def as_front(found: Found, piece: Any = None) -> Front:
-        weights = found.weights.astype(found.x.dtype)
-        return assemble(problem, found.solutions(), weights, solver.counts, piece)
+        weights = found.weights.astype(solver.dtype)
+        return assemble(problem, found.solutions(solver.dtype), weights, solver.counts, piece)
 
     def salvage() -> Front | None:
         return as_front(finished[0].then(*finished[1:])).nondominated() if finished else None
 
     def tell(found: Found) -> None:
         nonlocal solves
-        solves += len(found.f)
+        solves += len(found)
         finished.append(found.take(found.status == Status.CONVERGED))
         show(0.99 * float(np.tanh(1.5 * solves / expected)))  # The number of solves is not known.
 

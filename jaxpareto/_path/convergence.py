@@ -131,12 +131,13 @@ def judge(
 
     underflow = jnp.any((gradient > 0) & (gradient < 1e8 * limits.tiny))
     escaped = largest(x) > _RUNAWAY_GROWTH * jnp.maximum(largest(seen), 1)
+    grown = jnp.any((jnp.abs(x) > 1.5 * seen) & (jnp.abs(move) > 0.1 * length))
     status = jnp.select(
         [
             stationary & ~face.indefinite,
             stationary,
             (trend.cornered >= _STAGNANT_STEPS) | stalled & violated & ~running_away & pioneer,
-            running_away & (escaped | at_rounding | underflow | out_of_steps | stalled),
+            running_away & (escaped | at_rounding | underflow | (out_of_steps | stalled) & grown),
             stalled,
             out_of_steps,
         ],

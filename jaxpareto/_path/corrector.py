@@ -9,7 +9,7 @@ from jaxpareto._path import convergence, curvature
 from jaxpareto._path.convergence import RUNNING, Allowance, Trend
 from jaxpareto._path.curvature import Context, Insight
 from jaxpareto._path.family import Family, Point, largest, norm, select
-from jaxpareto._path.line_search import Ray, jump, line_search, newton_ray, probe_ray
+from jaxpareto._path.line_search import Ray, jump, line_search, newton_ray, probe_ray, stretch_for
 from jaxpareto._path.model import Survey, blank_survey, typical_size
 from jaxpareto._path.settings import NEWTON_STEPS, Settings, counts
 from jaxpareto._result.status import Status
@@ -61,6 +61,7 @@ class _State(NamedTuple):
     ray: Ray
     trend: Trend
     softness: Array  # The inverse of the constraints' penalty.
+    stretch: Array  # The last move, as a multiple of its Newton step.
     probes: Array
     iterations: Array
 
@@ -93,8 +94,9 @@ def correct(
         size = typical_size(family, jnp.maximum(anchor.seen, jnp.abs(point.x)))
         full_step = ~first & ~probed & (share == 1)
         context = Context(
-            theta, anchor.x, last.point, full_step, ~anchor.solved, size, state.softness
-        )
+            theta, anchor.x, last.point, full_step, ~first & ~probed & (share < 0.5),
+            ~anchor.solved, size, state.softness,
+        )  # fmt: skip
         insight = curvature.examine(family, settings, point, context, last.insight)
         model, step = insight.model, insight.step
 
@@ -103,9 +105,10 @@ def correct(
             left = convergence.share_of_violation_left(family, model, point, step)
             cornered = (left > 0.999) & (softness <= least_softness) & ~step.face.indefinite
             softness = jnp.where(left > 0.1, jnp.maximum(softness / 100, least_softness), softness)
+        shifted = jnp.any(jnp.abs(point.x - last.point.x) > 64 * eps * jnp.abs(point.x))
         status, settled, trend = convergence.judge(
             family, settings, point, insight, state.trend,
-            seen=anchor.seen, moved=(share > 0) | probed, cornered=cornered,
+            seen=anchor.seen, moved=(share == 1) | shifted | probed, cornered=cornered,
             pioneer=context.pioneer, out_of_steps=steps >= budget,
         )  # fmt: skip
 
@@ -114,6 +117,11 @@ def correct(
         flat = (step.face.shift > 0) | probed | (slow & (steps > 8))
         escape = (status == Status.SADDLE.value) & (state.probes < _MAX_PROBES) & (steps < budget)
         probe = escape | (status == Status.CONVERGED.value) & flat & (state.probes < 2)
+        stretch = state.stretch
+        if not family.constraint_count:
+            stretch = jnp.where(full_step, stretch_for(model, step, trend.move, state.trend.move, stretch), 1)
+            longer = family.project(point.x + stretch * trend.move)
+            step = step._replace(x=jnp.where(stretch > 1, longer, step.x))
         ray = newton_ray(family, model, point, step, state.ray.prices, size)
         softest = insight.soft / jnp.sqrt(model.metric)
         ray = select(probe, probe_ray(family, point, ray, softest, size, state.probes, escape), ray)
@@ -123,11 +131,12 @@ def correct(
         status = jnp.where(first & (share == 0), Status.NOT_FINITE.value, status)
         predicted = select(first, point, last.predicted)
         so_far = Correction(point, status, settled, anchor, predicted, insight, done + insight.counts)
-        return _State(so_far, ray, trend, softness, state.probes + probe, state.iterations + 1)
+        return _State(so_far, ray, trend, softness, stretch, state.probes + probe, state.iterations + 1)
 
     state = _State(
         blank_correction(family, anchor), jump(*guess), convergence.blank_trend(anchor.x),
-        jnp.asarray(eps ** (1 / 3), anchor.x.dtype), jnp.int32(0), jnp.int32(0),
+        jnp.asarray(eps ** (1 / 3), anchor.x.dtype), jnp.ones((), anchor.x.dtype),
+        jnp.int32(0), jnp.int32(0),
     )  # fmt: skip
     state = lax.while_loop(lambda state: state.so_far.status == RUNNING, iterate, state)
     return _move_anchor(family, settings, theta, state.so_far._replace(anchor=anchor))

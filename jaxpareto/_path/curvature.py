@@ -38,6 +38,7 @@ class Context(NamedTuple):
     origin: Array  # The last solved x.
     previous: Point
     full_step: Array  # Whether an undamped Newton step led here from `previous`.
+    short_step: Array  # Whether that step was cut to less than half.
     pioneer: Array  # Whether no point has been solved yet.
     size: Array
     softness: Array
@@ -73,8 +74,9 @@ def _by_matrix(
     reuse = _model_still_holds(family, point, context, last) if settings.tuned else None
     model = fresh() if reuse is None else lax.cond(reuse, lambda: last.model, fresh)
     step, _, _ = newton_step(
-        family, model, point, last.step.face, context.size, context.softness, reuse=reuse
-    )
+        family, model, point, last.step.face, context.size, context.softness,
+        wary=context.short_step, reuse=reuse,
+    )  # fmt: skip
     root = jnp.sqrt(model.metric)
     soft = root * faces.solve(model, step.face, -root * unit(last.soft), 0 * point.y).move
     done = counts(hessians=1 if reuse is None else ~reuse)
@@ -106,7 +108,7 @@ def _by_products(
         model = models.matrix_free_model(family, survey, point, theta, context.size)
         step, left, stepped = newton_step(
             family, model, point, last.step.face, context.size, context.softness,
-            product=product, effort=_forcing(family, settings, model, point),
+            wary=context.short_step, product=product, effort=_forcing(family, settings, model, point),
         )  # fmt: skip
         root = jnp.sqrt(model.metric)
         extent = norm(root * point.x)

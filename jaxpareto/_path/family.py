@@ -71,6 +71,12 @@ class Family:
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
 
+    def within_reach(self, x: Array, descent: Array) -> Array:
+        """As much of the move from x to x - `descent` as the bounds allow."""
+        if self.bounds is None:
+            return descent
+        return jnp.clip(descent, x - self.bounds[1], x - self.bounds[0])
+
     def project_multipliers(self, y: Array) -> Array:
         return jnp.where(self.is_equality, y, jnp.maximum(y, 0)) if self.inequalities else y
 
@@ -94,8 +100,7 @@ class Family:
     def residual(self, point: Point) -> Array:
         """The KKT residual: stationarity, feasibility and complementarity in one 2-norm."""
         errors, y = self.in_user_units(point, point.gradient), self.in_user_units(point, point.y)
-        if self.bounds is not None:
-            errors = jnp.clip(errors, point.x - self.bounds[1], point.x - self.bounds[0])
+        errors = self.within_reach(point.x, errors)
         if self.constraint_count:
             complementarity = (y * point.constraints)[self.equalities :]
             errors = jnp.concatenate([errors, self.violation(point.constraints), complementarity])

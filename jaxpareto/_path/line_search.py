@@ -76,6 +76,20 @@ def newton_ray(
     )  # fmt: skip
 
 
+def stretch_for(model: Model, step: Step, move: Array, last_move: Array, last: Array) -> Array:
+    """How far to lengthen a step that goes the same way as the last one, and is not much shorter.
+
+    Newton's method creeps like this toward a singular solution, or when damped by negative
+    curvature. The secant rule finds where the steps would end.
+    """
+    before, overlap, now = (
+        jnp.sum(model.metric * a * b) for a, b in [(last_move, last_move), (last_move, move), (move, move)]
+    )
+    ratio = overlap / before
+    creeping = (ratio > 0.4) & (overlap * ratio > 0.9 * now) & ((ratio < 0.9) | step.face.indefinite)
+    return jnp.where(creeping, jnp.minimum(last / jnp.maximum(1 - ratio, 0.25), 16), 1)
+
+
 def probe_ray(
     family: Family, point: Point, ray: Ray, direction: Array, size: Array, number: Array, escape: Array
 ) -> Ray:

@@ -140,7 +140,10 @@ def _with_scales(
         diagonal = survey.hessian
         magnitude = force + diagonal * jnp.abs(point.x)
     magnitude += family.roughness * force
-    metric = _metric(family, diagonal + force / size, size)
+    stiffness = diagonal + force / size
+    # A variable whose whole effect is below the rounding error of the others' has none.
+    felt = 100 * jnp.finfo(size.dtype).eps * largest((force + diagonal * jnp.abs(point.x)) * point.x)
+    metric = _metric(family, jnp.where(stiffness * size**2 > felt, stiffness, 0), size)
     return Model(survey, jacobian, constraint_rate, force, magnitude, metric)
 
 

@@ -45,21 +45,24 @@ def newton_step(
     size: Array,
     softness: Array,
     *,
+    wary: Array,
     reuse: Array | None = None,
     product: Product = None,
     effort: Effort | None = None,
 ) -> tuple[Step, Array, Array]:
     """The step from `point`, the residual of its linear solve, and the products that it took.
 
-    It uses the factor in `last` if `reuse` and the active set allow.
+    It uses the factor in `last` if `reuse` and the active set allow. If `wary`, no constraint is
+    presumed active for its multiplier alone: a distant one can hide negative curvature on the
+    way to it, and the step then leads uphill.
     """
     dtype = point.x.dtype
     extent = norm(size * jnp.sqrt(model.metric))
     # Along a flat direction, this shift gives a step of about ten times the size of x.
-    pull = norm(family.free_gradient(point) / jnp.sqrt(model.metric))
+    pull = norm(family.within_reach(point.x, point.gradient / model.metric) * jnp.sqrt(model.metric))
     least_shift = jnp.clip(0.1 * pull / extent, faces.flat_shift(dtype), 0.1)
     penalty = faces.penalty(model, point, softness, extent)
-    side, stiffness = _initial_active_set(family, model, point, penalty)
+    side, stiffness = _initial_active_set(family, model, point, penalty, wary)
 
     def improve(search: _Search) -> _Search:
         step, face = search.step, search.step.face
@@ -116,9 +119,10 @@ def newton_step(
 
 
 def _initial_active_set(
-    family: Family, model: Model, point: Point, penalty: Array
+    family: Family, model: Model, point: Point, penalty: Array, wary: Array
 ) -> tuple[Array, Array]:
-    active = family.is_equality | (point.y > 0) | (point.constraints > 0)
+    presumed = (point.y > 0) & (~wary | (point.y + penalty * point.constraints > 0))
+    active = family.is_equality | presumed | (point.constraints > 0)
     stiffness = jnp.where(active, penalty, 0)
     if family.bounds is None:
         return jnp.zeros(0, point.x.dtype), stiffness

@@ -9,7 +9,7 @@ from jaxpareto._placement.even.explore import Chart, Explorer
 from jaxpareto._placement.even.pool import Pool
 
 _MAX_PASSES = 6
-_EVEN_ENOUGH = 1.05  # The longest distance between neighbours over the shortest.
+_EVEN_ENOUGH = 1.08  # The longest distance between neighbours over the shortest.
 _CHART_SPACING = 5.0  # The first chart's edges, in units of the points' spacing.
 _STENCIL = 4
 

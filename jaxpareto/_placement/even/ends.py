@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpareto._placement.even.solver import Found, Solver, normalised
+from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.solver import Solver, normalised
 from jaxpareto._placement.weights import first_guess
 from jaxpareto._result.status import Status
 
@@ -130,7 +131,7 @@ def _cut(solver: Solver, ends: Found, endless: np.ndarray) -> Found:
             moved = moved.unless(~moved.usable, farther)
         moved = near.unless(moved.usable, moved)
         ends = ends.put(endless, moved)
-        first, before = first or ends, solver.scale
+        first, before = ends if first is None else first, solver.scale
         rescale(solver, ends)
         change = np.ptp(np.log(solver.scale / before))
         if failed:

@@ -3,7 +3,8 @@
 import moocore
 import numpy as np
 
-from jaxpareto._placement.even.solver import Found, Solver
+from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.solver import Solver
 
 # An aim's sharpness, times the distance to its neighbours. More holds a point closer to its
 # target and reaches tighter concave bends, but narrows the basin of Newton's method.

@@ -7,7 +7,8 @@ import numpy as np
 from jaxpareto._placement.even import ends as corners
 from jaxpareto._placement.even.curve import spread_along_curve
 from jaxpareto._placement.even.pool import Pool
-from jaxpareto._placement.even.solver import Found, Solver
+from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.surface import spread_over_surface
 
 

@@ -1,0 +1,59 @@
+"""Solved points on the host."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxpareto._path.progress import Solutions
+
+
+@dataclass(frozen=True)
+class Found:
+    """One point a row, in the user's units. One table, as it is copied and indexed very often."""
+
+    table: np.ndarray
+    columns: dict[str, Any]
+
+    @staticmethod
+    def layout(m: int, n: int, k: int, is_bounded: bool) -> dict[str, Any]:
+        """`usable`: x is right, even if it misses a tolerance that is out of reach.
+
+        `swing` and `blur`: how much the weighted sum changes over a move as large as x, and over
+        one as large as x's error.
+        """
+        scalars = "residual", "status", "usable", "swing", "blur"
+        columns: dict[str, Any] = {name: index for index, name in enumerate(scalars)}
+        start = len(scalars)
+        for name, width in {"f": m, "weights": m, "x": n, "y": k, "gradient": n * is_bounded}.items():
+            columns[name], start = slice(start, start + width), start + width
+        return columns
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        column = self.table[:, self.columns[name]]
+        return column > 0 if name == "usable" else column
+
+    def take(self, rows: Any) -> "Found":
+        return Found(self.table[rows], self.columns)
+
+    def then(self, *others: "Found") -> "Found":
+        return Found(np.concatenate([self.table, *(each.table for each in others)]), self.columns)
+
+    def put(self, replaced: np.ndarray, others: "Found") -> "Found":
+        """The rows of `others`, in turn, where `replaced`."""
+        table = self.table.copy()
+        table[replaced] = others.table
+        return Found(table, self.columns)
+
+    def unless(self, replaced: np.ndarray, others: "Found") -> "Found":
+        """The same rows of `others` where `replaced`."""
+        return self.put(replaced, others.take(replaced))
+
+    def solutions(self, dtype: np.dtype) -> Solutions:
+        x, y, f, residual, gradient = (
+            a.astype(dtype) for a in (self.x, self.y, self.f, self.residual, self.gradient)
+        )
+        return Solutions._make([x, y, f, residual, self.status.astype(np.int32), gradient])
