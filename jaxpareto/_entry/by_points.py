@@ -18,6 +18,14 @@ from jaxpareto._result.status import Status
 
 DEFAULT_POINTS = 100
 MAX_POINTS = 10_000
+_ENDLESS = (
+    "because that objective has no minimiser: its end lies at infinity. Add bounds or a "
+    "constraint to choose the end yourself."
+)
+_UNREACHED = (
+    "because that objective's minimiser could not be reached ({}). Check that it is smooth there "
+    "(no abs, max or norm at zero), or raise max_steps."
+)
 
 
 def spread_evenly(
@@ -61,10 +69,9 @@ def spread_evenly(
         result = spread(solver, count, first_solver)
         show(1.0)
     notes = [
-        f"The front was cut at {problem.names[index]!r} = {value:.6g}: no minimiser of that "
-        "objective was found, so its end may lie at infinity. Add bounds or a constraint to "
-        "choose the end yourself."
-        for index, value in result.cuts.items()
+        f"The front was cut at {problem.names[index]!r} = {result.points.f[:, index].min():.6g}, "
+        + (_ENDLESS if status == Status.UNBOUNDED else _UNREACHED.format(status.name))
+        for index, status in result.cuts.items()
     ]
     if result.failures:
         notes.append(

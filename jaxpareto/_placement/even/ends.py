@@ -20,6 +20,7 @@ class Ends(NamedTuple):
     points: Found  # One for each objective. If none is usable, they tell why.
     others: Found  # Further points of the front that turned up.
     cut: np.ndarray  # Whether each end falls short of its objective's infimum.
+    status: np.ndarray  # Of the search for each objective's minimum.
 
 
 def find_ends(solver: Solver, first_solver: Any) -> Ends:
@@ -43,20 +44,20 @@ def find_ends(solver: Solver, first_solver: Any) -> Ends:
     minima, others = _restart(solver, start, minima, centre)
     known = minima.then(others)
     if not known.usable.any():
-        return Ends(minima, others.take([]), np.zeros(m, bool))
+        return Ends(minima, others.take([]), np.zeros(m, bool), minima.status)
 
     known = known.take(known.usable)
     ends = minima.unless(~minima.usable, known.take(np.argmin(known.f, axis=0)))
     rescale(solver, ends.then(centre.take(centre.usable)))
     cut = ~minima.usable
     if cut.any():
-        ends = _cut(solver, ends, cut)
+        ends = _cut(solver, ends, cut, minima)
         # An end with an infinite slope has no stationary point, though the front is finite.
         beyond = np.max(np.abs(minima.f - ends.f) / solver.scale, axis=1)
         cut &= (minima.status == Status.UNBOUNDED) | ~(beyond < 10 * CUT)
     ends = _break_ties(solver, ends, ~cut)
     rescale(solver, ends)
-    return Ends(ends, others.take(others.usable), cut)
+    return Ends(ends, others.take(others.usable), cut, minima.status)
 
 
 def resolution(solver: Solver, points: Found) -> np.ndarray:
@@ -116,7 +117,7 @@ def _leaning(objectives: np.ndarray, share: float) -> np.ndarray:
     return np.where(objectives, 1.0, share)
 
 
-def _cut(solver: Solver, ends: Found, endless: np.ndarray) -> Found:
+def _cut(solver: Solver, ends: Found, endless: np.ndarray, minima: Found) -> Found:
     """Move the `endless` ends to where the trade-off is `CUT`, in the ranges that they then span.
 
     An objective with no lower bound has no such place. It keeps the first guess at the ranges.
@@ -126,9 +127,11 @@ def _cut(solver: Solver, ends: Found, endless: np.ndarray) -> Found:
         weights, near = _leaning(np.eye(m)[endless], CUT), ends.take(endless)
         moved = solver.solve(weights, near.x, near=near)
         failed = not moved.usable.all()
-        if failed and first is None:  # The weighted sum is unbounded too. Go a few ranges on.
-            farther = solver.solve(weights, near.x, near=near, target=near.f, sharpness=2.0)
-            moved = moved.unless(~moved.usable, farther)
+        if failed and first is None:
+            for row in np.flatnonzero(~moved.usable):
+                objective = np.flatnonzero(endless)[row]
+                reached = _approach(solver, objective, near.take([row]), minima.take([objective]))
+                moved = moved.put(np.arange(len(moved)) == row, reached)
         moved = near.unless(moved.usable, moved)
         ends = ends.put(endless, moved)
         first, before = ends if first is None else first, solver.scale
@@ -142,6 +145,23 @@ def _cut(solver: Solver, ends: Found, endless: np.ndarray) -> Found:
     is_settling = not failed and change < 0.5
     rescale(solver, ends if is_settling else first)
     return ends if is_settling else first
+
+
+def _approach(solver: Solver, objective: int, near: Found, failed: Found) -> Found:
+    """The farthest point that can be solved on the way from `near` to a `failed` end."""
+    m = len(solver.scale)
+    if failed.status[0] == Status.UNBOUNDED or not np.isfinite(failed.f).all():
+        weights = _leaning(np.eye(m)[[objective]], CUT)  # With these, it goes a few ranges on.
+        return solver.solve(weights, near.x, near=near, target=near.f, sharpness=2.0)
+    shares = np.array([[0.9], [0.7], [0.5], [0.3], [0.1], [0.03], [0.01]])
+    targets, starts = (a + shares * (b - a) for a, b in [(near.f, failed.f), (near.x, failed.x)])
+    distances = np.linalg.norm((targets - near.f) / solver.scale, axis=1)
+    tried = solver.solve(
+        np.ones((len(shares), m)), starts, near=near.take([0] * len(shares)), target=targets,
+        sharpness=16 / (distances + solver.eps), budget=_TRIAL_STEPS,
+    )  # fmt: skip
+    tried = near.then(tried.take(tried.usable))
+    return tried.take([np.argmin(tried.f[:, objective])])
 
 
 def tie_breaks(solver: Solver) -> list[float]:
@@ -162,9 +182,16 @@ def _break_ties(solver: Solver, ends: Found, finite: np.ndarray) -> Found:
     m = len(finite)
     for _ in range(3 * finite.any()):
         near = ends.take(finite)
-        moved = descend_ladder(solver, np.eye(m)[finite], near, [*tie_breaks(solver), 0.0])
-        loss = (moved.f - near.f)[np.eye(m, dtype=bool)[finite]]
-        moved = near.unless(loss <= 1e-6 * solver.scale[finite] + moved.blur + near.blur, moved)
+        shares, own = tie_breaks(solver), np.eye(m, dtype=bool)[finite]
+        leaning = descend_ladder(solver, own, near, shares)
+        moved = descend_ladder(solver, own, leaning, [0.0])
+        # That last solve can drift among equal minimisers, and lose much for no gain.
+        change = (moved.f - leaning.f) / solver.scale
+        gain, loss = -change[own], change.max(axis=1)
+        moved = moved.unless((loss > 5 * shares[-1]) & (gain < 1e-3 * shares[-1] * loss), leaning)
+        # And on a concave front, the others' share can carry the point to another minimum.
+        slack = 1e3 * shares[-1] ** 2 * solver.scale[finite] + moved.blur + near.blur
+        moved = moved.unless((moved.f - near.f)[own] > slack, near)
         ends = ends.put(finite, moved)
         before = solver.scale
         rescale(solver, ends)

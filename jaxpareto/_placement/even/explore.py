@@ -50,10 +50,12 @@ class Explorer:
                 return chart
             targets, weights, distances, parents, shares, sides = map(np.array, zip(*probes, strict=True))
             rows = pool.aim(targets, weights, distances, parents, np.column_stack([1 - shares, shares]))
-            missed = np.abs((pool.scaled(rows) - targets) @ [1, -1])
-            for row, side, distance, miss in zip(rows, sides, distances, missed, strict=True):
-                if side:
-                    self._reach[row, side] = distance if miss < distance / 2 else distance / 4
+            advances = sides * ((pool.scaled(rows) - pool.scaled(parents[:, 0])) @ [1, -1])
+            gained = np.isin(rows, pool.nondominated()) & (advances > 0.05 * distances)
+            for index in np.flatnonzero(gained):  # The new point now faces the gap.
+                side, fell_short = sides[index], advances[index] < distances[index] / 2
+                self._reach.pop((parents[index, 0], side), None)
+                self._reach[rows[index], side] = distances[index] / (10 if fell_short else 1.5)
         return self._survey(longest)[0]
 
     def _survey(self, longest: float) -> tuple[Chart, list[_Probe]]:
@@ -115,11 +117,11 @@ class Explorer:
         for row, side in zip(edge, (1, -1), strict=True):
             distance = min(self._reach.get((row, side), np.inf), max(width / 3, spacing))
             self._reach[row, side] = distance / 3
-            if distance > spacing / 10:
+            if distance > spacing / 6:
                 probes.append(self._step(row, side, distance))
         if not probes and edge not in self._challenged:
             self._challenged.add(edge)
-            pieces = int(np.clip(width / spacing / 3, 2, 8))
+            pieces = int(np.clip(width / spacing / 6, 2, 6))
             probes = self._split(edge, left, right, list(np.arange(1, pieces) / pieces))
         return probes
 

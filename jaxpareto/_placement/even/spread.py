@@ -10,12 +10,13 @@ from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.surface import spread_over_surface
+from jaxpareto._result.status import Status
 
 
 class Spread(NamedTuple):
     points: Found
     piece: np.ndarray | None
-    cuts: dict[int, float]  # For each objective whose end was cut, its value there.
+    cuts: dict[int, Status]  # For each objective whose end was cut, why it has no minimiser.
     failures: int  # Of solves that may have left a hole in the front.
 
 
@@ -24,7 +25,7 @@ def spread(solver: Solver, count: int, first_solver: Any) -> Spread:
         ends = corners.find_ends(solver, first_solver)
         if not ends.points.usable.any():
             return Spread(ends.points.take(slice(count)), None, {}, 0)
-        cuts = {int(i): float(ends.points.f[i, i]) for i in np.flatnonzero(ends.cut)}
+        cuts = {int(i): Status(int(ends.status[i])) for i in np.flatnonzero(ends.cut)}
         known = ends.points.then(ends.others)
         if (ideal := _ideal_point(solver, known)) is not None:
             return Spread(known.take([ideal]), None, cuts, 0)

@@ -172,6 +172,6 @@ def _fill_up(pool: Pool, rows: np.ndarray, count: int, spacing: float, is_cut: b
     """Replace the rows that failed, are dominated or crowd another by the best of the rest."""
     sound = pool.nondominated()
     rows = rows[np.isin(rows, sound)]
-    rows = np.delete(rows, KDTree(pool.scaled(rows)).query_pairs(spacing / 4, output_type="ndarray")[:, 1])
+    rows = np.delete(rows, KDTree(pool.scaled(rows)).query_pairs(spacing / 2, output_type="ndarray")[:, 1])
     candidates = np.append(rows, np.setdiff1d(_members(pool, is_cut), rows))
     return candidates[_thin(pool.scaled(candidates), count, np.arange(len(rows)))]
