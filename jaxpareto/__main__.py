@@ -25,7 +25,9 @@ def main() -> None:
     error = np.max(np.abs(np.asarray(front.x) - problem.solution(weights)))
     print(front)
     print(f"Largest distance from the exact solution: {error:.1e}")
-    print(f"First call, with compilation: {seconds[0]:.2f} s. Second call: {1e3 * seconds[1]:.1f} ms.")
+    print(
+        f"First call, with compilation: {seconds[0]:.2f} s. Second call: {1e3 * seconds[1]:.1f} ms."
+    )
 
     import matplotlib
 

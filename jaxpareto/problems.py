@@ -141,7 +141,9 @@ def _zdt(n: int, shape: Callable[[Any, Any, Any], Any]) -> Problem:
         return g * shape(jnp, x[0], x[0] / g)
 
     front = _along(lambda t: [t**2, shape(np, t**2, t**2)])
-    return Problem([lambda x: x[0], lambda x: second(x)], np.full(n, 0.5), {"bounds": (0.0, 1.0)}, front=front)
+    return Problem(
+        [lambda x: x[0], lambda x: second(x)], np.full(n, 0.5), {"bounds": (0.0, 1.0)}, front=front
+    )
 
 
 def zdt1(n: int = 30) -> Problem:
@@ -166,7 +168,11 @@ def dtlz2(m: int = 3, n: int = 12) -> Problem:
         def coordinate(x: Array) -> Array:
             angles, cosines = x[: m - 1] * np.pi / 2, m - 1 - index
             radius = 1 + jnp.sum((x[m - 1 :] - 0.5) ** 2)
-            return radius * jnp.prod(jnp.cos(angles[:cosines])) * (jnp.sin(angles[cosines]) if index else 1)
+            return (
+                radius
+                * jnp.prod(jnp.cos(angles[:cosines]))
+                * (jnp.sin(angles[cosines]) if index else 1)
+            )
 
         return lambda x: coordinate(x)
 

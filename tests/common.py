@@ -65,7 +65,11 @@ def kkt_errors(front, objectives, bounds=None, eq=None, ineq=None):
             gradient += multipliers.upper - multipliers.lower
             for sign, bound, price in zip((1, -1), bounds, multipliers[2:], strict=True):
                 room = sign * (x - (-sign * jnp.inf if bound is None else jnp.asarray(bound)))
-                parts += [jnp.minimum(room, 0), jnp.minimum(price, 0), jnp.where(room > 0, price, 0)]
+                parts += [
+                    jnp.minimum(room, 0),
+                    jnp.minimum(price, 0),
+                    jnp.where(room > 0, price, 0),
+                ]
         return jnp.max(jnp.abs(jnp.concatenate([gradient, *parts])))
 
     return np.asarray(jax.jit(jax.vmap(errors))(front.x, front.weights, front.multipliers))

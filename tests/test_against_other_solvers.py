@@ -15,7 +15,9 @@ from tests.common import INNER, cancer, close, logistic, solved
 
 def _scikit_learn(features, signs, weights, intercept):
     strength = weights[0] / (weights[1] * len(signs))
-    model = LogisticRegression(C=strength, fit_intercept=intercept, solver="newton-cholesky", tol=1e-13)
+    model = LogisticRegression(
+        C=strength, fit_intercept=intercept, solver="newton-cholesky", tol=1e-13
+    )
     return model.fit(features, signs)
 
 
@@ -50,7 +52,9 @@ def test_the_positive_lasso_path(linear_solver):
     alphas, slopes, _ = lasso_path(features, y, positive=True, tol=1e-14, max_iter=10**6)
     objectives = [lambda x: jnp.mean((features @ x - y) ** 2) / 2, jnp.sum]
     weights = np.column_stack([np.ones_like(alphas), alphas])
-    front = jp.trace(objectives, np.ones(10), weights=weights, bounds=(0, None), linear_solver=linear_solver)
+    front = jp.trace(
+        objectives, np.ones(10), weights=weights, bounds=(0, None), linear_solver=linear_solver
+    )
     close(solved(front).x / 1000, slopes.T / 1000)
 
 
@@ -60,15 +64,19 @@ def test_das_and_dennis_against_slsqp():
     front = solved(jp.trace(problem.objectives, problem.x0, weights=weights, **problem.constraints))
     constraints = [{"type": "eq", "fun": eq} for eq in problem.constraints["eq"]]
     constraints.append({"type": "ineq", "fun": lambda x: 10 - x @ x})
-    weighted = jax.jit(jax.value_and_grad(lambda x, w: w @ jnp.array([f(x) for f in problem.objectives])))
+    weighted = jax.jit(
+        jax.value_and_grad(lambda x, w: w @ jnp.array([f(x) for f in problem.objectives]))
+    )
     for w, x in zip(weights, front.x, strict=True):
         options = {"ftol": 1e-14, "maxiter": 500}
-        found = minimize(weighted, problem.x0, (w,), "SLSQP", True, constraints=constraints, options=options)
+        found = minimize(
+            weighted, problem.x0, (w,), "SLSQP", True, constraints=constraints, options=options
+        )
         close(x, found.x, 1e-5)
 
 
 def _random_program(seed, curved):
-    """Every third has singular Hessians; every other has repeated and surplus active constraints."""
+    """Every third has singular Hessians; every other has surplus active constraints."""
     rng, n = np.random.default_rng(seed), 8
     factors = rng.normal(size=(2, n, n))
     if seed % 3 == 0:
@@ -107,8 +115,14 @@ def test_random_convex_programs_against_cvxpy(seed, curved, linear_solver):
     )
     x, w = cp.Variable(8), cp.Parameter(2, nonneg=True)
     move = x - data["inside"]
-    total = sum(w[i] * (cp.sum_squares(data["factors"][i] @ x) + data["slopes"][i] @ x) for i in range(2))
-    constraints = [cp.abs(x) <= 1, data["equalities"] @ move == 0, data["inequalities"] @ move <= data["room"]]
+    total = sum(
+        w[i] * (cp.sum_squares(data["factors"][i] @ x) + data["slopes"][i] @ x) for i in range(2)
+    )
+    constraints = [
+        cp.abs(x) <= 1,
+        data["equalities"] @ move == 0,
+        data["inequalities"] @ move <= data["room"],
+    ]
     program = cp.Problem(cp.Minimize(total), [*constraints, cp.norm(data["shape"] @ move) <= 1])
     for w.value, f in zip(INNER, solved(front).f, strict=True):
         close(w.value @ f, program.solve(cp.CLARABEL))

@@ -61,7 +61,9 @@ def test_redundant_and_badly_scaled_equalities(scales, linear_solver):
 @both_sweeps
 def test_a_singular_covariance(weights):
     objectives = [lambda x: (x[0] + x[1]) ** 2, lambda x: -x[0] - 2 * x[1]]
-    front = jp.trace(objectives, [0.5, 0.5], weights=weights, bounds=(0, None), eq=lambda x: x.sum() - 1)
+    front = jp.trace(
+        objectives, [0.5, 0.5], weights=weights, bounds=(0, None), eq=lambda x: x.sum() - 1
+    )
     close(solved(front).x[:-1], np.broadcast_to([0, 1], (len(weights) - 1, 2)))
     close(front.x.sum(axis=1), 1)
 
@@ -86,17 +88,22 @@ def test_an_infeasible_problem_says_so_quickly(constraints):
 def test_an_unbounded_problem_says_so():
     objectives = [lambda x: -x[0] - x[1], lambda x: x[1] - 2 * x[0]]
     with pytest.warns(jp.ConvergenceWarning, match="unbounded"):
-        front = jp.trace(objectives, [0, 0], weights=GRID, ineq=lambda x: x[1] - 1, bounds=(0, None))
+        front = jp.trace(
+            objectives, [0, 0], weights=GRID, ineq=lambda x: x[1] - 1, bounds=(0, None)
+        )
     assert np.all(front.status == jp.Status.UNBOUNDED)
 
 
 @both_solvers
 @pytest.mark.parametrize(
-    ("lower", "upper"), [([1.5, -1], [2.5, 0]), ([2, -np.inf], [2, np.inf]), (-np.inf, [np.inf, -1])]
+    ("lower", "upper"),
+    [([1.5, -1], [2.5, 0]), ([2, -np.inf], [2, np.inf]), (-np.inf, [np.inf, -1])],
 )
 def test_bounds_hold_exactly_from_any_start(lower, upper, linear_solver):
     bounds = lower, upper
-    front = jp.trace(quadratics(), [-50, 50], weights=GRID, bounds=bounds, linear_solver=linear_solver)
+    front = jp.trace(
+        quadratics(), [-50, 50], weights=GRID, bounds=bounds, linear_solver=linear_solver
+    )
     close(solved(front).x, np.clip(between(GRID), lower, upper))
     assert np.all((front.x >= np.array(lower)) & (front.x <= np.array(upper)))
     assert kkt_errors(front, quadratics(), bounds).max() < 1e-6
@@ -115,7 +122,9 @@ def test_linear_objectives_take_their_curvature_from_a_constraint(x0, weights):
 @pytest.mark.parametrize("method", ["auto", "euler-newton"])
 def test_bnh_follows_the_diagonal_and_then_the_bound(method):
     problem = jp.problems.bnh()
-    front = jp.trace(problem.objectives, problem.x0, weights=FINE, method=method, **problem.constraints)
+    front = jp.trace(
+        problem.objectives, problem.x0, weights=FINE, method=method, **problem.constraints
+    )
     diagonal = 5 * FINE[:, 1] / (4 * FINE[:, 0] + FINE[:, 1])
     close(solved(front).x, np.column_stack([diagonal, np.minimum(diagonal, 3)]))
     close(front.x, problem.solution(FINE))
@@ -124,13 +133,20 @@ def test_bnh_follows_the_diagonal_and_then_the_bound(method):
 
 def test_the_residual_bounds_the_kkt_error():
     problem = jp.problems.das_dennis()
-    front = solved(jp.trace(problem.objectives, problem.x0, weights=FINE, tol=1e-6, **problem.constraints))
+    front = solved(
+        jp.trace(problem.objectives, problem.x0, weights=FINE, tol=1e-6, **problem.constraints)
+    )
     assert np.all(front.residual <= 1e-6)
-    assert np.all(kkt_errors(front, problem.objectives, **problem.constraints) <= front.residual + 1e-13)
+    assert np.all(
+        kkt_errors(front, problem.objectives, **problem.constraints) <= front.residual + 1e-13
+    )
 
 
 def test_bounds_and_their_multipliers_are_shaped_like_a_pytree():
-    objectives = [lambda x: jnp.sum((x["v"] - 2) ** 2) + x["s"] ** 2, lambda x: (x["s"] + 4) ** 2 + x["v"] @ x["v"]]
+    objectives = [
+        lambda x: jnp.sum((x["v"] - 2) ** 2) + x["s"] ** 2,
+        lambda x: (x["s"] + 4) ** 2 + x["v"] @ x["v"],
+    ]
     bounds = {"v": None, "s": -1}, {"v": [1, 5], "s": None}
     front = solved(jp.trace(objectives, {"v": np.zeros(2), "s": 0}, weights=GRID, bounds=bounds))
     w, rest = GRID.T
@@ -142,5 +158,7 @@ def test_bounds_and_their_multipliers_are_shaped_like_a_pytree():
 def test_constraints_work_in_float32():
     problem = jp.problems.bnh()
     with jax.enable_x64(False):
-        front = solved(jp.trace(problem.objectives, problem.x0, weights=FINE, **problem.constraints))
+        front = solved(
+            jp.trace(problem.objectives, problem.x0, weights=FINE, **problem.constraints)
+        )
     close(front.x, problem.solution(FINE), 2e-4)

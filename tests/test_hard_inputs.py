@@ -33,7 +33,10 @@ def test_float32_converges_as_far_as_it_can(weights):
 
 def test_a_tolerance_beyond_float32_names_the_cure():
     a, b = np.array([1000.1, 0.3]), np.array([1001.7, 2.9])
-    with jax.enable_x64(False), pytest.warns(jp.ConvergenceWarning, match="jax_enable_x64") as caught:
+    with (
+        jax.enable_x64(False),
+        pytest.warns(jp.ConvergenceWarning, match="jax_enable_x64") as caught,
+    ):
         front = jp.trace(quadratics(a, b), [0, 0], weights=GRID, tol=1e-10)
     assert len(caught) == 1
     assert np.all(np.asarray(front.residual)[np.asarray(front.converged)] <= 1e-10)
@@ -52,15 +55,25 @@ def test_the_type_of_the_start_does_not_matter(x0):
 @both_sweeps
 @pytest.mark.parametrize(
     ("factor", "offset", "units"),
-    [(1e-12, 0, (1, 1)), (1e12, 0, (1, 1)), (1, 1e9, (1, 1)), (1, 0, (1e-5, 1e5)), (1, 0, (1e10, 1))],
+    [
+        (1e-12, 0, (1, 1)),
+        (1e12, 0, (1, 1)),
+        (1, 1e9, (1, 1)),
+        (1, 0, (1e-5, 1e5)),
+        (1, 0, (1e10, 1)),
+    ],
 )
 def test_units_and_offsets_do_not_matter(factor, offset, units, weights):
     def objective(centre):
-        return lambda x, factor, offset, units: factor * jnp.sum(jnp.cosh(x / units - centre)) + offset
+        return lambda x, factor, offset, units: (
+            factor * jnp.sum(jnp.cosh(x / units - centre)) + offset
+        )
 
     args = float(factor), float(offset), np.array(units, float)
     front = solved(jp.trace([objective(A), objective(B)], [0, 0], weights=weights, args=args))
-    exact = 0.5 * np.log(between(weights, np.exp(A), np.exp(B)) / between(weights, np.exp(-A), np.exp(-B)))
+    exact = 0.5 * np.log(
+        between(weights, np.exp(A), np.exp(B)) / between(weights, np.exp(-A), np.exp(-B))
+    )
     close(front.x / args[2], exact, 3e-7)
 
 
@@ -115,7 +128,11 @@ def test_a_start_on_a_saddle_or_maximum_moves_on(curvature, linear_solver):
         return lambda x, c: x[0] ** 4 - 2 * depth * x[0] ** 2 + x[1] ** 4 + 2 * c * x[1] ** 2
 
     front = jp.trace(
-        [objective(1), objective(4)], [0, 0], weights=GRID, args=(curvature,), linear_solver=linear_solver
+        [objective(1), objective(4)],
+        [0, 0],
+        weights=GRID,
+        args=(curvature,),
+        linear_solver=linear_solver,
     )
     close(solved(front).x[:, 0] ** 2, GRID @ [1, 4])
     close(front.x[:, 1] ** 2, max(0, -curvature))
@@ -199,10 +216,14 @@ def test_a_captured_array_is_passed_as_an_argument(compilations):
     close(solved(front).x[0], exact, 1e-9)
 
 
-@pytest.mark.parametrize("weights", [INNER, FINE, np.array([[2, 6]])], ids=["coarse", "fine", "one row"])
+@pytest.mark.parametrize(
+    "weights", [INNER, FINE, np.array([[2, 6]])], ids=["coarse", "fine", "one row"]
+)
 def test_rows_come_back_in_the_callers_order(weights):
     rng = np.random.default_rng(1)
-    given = weights[rng.integers(len(weights), size=len(weights))] * rng.uniform(1, 9, (len(weights), 1))
+    given = weights[rng.integers(len(weights), size=len(weights))] * rng.uniform(
+        1, 9, (len(weights), 1)
+    )
     front = solved(jp.trace(quadratics(), [0, 0], weights=given))
     shares = given / given.sum(axis=1, keepdims=True)
     close(front.weights, shares, 1e-15)

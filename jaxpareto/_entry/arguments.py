@@ -101,7 +101,9 @@ def check_settings(
 
 def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.60}.")
+        raise ValueError(
+            f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.60}."
+        )
 
 
 def _is_matrix_free(problem: Problem, linear_solver: str) -> bool:
@@ -120,7 +122,9 @@ def _is_matrix_free(problem: Problem, linear_solver: str) -> bool:
     if linear_solver != "auto":
         return linear_solver == "cg"
     constrained = k > 0 or problem.bounds is not None
-    return n > max(_CONSTRAINED_DENSE_UP_TO if constrained else _DENSE_UP_TO, min(3 * k, MAX_DENSE_VARIABLES))
+    return n > max(
+        _CONSTRAINED_DENSE_UP_TO if constrained else _DENSE_UP_TO, min(3 * k, MAX_DENSE_VARIABLES)
+    )
 
 
 def check_optimizer(optimizer: Any, name: str) -> Any:
@@ -137,7 +141,9 @@ def check_devices(devices: Any) -> Devices:
     listed = tuple(devices) if isinstance(devices, list | tuple) else tuple(np.ravel(devices))
     if not listed or not all(isinstance(device, jax.Device) for device in listed):
         kind = TypeError if listed else ValueError
-        raise kind(f"devices must be a list of devices, such as jax.devices(), not {devices!r:.60}.")
+        raise kind(
+            f"devices must be a list of devices, such as jax.devices(), not {devices!r:.60}."
+        )
     if len(set(listed)) < len(listed):
         raise ValueError("devices lists the same device twice.")
     if len({device.platform for device in listed}) > 1:

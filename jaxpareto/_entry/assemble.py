@@ -13,7 +13,9 @@ from jaxpareto._result.front import Front, Multipliers, Stats
 from jaxpareto._result.status import Status
 
 
-def assemble(problem: Problem, rows: Solutions, weights: Any, counts: Any, piece: Any = None) -> Front:
+def assemble(
+    problem: Problem, rows: Solutions, weights: Any, counts: Any, piece: Any = None
+) -> Front:
     """Known rows are arranged on the host, so that nothing more compiles."""
     traced = is_traced((problem.bounds, rows, weights))
     xp: Any = jnp if traced else np

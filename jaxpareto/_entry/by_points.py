@@ -46,7 +46,9 @@ def spread_evenly(
             "Use weights= there, for example weights=jaxpareto.simplex_grid(2, 100), or the "
             ".weights of a front traced beforehand."
         )
-    count = arguments.check_count(DEFAULT_POINTS if points is None else points, "points", 1, MAX_POINTS)
+    count = arguments.check_count(
+        DEFAULT_POINTS if points is None else points, "points", 1, MAX_POINTS
+    )
     arguments.check_front_size(count, problem)
     finished: list[Found] = []
     expected, solves = (1.5 if len(problem.names) == 2 else 2.5) * count + 30, 0

@@ -15,7 +15,7 @@ _ADVICE = {
     Status.STALLED: (
         "stalled: check that the functions are smooth there (no abs, max or norm at zero)"
     ),
-    Status.NOT_FINITE: "met NaN or infinity: add bounds that keep x where the functions are defined",
+    Status.NOT_FINITE: "met NaN or infinity: add bounds that keep x where all is defined",
     Status.UNBOUNDED: (
         "are unbounded, with no minimiser at those weights: leave out zero weights, or add bounds"
     ),
@@ -29,7 +29,7 @@ _ADVICE = {
 def report(
     front: Front, settings: Settings, diagnose: Callable[[], None], notes: Sequence[str] = ()
 ) -> None:
-    """Sum up all failures and `notes` in one warning. `diagnose` raises if the start is at fault."""
+    """Sum up all failures and `notes` in one warning. `diagnose` raises if x0 is at fault."""
     if is_traced(front):
         return
     status = np.asarray(front.status)
@@ -55,7 +55,7 @@ def _failures(status: np.ndarray, settings: Settings) -> list[str]:
             )
         if working_dtype() == np.float32:
             sentences.append(
-                'JAX is in float32: for float64, call jax.config.update("jax_enable_x64", True) first.'
+                'JAX is in float32. For more, call jax.config.update("jax_enable_x64", True).'
             )
         if settings.matrix_free:
             sentences.append('If the problem is ill-conditioned, try linear_solver="dense".')

@@ -37,7 +37,7 @@ def trace(
         objectives: A list, tuple or dict of scalar JAX functions `f(x, *args)`, or one function
             that returns all the values.
         x0: Where to start: a number, a list of numbers, an array or any pytree of arrays.
-        points: At most this many points, spread evenly over the front. 100 unless `weights` is given.
+        points: At most this many points, spread evenly over the front. The default is 100.
         weights: In place of `points`, rows of weights, (p, m). Each row gives the minimiser of
             its weighted sum. Only this form works under `jit`, `vmap` and `grad`.
         args: Passed to every objective and constraint.

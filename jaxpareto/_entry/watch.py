@@ -19,7 +19,9 @@ def check_progress(progress: Any) -> bool | None:
 
 
 @contextmanager
-def watch(progress: bool | None, salvage: Callable[[], Front | None]) -> Iterator[Callable[[float], None]]:
+def watch(
+    progress: bool | None, salvage: Callable[[], Front | None]
+) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with the share of the run that is done."""
     bar = _Bar(progress)
     try:

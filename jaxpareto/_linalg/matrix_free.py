@@ -61,7 +61,7 @@ class _Iterate(NamedTuple):
     energy: Array  # The residual's squared norm under the preconditioner.
     plain: Array  # Its squared 2-norm, without the part that multipliers can absorb.
     positive: Array
-    count: Array
+    steps: Array
 
 
 def _conjugate_gradients(
@@ -92,7 +92,7 @@ def _conjugate_gradients(
         scaled, energy, plain = precondition(residual)
         turned = jnp.where(positive, scaled + energy / state.energy * direction, direction)
         x = state.x + length * direction
-        return _Iterate(x, residual, turned, energy, plain, positive, state.count + 1)
+        return _Iterate(x, residual, turned, energy, plain, positive, state.steps + 1)
 
     # Squares of a tiny or huge right-hand side would leave the floating-point range.
     scale = jnp.max(jnp.abs(rhs) * jnp.sqrt(inverse))
@@ -101,13 +101,13 @@ def _conjugate_gradients(
 
     def unfinished(state: _Iterate) -> Array:
         # One step is always taken: it shows a slope that a small gradient would hide.
-        wanted = (state.plain > (effort.absolute / scale) ** 2) | (state.count == 0)
+        wanted = (state.plain > (effort.absolute / scale) ** 2) | (state.steps == 0)
         wanted &= state.energy > jnp.maximum(effort.relative**2 * energy, flat**2)
-        return wanted & state.positive & (state.count < effort.iterations)
+        return wanted & state.positive & (state.steps < effort.iterations)
 
     first = _Iterate(0 * rhs, rhs / scale, scaled, energy, plain, jnp.array(True), jnp.int32(0))
     last = lax.while_loop(unfinished, iterate, first)
     move = scale * jnp.where(last.positive, last.x, last.direction)
     left = scale * jnp.sqrt(jnp.abs(last.energy))
-    solution = Solution(move, 0 * matrix.stiffness, last.positive, left, last.count)
+    solution = Solution(move, 0 * matrix.stiffness, last.positive, left, last.steps)
     return solution, scale * last.residual

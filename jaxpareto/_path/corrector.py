@@ -42,7 +42,9 @@ class Correction(NamedTuple):
 
     @property
     def allowance(self) -> Allowance:
-        return convergence.allowance_near(self.insight.model, self.anchor.x, norm(self.insight.soft))
+        return convergence.allowance_near(
+            self.insight.model, self.anchor.x, norm(self.insight.soft)
+        )
 
     @property
     def tolerance(self) -> Array:
@@ -119,7 +121,9 @@ def correct(
         probe = escape | (status == Status.CONVERGED.value) & flat & (state.probes < 2)
         stretch = state.stretch
         if not family.constraint_count:
-            stretch = jnp.where(full_step, stretch_for(model, step, trend.move, state.trend.move, stretch), 1)
+            stretch = jnp.where(
+                full_step, stretch_for(model, step, trend.move, state.trend.move, stretch), 1
+            )
             longer = family.project(point.x + stretch * trend.move)
             step = step._replace(x=jnp.where(stretch > 1, longer, step.x))
         ray = newton_ray(family, model, point, step, state.ray.prices, size)
@@ -130,8 +134,12 @@ def correct(
         status = jnp.where(astray, ABANDONED, jnp.where(probe, RUNNING, status))
         status = jnp.where(first & (share == 0), Status.NOT_FINITE.value, status)
         predicted = select(first, point, last.predicted)
-        so_far = Correction(point, status, settled, anchor, predicted, insight, done + insight.counts)
-        return _State(so_far, ray, trend, softness, stretch, state.probes + probe, state.iterations + 1)
+        so_far = Correction(
+            point, status, settled, anchor, predicted, insight, done + insight.counts
+        )
+        return _State(
+            so_far, ray, trend, softness, stretch, state.probes + probe, state.iterations + 1
+        )
 
     state = _State(
         blank_correction(family, anchor), jump(*guess), convergence.blank_trend(anchor.x),
@@ -142,7 +150,9 @@ def correct(
     return _move_anchor(family, settings, theta, state.so_far._replace(anchor=anchor))
 
 
-def _move_anchor(family: Family, settings: Settings, theta: Array, result: Correction) -> Correction:
+def _move_anchor(
+    family: Family, settings: Settings, theta: Array, result: Correction
+) -> Correction:
     """Make the point the one to go on from, if it was solved."""
     anchor, point, insight, done = result.anchor, result.point, result.insight, result.counts
     # Where the Hessian is singular the path has no tangent, and the step no meaning.

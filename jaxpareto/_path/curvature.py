@@ -106,9 +106,10 @@ def _by_products(
             lambda: (last.model.survey, jnp.int32(0)),
         )
         model = models.matrix_free_model(family, survey, point, theta, context.size)
+        forcing = _forcing(family, settings, model, point)
         step, left, stepped = newton_step(
             family, model, point, last.step.face, context.size, context.softness,
-            wary=context.short_step, product=product, effort=_forcing(family, settings, model, point),
+            wary=context.short_step, product=product, effort=forcing,
         )  # fmt: skip
         root = jnp.sqrt(model.metric)
         extent = norm(root * point.x)
@@ -120,7 +121,9 @@ def _by_products(
         budget = jnp.where(near & ~last.examined | step.face.indefinite & near, budget, 0)
         effort = Effort(jnp.where(context.pioneer | (n <= 64), 1e-3, 0.1) / n**0.25, 0.0, budget)
         probe = faces.solve(model, step.face, -root * unit(last.soft), 0 * point.y, product, effort)
-        soft = jnp.where(probe.products > (family.constraint_count > 0), root * probe.move, last.soft)
+        soft = jnp.where(
+            probe.products > (family.constraint_count > 0), root * probe.move, last.soft
+        )
         concave = ~probe.positive & _is_concave(model, probe.move, product, ~probe.positive)
         face = step.face._replace(indefinite=step.face.indefinite | concave)
         doubt = jnp.where(left > 0, jnp.maximum(norm(soft), 1) * left / extent, 0)
@@ -148,7 +151,9 @@ def _is_concave(model: Model, direction: Array, product: faces.Product, needed: 
 def _survey_is_stale(point: Point, theta: Array, last: Insight) -> Array:
     survey = last.model.survey
     moved = jnp.sum(survey.hessian * ((point.x - survey.x) ** 2 - 0.1 * point.x**2)) >= 0
-    turned = jnp.any(jnp.abs(theta - survey.theta) > 0.9 * jnp.maximum(jnp.abs(theta), jnp.abs(survey.theta)))
+    turned = jnp.any(
+        jnp.abs(theta - survey.theta) > 0.9 * jnp.maximum(jnp.abs(theta), jnp.abs(survey.theta))
+    )
     return moved | turned | (last.counts[2] > _SLOW_SOLVE)
 
 
@@ -163,7 +168,9 @@ def _forcing(family: Family, settings: Settings, model: Model, point: Point) -> 
     return Effort(relative, absolute, min(20 + 10 * len(root), 2000))
 
 
-def tangent(family: Family, settings: Settings, theta: Array, point: Point, last: Insight) -> tuple[Array, Array]:
+def tangent(
+    family: Family, settings: Settings, theta: Array, point: Point, last: Insight
+) -> tuple[Array, Array]:
     """∂(x, y)/∂θ by the implicit function theorem: equation (7) of the paper, with constraints.
 
     Has a row for each θᵢ. Also returns the counts of work done.
@@ -177,7 +184,7 @@ def tangent(family: Family, settings: Settings, theta: Array, point: Point, last
     survey, surveyed = models.take_survey(family, point, theta, product, model.survey)
     effort = Effort(1e-4, 0.0, min(20 + 10 * len(point.x), 2000))
     rows = lax.map(
-        lambda rate: faces.solve(model, face, *rate, product, effort),
+        lambda rate: faces.solve(model, face, rate[0], rate[1], product, effort),
         (survey.gradient_rate, model.constraint_rate),
     )
     joined = jnp.where(rows.positive[:, None], jnp.concatenate([rows.move, rows.change], axis=1), 0)

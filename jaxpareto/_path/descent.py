@@ -72,7 +72,9 @@ def descend(
 
     def unfinished(state: tuple[Descent, Any, Any]) -> Array:
         at = state[0]
-        gradient = at.gradient if family.bounds is None else at.x - family.project(at.x - at.gradient)
+        gradient = (
+            at.gradient if family.bounds is None else at.x - family.project(at.x - at.gradient)
+        )
         return (norm(gradient) > goal) & (at.steps < max_steps)
 
     best = (first.x, first.value) if keep_best else None

@@ -44,7 +44,9 @@ def penalty(model: Model, point: Point, softness: Array, extent: Array) -> Array
 def matrix(model: Model, face: Face, product: Product = None) -> Matrix:
     hessian = model.survey.hessian
     if not model.is_dense:
-        hessian = jnp.where(hessian > flat_shift(hessian.dtype) * model.metric, hessian, model.metric)
+        hessian = jnp.where(
+            hessian > flat_shift(hessian.dtype) * model.metric, hessian, model.metric
+        )
     free = face.side == 0 if len(face.side) else None
     return Matrix(hessian, product, face.shift * model.metric, model.jacobian, face.stiffness, free)
 

@@ -92,7 +92,9 @@ class Family:
 
     def slack_error(self, point: Point) -> Array:
         """How far each constraint is from holding, or from being tight if it has a multiplier."""
-        return jnp.where(point.y != 0, jnp.abs(point.constraints), self.violation(point.constraints))
+        return jnp.where(
+            point.y != 0, jnp.abs(point.constraints), self.violation(point.constraints)
+        )
 
     def in_user_units(self, point: Point, values: Array) -> Array:
         return values if self.gauge is None else values * self.gauge(point.outputs)

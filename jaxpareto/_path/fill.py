@@ -28,7 +28,7 @@ class Nodes(NamedTuple):
     allowances: Allowance | None  # None under a tolerance.
     first: Array  # For each node, the first node of its piece.
     last: Array  # For the first node of each piece, its last.
-    count: Array
+    length: Array
 
     @property
     def newest_row(self) -> Array:
@@ -49,16 +49,18 @@ def blank_nodes(settings: Settings, anchor: Anchor, capacity: int) -> Nodes:
     return Nodes(index, table(), table(n + k), table(ORDER), allowances, index, index, jnp.int32(0))
 
 
-def add_node(nodes: Nodes, wanted: Array, row: Array, history: History, result: Correction) -> Nodes:
+def add_node(
+    nodes: Nodes, wanted: Array, row: Array, history: History, result: Correction
+) -> Nodes:
     """Append the newest node of `history`, if it is `wanted`."""
     nowhere = len(nodes.rows)  # Writes past the end are dropped.
-    slot = jnp.where(wanted, nodes.count, nowhere)
-    first = nodes.count - jnp.maximum(history.count - 1, 0)
+    slot = jnp.where(wanted, nodes.length, nowhere)
+    first = nodes.length - jnp.maximum(history.length - 1, 0)
     allowance = None if nodes.allowances is None else result.allowance
     node = row, history.positions[0], history.values[0], history.differences[-1], allowance, first
     columns = jax.tree.map(lambda column, entry: column.at[slot].set(entry), nodes[:6], node)
-    last = nodes.last.at[jnp.where(wanted, first, nowhere)].set(nodes.count)
-    return Nodes._make([*columns, last, nodes.count + wanted])
+    last = nodes.last.at[jnp.where(wanted, first, nowhere)].set(nodes.length)
+    return Nodes._make([*columns, last, nodes.length + wanted])
 
 
 def fill_batch(
@@ -76,29 +78,36 @@ def fill_batch(
     corner = jnp.minimum(cursor.row, p - size)
     rows = corner + jnp.arange(size, dtype=jnp.int32)
     coming = cursor.node + 1 + jnp.arange(span, dtype=jnp.int32)
-    coming = jnp.where(coming < nodes.count, nodes.rows[coming], nodes.newest_row + 1)
+    coming = jnp.where(coming < nodes.length, nodes.rows[coming], nodes.newest_row + 1)
     stop = jnp.minimum(corner + size, coming[-1])
     old = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, corner, size), solutions)
     wanted = (rows >= cursor.row) & (rows < stop) & (old.status == PENDING)
 
     def check(theta: Array, position: Array, node: Array) -> Solutions:
         value = _interpolate(nodes, node, position)
-        point = family.evaluate(family.project(value[:n]), family.project_multipliers(value[n:]), theta)
+        point = family.evaluate(
+            family.project(value[:n]), family.project_multipliers(value[n:]), theta
+        )
         allowance = jax.tree.map(lambda a: jnp.minimum(a[node], a[node + 1]), nodes.allowances)
         return checked_row(family, point, excess(family, settings, point, allowance) <= 1)
 
     def check_all() -> Solutions:
         assert route.positions is not None
-        stops = (lax.dynamic_slice_in_dim(a, corner, size) for a in (route.thetas, route.positions))
+        thetas = lax.dynamic_slice_in_dim(route.thetas, corner, size)
+        positions = lax.dynamic_slice_in_dim(route.positions, corner, size)
         if span == 1:
-            return select_rows(wanted, jax.vmap(check, (0, 0, None))(*stops, cursor.node), old)
+            return select_rows(
+                wanted, jax.vmap(check, (0, 0, None))(thetas, positions, cursor.node), old
+            )
         passed = jnp.sum(coming[None, :] <= rows[:, None], axis=1, dtype=jnp.int32)
-        return select_rows(wanted, jax.vmap(check)(*stops, cursor.node + passed), old)
+        return select_rows(wanted, jax.vmap(check)(thetas, positions, cursor.node + passed), old)
 
     needed = jnp.any(wanted)
     new = lax.cond(needed, check_all, lambda: old)
     solutions = jax.tree.map(
-        lambda column, block: lax.dynamic_update_slice_in_dim(column, block, corner, 0), solutions, new
+        lambda column, block: lax.dynamic_update_slice_in_dim(column, block, corner, 0),
+        solutions,
+        new,
     )
     cursor = Cursor(stop, cursor.node + jnp.sum(coming <= stop, dtype=jnp.int32))
     return solutions, cursor, counts(gradients=size * needed)

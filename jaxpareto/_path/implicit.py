@@ -45,11 +45,14 @@ def _differentiate(
     problem, thetas, _ = primals
     solutions = differentiable(formulate, matrix_free, *primals)
     leaves, structure = jax.tree.flatten(problem)
-    real = [i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+    real = [
+        i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+    ]
 
     def family_of(arrays: list[Array]) -> Family:
         given = dict(zip(real, arrays, strict=True))
-        return formulate(structure.unflatten([given.get(i, a) for i, a in enumerate(leaves)]))
+        filled = [given.get(i, leaf) for i, leaf in enumerate(leaves)]
+        return formulate(jax.tree.unflatten(structure, filled))
 
     arrays, changes = ([jax.tree.leaves(tree)[i] for i in real] for tree in (problem, tangents[0]))
 
@@ -65,9 +68,11 @@ def _differentiate(
     # The checkpoint keeps the reverse pass from storing each row's intermediate values.
     moves = lax.map(jax.checkpoint(differentiate_row), (*rows, tangents[1]))
     x, y, outputs, gradient = (_spoil(~good[:, None], move) for move in moves)
-    no_status = np.zeros(good.shape, jax.dtypes.float0)
+    no_status: Any = np.zeros(good.shape, jax.dtypes.float0)
     gradient = gradient[:, : solutions.gradient.shape[1]]
-    return solutions, Solutions(x, y, outputs, jnp.zeros_like(solutions.residual), no_status, gradient)
+    return solutions, Solutions(
+        x, y, outputs, jnp.zeros_like(solutions.residual), no_status, gradient
+    )
 
 
 def _spoil(failed: Array, tangent: Array) -> Array:
@@ -115,13 +120,22 @@ def _tangent(
         return jnp.where(free, pair[0], rest[0]), jnp.where(active, pair[1], rest[1])
 
     nothing = jnp.zeros_like(x), jnp.zeros_like(y)
-    bend = linearize(lambda pair: conditions((inputs, *pair))[:2], (x, y), reverse_only)
+    bend = linearize(lambda pair: conditions((inputs, pair[0], pair[1]))[:2], (x, y), reverse_only)
     push = restrict(respond((changes, carried, nothing[1]))[:2], nothing)
     move, change = lax.custom_linear_solve(
         lambda pair: restrict(bend(restrict(pair, nothing)), pair),
         (-push[0], -push[1]),
         lambda apply, rhs: restrict(
-            _solve(frozen, matrix_free, point, frozen_theta, side, active, apply, restrict(rhs, nothing)),
+            _solve(
+                frozen,
+                matrix_free,
+                point,
+                frozen_theta,
+                side,
+                active,
+                apply,
+                restrict(rhs, nothing),
+            ),
             rhs,
         ),
         symmetric=True,
@@ -158,12 +172,18 @@ def _solve(
         model = models.dense_model(family, point, theta, size)
     root = jnp.sqrt(model.metric)
     penalty = faces.penalty(model, point, jnp.asarray(eps**0.45, dtype), norm(size * root))
-    face = faces.blank_face(family, model)._replace(side=side, stiffness=jnp.where(active, penalty, 0))
+    face = faces.blank_face(family, model)._replace(
+        side=side, stiffness=jnp.where(active, penalty, 0)
+    )
 
     def factorise(state: tuple[faces.Face, Array, Array]) -> tuple[faces.Face, Array, Array]:
         face, _, shift = state
         factor, positive = faces.factorise(model, face._replace(shift=shift))
-        return face._replace(factor=factor, shift=shift), positive, 1e3 * shift + faces.flat_shift(dtype)
+        return (
+            face._replace(factor=factor, shift=shift),
+            positive,
+            1e3 * shift + faces.flat_shift(dtype),
+        )
 
     unfactorised = face, jnp.array(False), jnp.zeros((), dtype)
     face = lax.while_loop(lambda s: ~s[1] & (s[2] < 1), factorise, unfactorised)[0]
@@ -182,9 +202,15 @@ def _solve(
 
     def unfinished(state: tuple[Pair, Pair, Array, Array]) -> Array:
         _, left, rounds, gained = state
-        return (length(left) > eps**0.7 * length(rhs)) & (gained | (rounds < 2)) & (rounds < _MAX_REFINEMENTS)
+        return (
+            (length(left) > eps**0.7 * length(rhs))
+            & (gained | (rounds < 2))
+            & (rounds < _MAX_REFINEMENTS)
+        )
 
     zero = jax.tree.map(jnp.zeros_like, rhs)
-    found, left, _, _ = lax.while_loop(unfinished, refine, (zero, rhs, jnp.int32(0), jnp.array(True)))
+    found, left, _, _ = lax.while_loop(
+        unfinished, refine, (zero, rhs, jnp.int32(0), jnp.array(True))
+    )
     solved = (length(left) <= eps**0.3 * length(rhs)) | jnp.all(jnp.concatenate(rhs) == 0)
     return jnp.where(solved, found[0], jnp.nan), jnp.where(solved, found[1], jnp.nan)

@@ -83,15 +83,24 @@ def stretch_for(model: Model, step: Step, move: Array, last_move: Array, last: A
     curvature. The secant rule finds where the steps would end.
     """
     before, overlap, now = (
-        jnp.sum(model.metric * a * b) for a, b in [(last_move, last_move), (last_move, move), (move, move)]
+        jnp.sum(model.metric * a * b)
+        for a, b in [(last_move, last_move), (last_move, move), (move, move)]
     )
     ratio = overlap / before
-    creeping = (ratio > 0.4) & (overlap * ratio > 0.9 * now) & ((ratio < 0.9) | step.face.indefinite)
+    creeping = (
+        (ratio > 0.4) & (overlap * ratio > 0.9 * now) & ((ratio < 0.9) | step.face.indefinite)
+    )
     return jnp.where(creeping, jnp.minimum(last / jnp.maximum(1 - ratio, 0.25), 16), 1)
 
 
 def probe_ray(
-    family: Family, point: Point, ray: Ray, direction: Array, size: Array, number: Array, escape: Array
+    family: Family,
+    point: Point,
+    ray: Ray,
+    direction: Array,
+    size: Array,
+    number: Array,
+    escape: Array,
 ) -> Ray:
     """A short move along `direction`: forced from a saddle, else only if it lowers the merit."""
     move = jnp.where(number % 2 == 0, 1e-2, -1e-2) * direction / largest(direction / size)
@@ -133,7 +142,9 @@ def line_search(
             # Rounding must not carry a variable that stopped short onto its bound after all.
             hair = 1e3 * eps * jnp.abs(x) + jnp.sqrt(jnp.finfo(x.dtype).tiny)
             x = family.project(jnp.where((share < 1) & (jnp.abs(move) < hair), point.x, x))
-        trial = family.evaluate(x, jnp.where(share == 1, ray.y, point.y + share * (ray.y - point.y)), theta)
+        trial = family.evaluate(
+            x, jnp.where(share == 1, ray.y, point.y + share * (ray.y - point.y)), theta
+        )
 
         rise = merit(trial) - merit(point)
         passed = rise <= _SUFFICIENT_DECREASE * share * ray.slope + ray.allowance
@@ -152,7 +163,9 @@ def line_search(
             retry = (search.trials == 0) & (share == 1) & trial.is_finite
             retry &= largest(repair * weight) < largest(move * weight)
             bend, shrink = jnp.where(retry, repair, bend), jnp.where(retry, 1, shrink)
-        return _Search(trial, jnp.where(passed, share, shrink * share), bend, search.trials + 1, passed)
+        return _Search(
+            trial, jnp.where(passed, share, shrink * share), bend, search.trials + 1, passed
+        )
 
     bend = jnp.zeros(len(move) if family.constraint_count else 0, move.dtype)
     search = lax.while_loop(

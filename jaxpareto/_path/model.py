@@ -54,8 +54,8 @@ def blank_survey(x: Array, theta: Array, matrix_free: bool) -> Survey:
 
 def blank_model(survey: Survey, y: Array) -> Model:
     x, (q, n), k = survey.x, survey.gradient_rate.shape, len(y)
-    blocks = (jnp.zeros(shape, x.dtype) for shape in [(k, n), (q, k), (n,), (n,)])
-    return Model(survey, *blocks, jnp.ones_like(x))
+    jacobian, rate, zero = (jnp.zeros(shape, x.dtype) for shape in [(k, n), (q, k), (n,)])
+    return Model(survey, jacobian, rate, zero, zero, jnp.ones_like(x))
 
 
 def dense_model(family: Family, point: Point, theta: Array, size: Array) -> Model:
@@ -142,7 +142,9 @@ def _with_scales(
     magnitude += family.roughness * force
     stiffness = diagonal + force / size
     # A variable whose whole effect is below the rounding error of the others' has none.
-    felt = 100 * jnp.finfo(size.dtype).eps * largest((force + diagonal * jnp.abs(point.x)) * point.x)
+    felt = (
+        100 * jnp.finfo(size.dtype).eps * largest((force + diagonal * jnp.abs(point.x)) * point.x)
+    )
     metric = _metric(family, jnp.where(stiffness * size**2 > felt, stiffness, 0), size)
     return Model(survey, jacobian, constraint_rate, force, magnitude, metric)
 

@@ -59,7 +59,9 @@ def newton_step(
     dtype = point.x.dtype
     extent = norm(size * jnp.sqrt(model.metric))
     # Along a flat direction, this shift gives a step of about ten times the size of x.
-    pull = norm(family.within_reach(point.x, point.gradient / model.metric) * jnp.sqrt(model.metric))
+    pull = norm(
+        family.within_reach(point.x, point.gradient / model.metric) * jnp.sqrt(model.metric)
+    )
     least_shift = jnp.clip(0.1 * pull / extent, faces.flat_shift(dtype), 0.1)
     penalty = faces.penalty(model, point, softness, extent)
     side, stiffness = _initial_active_set(family, model, point, penalty, wary)

@@ -85,7 +85,9 @@ def _solve_middle(
     row = jnp.where(pending[row], row, jnp.argmax(pending))
     theta = thetas[row]
     result = advance(family, settings, patch.anchor, theta, euler(patch.anchor, theta), start)
-    solutions = jax.tree.map(lambda a, b: a.at[row].set(b), patch.solutions, corrected_row(family, result))
+    solutions = jax.tree.map(
+        lambda a, b: a.at[row].set(b), patch.solutions, corrected_row(family, result)
+    )
 
     near = (jnp.ptp(places - places[row], axis=1) <= _REACH) & (solutions.status == PENDING)
     sound = (result.status == Status.CONVERGED.value) & (result.insight.step.face.shift == 0)
@@ -147,7 +149,9 @@ def _chord_steps(
         )
         return lane, checked_row(family, point, error <= 1)
 
-    def step_all(state: tuple[_Lane, Array, Solutions, Array]) -> tuple[_Lane, Array, Solutions, Array]:
+    def step_all(
+        state: tuple[_Lane, Array, Solutions, Array],
+    ) -> tuple[_Lane, Array, Solutions, Array]:
         lanes, going, solutions, steps = state
         lanes, rows = jax.vmap(step)(lanes, thetas)
         passed = going & (rows.status != PENDING)

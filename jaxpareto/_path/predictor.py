@@ -29,7 +29,7 @@ class History(NamedTuple):
 
     positions: Array
     values: Array  # x and y end to end.
-    count: Array  # Of the nodes in the piece, which may be more than are kept.
+    length: Array  # The piece's number of nodes, which may be more than are kept.
     # Row r gives the divided difference over the first r + 1 nodes, as weights on their values.
     differences: Array
     scale: Array  # Each variable's tolerance at the newest node.
@@ -52,7 +52,7 @@ def extrapolate(
     lowers the order by itself.
     """
     positions, values, orders = history.positions, history.values, jnp.arange(ORDER)
-    known = orders < history.count
+    known = orders < history.length
     before = jnp.tri(ORDER, k=-1, dtype=bool)
     basis = jnp.prod(jnp.where(before, (position - positions)[None, :], 1), axis=1)
     weights = jnp.where(known[:, None], basis[:, None] * history.differences, 0)
@@ -69,7 +69,7 @@ def extrapolate(
 
 def continues_piece(family: Family, history: History, position: Array, result: Correction) -> Array:
     """Whether the solution is smooth from the newest node to `result`."""
-    smooth = (history.count > 0) & (result.status == Status.CONVERGED.value)
+    smooth = (history.length > 0) & (result.status == Status.CONVERGED.value)
     smooth &= position - history.positions[0] >= CLOSEST
     if not family.is_constrained:
         return smooth
@@ -86,7 +86,7 @@ def continues_piece(family: Family, history: History, position: Array, result: C
 def remember(history: History, position: Array, result: Correction, smooth: Array) -> History:
     value = jnp.concatenate([result.anchor.x, result.anchor.y])
     positions = jnp.concatenate([position[None], history.positions[:-1]])
-    count = jnp.where(smooth, history.count + 1, result.status == Status.CONVERGED.value)
+    count = jnp.where(smooth, history.length + 1, result.status == Status.CONVERGED.value)
     return History(
         positions,
         jnp.concatenate([value[None], history.values[:-1]]),

@@ -80,7 +80,9 @@ def first_anchor(family: Family, settings: Settings, start: Array, theta: Array)
     nudge = 1e-2 * typical_size(family, jnp.abs(start)) * (1 + noise / 2)
     if family.bounds is not None:
         below, above = start - family.bounds[0], family.bounds[1] - start
-        nudge = jnp.where(above >= below, jnp.minimum(nudge, above / 2), -jnp.minimum(nudge, below / 2))
+        nudge = jnp.where(
+            above >= below, jnp.minimum(nudge, above / 2), -jnp.minimum(nudge, below / 2)
+        )
     has_tangent = not (settings.matrix_free and settings.tuned)
     return Anchor(
         theta,
@@ -108,7 +110,8 @@ def corrected_row(family: Family, result: Correction) -> Solutions:
     row = point_row(family, result.point, result.status)
     lost = result.status == Status.NOT_FINITE.value
     return row._replace(
-        outputs=jnp.where(lost, jnp.nan, row.outputs), residual=jnp.where(lost, jnp.nan, row.residual)
+        outputs=jnp.where(lost, jnp.nan, row.outputs),
+        residual=jnp.where(lost, jnp.nan, row.residual),
     )
 
 

@@ -1,6 +1,7 @@
 """What the caller asks of the engine, and the counts that it reports back."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +31,6 @@ def counts(
     return jnp.array([gradients, hessians, hessian_products, newton_steps], int)
 
 
-def work(done: Array) -> Array:
+def work(done: Any) -> Any:
     """One number that grows about as time does. A sweep pauses when it reaches a limit."""
     return done[..., 0] + 16 * done[..., 1] + done[..., 2]

@@ -74,10 +74,10 @@ def resume(
 
         def has_rows(notes: _Notes) -> Array:
             stop = jnp.where(repairing, notes.filled.row, p)
-            return (notes.row < stop) & (notes.nodes.count < capacity)
+            return (notes.row < stop) & (notes.nodes.length < capacity)
 
         def has_gaps(notes: _Notes) -> Array:
-            return (notes.nodes.count > 0) & (notes.filled.row <= notes.nodes.newest_row)
+            return (notes.nodes.length > 0) & (notes.filled.row <= notes.nodes.newest_row)
 
         def fill_batch(state: Progress) -> Progress:
             notes = state.notes
@@ -102,17 +102,21 @@ def resume(
     marched = jnp.where(notes.round % 2 == 1, notes.filled.row, notes.row)
     repaired = jnp.where(notes.round % 2 == 1, jnp.minimum(notes.row, marched), notes.begin)
     steps = 6.0 * marched + 3.0 * notes.filled.row + repaired
-    share = share_done(jnp.where(notes.round == rounds, 10 * p, jnp.minimum(steps, 9.9 * p)), 10 * p)
+    share = share_done(
+        jnp.where(notes.round == rounds, 10 * p, jnp.minimum(steps, 9.9 * p)), 10 * p
+    )
     return progress._replace(share=share)
 
 
 def _next_round(state: Progress, over: Array, repaired: Array) -> _Notes:
     """Repair the rows of a marching round that is `over`, or march on after a repair."""
     notes, end = state.notes, state.notes.filled.row
-    to_repair = _next_pending(state.solutions.status, notes.begin, jnp.where(over & ~repaired, end, 0))
+    to_repair = _next_pending(
+        state.solutions.status, notes.begin, jnp.where(over & ~repaired, end, 0)
+    )
     return notes._replace(
-        nodes=notes.nodes._replace(count=jnp.where(over, 0, notes.nodes.count)),
-        history=notes.history._replace(count=jnp.where(over, 0, notes.history.count)),
+        nodes=notes.nodes._replace(length=jnp.where(over, 0, notes.nodes.length)),
+        history=notes.history._replace(length=jnp.where(over, 0, notes.history.length)),
         round=notes.round + over,
         row=jnp.where(over, jnp.where(repaired, end, to_repair), notes.row),
         begin=jnp.where(over & repaired, end, notes.begin),
@@ -136,7 +140,7 @@ def _visit(
     miss = _miss(family, settings, result) / 2 ** order.astype(position.dtype)
     smooth = continues_piece(family, history, position, result)
     taken = position - history.positions[0]
-    skipped = (history.count > 0) & (route.position(row - 1) > history.positions[0] + CLOSEST)
+    skipped = (history.length > 0) & (route.position(row - 1) > history.positions[0] + CLOSEST)
     rejected = skipped & (taken > 4 * CLOSEST) & (~smooth | (miss > 30))
     kept = ~repairing & ~rejected
 
@@ -149,14 +153,16 @@ def _visit(
     longer = remember(history, position, result, smooth)
     nodes = fill.add_node(notes.nodes, kept, row, longer, result)
     at_corner = smooth & (row >= route.run_end(row - 1))
-    history = select(kept, longer._replace(count=jnp.where(at_corner, 0, longer.count)), history)
+    history = select(kept, longer._replace(length=jnp.where(at_corner, 0, longer.length)), history)
     target = jnp.where(rejected, len(route.thetas), row)  # Writes past the end are dropped.
-    solutions = jax.tree.map(lambda a, b: a.at[target].set(b), solutions, corrected_row(family, result))
+    solutions = jax.tree.map(
+        lambda a, b: a.at[target].set(b), solutions, corrected_row(family, result)
+    )
 
     base = jnp.where(rejected, last_row, row)
     ahead = _row_ahead(route, base, stride, jnp.where(rejected, row - 1, len(route.thetas)))
     to_repair = _next_pending(solutions.status, row + 1, jnp.where(repairing, notes.filled.row, 0))
-    row = jnp.where(history.count > 0, ahead, to_repair)
+    row = jnp.where(history.length > 0, ahead, to_repair)
     return Progress(
         solutions,
         select(rejected, state.anchor, result.anchor),

@@ -6,7 +6,14 @@ from jax import Array, lax
 
 from jaxpareto._path.corrector import ABANDONED, Anchor, Correction, blank_correction, correct
 from jaxpareto._path.family import Family, select
-from jaxpareto._path.predictor import History, blank_history, continues_piece, euler, extrapolate, remember
+from jaxpareto._path.predictor import (
+    History,
+    blank_history,
+    continues_piece,
+    euler,
+    extrapolate,
+    remember,
+)
 from jaxpareto._path.progress import (
     PENDING,
     Progress,

@@ -35,12 +35,16 @@ def descend_each(
         if settings.tol is None:
             # Only second derivatives can tell, free of units, how far x is from the minimiser.
             anchor = first_anchor(family, settings, start, theta)._replace(tangent=None)
-            result = correct(family, settings, anchor, theta, point[:2], jnp.int32(0), jnp.array(True))
+            result = correct(
+                family, settings, anchor, theta, point[:2], jnp.int32(0), jnp.array(True)
+            )
             row, done = corrected_row(family, result), done + result.counts
             passed = (row.status == Status.CONVERGED.value) & jnp.all(row.x == at.x)
         else:
             passed = family.residual(point) <= settings.tol
-        status = jnp.where(at.steps < settings.max_steps, Status.STALLED.value, Status.MAX_STEPS.value)
+        status = jnp.where(
+            at.steps < settings.max_steps, Status.STALLED.value, Status.MAX_STEPS.value
+        )
         status = jnp.where(passed, Status.CONVERGED.value, status)
         status = jnp.where(point.is_finite, status, Status.NOT_FINITE.value)
         return point_row(family, point, status.astype(jnp.int32)), done

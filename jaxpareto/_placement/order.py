@@ -30,7 +30,11 @@ def visiting_order(weights: Any, in_patches: bool) -> Any:
         in_order = xp.all(turns >= 0) | xp.all(turns <= 0)
         if xp is np:
             return None if in_order else np.argsort(_log_ratio(weights, np)).astype(np.int32)
-        return lax.cond(in_order, lambda: rows, lambda: lax.sort((_log_ratio(weights, jnp), rows), num_keys=1)[1])
+        return lax.cond(
+            in_order,
+            lambda: rows,
+            lambda: lax.sort((_log_ratio(weights, jnp), rows), num_keys=1)[1],
+        )
     curve = xp.argsort(_hilbert_key(_places(weights, xp), xp)).astype(np.int32)
     if in_patches:
         return curve

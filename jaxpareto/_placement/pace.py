@@ -32,8 +32,12 @@ def stages(
         # Devices that are ahead wait for the one that has done least.
         before, done = done, float(np.min(works, where=shares < 1, initial=np.max(works)))
         spent = max(done - before, 1.0)
-        pace = spent * min(STAGE_SECONDS / seconds, 30) if shares.min() < 1 else max(
-            min(pace, spent * STAGE_SECONDS / seconds), spent * min(STAGE_SECONDS / seconds, 30)
+        pace = (
+            spent * min(STAGE_SECONDS / seconds, 30)
+            if shares.min() < 1
+            else max(
+                min(pace, spent * STAGE_SECONDS / seconds), spent * min(STAGE_SECONDS / seconds, 30)
+            )
         )
         if len(_paces) >= _MAX_REMEMBERED:
             _paces.clear()

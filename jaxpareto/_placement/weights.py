@@ -38,7 +38,9 @@ class Plan:
     devices: Devices
 
 
-def choose_plan(settings: Settings, shape: tuple[int, ...], first_solver: Any, devices: Devices) -> Plan:
+def choose_plan(
+    settings: Settings, shape: tuple[int, ...], first_solver: Any, devices: Devices
+) -> Plan:
     rows, objectives = shape[0] / len(devices or [None]), shape[1]
     chosen: ModuleType = sweep
     if settings.tuned and rows > _FEW_ROWS:
@@ -71,7 +73,9 @@ def solve_in_stages(plan: Plan, job: Job) -> Iterator[Progress]:
     """The record of the sweep after each stage. The last is whole."""
     job = parts.place(job, plan.devices)
     route, progress = _begin(plan, job)
-    resume: Callable[[Progress, Any], Progress] = partial(_resume, plan, job._replace(order=None), route)
+    resume: Callable[[Progress, Any], Progress] = partial(
+        _resume, plan, job._replace(order=None), route
+    )
     if parts.spans_processes(plan.devices):  # Processes would not agree on where to pause.
         return iter([resume(progress, NO_LIMIT)])
     return stages(resume, progress, (plan.sweep, job.problem.program, job.weights.shape))
@@ -118,11 +122,15 @@ def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Array
         problem, settings, limit = shared
         return plan.sweep.resume(weighted_sum(problem), settings, *part, limit)
 
-    return parts.on_each(resume, plan.devices)((job.problem, job.settings, limit), (route, progress))
+    return parts.on_each(resume, plan.devices)(
+        (job.problem, job.settings, limit), (route, progress)
+    )
 
 
 @partial(jax.jit, static_argnums=2, inline=True)
-def first_guess(problem: Problem, settings: Settings, optimizer: Any, weights: Array) -> tuple[Array, Array]:
+def first_guess(
+    problem: Problem, settings: Settings, optimizer: Any, weights: Array
+) -> tuple[Array, Array]:
     """Where the corrector starts: x0, or as far as the user's optimiser gets from there."""
     if optimizer is None:
         return problem.start, counts()

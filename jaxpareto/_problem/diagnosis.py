@@ -32,15 +32,17 @@ def refuse_bad_start(
         f"Objective {name!r}": partial(objective, index) for index, name in enumerate(problem.names)
     }
     for kind, constraints in (("eq", eq), ("ineq", ineq)):
-        functions[f"A constraint in {kind}"] = partial(constraint_values, constraints, kind, args=args)
+        functions[f"A constraint in {kind}"] = partial(
+            constraint_values, constraints, kind, args=args
+        )
     for who, function in functions.items():
         values = np.ravel(function(x))
         if not np.isfinite(values).all():
             found = "NaN" if np.isnan(values).any() else "infinite"
             raise ValueError(f"{who} is not finite at x0: it is {found}. {_ADVICE}")
     for who, function in functions.items():
-        values, pull = jax.vjp(function, x)
-        if not np.isfinite(problem.layout.flatten(pull(jnp.ones_like(values)))).all():
+        outputs, pull = jax.vjp(function, x)
+        if not np.isfinite(problem.layout.flatten(pull(jnp.ones_like(outputs)))).all():
             raise ValueError(
                 f"{who} has a gradient that is not finite at or near x0. {_ADVICE} "
                 "Both branches of a jnp.where must have finite gradients."

@@ -13,7 +13,9 @@ _USE_JNP = (
     "Write it with jax.numpy: jnp.exp(x) for np.exp(x) or math.exp(x), jnp.array([...]) for "
     "np.array([...]), and no float(x)."
 )
-_USE_WHERE = "Write jnp.where(condition, a, b) for `if`, and jnp.maximum or jnp.minimum for max or min."
+_USE_WHERE = (
+    "Write jnp.where(condition, a, b) for `if`, and jnp.maximum or jnp.minimum for max or min."
+)
 
 
 class UntraceableError(TypeError):
@@ -131,7 +133,7 @@ def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) 
         if result is None:
             raise TypeError(f"{who} must return numbers, not None.")
         for leaf in jax.tree.leaves(result):
-            if jnp.result_type(leaf) == bool:
+            if jnp.issubdtype(jnp.result_type(leaf), bool):
                 raise TypeError(
                     f"{who} returns True or False. Return a number: a - b for a <= b or a == b."
                 )

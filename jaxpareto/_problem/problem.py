@@ -82,7 +82,8 @@ def _stage_with_args(
 ) -> tuple[Program, list[Array], list[int]]:
     """Trace as much of `args` as the functions allow, so that new values need no compilation.
 
-    An integer may be a shape or a loop's length, and any number may steer a Python `if`. Those stay plain values.
+    An integer may be a shape or a loop's length, and any number may steer a Python `if`.
+    Those stay plain values.
     """
     leaves, structure = jax.tree.flatten(args)
 

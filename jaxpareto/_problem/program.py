@@ -48,13 +48,15 @@ class Program:
     @cached_property
     def footprint(self) -> int:
         """The size of the largest value that depends on x. It guides the size of batches."""
-        varying, largest = {self._jaxpr.invars[-1]}, self._jaxpr.invars[-1].aval.size
+        varying, largest = {self._jaxpr.invars[-1]}, _size(self._jaxpr.invars[-1])
         for eqn in self._jaxpr.eqns:
             if any(isinstance(var, core.Var) and var in varying for var in eqn.invars):
                 varying.update(eqn.outvars)
-                inner = [e for jaxpr in core.jaxprs_in_params(eqn.params) for e in _equations(jaxpr)]
+                inner = [
+                    e for jaxpr in core.jaxprs_in_params(eqn.params) for e in _equations(jaxpr)
+                ]
                 values = [var for each in (eqn, *inner) for var in each.outvars]
-                largest = max([largest, *(getattr(var.aval, "size", 0) for var in values)])
+                largest = max([largest, *map(_size, values)])
         return largest
 
     @cached_property
@@ -110,6 +112,10 @@ class _Identity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Identity) and self.value is other.value
+
+
+def _size(var: core.Var) -> int:
+    return getattr(var.aval, "size", 0)
 
 
 def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:

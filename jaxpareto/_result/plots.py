@@ -29,7 +29,9 @@ def plot_front(
 ) -> Any:
     host, m = on_host(front), len(front.names)
     if not 2 <= m <= MAX_OBJECTIVES:
-        raise ValueError(f"plot draws 2 to {MAX_OBJECTIVES} objectives, not {m}. Use to_dataframe().")
+        raise ValueError(
+            f"plot draws 2 to {MAX_OBJECTIVES} objectives, not {m}. Use to_dataframe()."
+        )
     logarithmic = _log_columns(front.names, log)
     chosen = None
     if highlight is not None:
@@ -55,7 +57,14 @@ def plot_front(
         if len(failed):
             _mark_failed(axes, failed[:, columns], good[:, columns])
         if chosen is not None:
-            axes.plot(*chosen[:, columns].T, "*", color=color, markersize=15, markeredgecolor="k", zorder=5)
+            axes.plot(
+                *chosen[:, columns].T,
+                "*",
+                color=color,
+                markersize=15,
+                markeredgecolor="k",
+                zorder=5,
+            )
         if m > 3:
             axes.label_outer()
     _legend(panels[0][0])
@@ -89,7 +98,9 @@ def plot_variables(front: "Front", ax: Any, along: Objective, log: bool) -> Any:
 def _log_columns(names: tuple[str, ...], log: Any) -> set[int]:
     if isinstance(log, bool | np.bool_):
         return set(range(len(names) if log else 0))
-    return {column_of(names, each) for each in (log if isinstance(log, list | tuple | set) else [log])}
+    return {
+        column_of(names, each) for each in (log if isinstance(log, list | tuple | set) else [log])
+    }
 
 
 def _new_axes(m: int) -> Any:

@@ -81,7 +81,9 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Front:
         try:
             header, entries = _read(file)
             leaves = _checked_leaves(header, entries)
-            trees = [structure.rebuild(header["x"], iter(each)) if each else None for each in leaves]
+            trees = [
+                structure.rebuild(header["x"], iter(each)) if each else None for each in leaves
+            ]
             classes = structure.classes_in(header["x"])
         except _UnreadableError as error:
             raise ValueError(f"Cannot load {path}: {error}.") from None
@@ -98,7 +100,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Front:
         )
     x, lower, upper = trees
     multipliers = Multipliers(entries["eq"], entries["ineq"], lower, upper)
-    stats = Stats(*map(np.asarray, entries["stats"]))
+    stats = Stats._make(map(np.asarray, entries["stats"]))
     front = Front(
         x, entries["f"], entries["weights"], entries["residual"], entries["status"], multipliers,
         tuple(header["names"]), stats, entries["piece"],
@@ -142,7 +144,9 @@ def _checked_leaves(header: dict[str, Any], entries: dict[str, Any]) -> list[lis
         array = entries[name]
         fits = array.shape[: len(shape)] == shape and ndim in (None, array.ndim)
         if array.dtype.kind != kind or not fits:
-            raise _UnreadableError(f"it is damaged: {name!r} is {array.dtype} of shape {array.shape}")
+            raise _UnreadableError(
+                f"it is damaged: {name!r} is {array.dtype} of shape {array.shape}"
+            )
         entries[name] = array.astype(array.dtype.newbyteorder("="), copy=False)
         return entries[name]
 
@@ -155,10 +159,13 @@ def _checked_leaves(header: dict[str, Any], entries: dict[str, Any]) -> list[lis
     p, m = len(status), len(names)
     for name, kind, shape, ndim in [
         ("f", "f", (p, m), 2), ("weights", "f", (p, m), 2), ("residual", "f", (p,), 1),
-        ("piece", "i", (p,), 1), ("stats", "i", (4,), 1), ("eq", "f", (p,), 2), ("ineq", "f", (p,), 2),
+        ("piece", "i", (p,), 1), ("stats", "i", (4,), 1),
+        ("eq", "f", (p,), 2), ("ineq", "f", (p,), 2),
     ]:  # fmt: skip
         check(name, kind, shape, ndim)
-    x = [check(f"x_{number}", "f", (p,)) for number in range(len(structure.leaf_paths(header["x"])))]
+    x = [
+        check(f"x_{number}", "f", (p,)) for number in range(len(structure.leaf_paths(header["x"])))
+    ]
     bounded = any(name.startswith(("lower_", "upper_")) for name in entries)
     sides = [
         [check(f"{side}_{number}", "f", a.shape, a.ndim) for number, a in enumerate(x) if bounded]
@@ -173,5 +180,5 @@ def _matching_layout(like: Any, saved: Any, leaves: list[Any], path: Any) -> Any
     paths = structure.leaf_paths(structure.describe(layout.unflatten(flat)))
     given = dict(zip(paths, layout.shapes, strict=True))
     if list(found.items()) != list(given.items()):
-        raise ValueError(f"like does not match x in {path}: it holds {given}, and the file {found}.")
+        raise ValueError(f"like holds {given}, but x in {path} holds {found}.")
     return layout

@@ -65,9 +65,13 @@ def _has_values(result: Any, ndim: int) -> bool:
 
 def _headline(front: Any) -> str:
     codes, numbers = np.unique(front.status, return_counts=True)
-    tally = [f"{number:,} {Status(code).name.lower()}" for code, number in zip(codes, numbers, strict=True)]
+    tally = [
+        f"{number:,} {Status(code).name.lower()}"
+        for code, number in zip(codes, numbers, strict=True)
+    ]
     sizes = counted(len(front.names), "objective"), counted(_variable_count(front.x), "variable")
-    return f"Front of {counted(len(front), 'point')} ({', '.join(tally) or 'empty'}), {', '.join(sizes)}"
+    points = f"{counted(len(front), 'point')} ({', '.join(tally) or 'empty'})"
+    return f"Front of {points}, {', '.join(sizes)}"
 
 
 def describe(front: "Front") -> str:

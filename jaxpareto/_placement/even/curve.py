@@ -21,7 +21,8 @@ def spread_along_curve(pool: Pool, count: int) -> tuple[np.ndarray, np.ndarray]:
         chart = explorer.chart(1.5 if attempt else _CHART_SPACING)
         pieces = _pieces(pool, chart)
         counts = _share_out(count, np.array([piece.length for piece in pieces]))
-        placed = [piece.place(number, index == 0, index == len(pieces) - 1) for index, (piece, number) in enumerate(zip(pieces, counts, strict=True))]  # fmt: skip
+        last = len(pieces) - 1
+        placed = [piece.place(counts[i], i == 0, i == last) for i, piece in enumerate(pieces)]
         rows, labels = np.concatenate(placed), np.repeat(np.arange(len(pieces)), counts)
         flaw = max(_unevenness(pool, each) for each in placed)
         sound = np.isin(rows, pool.nondominated())
@@ -108,7 +109,9 @@ class _Piece(NamedTuple):
         size = min(_STENCIL, len(self.rows))
         edge = np.clip(np.searchsorted(self.places, places) - 1, 0, len(self.rows) - 2)
         window = np.clip(edge - 1, 0, len(self.rows) - size)[:, None] + np.arange(size)
-        nodes = np.take_along_axis(window, np.argsort(np.abs(window - edge[:, None] - 0.5), axis=1), 1)
+        nodes = np.take_along_axis(
+            window, np.argsort(np.abs(window - edge[:, None] - 0.5), axis=1), 1
+        )
         at = self.places[nodes]
         others = ~np.eye(size, dtype=bool)
         spans = np.where(others, at[:, :, None] - at[:, None, :], 1)
@@ -121,7 +124,9 @@ class _Piece(NamedTuple):
 
     def _even_places(self, count: int) -> np.ndarray:
         """Places whose straight distances are equal, even across a corner."""
-        fine = np.interp(np.arange(8 * len(self.rows) - 7) / 8, np.arange(len(self.rows)), self.places)
+        fine = np.interp(
+            np.arange(8 * len(self.rows) - 7) / 8, np.arange(len(self.rows)), self.places
+        )
         nodes, shares = self._stencils(fine)
         heights = np.sum(shares * self.f.sum(axis=1)[nodes], axis=1)
         places, shares = np.linspace(fine[0], fine[-1], count), np.linspace(0, 1, count)
@@ -136,4 +141,6 @@ class _Piece(NamedTuple):
 
 def _pieces(pool: Pool, chart: Chart) -> list[_Piece]:
     stretches = np.split(chart.rows, np.flatnonzero(chart.gaps) + 1)
-    return [_Piece(pool, rows, pool.scaled(rows), pool.scaled(rows) @ [1, -1]) for rows in stretches]
+    return [
+        _Piece(pool, rows, pool.scaled(rows), pool.scaled(rows) @ [1, -1]) for rows in stretches
+    ]

@@ -71,7 +71,9 @@ def rescale(solver: Solver, points: Found) -> None:
     solver.seen = np.max(np.abs(points.x), axis=0)
 
 
-def _restart(solver: Solver, start: np.ndarray, minima: Found, centre: Found) -> tuple[Found, Found]:
+def _restart(
+    solver: Solver, start: np.ndarray, minima: Found, centre: Found
+) -> tuple[Found, Found]:
     """Look for lower minima from other starts, and go on looking if the first few disagree."""
     m, rng = len(solver.scale), np.random.default_rng(0)
     known = minima.then(centre)
@@ -84,7 +86,11 @@ def _restart(solver: Solver, start: np.ndarray, minima: Found, centre: Found) ->
             tried = solver.solve(np.eye(m)[[objective] * count], starts, budget=_TRIAL_STEPS)
             tried, held = tried.take(tried.usable), minima.take([objective])
             values, value = tried.f[:, objective], held.f[0, objective]
-            margin = 1e-6 * np.ptp(np.append(known.f[known.usable, objective], values)) if len(values) else 0
+            margin = (
+                1e-6 * np.ptp(np.append(known.f[known.usable, objective], values))
+                if len(values)
+                else 0
+            )
             margin += tried.blur + 16 * solver.eps * np.abs(values)
             differs = ~(np.abs(values - value) <= margin)
             wanted[objective] = differs.any()
@@ -169,7 +175,9 @@ def tie_breaks(solver: Solver) -> list[float]:
     return [1e-2, 1e-4, 1e-6] if solver.eps < 1e-10 else [3e-2, 1e-3]
 
 
-def descend_ladder(solver: Solver, objectives: np.ndarray, points: Found, shares: list[float]) -> Found:
+def descend_ladder(
+    solver: Solver, objectives: np.ndarray, points: Found, shares: list[float]
+) -> Found:
     """Minimise the marked `objectives` of each row, while the others' share falls."""
     for share in shares:
         moved = solver.solve(_leaning(objectives, share), points.x, near=points)

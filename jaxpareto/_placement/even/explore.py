@@ -6,6 +6,7 @@ strictly along any set of nondominated points.
 """
 
 from collections import defaultdict
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -48,8 +49,12 @@ class Explorer:
             chart, probes = self._survey(longest)
             if not probes:
                 return chart
-            targets, weights, distances, parents, shares, sides = map(np.array, zip(*probes, strict=True))
-            rows = pool.aim(targets, weights, distances, parents, np.column_stack([1 - shares, shares]))
+            targets, weights, distances, parents, shares, sides = map(
+                np.array, zip(*probes, strict=True)
+            )
+            rows = pool.aim(
+                targets, weights, distances, parents, np.column_stack([1 - shares, shares])
+            )
             advances = sides * ((pool.scaled(rows) - pool.scaled(parents[:, 0])) @ [1, -1])
             gained = np.isin(rows, pool.nondominated()) & (advances > 0.05 * distances)
             for index in np.flatnonzero(gained):  # The new point now faces the gap.
@@ -60,7 +65,10 @@ class Explorer:
 
     def _survey(self, longest: float) -> tuple[Chart, list[_Probe]]:
         rows = self._in_order()
-        f, edges = self._pool.scaled(rows), list(zip(rows[:-1].tolist(), rows[1:].tolist(), strict=True))
+        f, edges = (
+            self._pool.scaled(rows),
+            list(pairwise(rows.tolist())),
+        )
         steps = np.diff(f, axis=0)
         lengths = np.linalg.norm(steps, axis=1)
         gaps = np.array([self._resists(edge) for edge in edges], bool)
@@ -97,7 +105,7 @@ class Explorer:
 
     def _jumps(self, rows: np.ndarray, lengths: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         x = self._pool.points.x
-        moves = np.array([np.linalg.norm(x[a] - x[b]) for a, b in zip(rows[:-1], rows[1:], strict=True)])
+        moves = np.array([np.linalg.norm(x[a] - x[b]) for a, b in pairwise(rows)])
         speeds = np.pad(np.where(gaps, 0, moves / lengths), 1)
         beside = np.maximum(speeds[:-2], speeds[2:])
         return (speeds[1:-1] > _JUMP * beside) & (beside > 0)
@@ -106,8 +114,14 @@ class Explorer:
         self, edge: tuple[int, int], left: np.ndarray, right: np.ndarray, shares: list[float]
     ) -> list[_Probe]:
         self._tries[edge] += 1
-        normal, distance = np.abs(right - left)[::-1], np.sum(np.abs(right - left)) / (1 + len(shares))
-        return [_Probe(left + share * (right - left), normal / normal.sum(), distance, edge, share) for share in shares]
+        normal, distance = (
+            np.abs(right - left)[::-1],
+            np.sum(np.abs(right - left)) / (1 + len(shares)),
+        )
+        return [
+            _Probe(left + share * (right - left), normal / normal.sum(), distance, edge, share)
+            for share in shares
+        ]
 
     def _bridge(
         self, edge: tuple[int, int], left: np.ndarray, right: np.ndarray, spacing: float
@@ -130,7 +144,10 @@ class Explorer:
         if edge in self._challenged:
             return []
         self._challenged.add(edge)
-        return [self._step(row, side, 3 * spacing)._replace(side=0) for row, side in zip(edge, (1, -1), strict=True)]
+        return [
+            self._step(row, side, 3 * spacing)._replace(side=0)
+            for row, side in zip(edge, (1, -1), strict=True)
+        ]
 
     def _step(self, row: int, side: int, distance: float) -> _Probe:
         here = np.array([row])

@@ -25,7 +25,13 @@ class Found:
         scalars = "residual", "status", "usable", "swing", "blur"
         columns: dict[str, Any] = {name: index for index, name in enumerate(scalars)}
         start = len(scalars)
-        for name, width in {"f": m, "weights": m, "x": n, "y": k, "gradient": n * is_bounded}.items():
+        for name, width in {
+            "f": m,
+            "weights": m,
+            "x": n,
+            "y": k,
+            "gradient": n * is_bounded,
+        }.items():
             columns[name], start = slice(start, start + width), start + width
         return columns
 

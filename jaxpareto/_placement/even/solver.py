@@ -88,7 +88,9 @@ class Solver:
         dealt = np.zeros((self._capacity, self._lanes, tasks.shape[1]), self.dtype)
         dealt.reshape(-1, tasks.shape[1])[: len(tasks)] = tasks
         lengths = (len(tasks) - 1 - np.arange(self._lanes, dtype=np.int32)) // self._lanes + 1
-        part = (dealt[:, 0], lengths[0]) if self.devices is None else (dealt.swapaxes(0, 1), lengths)
+        part = (
+            (dealt[:, 0], lengths[0]) if self.devices is None else (dealt.swapaxes(0, 1), lengths)
+        )
         table, done = _solve_tasks(self.devices, self._shared, self.seen.astype(self.dtype), part)
         # Unlike a copy to the host, this wait answers Ctrl-C.
         table = np.asarray(table.block_until_ready())
@@ -117,7 +119,9 @@ def _solve_tasks(
     return parts.on_each(_solve_part, devices)((*shared, seen), part)
 
 
-def _solve_part(shared: tuple[Problem, Settings, Array], part: tuple[Array, Array]) -> tuple[Array, Array]:
+def _solve_part(
+    shared: tuple[Problem, Settings, Array], part: tuple[Array, Array]
+) -> tuple[Array, Array]:
     tasks, count = part
 
     def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -128,11 +132,16 @@ def _solve_part(shared: tuple[Problem, Settings, Array], part: tuple[Array, Arra
     return lax.fori_loop(jnp.int32(0), count, step, (blank, counts()))
 
 
-def _solve_task(problem: Problem, settings: Settings, seen: Array, task: Array) -> tuple[Array, Array]:
+def _solve_task(
+    problem: Problem, settings: Settings, seen: Array, task: Array
+) -> tuple[Array, Array]:
     m, n = len(problem.names), len(seen)
     fields = jnp.split(task, np.cumsum([3, m, m, m, n, n]))
     (sharpness, cold, budget), target, weights, scale, x, origin, y = fields
-    family, theta = toward_target(problem, Aim(target, weights, sharpness, scale)), jnp.ones_like(scale)
+    family, theta = (
+        toward_target(problem, Aim(target, weights, sharpness, scale)),
+        jnp.ones_like(scale),
+    )
     anchor = first_anchor(family, settings, x, theta)
     anchor = anchor._replace(
         x=jnp.where(cold > 0, anchor.x, origin),
@@ -141,7 +150,9 @@ def _solve_task(problem: Problem, settings: Settings, seen: Array, task: Array) 
         solved=cold == 0,
     )
     guess = family.project(x), family.project_multipliers(y)
-    result = correct(family, settings, anchor, theta, guess, budget.astype(jnp.int32), jnp.array(True))
+    result = correct(
+        family, settings, anchor, theta, guess, budget.astype(jnp.int32), jnp.array(True)
+    )
 
     model, row, tolerance = result.insight.model, corrected_row(family, result), result.tolerance
     swing = jnp.sum(model.metric * typical_size(family, anchor.seen) ** 2)
@@ -151,5 +162,16 @@ def _solve_task(problem: Problem, settings: Settings, seen: Array, task: Array) 
         family.in_user_units(result.point, values)
         for values in (swing, blur, row.outputs[m:], row.y, row.gradient)
     )
-    columns = row.residual, row.status, result.settled, swing, blur, row.outputs[:m], weights, row.x, y, gradient
+    columns = (
+        row.residual,
+        row.status,
+        result.settled,
+        swing,
+        blur,
+        row.outputs[:m],
+        weights,
+        row.x,
+        y,
+        gradient,
+    )
     return jnp.hstack(columns, dtype=x.dtype), result.counts

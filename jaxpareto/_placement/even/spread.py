@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxpareto._placement.even import ends as corners
 from jaxpareto._placement.even.curve import spread_along_curve
-from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.surface import spread_over_surface
 from jaxpareto._result.status import Status
@@ -62,6 +62,8 @@ def _add_seeds(pool: Pool, ends: corners.Ends) -> None:
             found = solver.solve(favoured + shares[0], start)
             if found.usable.any():
                 rows = found.usable
-                seeds = seeds.then(corners.descend_ladder(solver, favoured[rows], found.take(rows), shares[1:]))
+                seeds = seeds.then(
+                    corners.descend_ladder(solver, favoured[rows], found.take(rows), shares[1:])
+                )
     beyond_cut = np.any(seeds.f[:, ends.cut] < ends.points.f.diagonal()[ends.cut], axis=1)
     pool.add(seeds.take(~beyond_cut))

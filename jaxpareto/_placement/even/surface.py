@@ -66,7 +66,9 @@ def _members(pool: Pool, is_cut: bool) -> np.ndarray:
     rows = pool.nondominated()
     if is_cut:
         m = len(pool.origin)
-        rows = rows[np.all(pool.scaled(rows) <= pool.scaled(np.arange(m)).max(axis=0) + 0.2, axis=1)]
+        rows = rows[
+            np.all(pool.scaled(rows) <= pool.scaled(np.arange(m)).max(axis=0) + 0.2, axis=1)
+        ]
     repeats = KDTree(pool.scaled(rows)).query_pairs(1e-4, output_type="ndarray")[:, 1]
     return np.delete(rows, repeats)
 
@@ -106,7 +108,9 @@ def _candidates(f: np.ndarray, rng: np.random.Generator) -> tuple[_Mixes, _Mixes
     near = _neighbours(f)[1]
     own = np.repeat(np.arange(len(f)), near.shape[1])
     pairs = np.column_stack([own, near.ravel(), rng.permuted(near, axis=1).ravel()])
-    halves, thirds, beyond = (np.tile(s, (len(pairs), 1)) for s in ([0.5, 0.5, 0], [1 / 3] * 3, [1.5, -0.25, -0.25]))
+    halves, thirds, beyond = (
+        np.tile(s, (len(pairs), 1)) for s in ([0.5, 0.5, 0], [1 / 3] * 3, [1.5, -0.25, -0.25])
+    )
     return _Mixes(np.vstack([pairs, pairs]), np.vstack([halves, thirds])), _Mixes(pairs, beyond)
 
 
@@ -115,7 +119,8 @@ def _sparsest(candidates: np.ndarray, known: KDTree, count: int) -> np.ndarray:
     room = known.query(candidates)[0]
     rows = np.argsort(-room, kind="stable")[: 20 * count]
     rows = rows[room[rows] > 0.4 * room[rows[min(count, len(rows)) - 1]]]
-    tree, is_open, chosen = KDTree(candidates[rows]), np.ones(len(rows), bool), []
+    tree, is_open = KDTree(candidates[rows]), np.ones(len(rows), bool)
+    chosen: list[int] = []
     for index, row in enumerate(rows):
         if is_open[index] and len(chosen) < count:
             chosen.append(row)
@@ -131,7 +136,7 @@ def _samples(f: np.ndarray, rng: np.random.Generator, each: int) -> _Mixes:
     usual = np.median(distances[:, min(1, near.shape[1] - 1)])
     reach = np.maximum(np.sum(distances <= 2.5 * usual, axis=1), 1)[own]
     parents = np.hstack([own, near[own, (rng.random((len(own), 2)) * reach).astype(int)]])
-    shares = rng.exponential(size=parents.shape)
+    shares = rng.exponential(size=(len(own), 3))
     shares[::3, 2] = 0
     shares[::each, 1:] = 0
     return _Mixes(parents, shares / shares.sum(axis=1, keepdims=True))
@@ -146,7 +151,9 @@ def _thin(f: np.ndarray, count: int, first: np.ndarray) -> np.ndarray:
     return np.array(chosen)
 
 
-def _relax(points: np.ndarray, fixed: int, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def _relax(
+    points: np.ndarray, fixed: int, samples: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
     """Let all but the first `fixed` points repel each other, while they keep to the samples.
 
     Returns each one's sample, a push outward for those pressed against the rim, and the spacing.
@@ -172,6 +179,8 @@ def _fill_up(pool: Pool, rows: np.ndarray, count: int, spacing: float, is_cut: b
     """Replace the rows that failed, are dominated or crowd another by the best of the rest."""
     sound = pool.nondominated()
     rows = rows[np.isin(rows, sound)]
-    rows = np.delete(rows, KDTree(pool.scaled(rows)).query_pairs(spacing / 2, output_type="ndarray")[:, 1])
+    rows = np.delete(
+        rows, KDTree(pool.scaled(rows)).query_pairs(spacing / 2, output_type="ndarray")[:, 1]
+    )
     candidates = np.append(rows, np.setdiff1d(_members(pool, is_cut), rows))
     return candidates[_thin(pool.scaled(candidates), count, np.arange(len(rows)))]
