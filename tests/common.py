@@ -68,7 +68,7 @@ def kkt_errors(front, objectives, bounds=None, eq=None, ineq=None):
                 parts += [
                     jnp.minimum(room, 0),
                     jnp.minimum(price, 0),
-                    jnp.where(room > 0, price, 0),
+                    jnp.minimum(room, price),
                 ]
         return jnp.max(jnp.abs(jnp.concatenate([gradient, *parts])))
 

@@ -154,6 +154,15 @@ def judge(
     return Verdict(status, (settled | stationary) & ~face.indefinite, trend)
 
 
+def lags_behind_x(family: Family, settings: Settings, model: Model, point: Point) -> Array:
+    """Whether the gradient of a converged point is less accurate than x is promised to be."""
+    allowed = 0.1 * promised_accuracy(point.x.dtype) * model.force + model.rounding
+    lagging = (jnp.abs(family.free_gradient(point)) > allowed) & (
+        model.force > 2 * jnp.abs(point.gradient)
+    )
+    return jnp.any(lagging) & (settings.tol is None)
+
+
 def share_of_violation_left(family: Family, model: Model, point: Point, step: Step) -> Array:
     """By the linearised constraints, after the step. 0 if there is no violation to speak of."""
     eps = jnp.finfo(point.x.dtype).eps

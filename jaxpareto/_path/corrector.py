@@ -65,6 +65,7 @@ class _State(NamedTuple):
     softness: Array  # The inverse of the constraints' penalty.
     stretch: Array  # The last move, as a multiple of its Newton step.
     probes: Array
+    polished: Array
     iterations: Array
 
 
@@ -130,21 +131,27 @@ def correct(
         softest = insight.soft / jnp.sqrt(model.metric)
         ray = select(probe, probe_ray(family, point, ray, softest, size, state.probes, escape), ray)
 
+        polish = state.polished
+        if family.gauge is not None:
+            # The weights in force change far faster than x, so the gradient needs one more step.
+            polish = (status == Status.CONVERGED.value) & ~probe & ~polish & (steps < budget)
+            polish &= convergence.lags_behind_x(family, settings, model, point)
         astray = ~patient & (share < 0.25) & (state.iterations <= 1) & ~settled
-        status = jnp.where(astray, ABANDONED, jnp.where(probe, RUNNING, status))
+        status = jnp.where(astray, ABANDONED, jnp.where(probe | polish, RUNNING, status))
         status = jnp.where(first & (share == 0), Status.NOT_FINITE.value, status)
         predicted = select(first, point, last.predicted)
         so_far = Correction(
             point, status, settled, anchor, predicted, insight, done + insight.counts
         )
         return _State(
-            so_far, ray, trend, softness, stretch, state.probes + probe, state.iterations + 1
-        )
+            so_far, ray, trend, softness, stretch, state.probes + probe, state.polished | polish,
+            state.iterations + 1,
+        )  # fmt: skip
 
     state = _State(
         blank_correction(family, anchor), jump(*guess), convergence.blank_trend(anchor.x),
         jnp.asarray(eps ** (1 / 3), anchor.x.dtype), jnp.ones((), anchor.x.dtype),
-        jnp.int32(0), jnp.int32(0),
+        jnp.int32(0), jnp.array(False), jnp.int32(0),
     )  # fmt: skip
     state = lax.while_loop(lambda state: state.so_far.status == RUNNING, iterate, state)
     return _move_anchor(family, settings, theta, state.so_far._replace(anchor=anchor))

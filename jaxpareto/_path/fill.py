@@ -32,7 +32,7 @@ class Nodes(NamedTuple):
 
     @property
     def newest_row(self) -> Array:
-        return self.rows[self.count - 1]
+        return self.rows[self.length - 1]
 
 
 class Cursor(NamedTuple):

@@ -6,7 +6,7 @@ the solution, which gives derivatives of every order.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +22,6 @@ from jaxpareto._problem.derivatives import linearize
 from jaxpareto._result.status import Status
 
 _MAX_REFINEMENTS = 30
-
-Pair = tuple[Array, Array]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -116,32 +114,33 @@ def _tangent(
         lower, upper = jax.jvp(lambda a: family_of(a).bounds, (inputs[0],), (changes[0],))[1]
         carried = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
 
-    def restrict(pair: Pair, rest: Pair) -> Pair:
-        return jnp.where(free, pair[0], rest[0]), jnp.where(active, pair[1], rest[1])
+    # x and y go end to end: JAX can transpose a solve only if all of its right side is linear.
+    n, movable = len(x), jnp.concatenate([free, active])
 
-    nothing = jnp.zeros_like(x), jnp.zeros_like(y)
-    bend = linearize(lambda pair: conditions((inputs, pair[0], pair[1]))[:2], (x, y), reverse_only)
-    push = restrict(respond((changes, carried, nothing[1]))[:2], nothing)
-    move, change = lax.custom_linear_solve(
-        lambda pair: restrict(bend(restrict(pair, nothing)), pair),
-        (-push[0], -push[1]),
-        lambda apply, rhs: restrict(
-            _solve(
-                frozen,
-                matrix_free,
-                point,
-                frozen_theta,
-                side,
-                active,
-                apply,
-                restrict(rhs, nothing),
-            ),
-            rhs,
-        ),
-        symmetric=True,
-    )
-    gradient, _, outputs = respond((changes, carried + move, change))
-    return carried + move, change, outputs, gradient
+    def optimality(joint: Array) -> Array:
+        return jnp.concatenate(conditions((inputs, joint[:n], joint[n:]))[:2])
+
+    bend = linearize(optimality, jnp.concatenate([x, y]), reverse_only)
+
+    def apply(joint: Array) -> Array:
+        return jnp.where(movable, bend(jnp.where(movable, joint, 0)), joint)
+
+    def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
+        moving = jnp.where(movable, rhs, 0)
+        found = _solve(frozen, matrix_free, point, frozen_theta, side, active, apply, moving)
+        return jnp.where(movable, found, rhs)
+
+    push = jnp.concatenate(respond((changes, carried, jnp.zeros_like(y)))[:2])
+    joint = lax.custom_linear_solve(apply, jnp.where(movable, -push, 0), solve, symmetric=True)
+    gradient, _, outputs = respond((changes, carried + joint[:n], joint[n:]))
+    return carried + joint[:n], joint[n:], outputs, gradient
+
+
+class _Refinement(NamedTuple):
+    found: Array
+    left: Array  # Of the right side.
+    rounds: Array
+    gained: Array
 
 
 def _solve(
@@ -151,9 +150,9 @@ def _solve(
     theta: Array,
     side: Array,
     active: Array,
-    apply: Callable[[Pair], Pair],
-    rhs: Pair,
-) -> Pair:
+    apply: Callable[[Array], Array],
+    rhs: Array,
+) -> Array:
     """Solve the optimality conditions' linear system by refining the engine's own solve.
 
     Gives NaN if it has no solution, as then there is no derivative.
@@ -189,28 +188,21 @@ def _solve(
     face = lax.while_loop(lambda s: ~s[1] & (s[2] < 1), factorise, unfactorised)[0]
     lengths = jnp.where(model.constraint_norms > 0, model.constraint_norms, 1)
 
-    def length(pair: Pair) -> Array:
-        return norm(jnp.concatenate([pair[0] / root, pair[1] / lengths]))
+    n, scales = len(root), jnp.concatenate([root, lengths])
 
-    def refine(state: tuple[Pair, Pair, Array, Array]) -> tuple[Pair, Pair, Array, Array]:
-        found, left, rounds, _ = state
-        step = faces.solve(model, face, -left[0], -left[1], product, effort)
-        better = found[0] + step.move, found[1] + step.change
-        still = jax.tree.map(jnp.subtract, rhs, apply(better))
-        gained = length(still) < 0.9 * length(left)
-        return *select(gained | (rounds == 0), (better, still), (found, left)), rounds + 1, gained
+    def refine(state: _Refinement) -> _Refinement:
+        step = faces.solve(model, face, -state.left[:n], -state.left[n:], product, effort)
+        better = state.found + jnp.concatenate([step.move, step.change])
+        still = rhs - apply(better)
+        gained = norm(still / scales) < 0.9 * norm(state.left / scales)
+        found, left = select(gained | (state.rounds == 0), (better, still), state[:2])
+        return _Refinement(found, left, state.rounds + 1, gained)
 
-    def unfinished(state: tuple[Pair, Pair, Array, Array]) -> Array:
-        _, left, rounds, gained = state
-        return (
-            (length(left) > eps**0.7 * length(rhs))
-            & (gained | (rounds < 2))
-            & (rounds < _MAX_REFINEMENTS)
-        )
+    def unfinished(state: _Refinement) -> Array:
+        hopeful = (state.gained | (state.rounds < 2)) & (state.rounds < _MAX_REFINEMENTS)
+        return hopeful & (norm(state.left / scales) > eps**0.7 * norm(rhs / scales))
 
-    zero = jax.tree.map(jnp.zeros_like, rhs)
-    found, left, _, _ = lax.while_loop(
-        unfinished, refine, (zero, rhs, jnp.int32(0), jnp.array(True))
-    )
-    solved = (length(left) <= eps**0.3 * length(rhs)) | jnp.all(jnp.concatenate(rhs) == 0)
-    return jnp.where(solved, found[0], jnp.nan), jnp.where(solved, found[1], jnp.nan)
+    first = _Refinement(jnp.zeros_like(rhs), rhs, jnp.int32(0), jnp.array(True))
+    last = lax.while_loop(unfinished, refine, first)
+    solved = (norm(last.left / scales) <= eps**0.3 * norm(rhs / scales)) | jnp.all(rhs == 0)
+    return jnp.where(solved, last.found, jnp.nan)

@@ -12,6 +12,11 @@ GRIP = 8.0
 _LEAST_SHARPNESS = 16.0
 
 
+def flattened(f: np.ndarray) -> np.ndarray:
+    """The view along (1, ..., 1)."""
+    return f - f.mean(axis=1, keepdims=True)
+
+
 class Pool:
     """Rows are only ever added, so a row's number names its point. The ends come first."""
 
@@ -50,22 +55,35 @@ class Pool:
         distances: np.ndarray | float,
         parents: np.ndarray,
         shares: np.ndarray,
+        insist: np.ndarray | bool = False,
     ) -> np.ndarray:
         """Solve for scaled `targets`, each from a mix of its `parents`. Returns the new rows.
 
-        `distances` says how far each target lies from its neighbours.
+        `distances` says how far each target lies from its neighbours. A wrong guess at the weights
+        moves a point aside. Where told to `insist`, such a point tries again with its own.
         """
         if len(targets) == 0:
             return np.zeros(0, int)
         points, solver = self.points, self.solver
+        distances = np.broadcast_to(distances, len(targets))
+        goals = self.origin + targets * solver.scale
+        sharpness = np.maximum(GRIP / distances, _LEAST_SHARPNESS)
         found = solver.solve(
             np.maximum(weights, solver.eps**0.5),
             self.mix(points.x, parents, shares),
             y=self.mix(points.y, parents, shares),
             near=points.take(parents[:, 0]),
-            target=self.origin + targets * solver.scale,
-            sharpness=np.maximum(GRIP / np.asarray(distances), _LEAST_SHARPNESS),
+            target=goals,
+            sharpness=sharpness,
         )
+        misses = np.linalg.norm(flattened((found.f - goals) / solver.scale), axis=1)
+        if (astray := insist & found.usable & (misses > 0.2 * distances)).any():
+            near = found.take(astray)
+            own = np.maximum(solver.scaled_weights(near.weights), solver.eps**0.5)
+            again = solver.solve(
+                own, near.x, near=near, target=goals[astray], sharpness=sharpness[astray]
+            )
+            found = found.put(astray, near.unless(again.usable, again))
         return self.add(found)
 
     def add(self, found: Found) -> np.ndarray:

@@ -1,0 +1,138 @@
+"""Three or more objectives: grow a rough cover of the front, from its ends.
+
+Nothing here assumes the front's dimension. Targets are mixes of known points, so they stay in the
+space that those span. Seen along (1, ..., 1), no two nondominated points overlap, and a solve
+lands in line with its target if the front reaches there. So room is measured in that view.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxpareto._placement.even.pool import Pool, flattened
+
+_MAX_ROUNDS = 40
+# Added to the weights expected at a target. Too small a guess would push the point far aside.
+_DOUBT = 0.02
+_NEARBY_VOIDS = 4
+
+
+class Mixes(NamedTuple):
+    """Combinations of points. A negative share reaches beyond them."""
+
+    parents: np.ndarray
+    shares: np.ndarray
+
+    def of(self, values: np.ndarray) -> np.ndarray:
+        return np.einsum("pk,pkm->pm", self.shares, values[self.parents])
+
+    def take(self, rows: np.ndarray) -> "Mixes":
+        return Mixes(self.parents[rows], self.shares[rows])
+
+    def then(self, other: "Mixes") -> "Mixes":
+        return Mixes(*map(np.vstack, zip(self, other, strict=True)))
+
+
+def neighbours(f: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's distances to its nearest others, and their rows."""
+    distances, rows = KDTree(f).query(f, min(count + 1, len(f)))
+    return distances[:, 1:], rows[:, 1:]
+
+
+def members(pool: Pool, is_cut: bool) -> np.ndarray:
+    """The nondominated rows, less those beyond a cut or on top of an older one."""
+    rows = pool.nondominated()
+    if is_cut:
+        farthest = pool.scaled(np.arange(len(pool.origin))).max(axis=0)
+        rows = rows[np.all(pool.scaled(rows) <= farthest + 0.2, axis=1)]
+    repeats = KDTree(pool.scaled(rows)).query_pairs(1e-4, output_type="ndarray")[:, 1]
+    return np.delete(rows, repeats)
+
+
+class Voids:
+    """Targets already tried. Around one that its solve missed, the front has no point."""
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool = pool
+        self._targets = np.zeros((0, len(pool.origin)))  # Unscaled, as the scale may change.
+        self._landings = np.zeros(0, int)
+
+    def __len__(self) -> int:
+        return len(self._targets)
+
+    def add(self, targets: np.ndarray, landings: np.ndarray) -> None:
+        self._targets = np.vstack([self._targets, targets * self._pool.solver.scale])
+        self._landings = np.append(self._landings, landings)
+
+    def clearance(self, f: np.ndarray) -> np.ndarray:
+        """How far each of `f` lies outside all voids."""
+        if not len(self):
+            return np.full(len(f), np.inf)
+        pool, centres = self._pool, flattened(self._targets / self._pool.solver.scale)
+        misses = np.linalg.norm(centres - flattened(pool.scaled(self._landings)), axis=1)
+        # A solve that went astray on another branch proves little.
+        radii = np.where(pool.points.usable[self._landings], np.minimum(0.5 * misses, 0.15), 0)
+        nearby = np.arange(min(_NEARBY_VOIDS, len(self))) + 1
+        distances, rows = KDTree(centres).query(flattened(f), nearby)
+        return np.min(distances - radii[rows], axis=1)
+
+
+def grow(
+    pool: Pool, count: int, is_cut: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, Voids]:
+    """Add points where the known ones are sparsest, between them and beyond them."""
+    voids = Voids(pool)
+    for _ in range(_MAX_ROUNDS):
+        rows = members(pool, is_cut)
+        ranges = np.ptp(pool.points.f[rows], axis=0)
+        pool.solver.scale = np.where(ranges > 1e-3 * pool.solver.scale, ranges, pool.solver.scale)
+        if len(rows) >= count or len(rows) < 2 or len(voids) > 4 * count:
+            break
+        f = pool.scaled(rows)
+        wanted = min(len(rows) * 2 // 3 + 2, int(0.8 * (count - len(rows))) + 4)
+        mixes = _sparsest(_candidates(f, rng), [wanted, wanted // 5 + 1, wanted // 2 + 1], f, voids)
+        if not len(mixes.parents):
+            break
+        targets = mixes.of(f)
+        weights = mixes._replace(shares=np.clip(mixes.shares, 0, 1)).of(pool.weights(rows))
+        distances = KDTree(f).query(targets)[0] + 1e-9
+        landings = pool.aim(
+            targets, weights + _DOUBT, distances, rows[mixes.parents], mixes.shares, True
+        )
+        voids.add(targets, landings)
+    return members(pool, is_cut), voids
+
+
+def _candidates(f: np.ndarray, rng: np.random.Generator) -> list[Mixes]:
+    """Mixes that refine the cover, mixes of distant points that find its holes, and steps out."""
+    near = neighbours(f, 2 * f.shape[1])[1]
+    own = np.repeat(np.arange(len(f)), near.shape[1])
+    close = np.column_stack([own, near.ravel(), rng.permuted(near, axis=1).ravel()])
+    halves, thirds, beyond = (
+        Mixes(close, np.tile(shares, (len(close), 1)))
+        for shares in ([0.5, 0.5, 0], [1 / 3] * 3, [1.5, -0.25, -0.25])
+    )
+    shares = rng.dirichlet([2, 1, 0.3], len(own))
+    distant = Mixes(np.column_stack([own, rng.integers(len(f), size=(len(own), 2))]), shares)
+    return [halves.then(thirds), distant, beyond]
+
+
+def _sparsest(kinds: list[Mixes], quotas: list[int], f: np.ndarray, voids: Voids) -> Mixes:
+    """Up to a quota of each kind of mix, far from the known points and from each other."""
+    chosen, roomy = kinds[0].take(np.zeros(0, int)), None
+    for mixes, quota in zip(kinds, quotas, strict=True):
+        candidates = flattened(mixes.of(f))
+        room = KDTree(flattened(np.vstack([f, chosen.of(f)]))).query(candidates)[0]
+        rows = np.argsort(-room, kind="stable")[: 30 * quota]
+        room[rows] = np.minimum(room[rows], voids.clearance(candidates[rows]))
+        rows = rows[np.argsort(-room[rows], kind="stable")]
+        roomy = room[rows[min(quota, len(rows)) - 1]] if roomy is None else roomy
+        rows = rows[room[rows] > max(0.5 * roomy, 0)]
+        tree, is_open = KDTree(candidates[rows]), np.ones(len(rows), bool)
+        picked: list[int] = []
+        while len(picked) < quota and is_open.any():
+            picked.append(row := rows[np.argmax(is_open)])
+            is_open[tree.query_ball_point(candidates[row], room[row])] = False
+        chosen = chosen.then(mixes.take(np.array(picked, int)))
+    return chosen
