@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.datasets import load_breast_cancer
 
 import jaxpareto as jp
+from jaxpareto._result.front import Multipliers, Stats
 
 GRID = jp.simplex_grid(2, 10, boundary=True)
 INNER = jp.simplex_grid(2, 12)  # As many rows as GRID, so the two share a compilation.
@@ -73,3 +74,32 @@ def kkt_errors(front, objectives, bounds=None, eq=None, ineq=None):
         return jnp.max(jnp.abs(jnp.concatenate([gradient, *parts])))
 
     return np.asarray(jax.jit(jax.vmap(errors))(front.x, front.weights, front.multipliers))
+
+
+def cosh_objectives():
+    """Convex, but not quadratic."""
+    return [lambda x: jnp.sum(jnp.cosh(x - A)), lambda x: jnp.sum(jnp.cosh(x - B))]
+
+
+def cosh_minimisers(weights, a=A, b=B):
+    rising = between(weights, np.exp(a), np.exp(b))
+    return 0.5 * np.log(rising / between(weights, np.exp(-a), np.exp(-b)))
+
+
+def make_front(f, failed=(), names=None, x=None):
+    """A front with these values, built without the solver."""
+    f = np.array(f, float)
+    p, m = f.shape
+    status = np.where(np.isin(np.arange(p), failed), jp.Status.STALLED, 0).astype(np.int32)
+    none, share = np.zeros((p, 0)), np.linspace(1, 0, p)[:, None]
+    return jp.Front(
+        np.arange(2.0 * p).reshape(p, 2) if x is None else x,
+        f,
+        np.hstack([share, np.repeat((1 - share) / max(m - 1, 1), m - 1, axis=1)]),
+        np.full(p, 1e-9),
+        status,
+        Multipliers(none, none, None, None),
+        tuple(names or "abcdefgh"[:m]),
+        Stats(*map(np.asarray, (4, 3, 2, 1))),
+        np.full(p, -1, np.int32),
+    )
