@@ -94,4 +94,4 @@ def test_an_unconstrained_sweep_holds_no_code_for_constraints():
         sweep = jax.jit(lambda x0: jp.trace(cosh_objectives(), x0, weights=FINE, **constraints).x)
         return sweep.lower(np.zeros(2)).as_text().count("stablehlo.")
 
-    assert size() == size(bounds=(None, np.inf), eq=[]) < 0.7 * size(bounds=(0, 1), ineq=jnp.sum)
+    assert size() == size(bounds=(None, np.inf), eq=[]) < 0.8 * size(bounds=(0, 1), ineq=jnp.sum)

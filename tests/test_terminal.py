@@ -9,16 +9,17 @@ from tests.common import GRID, quadratics
 
 pexpect = pytest.importorskip("pexpect")
 
-# Each evaluation waits a little, so the run is long on any machine.
+# Each evaluation takes milliseconds, so the whole run would take about a minute.
 _PROGRAM = """
-import sys, time
+import signal
 import jax, jax.numpy as jnp, numpy as np
 import jaxpareto as jp
 jax.config.update("jax_enable_x64", True)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job inherits "ignore".
 
 def slow(x):
-    jax.debug.callback(lambda x: time.sleep(0.01), x)
-    return jnp.sum((x - 1) ** 2)
+    idle = jax.lax.fori_loop(0, 300_000, lambda _, v: jnp.sin(v), jax.lax.stop_gradient(x[0] + 1))
+    return jnp.sum((x - 1) ** 2) + 1e-100 * idle
 
 try:
     jp.trace([slow, lambda x: x @ x], [0, 0], {placement})

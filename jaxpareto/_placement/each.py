@@ -12,10 +12,12 @@ from jaxpareto._path.corrector import correct
 from jaxpareto._path.descent import descend
 from jaxpareto._path.family import Point
 from jaxpareto._path.implicit import differentiable
-from jaxpareto._path.progress import Solutions, corrected_row, first_anchor, point_row
+from jaxpareto._path.progress import Solutions, first_anchor, point_row
 from jaxpareto._path.settings import Settings, counts
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.status import Status
+
+_CHECK_STEPS = 3
 
 
 @partial(jax.jit, static_argnums=0)
@@ -36,10 +38,11 @@ def descend_each(
             # Only second derivatives can tell, free of units, how far x is from the minimiser.
             anchor = first_anchor(family, settings, start, theta)._replace(tangent=None)
             result = correct(
-                family, settings, anchor, theta, point[:2], jnp.int32(0), jnp.array(True)
+                family, settings, anchor, theta, point[:2], jnp.int32(_CHECK_STEPS), jnp.array(True)
             )
-            row, done = corrected_row(family, result), done + result.counts
-            passed = (row.status == Status.CONVERGED.value) & jnp.all(row.x == at.x)
+            passed = jnp.all(jnp.abs(result.anchor.x - at.x) <= 10 * result.tolerance)
+            passed &= result.status == Status.CONVERGED.value
+            done += result.counts
         else:
             passed = family.residual(point) <= settings.tol
         status = jnp.where(

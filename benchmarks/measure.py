@@ -1,0 +1,51 @@
+"""Time calls, and print tables."""
+
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Timing(NamedTuple):
+    first: float  # Seconds, with tracing and compilation.
+    warm: float
+    result: Any
+
+
+def once(call: Callable[[], Any]) -> tuple[float, Any]:
+    began = time.perf_counter()
+    result = jax.block_until_ready(call())
+    return time.perf_counter() - began, result
+
+
+def warm(call: Callable[[], Any], seconds: float = 1.5) -> float:
+    """The median of as many calls as fit in `seconds`, and at least one."""
+    times = [once(call)[0]]
+    while sum(times) < seconds and len(times) < 200:
+        times.append(once(call)[0])
+    return float(np.median(times))
+
+
+def first_and_warm(call: Callable[[], Any]) -> Timing:
+    jax.clear_caches()
+    first, result = once(call)
+    return Timing(first, warm(call), result)
+
+
+def duration(seconds: float) -> str:
+    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{1e3 * seconds:.3g} ms"
+
+
+def times(ratio: float) -> str:
+    return f"{ratio:,.0f}×" if ratio >= 20 else f"{ratio:.1f}×"
+
+
+def header(*names: str) -> None:
+    row(*names)
+    print("|" + "---|" * len(names))
+
+
+def row(*cells: Any) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)

@@ -1,0 +1,86 @@
+"""A long-only mean-variance frontier: 100 assets, 199 weights"""
+
+from collections.abc import Callable
+from typing import Any
+
+import cvxcla
+import cvxpy as cp
+import numpy as np
+
+import jaxpareto as jp
+from benchmarks import measure
+
+_ASSETS = 100
+_ACCURACY = 1e-6  # In any holding.
+
+
+def portfolio() -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
+    """The arguments of `trace`, the five-factor covariance and the mean returns."""
+    rng = np.random.default_rng(0)
+    loadings = 0.1 * rng.normal(size=(_ASSETS, 5))
+    covariance = loadings @ loadings.T + np.diag(rng.uniform(0.01, 0.05, _ASSETS))
+    mean = rng.normal(0.08, 0.04, _ASSETS)
+    arguments = {
+        "objectives": [lambda x: x @ covariance @ x, lambda x: -mean @ x],
+        "x0": np.full(_ASSETS, 1 / _ASSETS),
+        "weights": jp.simplex_grid(2, 200),
+        "bounds": (0, None),
+        "eq": lambda x: x.sum() - 1,
+    }
+    return arguments, covariance, mean
+
+
+def _cvxpy(
+    covariance: np.ndarray, mean: np.ndarray, weights: np.ndarray, **options: Any
+) -> Callable[[], np.ndarray]:
+    # With the parameter on the linear term, OSQP keeps its factorisation from row to row.
+    x, appetite = cp.Variable(_ASSETS), cp.Parameter()
+    cost = cp.quad_form(x, cp.psd_wrap(covariance)) - appetite * (mean @ x)
+    program = cp.Problem(cp.Minimize(cost), [x >= 0, cp.sum(x) == 1])
+
+    def sweep() -> np.ndarray:
+        found = []
+        for appetite.value in weights[:, 1] / weights[:, 0]:
+            program.solve(warm_start=True, **options)
+            found.append(x.value)
+        return np.array(found)
+
+    return sweep
+
+
+def _critical_line(covariance: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The frontier is linear between its turning points."""
+    ones = np.ones(_ASSETS)
+    corners = cvxcla.CLA(mean, covariance, 0 * ones, ones, ones[None], ones[:1]).turning_points
+    corners = [corner for corner in reversed(corners) if np.isfinite(corner.lamb)]
+    places, holdings = [c.lamb for c in corners], np.array([c.weights for c in corners])
+    wanted = weights[:, 1] / weights[:, 0] / 2
+    return np.column_stack([np.interp(wanted, places, column) for column in holdings.T])
+
+
+def main() -> None:
+    arguments, covariance, mean = portfolio()
+    data = covariance, mean, arguments["weights"]
+    exact = _critical_line(*data)
+
+    def loosest(settings: Callable[[float], dict[str, Any]]) -> Callable[[], np.ndarray]:
+        for tolerance in 10.0 ** np.arange(-4, -14, -1):
+            if np.abs(_cvxpy(*data, **settings(tolerance))() - exact).max() <= _ACCURACY:
+                break
+        return _cvxpy(*data, **settings(tolerance))
+
+    solvers = {
+        "jaxpareto, eager": lambda: jp.trace(**arguments).x,
+        "CVXPY + OSQP": loosest(lambda t: {"solver": cp.OSQP, "eps_abs": t, "eps_rel": t}),
+        "CVXPY + Clarabel": loosest(
+            lambda t: {"solver": cp.CLARABEL, "tol_gap_abs": t, "tol_gap_rel": t}
+        ),
+        "cvxcla": lambda: _critical_line(*data),
+    }
+    measure.header("Solver", "First call", "Warm call", "Over jaxpareto", "Largest gap to cvxcla")
+    ours = None
+    for name, sweep in solvers.items():
+        first, warm, x = measure.first_and_warm(sweep)
+        ours = ours or warm
+        seconds = map(measure.duration, (first, warm))
+        measure.row(name, *seconds, measure.times(warm / ours), f"{np.abs(x - exact).max():.0e}")
