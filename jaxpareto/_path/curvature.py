@@ -101,7 +101,7 @@ def _by_products(
     def fresh() -> Insight:
         product = models.hessian_product(family, point, theta)
         survey, surveyed = lax.cond(
-            _survey_is_stale(point, theta, last),
+            _survey_is_stale(settings, point, theta, last),
             lambda: models.take_survey(family, point, theta, product, last.model.survey),
             lambda: (last.model.survey, jnp.int32(0)),
         )
@@ -148,9 +148,11 @@ def _is_concave(model: Model, direction: Array, product: faces.Product, needed: 
     return lax.cond(needed, lambda: jnp.vdot(direction, product(direction)) < -flat, lambda: False)
 
 
-def _survey_is_stale(point: Point, theta: Array, last: Insight) -> Array:
+def _survey_is_stale(settings: Settings, point: Point, theta: Array, last: Insight) -> Array:
     survey = last.model.survey
-    moved = jnp.sum(survey.hessian * ((point.x - survey.x) ** 2 - 0.1 * point.x**2)) >= 0
+    # Under a tolerance the survey only preconditions, and takes no part in the verdict.
+    drift = 0.1 if settings.tol is None else 0.6
+    moved = jnp.sum(survey.hessian * ((point.x - survey.x) ** 2 - drift * point.x**2)) >= 0
     turned = jnp.any(
         jnp.abs(theta - survey.theta) > 0.9 * jnp.maximum(jnp.abs(theta), jnp.abs(survey.theta))
     )

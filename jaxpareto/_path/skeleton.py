@@ -38,6 +38,7 @@ from jaxpareto._result.status import Status
 _MAX_NODES = 2048  # For each round.
 # Curvature is examined at nodes only, so they stay close even where the path is straight.
 _LONGEST_STRIDE = 0.5
+_WIDEST_MARGIN = 30
 _SEARCH_WINDOW = 1024
 
 
@@ -136,15 +137,17 @@ def _visit(
     anchor = select(repairing, _anchor_before(state, route), state.anchor)
     result = advance(family, settings, anchor, theta, guess, route.start)
 
-    # Interpolation is more than 2^order times as accurate as the prediction was.
+    # Interpolation is about 2^order times as accurate as the prediction was. The more rows a
+    # stride passes over, the more a margin is worth: each that fails costs as much as a node.
     miss = _miss(family, settings, result) / 2 ** order.astype(position.dtype)
+    margin = jnp.clip((row - last_row).astype(miss.dtype) / 2, 1, _WIDEST_MARGIN)
     smooth = continues_piece(family, history, position, result)
     taken = position - history.positions[0]
     skipped = (history.length > 0) & (route.position(row - 1) > history.positions[0] + CLOSEST)
     rejected = skipped & (taken > 4 * CLOSEST) & (~smooth | (miss > 30))
     kept = ~repairing & ~rejected
 
-    growth = jnp.clip(miss ** (-1 / (order + 1).astype(miss.dtype)), 0.5, 1.5)
+    growth = jnp.clip((margin * miss) ** (-1 / (order + 1).astype(miss.dtype)), 0.5, 1.5)
     # On a grid the stride taken falls short of the one planned, which must still grow.
     stride = jnp.where(growth > 1, jnp.clip(notes.stride, taken, 2 * taken), taken) * growth
     stride = jnp.where(rejected, taken / 3, jnp.where(smooth, stride, 0))
