@@ -23,7 +23,7 @@ _PATIENCE = 3  # A peer is stopped once it has taken this many times as long as 
 def _floor(case: Case, x: np.ndarray) -> float:
     """One value and one gradient a row, at the best of several batch sizes."""
     evaluate, best = jax.value_and_grad(case.weighted), np.inf
-    for batch in (None, 8, 37, 111, 999, len(x)):
+    for batch in (None, 9, 27, 37, 64, 111, 999, len(x)):
         if batch is None or (batch <= len(x) and batch * case.x0.size < 10**6):
             sweep = jax.jit(
                 lambda *rows, b=batch: lax.map(lambda r: evaluate(*r), rows, batch_size=b)

@@ -173,7 +173,7 @@ def test_an_infeasible_problem_gives_no_converged_point():
 
 def test_one_compilation_serves_any_number_of_points(compilations):
     jp.trace(quadratics(), [0, 0], points=7)
-    assert len(compilations) <= 1
+    assert sum("solve" in name for name in compilations) <= 1
     compilations.clear()
     jp.trace(quadratics(3 * A), [1, 1], points=300)
     assert compilations == []

@@ -18,6 +18,7 @@ from jaxpareto._path.implicit import differentiable
 from jaxpareto._path.progress import Progress, Route, Solutions
 from jaxpareto._path.settings import Settings, counts
 from jaxpareto._placement import devices as parts
+from jaxpareto._placement.compiling import compiled
 from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.order import route_through, visiting_order
 from jaxpareto._placement.pace import NO_LIMIT, stages
@@ -72,9 +73,9 @@ def solve_whole(plan: Plan, job: Job) -> tuple[Solutions, Array]:
 def solve_in_stages(plan: Plan, job: Job) -> Iterator[Progress]:
     """The record of the sweep after each stage. The last is whole."""
     job = parts.place(job, plan.devices)
-    route, progress = _begin(plan, job)
+    route, progress = compiled(_begin)(plan, job)
     resume: Callable[[Progress, Any], Progress] = partial(
-        _resume, plan, job._replace(order=None), route
+        compiled(_resume), plan, job._replace(order=None), route
     )
     if parts.spans_processes(plan.devices):  # Processes would not agree on where to pause.
         return iter([resume(progress, NO_LIMIT)])
@@ -102,7 +103,6 @@ def collect(plan: Plan, job: Job, progress: Progress) -> tuple[Solutions, Array]
     return lax.cond(jnp.all(job.order == rows), lambda: solutions, reorder), done
 
 
-@partial(jax.jit, static_argnums=0)
 def _begin(plan: Plan, job: Job) -> tuple[Route, Progress]:
     def begin(shared: tuple[Problem, Settings], weights: Array) -> tuple[Route, Progress]:
         problem, settings = shared
@@ -116,7 +116,6 @@ def _begin(plan: Plan, job: Job) -> tuple[Route, Progress]:
     return parts.on_each(begin, plan.devices)(shared, parts.split(weights, plan.devices))
 
 
-@partial(jax.jit, static_argnums=0)
 def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Array) -> Progress:
     def resume(shared: tuple[Problem, Settings, Array], part: tuple[Route, Progress]) -> Progress:
         problem, settings, limit = shared

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -16,6 +15,7 @@ from jaxpareto._path.model import typical_size
 from jaxpareto._path.progress import corrected_row, first_anchor
 from jaxpareto._path.settings import Settings, counts
 from jaxpareto._placement import devices as parts
+from jaxpareto._placement.compiling import compiled
 from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.pace import STAGE_SECONDS
@@ -91,7 +91,9 @@ class Solver:
         part = (
             (dealt[:, 0], lengths[0]) if self.devices is None else (dealt.swapaxes(0, 1), lengths)
         )
-        table, done = _solve_tasks(self.devices, self._shared, self.seen.astype(self.dtype), part)
+        table, done = compiled(_solve_tasks)(
+            self.devices, self._shared, self.seen.astype(self.dtype), part
+        )
         # Unlike a copy to the host, this wait answers Ctrl-C.
         table = np.asarray(table.block_until_ready())
         self.counts += np.asarray(done).reshape(-1, 4).sum(axis=0, dtype=done.dtype)
@@ -112,7 +114,6 @@ def _columns(problem: Problem) -> dict[str, Any]:
     return Found.layout(len(problem.names), len(problem.start), k, problem.bounds is not None)
 
 
-@partial(jax.jit, static_argnums=0)
 def _solve_tasks(
     devices: Devices, shared: tuple[Problem, Settings], seen: Array, part: tuple[Array, Array]
 ) -> tuple[Array, Array]:

@@ -1,0 +1,29 @@
+# Each target sets up what it needs. For another Python: make test PYTHON=python3.13 VENV=.venv313
+PYTHON ?= python3
+VENV ?= .venv
+RUN = $(VENV)/bin/python
+
+.PHONY: demo test lint bench notebooks
+
+demo: $(VENV)/has-base
+	$(RUN) -m jaxpareto
+
+test: $(VENV)/has-test
+	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+
+lint: $(VENV)/has-test
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+
+# For some only: make bench ONLY="portfolio evolution"
+bench: $(VENV)/has-bench
+	$(RUN) -m benchmarks $(ONLY)
+
+notebooks: $(VENV)/has-test
+	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+
+$(VENV)/has-%: pyproject.toml
+	test -x $(RUN) || $(PYTHON) -m venv $(VENV)
+	$(RUN) -m pip install --quiet --editable ".$(if $(filter base,$*),,[$*])"
+	touch $@
