@@ -89,8 +89,8 @@ def _slsqp(problem: _Paired) -> np.ndarray:
     x, found = np.clip(problem.x0, *problem.bounds), []
     for weights in _WEIGHTS:
         result = minimize(
-            lambda x, w=weights: jax.tree.map(np.array, weighted(x, w)), x, jac=True, method="SLSQP",
-            bounds=Bounds(*problem.bounds), constraints=constraints,
+            lambda x, w=weights: jax.tree.map(np.array, weighted(x, w)), x, jac=True,
+            method="SLSQP", bounds=Bounds(*problem.bounds), constraints=constraints,
             options={"ftol": 1e-13, "maxiter": 500},
         )  # fmt: skip
         found.append(result.x)

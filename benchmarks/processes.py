@@ -52,7 +52,8 @@ def _run(cores: list[int]) -> dict[str, float]:
         )
         for rank, core in enumerate(cores)
     ]
-    return [json.loads(worker.communicate()[0].splitlines()[-1]) for worker in workers][0]
+    outputs = [worker.communicate()[0] for worker in workers]
+    return json.loads(outputs[0].splitlines()[-1])
 
 
 def main() -> None:

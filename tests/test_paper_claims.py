@@ -45,7 +45,7 @@ def test_newton_steps_grow_as_log_log_and_gradient_steps_as_log():
         assert max(front.residual.max(), each.residual.max()) <= tol
         newton.append(front.stats.newton_steps / len(weights))
         gradient.append(each.stats.gradients / len(weights))
-    # Doubling the digits costs Newton's method one step at most, and gradient descent its whole run.
+    # Doubling the digits costs Newton's method about one step, and doubles the descent.
     assert np.all((np.diff(newton) > 0) & (np.diff(newton) <= 1.2))
     assert np.diff(gradient)[1] / np.diff(gradient)[0] == pytest.approx(2, rel=0.1)
 
