@@ -29,9 +29,13 @@ def _as_a_user(monkeypatch, tmp_path):
 @pytest.mark.usefixtures("_as_a_user")
 @pytest.mark.parametrize("page", list(filter(_code, PAGES)), ids=lambda page: page.name)
 def test_the_examples_run_without_a_warning(page):
-    strict = "import warnings, jaxpareto; warnings.simplefilter('error', jaxpareto.ConvergenceWarning)"
+    strict = (
+        "import warnings, jaxpareto; warnings.simplefilter('error', jaxpareto.ConvergenceWarning)"
+    )
     program = f"{strict}\n{_code(page)}"
-    subprocess.run([sys.executable, "-c", program], check=True, env=os.environ | {"MPLBACKEND": "Agg"})
+    subprocess.run(
+        [sys.executable, "-c", program], check=True, env=os.environ | {"MPLBACKEND": "Agg"}
+    )
 
 
 @pytest.mark.usefixtures("_as_a_user")

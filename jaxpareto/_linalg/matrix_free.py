@@ -59,6 +59,7 @@ class _Iterate(NamedTuple):
     residual: Array
     direction: Array
     energy: Array  # The residual's squared norm under the preconditioner.
+    span: Array  # The direction's squared length, in the same metric.
     plain: Array  # Its squared 2-norm, without the part that multipliers can absorb.
     positive: Array
     steps: Array
@@ -69,7 +70,7 @@ def _conjugate_gradients(
 ) -> tuple[Solution, Array]:
     """The solution and its residual."""
     inverse, jacobian = _inverse_diagonal(matrix), matrix.jacobian
-    flat = 64 * jnp.finfo(rhs.dtype).eps
+    eps = float(jnp.finfo(rhs.dtype).eps)
 
     def precondition(residual: Array) -> tuple[Array, Array, Array]:
         unabsorbed = residual
@@ -86,13 +87,15 @@ def _conjugate_gradients(
             image += (matrix.stiffness * (jacobian @ direction)) @ jacobian
         image = matrix.on_free(image)
         curvature = jnp.vdot(direction, image)
-        positive = curvature > flat * state.energy
+        # On a singular system the directions grow without limit, so judge by their own length.
+        positive = curvature > eps**0.75 * state.span
         length = jnp.where(positive, state.energy / curvature, 0)
         residual = state.residual - length * image
         scaled, energy, plain = precondition(residual)
         turned = jnp.where(positive, scaled + energy / state.energy * direction, direction)
         x = state.x + length * direction
-        return _Iterate(x, residual, turned, energy, plain, positive, state.steps + 1)
+        span = energy + (energy / state.energy) ** 2 * state.span
+        return _Iterate(x, residual, turned, energy, span, plain, positive, state.steps + 1)
 
     # Squares of a tiny or huge right-hand side would leave the floating-point range.
     scale = jnp.max(jnp.abs(rhs) * jnp.sqrt(inverse))
@@ -102,10 +105,12 @@ def _conjugate_gradients(
     def unfinished(state: _Iterate) -> Array:
         # One step is always taken: it shows a slope that a small gradient would hide.
         wanted = (state.plain > (effort.absolute / scale) ** 2) | (state.steps == 0)
-        wanted &= state.energy > jnp.maximum(effort.relative**2 * energy, flat**2)
+        wanted &= state.energy > jnp.maximum(effort.relative**2 * energy, (64 * eps) ** 2)
         return wanted & state.positive & (state.steps < effort.iterations)
 
-    first = _Iterate(0 * rhs, rhs / scale, scaled, energy, plain, jnp.array(True), jnp.int32(0))
+    first = _Iterate(
+        0 * rhs, rhs / scale, scaled, energy, energy, plain, jnp.array(True), jnp.int32(0)
+    )
     last = lax.while_loop(unfinished, iterate, first)
     move = scale * jnp.where(last.positive, last.x, last.direction)
     left = scale * jnp.sqrt(jnp.abs(last.energy))

@@ -21,8 +21,9 @@ class Point(NamedTuple):
 
     @property
     def is_finite(self) -> Array:
-        parts = [self.value[None], self.constraints, self.gradient, self.outputs]
-        return jnp.all(jnp.isfinite(jnp.concatenate(parts)))
+        # Zero times a NaN or an infinity is NaN. In a batch this beats a test of each entry.
+        parts = self.constraints, self.gradient, self.outputs
+        return jnp.isfinite(self.value + sum(jnp.sum(0 * part) for part in parts))
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from jaxpareto._path.batches import batch_size
 from jaxpareto._path.convergence import Allowance, excess
 from jaxpareto._path.corrector import Anchor, Correction
 from jaxpareto._path.family import Family
-from jaxpareto._path.predictor import ORDER, History
+from jaxpareto._path.predictor import ORDER, History, difference_weights
 from jaxpareto._path.progress import PENDING, Route, Solutions, checked_row, select_rows
 from jaxpareto._path.settings import Settings, counts
 
@@ -84,7 +84,7 @@ def fill_batch(
     wanted = (rows >= cursor.row) & (rows < stop) & (old.status == PENDING)
 
     def check(theta: Array, position: Array, node: Array) -> Solutions:
-        value = _interpolate(nodes, node, position)
+        value = (_by_horner if span == 1 else _barycentric)(nodes, node, position)
         point = family.evaluate(
             family.project(value[:n]), family.project_multipliers(value[n:]), theta
         )
@@ -113,14 +113,33 @@ def fill_batch(
     return solutions, cursor, counts(gradients=size * needed)
 
 
-def _interpolate(nodes: Nodes, node: Array, position: Array) -> Array:
-    """By the polynomial through the nodes of `node`'s piece that lie around it."""
+def _stencil(nodes: Nodes, node: Array) -> tuple[Array, Array, Array]:
+    """The nodes of `node`'s piece that lie around it, which of them count, and their values.
+
+    The values are changes from `node`, so that variables held at a bound stay exactly there.
+    """
     first = nodes.first[node]
     newest = jnp.minimum(jnp.maximum(node + ORDER // 2, first + ORDER - 1), nodes.last[first])
-    stencil = jnp.maximum(newest - jnp.arange(ORDER, dtype=jnp.int32), first)
+    wanted = newest - jnp.arange(ORDER, dtype=jnp.int32)
+    stencil = jnp.maximum(wanted, first)
+    return stencil, wanted >= first, nodes.values[stencil] - nodes.values[node]
+
+
+def _barycentric(nodes: Nodes, node: Array, position: Array) -> Array:
+    """The stencil's polynomial, in the form that is cheapest for one row."""
+    stencil, _, changes = _stencil(nodes, node)
     gaps = position - nodes.positions[stencil]
-    shares = nodes.weights[newest] / jnp.where(gaps == 0, jnp.finfo(gaps.dtype).eps ** 2, gaps)
-    # As changes from a node, so that variables held at a bound stay exactly there.
-    changes = nodes.values[stencil] - nodes.values[node]
+    shares = nodes.weights[stencil[0]] / jnp.where(gaps == 0, jnp.finfo(gaps.dtype).eps ** 2, gaps)
     change = shares @ changes / jnp.sum(shares)
+    return nodes.values[node] + jnp.where(jnp.isfinite(change), change, 0)
+
+
+def _by_horner(nodes: Nodes, node: Array, position: Array) -> Array:
+    """The same, in the form that is cheapest for many rows that share it."""
+    stencil, known, changes = _stencil(nodes, node)
+    positions = nodes.positions[stencil]
+    terms = difference_weights(positions, known) @ changes
+    change = terms[-1]
+    for order in reversed(range(ORDER - 1)):
+        change = terms[order] + (position - positions[order]) * change
     return nodes.values[node] + jnp.where(jnp.isfinite(change), change, 0)

@@ -60,24 +60,21 @@ def blank_model(survey: Survey, y: Array) -> Model:
 
 def dense_model(family: Family, point: Point, theta: Array, size: Array) -> Model:
     """Take all second derivatives at `point`. `size` is each variable's typical size."""
-    n = len(point.x)
-
-    def lagrangian(joint: Array) -> Array:
-        return family.lagrangian(joint[:n], point.y, joint[n:])[0]
+    n, q, k = len(point.x), len(theta), family.constraint_count
 
     def first_order(joint: Array) -> tuple[Array, Array]:
         at = family.evaluate(joint[:n], point.y, joint[n:])
         return at.gradient, at.constraints
 
-    joint = jnp.concatenate([point.x, theta])
-    simple = not (family.constraint_count or family.reverse_mode_only)
-    if simple and fits_in_memory(len(joint), family.footprint):
-        top, bottom = jax.hessian(lagrangian)(joint)[:, :n], jnp.zeros((len(joint), 0), joint.dtype)
+    if not (k or family.reverse_mode_only) and fits_in_memory(n + q, family.footprint):
+        blocks, _ = jax.hessian(family.lagrangian, (0, 2), has_aux=True)(point.x, point.y, theta)
+        hessian, rate, bottom = blocks[0][0].T, blocks[0][1].T, jnp.zeros((n + q, 0), theta.dtype)
     else:
+        joint = jnp.concatenate([point.x, theta])
         linear = linearize(first_order, joint, family.reverse_mode_only)
         top, bottom = on_each_axis(linear, joint, family.footprint)
-    top, bottom = _finite(top), _finite(bottom)
-    survey = Survey(point.x, theta, top[:n], top[n:])
+        hessian, rate, bottom = top[:n], top[n:], _finite(bottom)
+    survey = Survey(point.x, theta, _finite(hessian), _finite(rate))
     return _with_scales(family, survey, bottom[:n].T, bottom[n:], point, theta, size)
 
 

@@ -88,8 +88,10 @@ def newton_step(
             done &= settled
             if not model.is_dense and family.bounds is not None:
                 # Inexact solves cannot settle thousands of bounds one at a time. Any descent
-                # direction will do: the next Newton step goes on from there.
-                done |= positive & (search.rounds >= _BOLD_ROUNDS + 4)
+                # direction will do: the next Newton step goes on from there. But multipliers
+                # mean nothing until the active constraints can all hold, which takes longer.
+                patience = 100 if family.constraint_count else 4
+                done |= positive & (search.rounds >= _BOLD_ROUNDS + patience)
                 products += 2
         else:
             step = target._replace(x=jnp.where(positive, target.x, step.x))

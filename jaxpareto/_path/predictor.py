@@ -30,8 +30,7 @@ class History(NamedTuple):
     positions: Array
     values: Array  # x and y end to end.
     length: Array  # The piece's number of nodes, which may be more than are kept.
-    # Row r gives the divided difference over the first r + 1 nodes, as weights on their values.
-    differences: Array
+    differences: Array  # Divided differences, as weights on the values.
     scale: Array  # Each variable's tolerance at the newest node.
 
 
@@ -91,12 +90,13 @@ def remember(history: History, position: Array, result: Correction, smooth: Arra
         positions,
         jnp.concatenate([value[None], history.values[:-1]]),
         count,
-        _difference_weights(positions, jnp.arange(ORDER) < count),
+        difference_weights(positions, jnp.arange(ORDER) < count),
         result.tolerance + jnp.finfo(value.dtype).tiny,
     )
 
 
-def _difference_weights(positions: Array, known: Array) -> Array:
+def difference_weights(positions: Array, known: Array) -> Array:
+    """Row r gives the divided difference over the first r + 1 positions."""
     gaps = positions[None, :] - positions[:, None]
     gaps = jnp.where(jnp.eye(ORDER, dtype=bool) | ~known[:, None], 1, gaps)
     upto = jnp.tri(ORDER, dtype=bool)
