@@ -116,7 +116,7 @@ def slcdt2(n: int = 10) -> Problem:
             squares = (x - centres[index]) ** 2
             return jnp.sum(jnp.where(np.arange(n) == index, squares**2, squares))
 
-        return lambda x: distance(x)
+        return distance
 
     return Problem([objective(index) for index in range(3)], np.zeros(n))
 
@@ -141,9 +141,7 @@ def _zdt(n: int, shape: Callable[[Any, Any, Any], Any]) -> Problem:
         return g * shape(jnp, x[0], x[0] / g)
 
     front = _along(lambda t: [t**2, shape(np, t**2, t**2)])
-    return Problem(
-        [lambda x: x[0], lambda x: second(x)], np.full(n, 0.5), {"bounds": (0.0, 1.0)}, front=front
-    )
+    return Problem([lambda x: x[0], second], np.full(n, 0.5), {"bounds": (0.0, 1.0)}, front=front)
 
 
 def zdt1(n: int = 30) -> Problem:
@@ -174,7 +172,7 @@ def dtlz2(m: int = 3, n: int = 12) -> Problem:
                 * (jnp.sin(angles[cosines]) if index else 1)
             )
 
-        return lambda x: coordinate(x)
+        return coordinate
 
     def front(count: int) -> np.ndarray:
         directions = np.abs(np.random.default_rng(0).normal(size=(count, m)))

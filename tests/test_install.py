@@ -1,4 +1,4 @@
-"""The demo runs from an installed copy, outside the checkout."""
+"""The library in fresh processes: installed outside the checkout, and with a persistent cache."""
 
 import os
 import re
@@ -35,3 +35,22 @@ def test_the_demo_runs_once_installed(source, tmp_path, pytestconfig):
     assert "999 converged" in output
     assert float(re.search(r"exact solution: (\S+)", output)[1]) < 1e-6
     assert (tmp_path / "pareto_front.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_second_process_finds_the_sweep_in_the_persistent_cache(tmp_path, pytestconfig):
+    program = """
+import jax, jaxpareto as jp
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+problem = jp.problems.paper()
+jp.trace(problem.objectives, problem.x0, weights=jp.simplex_grid(2, 10))
+"""
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    first, second = (
+        _run(sys.executable, "-c", program, cwd=pytestconfig.rootpath, env=os.environ | cache)
+        for _ in range(2)
+    )
+    assert first.count("cache_misses") == second.count("cache_hits") > 0
+    assert "cache_misses" not in second

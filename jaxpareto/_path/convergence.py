@@ -154,13 +154,11 @@ def judge(
     return Verdict(status, (settled | stationary) & ~face.indefinite, trend)
 
 
-def lags_behind_x(family: Family, settings: Settings, model: Model, point: Point) -> Array:
+def lags_behind_x(family: Family, model: Model, point: Point) -> Array:
     """Whether the gradient of a converged point is less accurate than x is promised to be."""
     allowed = 0.1 * promised_accuracy(point.x.dtype) * model.force + model.rounding
-    lagging = (jnp.abs(family.free_gradient(point)) > allowed) & (
-        model.force > 2 * jnp.abs(point.gradient)
-    )
-    return jnp.any(lagging) & (settings.tol is None)
+    has_cancelled = model.force > 2 * jnp.abs(point.gradient)
+    return jnp.any((jnp.abs(family.free_gradient(point)) > allowed) & has_cancelled)
 
 
 def share_of_violation_left(family: Family, model: Model, point: Point, step: Step) -> Array:

@@ -58,14 +58,20 @@ def blank_correction(family: Family, anchor: Anchor) -> Correction:
     return Correction(point, jnp.int32(RUNNING), jnp.array(False), anchor, point, insight, counts())
 
 
+class _Tactics(NamedTuple):
+    """What the corrector has tried, besides plain Newton steps."""
+
+    stretch: Array  # The last move, as a multiple of its Newton step.
+    probes: Array
+    polished: Array
+
+
 class _State(NamedTuple):
     so_far: Correction
     ray: Ray
     trend: Trend
     softness: Array  # The inverse of the constraints' penalty.
-    stretch: Array  # The last move, as a multiple of its Newton step.
-    probes: Array
-    polished: Array
+    tactics: _Tactics
     iterations: Array
 
 
@@ -82,79 +88,114 @@ def correct(
 
     Unless `patient`, give up as soon as the guess proves to lie outside Newton's reach.
     """
-    eps = float(jnp.finfo(anchor.x.dtype).eps)
-    least_softness = eps ** (0.6 if settings.matrix_free else 0.8)
+    dtype = anchor.x.dtype
+    eps = float(jnp.finfo(dtype).eps)
 
     def iterate(state: _State) -> _State:
-        last = state.so_far
-        first, probed = state.iterations == 0, state.ray.trials == 1
+        """Move along the ray, find the Newton step from there, and judge the point by it."""
+        last, first = state.so_far, state.iterations == 0
         point, share, trials = line_search(
             family, theta, last.point, state.ray, last.insight.model, last.insight.step.face
         )
-        done = last.counts + counts(gradients=trials, newton_steps=~first & ~probed)
-        steps = done[NEWTON_STEPS]
+        stepped = ~first & ~state.ray.is_probe
+        done = last.counts + counts(gradients=trials, newton_steps=stepped)
 
-        size = typical_size(family, jnp.maximum(anchor.seen, jnp.abs(point.x)))
-        full_step = ~first & ~probed & (share == 1)
         context = Context(
-            theta, anchor.x, last.point, full_step, ~first & ~probed & (share < 0.5),
-            ~anchor.solved, size, state.softness,
-        )  # fmt: skip
-        insight = curvature.examine(family, settings, point, context, last.insight)
-        model, step = insight.model, insight.step
-
-        softness, cornered = state.softness, jnp.array(False)
-        if family.constraint_count:
-            left = convergence.share_of_violation_left(family, model, point, step)
-            cornered = (left > 0.999) & (softness <= least_softness) & ~step.face.indefinite
-            softness = jnp.where(left > 0.1, jnp.maximum(softness / 100, least_softness), softness)
-        shifted = jnp.any(jnp.abs(point.x - last.point.x) > 64 * eps * jnp.abs(point.x))
-        status, settled, trend = convergence.judge(
-            family, settings, point, insight, state.trend,
-            seen=anchor.seen, moved=(share == 1) | shifted | probed, cornered=cornered,
-            pioneer=context.pioneer, out_of_steps=steps >= budget,
-        )  # fmt: skip
-
-        # Second derivatives cannot tell a flat minimum from a flat saddle: look to either side.
-        slow = largest(trend.move) > 0.3 * largest(state.trend.move)
-        flat = (step.face.shift > 0) | probed | (slow & (steps > 8))
-        escape = (status == Status.SADDLE.value) & (state.probes < _MAX_PROBES) & (steps < budget)
-        probe = escape | (status == Status.CONVERGED.value) & flat & (state.probes < 2)
-        stretch = state.stretch
-        if not family.constraint_count:
-            stretch = jnp.where(
-                full_step, stretch_for(model, step, trend.move, state.trend.move, stretch), 1
-            )
-            longer = family.project(point.x + stretch * trend.move)
-            step = step._replace(x=jnp.where(stretch > 1, longer, step.x))
-        ray = newton_ray(family, model, point, step, state.ray.prices, size)
-        softest = insight.soft / jnp.sqrt(model.metric)
-        ray = select(probe, probe_ray(family, point, ray, softest, size, state.probes, escape), ray)
-
-        polish = state.polished
-        if family.gauge is not None:
-            # The weights in force change far faster than x, so the gradient needs one more step.
-            polish = (status == Status.CONVERGED.value) & ~probe & ~polish & (steps < budget)
-            polish &= convergence.lags_behind_x(family, settings, model, point)
-        astray = ~patient & (share < 0.25) & (state.iterations <= 1) & ~settled
-        status = jnp.where(astray, ABANDONED, jnp.where(probe | polish, RUNNING, status))
-        status = jnp.where(first & (share == 0), Status.NOT_FINITE.value, status)
-        predicted = select(first, point, last.predicted)
-        so_far = Correction(
-            point, status, settled, anchor, predicted, insight, done + insight.counts
+            theta,
+            origin=anchor.x,
+            previous=last.point,
+            full_step=stepped & (share == 1),
+            short_step=stepped & (share < 0.5),
+            pioneer=~anchor.solved,
+            size=typical_size(family, jnp.maximum(anchor.seen, jnp.abs(point.x))),
+            softness=state.softness,
         )
+        insight = curvature.examine(family, settings, point, context, last.insight)
+        softness, cornered = _stiffen(family, settings, point, insight, state.softness)
+
+        shifted = jnp.any(jnp.abs(point.x - last.point.x) > 64 * eps * jnp.abs(point.x))
+        out_of_steps = done[NEWTON_STEPS] >= budget
+        status, settled, trend = convergence.judge(
+            family,
+            settings,
+            point,
+            insight,
+            state.trend,
+            seen=anchor.seen,
+            moved=(share == 1) | shifted | state.ray.is_probe,
+            cornered=cornered,
+            pioneer=context.pioneer,
+            out_of_steps=out_of_steps,
+        )
+        predicted = select(first, point, last.predicted)
+        now = Correction(point, status, settled, anchor, predicted, insight, done + insight.counts)
+        ray, tactics, go_on = _next_ray(family, settings, state, now, trend, context, out_of_steps)
+
+        astray = ~patient & (share < 0.25) & (state.iterations <= 1) & ~settled
+        status = jnp.where(astray, ABANDONED, jnp.where(go_on, RUNNING, status))
+        status = jnp.where(first & (share == 0), Status.NOT_FINITE.value, status)
         return _State(
-            so_far, ray, trend, softness, stretch, state.probes + probe, state.polished | polish,
-            state.iterations + 1,
-        )  # fmt: skip
+            now._replace(status=status), ray, trend, softness, tactics, state.iterations + 1
+        )
 
     state = _State(
-        blank_correction(family, anchor), jump(*guess), convergence.blank_trend(anchor.x),
-        jnp.asarray(eps ** (1 / 3), anchor.x.dtype), jnp.ones((), anchor.x.dtype),
-        jnp.int32(0), jnp.array(False), jnp.int32(0),
-    )  # fmt: skip
+        blank_correction(family, anchor),
+        jump(*guess),
+        convergence.blank_trend(anchor.x),
+        jnp.asarray(eps ** (1 / 3), dtype),
+        _Tactics(jnp.ones((), dtype), jnp.int32(0), jnp.array(False)),
+        jnp.int32(0),
+    )
     state = lax.while_loop(lambda state: state.so_far.status == RUNNING, iterate, state)
     return _move_anchor(family, settings, theta, state.so_far._replace(anchor=anchor))
+
+
+def _stiffen(
+    family: Family, settings: Settings, point: Point, insight: Insight, softness: Array
+) -> tuple[Array, Array]:
+    """Raise the penalty while steps leave constraints violated. Also says if that is in vain."""
+    if not family.constraint_count:
+        return softness, jnp.array(False)
+    least = float(jnp.finfo(softness.dtype).eps) ** (0.6 if settings.matrix_free else 0.8)
+    left = convergence.share_of_violation_left(family, insight.model, point, insight.step)
+    cornered = (left > 0.999) & (softness <= least) & ~insight.step.face.indefinite
+    return jnp.where(left > 0.1, jnp.maximum(softness / 100, least), softness), cornered
+
+
+def _next_ray(
+    family: Family,
+    settings: Settings,
+    before: _State,
+    now: Correction,
+    trend: Trend,
+    context: Context,
+    out_of_steps: Array,
+) -> tuple[Ray, _Tactics, Array]:
+    """Where to search next, and whether to do so even though the point has its verdict."""
+    point, model, step = now.point, now.insight.model, now.insight.step
+    stretch, probes, polished = before.tactics
+    converged = now.status == Status.CONVERGED.value
+    if not family.constraint_count:
+        stretch = stretch_for(model, step, trend.move, before.trend.move, stretch)
+        stretch = jnp.where(context.full_step, stretch, 1)
+        longer = family.project(point.x + stretch * trend.move)
+        step = step._replace(x=jnp.where(stretch > 1, longer, step.x))
+    ray = newton_ray(family, model, point, step, before.ray.prices, context.size)
+
+    # Second derivatives cannot tell a flat minimum from a flat saddle: look to either side.
+    slow = (largest(trend.move) > 0.3 * largest(before.trend.move)) & (now.counts[NEWTON_STEPS] > 8)
+    flat = (step.face.shift > 0) | before.ray.is_probe | slow
+    escape = (now.status == Status.SADDLE.value) & (probes < _MAX_PROBES) & ~out_of_steps
+    probe = escape | converged & flat & (probes < 2)
+    softest = now.insight.soft / jnp.sqrt(model.metric)
+    ray = select(probe, probe_ray(family, point, ray, softest, context.size, probes, escape), ray)
+
+    # Where the weights in force change far faster than x, the gradient needs one more step.
+    polish = jnp.array(False)
+    if family.gauge is not None and settings.tol is None:
+        polish = converged & ~probe & ~polished & ~out_of_steps
+        polish &= convergence.lags_behind_x(family, model, point)
+    return ray, _Tactics(stretch, probes + probe, polished | polish), probe | polish
 
 
 def _move_anchor(

@@ -30,6 +30,10 @@ class Ray(NamedTuple):
     longest: Array  # The share of the move to try first.
     trials: Array
 
+    @property
+    def is_probe(self) -> Array:
+        return self.trials == 1
+
 
 class Outcome(NamedTuple):
     point: Point

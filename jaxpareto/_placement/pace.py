@@ -1,4 +1,4 @@
-"""Cut an eager sweep into stages of about a second, so that it can report and be stopped."""
+"""Cut an eager sweep into stages of about half a second, so that it can report and be stopped."""
 
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -11,6 +11,7 @@ from jaxpareto._path.settings import work
 
 NO_LIMIT = np.float32(np.inf)
 STAGE_SECONDS = 0.5
+_MOST_GROWTH = 30
 _MAX_REMEMBERED = 256
 
 # The work that one stage held in earlier calls. With it, a short run takes a single stage.
@@ -32,13 +33,9 @@ def stages(
         # Devices that are ahead wait for the one that has done least.
         before, done = done, float(np.min(works, where=shares < 1, initial=np.max(works)))
         spent = max(done - before, 1.0)
-        pace = (
-            spent * min(STAGE_SECONDS / seconds, 30)
-            if shares.min() < 1
-            else max(
-                min(pace, spent * STAGE_SECONDS / seconds), spent * min(STAGE_SECONDS / seconds, 30)
-            )
-        )
+        # A last stage ends early, so it is no reason to shorten the next run's stages.
+        ceiling = _MOST_GROWTH * spent if shares.min() < 1 else max(_MOST_GROWTH * spent, pace)
+        pace = min(spent * STAGE_SECONDS / seconds, ceiling)
         if len(_paces) >= _MAX_REMEMBERED:
             _paces.clear()
         _paces[hash(key)] = pace = max(pace, 1.0)

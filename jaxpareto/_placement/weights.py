@@ -116,7 +116,7 @@ def _begin(plan: Plan, job: Job) -> tuple[Route, Progress]:
     return parts.on_each(begin, plan.devices)(shared, parts.split(weights, plan.devices))
 
 
-def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Array) -> Progress:
+def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Any) -> Progress:
     def resume(shared: tuple[Problem, Settings, Array], part: tuple[Route, Progress]) -> Progress:
         problem, settings, limit = shared
         return plan.sweep.resume(weighted_sum(problem), settings, *part, limit)
