@@ -72,6 +72,8 @@ def test_a_faulty_objective_is_named(objective, message):
         ({"eq": [Q[0], {"type": "eq"}]}, r"eq\[1\] must be a function"),
         ({"eq": lambda x: jnp.tile(x, 6000)}, "12,000 constraints.*limit"),
         ({"x0": [1, np.nan]}, r"x\[1\] is nan"),
+        ({"objectives": [Q[0], lambda x: x[2]]}, "index 2 of an axis of length 2"),
+        ({"ineq": {"stress": 3}}, r"ineq\['stress'\] must be a function"),
         ({"x0": []}, "no variables"),
         ({"x0": "start"}, "x0 must hold real numbers"),
         ({"x0": {"a": 0.0}, "bounds": ({"a": 1}, {"a": 0})}, r"x\['a'\]"),
@@ -93,6 +95,11 @@ def test_a_dense_hessian_past_the_limit_is_refused():
 def test_a_front_past_the_limit_is_refused():
     with pytest.raises(ValueError, match="limit of 1,000,000,000"):
         jp.trace([jnp.sum, jnp.mean], np.zeros(10**6), weights=jp.simplex_grid(2, 2000))
+
+
+def test_bounds_that_look_like_scipys_draw_a_warning():
+    with pytest.warns(UserWarning, match="not as one pair a variable"):
+        jp.trace(Q, [1, 2], weights=GRID, bounds=[(0, 1), (0, 5)])
 
 
 def test_a_while_loop_is_explained():

@@ -25,9 +25,10 @@ def _marked(ax, marker):
 
 
 def test_failed_points_are_marked_and_break_the_line():
-    ax = make_front(CURVE, failed=[7]).plot(highlight=3)
+    front = make_front(CURVE, failed=[7])
+    ax = front.plot(highlight=[3, front[9]])
     close(_marked(ax, "x"), [CURVE[[7]]])
-    close(_marked(ax, "*"), [CURVE[[3]]])
+    close(_marked(ax, "*"), [CURVE[[3, 9]]])
     assert np.flatnonzero(np.isnan(_marked(ax, "o")[0][:, 0])).tolist() == [7]
 
 
@@ -60,6 +61,7 @@ def test_variables_are_drawn_along_the_front():
     ax = make_front(CURVE, x={"depth": T**2, "width": -T}).plot_variables(along="b")
     assert [line.get_label() for line in ax.get_lines()] == ["depth", "width"]
     close(ax.get_lines()[0].get_xydata(), np.column_stack([1.1 - T, T**2])[::-1])
+    close(make_front(CURVE, x=3000 * T).plot_variables(rescale=True).get_lines()[0].get_ydata(), T)
 
 
 def test_axes_of_the_wrong_kind_are_refused():

@@ -78,6 +78,7 @@ def spread_evenly(
     if result.failures:
         notes.append(
             f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "
-            "missing. Check that the functions are smooth there."
+            "missing. The usual causes are a kink in a function, many local minima, too low a "
+            "max_steps, and float32."
         )
     return as_front(result.points, result.piece), notes

@@ -1,5 +1,6 @@
 """Bounds, as the user gives them, as two flat vectors."""
 
+import warnings
 from typing import Any
 
 import jax
@@ -18,6 +19,12 @@ def flatten_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
         raise ValueError(
             "bounds must be a pair (lower, upper), each None, a number or shaped like x0. "
             "For one pair a variable, as SciPy takes them, write tuple(zip(*pairs))."
+        )
+    if type(bounds) is list and layout.size == 2 and all(type(side) is tuple for side in bounds):
+        warnings.warn(
+            f"bounds={bounds} is read as [lower, upper], not as one pair a variable. For SciPy's "
+            "meaning write tuple(zip(*pairs)). To confirm this one, write (lower, upper).",
+            stacklevel=4,
         )
     lower = _flatten_side(bounds[0], "The lower bound", -np.inf, layout)
     upper = _flatten_side(bounds[1], "The upper bound", np.inf, layout)

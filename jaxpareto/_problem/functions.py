@@ -120,13 +120,15 @@ def _scalar(value: Any, who: str) -> Array:
 
 
 def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) -> Array:
-    """The values of `eq` or `ineq` (None, a function or a list of them), end to end."""
-    if functions is None:
-        functions = []
-    single = not isinstance(functions, list | tuple)
+    """The values of `eq` or `ineq` (None, a function, or a list or dict of them), end to end."""
+    if functions is None or isinstance(functions, list | tuple):
+        functions = dict(enumerate(functions or []))
+    if isinstance(functions, Mapping):
+        named = {f"{kind}[{key!r}]": function for key, function in functions.items()}
+    else:
+        named = {kind: functions}
     values = [jnp.zeros(0, working_dtype())]
-    for index, function in enumerate([functions] if single else functions):
-        who = kind if single else f"{kind}[{index}]"
+    for who, function in named.items():
         if not callable(function):
             raise TypeError(f"{who} must be a function of x, not {function!r:.60}.")
         result = _call(function, who, x, args)

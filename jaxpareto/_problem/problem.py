@@ -56,6 +56,11 @@ def build_problem(
 
     x = jax.ShapeDtypeStruct(start.shape, working_dtype())
     program, constants, (_, equalities, inequalities) = _stage_with_args(evaluate, x, tuple(args))
+    if stray := program.stray_index:
+        raise ValueError(
+            f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "
+            f"silently clamp. Check the index, and that x0 has all its variables: it has {layout.size}."
+        )
     return Problem(
         start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
     )

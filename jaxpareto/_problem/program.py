@@ -8,7 +8,7 @@ the arrays that they capture as arguments, and keys the compiled sweep on what w
 import hashlib
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -44,6 +44,23 @@ class Program:
     def has_while_loop(self) -> bool:
         """Whether reverse mode may be unavailable."""
         return any(eqn.primitive.name == "while" for eqn in _equations(self._jaxpr))
+
+    @property
+    def stray_index(self) -> tuple[int, int] | None:
+        """A plain integer index that is out of range, and the axis's length. JAX would clamp it."""
+        plain: dict[Any, Any] = {}  # JAX first tests `index < 0`, and selects by that.
+        for eqn in self._jaxpr.eqns:
+            if eqn.primitive.name == "lt" and all(isinstance(a, core.Literal) for a in eqn.invars):
+                plain[eqn.outvars[0]] = cast(core.Literal, eqn.invars[0]).val
+            elif eqn.primitive.name == "select_n" and isinstance(eqn.invars[0], core.Var):
+                plain[eqn.outvars[0]] = plain.get(eqn.invars[0])
+            elif eqn.primitive.name == "dynamic_slice":
+                array, *starts = eqn.invars
+                for start, length in zip(starts, getattr(array.aval, "shape", ()), strict=False):
+                    index = plain.get(start) if isinstance(start, core.Var) else None
+                    if index is not None and not -length <= index < length:
+                        return int(index), length
+        return None
 
     @cached_property
     def footprint(self) -> int:

@@ -141,7 +141,7 @@ class Front(_Solved):
         ax: Any = None,
         *,
         log: bool | Objective | Sequence[Objective] = False,
-        highlight: FrontPoint | int | None = None,
+        highlight: FrontPoint | int | Sequence[FrontPoint | int] | None = None,
         label: str | None = None,
         color: Any = None,
     ) -> Any:
@@ -150,7 +150,7 @@ class Front(_Solved):
         Args:
             ax: Axes to draw on, such as those that another front's `plot` returned.
             log: True for log scales on every axis, or the objectives that should have one.
-            highlight: A point to single out, or its row.
+            highlight: A point to single out, its row, or a list of those.
             label: The front's name in the legend.
             color: Any matplotlib colour.
         """
@@ -158,14 +158,17 @@ class Front(_Solved):
 
         return plots.plot_front(self, ax, log, highlight, label, color)
 
-    def plot_variables(self, ax: Any = None, *, along: Objective = 0, log: bool = False) -> Any:
+    def plot_variables(
+        self, ax: Any = None, *, along: Objective = 0, log: bool = False, rescale: bool = False
+    ) -> Any:
         """Draw each variable against the objective `along`, on a log scale if `log`.
 
+        `rescale` divides each by its largest size, for variables in different units.
         Of more than 100 variables, it draws the 100 that change most. Returns the axes.
         """
         from jaxpareto._result import plots
 
-        return plots.plot_variables(self, ax, along, log)
+        return plots.plot_variables(self, ax, along, log, rescale)
 
     def to_dataframe(self) -> Any:
         """A pandas table: objectives, weights, variables, residual and status, a row a point."""

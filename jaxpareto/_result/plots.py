@@ -10,7 +10,7 @@ from jaxpareto._result.analysis import Objective, column_of, on_host, scaled
 from jaxpareto._result.tables import flat_variables, variable_labels
 
 if TYPE_CHECKING:
-    from jaxpareto._result.front import Front, FrontPoint
+    from jaxpareto._result.front import Front
 
 MAX_OBJECTIVES = 12
 _MAX_VARIABLES = 100
@@ -23,7 +23,7 @@ def plot_front(
     front: "Front",
     ax: Any,
     log: bool | Objective | Sequence[Objective],
-    highlight: "FrontPoint | int | None",
+    highlight: Any,
     label: str | None,
     color: Any,
 ) -> Any:
@@ -35,8 +35,9 @@ def plot_front(
     logarithmic = _log_columns(front.names, log)
     chosen = None
     if highlight is not None:
-        point: Any = highlight if hasattr(highlight, "f") else front[highlight]
-        chosen = np.asarray(point.f).reshape(-1, m)
+        several = highlight if isinstance(highlight, list | tuple) else [highlight]
+        points = [each if hasattr(each, "f") else front[each] for each in several]
+        chosen = np.vstack([np.zeros((0, m)), *(point.f for point in points)])
     ax = _new_axes(m) if ax is None else ax
     panels = _panels(ax, m)
 
@@ -71,9 +72,12 @@ def plot_front(
     return ax
 
 
-def plot_variables(front: "Front", ax: Any, along: Objective, log: bool) -> Any:
+def plot_variables(front: "Front", ax: Any, along: Objective, log: bool, rescale: bool) -> Any:
     host, column = on_host(front), column_of(front.names, along)
     x = flat_variables(host.x)
+    if rescale:
+        largest = np.max(np.abs(x[host.converged]), axis=0, initial=0)
+        x = x / np.where(largest > 0, largest, 1)
     shown = np.arange(x.shape[1])
     change = np.ptp(x[host.converged], axis=0) if host.converged.any() else 0 * shown
     shown = np.argsort(-change, kind="stable")[:_MAX_VARIABLES]
@@ -88,7 +92,7 @@ def plot_variables(front: "Front", ax: Any, along: Objective, log: bool) -> Any:
         role = {"label": name} if number < _MAX_LEGEND else {"color": "0.75", "zorder": 1}
         ax.plot(values[:, 0], values[:, 1 + number], **style, **role)
     ax.set_xlabel(front.names[column], parse_math=False)
-    ax.set_ylabel("variables")
+    ax.set_ylabel("variables, each over its largest size" if rescale else "variables")
     if log:
         ax.set_xscale("log")
     _legend(ax)

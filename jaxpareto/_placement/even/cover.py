@@ -16,6 +16,7 @@ _MAX_ROUNDS = 40
 # Added to the weights expected at a target. Too small a guess would push the point far aside.
 _DOUBT = 0.02
 _NEARBY_VOIDS = 4
+_HOLE = 1.1  # Room for a point, as a multiple of the distance between neighbours.
 
 
 class Mixes(NamedTuple):
@@ -78,30 +79,31 @@ class Voids:
         return np.min(distances - radii[rows], axis=1)
 
 
-def grow(
-    pool: Pool, count: int, is_cut: bool, rng: np.random.Generator
-) -> tuple[np.ndarray, Voids]:
-    """Add points where the known ones are sparsest, between them and beyond them."""
-    voids = Voids(pool)
+def grow(pool: Pool, voids: Voids, count: int, is_cut: bool, rng: np.random.Generator) -> None:
+    """Add points where the known ones are sparsest, until there are `count` and no hole is left."""
+    allowed = len(voids) + 5 * count
     for _ in range(_MAX_ROUNDS):
         rows = members(pool, is_cut)
         ranges = np.ptp(pool.points.f[rows], axis=0)
         pool.solver.scale = np.where(ranges > 1e-3 * pool.solver.scale, ranges, pool.solver.scale)
-        if len(rows) >= count or len(rows) < 2 or len(voids) > 4 * count:
+        if len(rows) < 2 or len(voids) > allowed:
             break
-        f = pool.scaled(rows)
-        wanted = min(len(rows) * 2 // 3 + 2, int(0.8 * (count - len(rows))) + 4)
-        mixes = _sparsest(_candidates(f, rng), [wanted, wanted // 5 + 1, wanted // 2 + 1], f, voids)
+        f, missing = pool.scaled(rows), count - len(rows)
+        wanted = min(len(rows) * 2 // 3 + 2, max(int(0.8 * missing) + 4, count // 5))
+        hole = 0 if missing > 0 else _HOLE * np.quantile(neighbours(flattened(f), 1)[0], 0.75)
+        quotas = [wanted, wanted // 5 + 1, wanted // 2 + 1]
+        mixes = _sparsest(_candidates(f, rng), quotas, f, voids, hole)
         if not len(mixes.parents):
             break
         targets = mixes.of(f)
         weights = mixes._replace(shares=np.clip(mixes.shares, 0, 1)).of(pool.weights(rows))
         distances = KDTree(f).query(targets)[0] + 1e-9
-        landings = pool.aim(
-            targets, weights + _DOUBT, distances, rows[mixes.parents], mixes.shares, True
-        )
+        parents = rows[mixes.parents]
+        landings = pool.aim(targets, weights + _DOUBT, distances, parents, mixes.shares, True)
         voids.add(targets, landings)
-    return members(pool, is_cut), voids
+        gained = pool.scaled(np.intersect1d(landings, members(pool, is_cut)))
+        if missing <= 0 and not np.any(KDTree(f).query(gained)[0] > hole):
+            break
 
 
 def _candidates(f: np.ndarray, rng: np.random.Generator) -> list[Mixes]:
@@ -115,10 +117,17 @@ def _candidates(f: np.ndarray, rng: np.random.Generator) -> list[Mixes]:
     )
     shares = rng.dirichlet([2, 1, 0.3], len(own))
     distant = Mixes(np.column_stack([own, rng.integers(len(f), size=(len(own), 2))]), shares)
-    return [halves.then(thirds), distant, beyond]
+    reaches = rng.uniform(0, 0.3, (len(own), 1)) ** 2 * [3, -3, 0]
+    return [
+        halves.then(thirds),
+        distant,
+        beyond.then(distant._replace(shares=np.eye(3)[0] + reaches)),
+    ]
 
 
-def _sparsest(kinds: list[Mixes], quotas: list[int], f: np.ndarray, voids: Voids) -> Mixes:
+def _sparsest(
+    kinds: list[Mixes], quotas: list[int], f: np.ndarray, voids: Voids, least: float
+) -> Mixes:
     """Up to a quota of each kind of mix, far from the known points and from each other."""
     chosen, roomy = kinds[0].take(np.zeros(0, int)), None
     for mixes, quota in zip(kinds, quotas, strict=True):
@@ -128,7 +137,7 @@ def _sparsest(kinds: list[Mixes], quotas: list[int], f: np.ndarray, voids: Voids
         room[rows] = np.minimum(room[rows], voids.clearance(candidates[rows]))
         rows = rows[np.argsort(-room[rows], kind="stable")]
         roomy = room[rows[min(quota, len(rows)) - 1]] if roomy is None else roomy
-        rows = rows[room[rows] > max(0.5 * roomy, 0)]
+        rows = rows[room[rows] > max(0.5 * roomy, least)]
         tree, is_open = KDTree(candidates[rows]), np.ones(len(rows), bool)
         picked: list[int] = []
         while len(picked) < quota and is_open.any():

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpareto._placement.even.explore import Chart, Explorer
 from jaxpareto._placement.even.pool import Pool
+from jaxpareto._placement.even.rivals import MAX_CONTESTS, contest
 
 _MAX_PASSES = 6
 _EVEN_ENOUGH = 1.08  # The longest distance between neighbours over the shortest.
@@ -14,9 +15,14 @@ _CHART_SPACING = 5.0  # The first chart's edges, in units of the points' spacing
 _STENCIL = 4
 
 
-def spread_along_curve(pool: Pool, count: int) -> tuple[np.ndarray, np.ndarray]:
+def spread_along_curve(pool: Pool, count: int, is_rugged: bool) -> tuple[np.ndarray, np.ndarray]:
     """The pool's rows that make up the front, in order, and the piece that each lies on."""
     explorer, best = Explorer(pool, count), None
+    rng = np.random.default_rng(0)
+    for _ in range(MAX_CONTESTS):
+        has_gaps = explorer.chart(_CHART_SPACING).gaps.any()
+        if not ((is_rugged or has_gaps) and contest(pool, rng)):
+            break
     for attempt in range(_MAX_PASSES):
         chart = explorer.chart(1.5 if attempt else _CHART_SPACING)
         pieces = _pieces(pool, chart)

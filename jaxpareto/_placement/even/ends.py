@@ -10,7 +10,7 @@ from jaxpareto._placement.weights import first_guess
 from jaxpareto._result.status import Status
 
 CUT = 1e-3  # The trade-off, in scaled objectives, at which an endless front is cut.
-_TRIAL_STEPS = 40  # For a search that may well lead nowhere.
+TRIAL_STEPS = 40  # For a search that may well lead nowhere.
 _FIRST_RESTARTS = 3
 _MORE_RESTARTS = 24
 _CUT_ROUNDS = 8
@@ -21,6 +21,11 @@ class Ends(NamedTuple):
     others: Found  # Further points of the front that turned up.
     cut: np.ndarray  # Whether each end falls short of its objective's infimum.
     status: np.ndarray  # Of the search for each objective's minimum.
+
+    @property
+    def is_rugged(self) -> bool:
+        """Whether restarts led to different minima."""
+        return len(self.others) > 1
 
 
 def find_ends(solver: Solver, first_solver: Any) -> Ends:
@@ -37,7 +42,7 @@ def find_ends(solver: Solver, first_solver: Any) -> Ends:
     centre = solver.solve(np.ones((1, m)), start)
     if centre.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
         centre = solver.solve(np.ones((1, m)), start, target=at_start.f[:1], sharpness=4.0)
-    minima = solver.solve(axes, start, budget=_TRIAL_STEPS)
+    minima = solver.solve(axes, start, budget=TRIAL_STEPS)
     if (slow := minima.status == Status.MAX_STEPS).any():
         again = solver.solve(axes[slow], minima.x[slow], y=minima.y[slow])
         minima = minima.put(slow, again)
@@ -77,13 +82,13 @@ def _restart(
     """Look for lower minima from other starts, and go on looking if the first few disagree."""
     m, rng = len(solver.scale), np.random.default_rng(0)
     known = minima.then(centre)
-    box = _search_box(solver, np.vstack([start, known.x[known.usable]]))
+    box = search_box(solver, np.vstack([start, known.x[known.usable]]))
     others, wanted = centre, minima.status != Status.UNBOUNDED
     for count in (_FIRST_RESTARTS, _MORE_RESTARTS):
         for objective in np.flatnonzero(wanted):
             strata = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
             starts = box[0] + (box[1] - box[0]) * (strata + rng.random(strata.shape)) / count
-            tried = solver.solve(np.eye(m)[[objective] * count], starts, budget=_TRIAL_STEPS)
+            tried = solver.solve(np.eye(m)[[objective] * count], starts, budget=TRIAL_STEPS)
             tried, held = tried.take(tried.usable), minima.take([objective])
             values, value = tried.f[:, objective], held.f[0, objective]
             margin = (
@@ -109,7 +114,7 @@ def _distinct(values: np.ndarray, margin: float) -> np.ndarray:
     return order[np.diff(values[order], prepend=-np.inf) > margin]
 
 
-def _search_box(solver: Solver, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def search_box(solver: Solver, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bounds where they are finite and not vast; else around the points known so far."""
     low, high = x.min(axis=0), x.max(axis=0)
     lower, upper = map(np.asarray, solver.problem.bounds or (-np.inf, np.inf))
@@ -164,7 +169,7 @@ def _approach(solver: Solver, objective: int, near: Found, failed: Found) -> Fou
     distances = np.linalg.norm((targets - near.f) / solver.scale, axis=1)
     tried = solver.solve(
         np.ones((len(shares), m)), starts, near=near.take([0] * len(shares)), target=targets,
-        sharpness=16 / (distances + solver.eps), budget=_TRIAL_STEPS,
+        sharpness=16 / (distances + solver.eps), budget=TRIAL_STEPS,
     )  # fmt: skip
     tried = near.then(tried.take(tried.usable))
     return tried.take([np.argmin(tried.f[:, objective])])

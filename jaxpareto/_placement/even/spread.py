@@ -32,10 +32,10 @@ def spread(solver: Solver, count: int, first_solver: Any) -> Spread:
         pool = Pool(solver, ends.points)
         _add_seeds(pool, ends)
         if len(solver.scale) == 2:
-            rows, piece = spread_along_curve(pool, count)
+            rows, piece = spread_along_curve(pool, count, ends.is_rugged)
             failures = pool.failures if piece.any() else 0
             return Spread(pool.points.take(rows), piece.astype(np.int32), cuts, failures)
-        rows = spread_over_surface(pool, count, bool(cuts))
+        rows = spread_over_surface(pool, count, bool(cuts), ends.is_rugged)
         failures = pool.failures if pool.failures > 0.1 * len(pool) else 0
         return Spread(pool.points.take(rows), None, cuts, failures)
 
@@ -53,7 +53,7 @@ def _add_seeds(pool: Pool, ends: corners.Ends) -> None:
     """Other local minima, and past two objectives the corners where one objective is ignored."""
     solver, m, seeds = pool.solver, len(ends.cut), ends.others
     shares = [corners.CUT] if ends.cut.any() else corners.tie_breaks(solver)
-    if len(seeds.f) > 1:  # A minimiser of one objective alone may be only weakly optimal.
+    if ends.is_rugged:  # A minimiser of one objective alone may be only weakly optimal.
         favoured = solver.scaled_weights(seeds.weights) > 0
         seeds = corners.descend_ladder(solver, favoured, seeds, shares)
     if m > 2:

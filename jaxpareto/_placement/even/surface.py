@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from jaxpareto._placement.even.cover import Mixes, Voids, grow, members, neighbours
 from jaxpareto._placement.even.pool import Pool
+from jaxpareto._placement.even.rivals import MAX_CONTESTS, contest
 
 _LEAST_COVER = 40
 _SAMPLES_PER_POINT = 30
@@ -12,10 +13,15 @@ _RELAXATIONS = 24
 _SWAP_EVERY = 4
 
 
-def spread_over_surface(pool: Pool, count: int, is_cut: bool) -> np.ndarray:
+def spread_over_surface(pool: Pool, count: int, is_cut: bool, is_rugged: bool) -> np.ndarray:
     """The pool's rows that make up the front."""
     rng = np.random.default_rng(0)
-    cover, voids = grow(pool, max(count, _LEAST_COVER), is_cut, rng)
+    voids = Voids(pool)
+    for _ in range(MAX_CONTESTS):
+        grow(pool, voids, max(count, _LEAST_COVER), is_cut, rng)
+        if not (is_rugged and contest(pool, rng)):
+            break
+    cover = members(pool, is_cut)
     f = pool.scaled(cover)
     ends = _ends(f)
     if len(cover) < 2 or count <= len(ends):
