@@ -7,28 +7,27 @@ import numpy as np
 
 from jaxpareto._placement.even.explore import Chart, Explorer
 from jaxpareto._placement.even.pool import Pool
-from jaxpareto._placement.even.rivals import MAX_CONTESTS, contest
+from jaxpareto._placement.even.rivals import contest
 
 _MAX_PASSES = 6
 _EVEN_ENOUGH = 1.08  # The longest distance between neighbours over the shortest.
 _CHART_SPACING = 5.0  # The first chart's edges, in units of the points' spacing.
 _STENCIL = 4
+_TWINS = 0.02  # Points closer than this share of the spacing are the same point.
 
 
 def spread_along_curve(pool: Pool, count: int, is_rugged: bool) -> tuple[np.ndarray, np.ndarray]:
     """The pool's rows that make up the front, in order, and the piece that each lies on."""
     explorer, best = Explorer(pool, count), None
-    rng = np.random.default_rng(0)
-    for _ in range(MAX_CONTESTS):
-        has_gaps = explorer.chart(_CHART_SPACING).gaps.any()
-        if not ((is_rugged or has_gaps) and contest(pool, rng)):
-            break
+    if explorer.chart(_CHART_SPACING).gaps.any() or is_rugged:
+        contest(pool, np.random.default_rng(0), lambda: explorer.chart(_CHART_SPACING))
     for attempt in range(_MAX_PASSES):
         chart = explorer.chart(1.5 if attempt else _CHART_SPACING)
         pieces = _pieces(pool, chart)
         counts = _share_out(count, np.array([piece.length for piece in pieces]))
         last = len(pieces) - 1
         placed = [piece.place(counts[i], i == 0, i == last) for i, piece in enumerate(pieces)]
+        placed = [pool.or_twins(each, _TWINS / count) for each in placed]
         rows, labels = np.concatenate(placed), np.repeat(np.arange(len(pieces)), counts)
         flaw = max(_unevenness(pool, each) for each in placed)
         sound = np.isin(rows, pool.nondominated())

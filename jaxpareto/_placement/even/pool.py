@@ -2,6 +2,7 @@
 
 import moocore
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver
@@ -40,6 +41,15 @@ class Pool:
         rows = rows[np.sort(np.unique(self.points.f[rows], axis=0, return_index=True)[1])]
         return rows[moocore.is_nondominated(self.points.f[rows])]
 
+    def or_twins(self, rows: np.ndarray, radius: float) -> np.ndarray:
+        """`rows`, but one that rounding left dominated gives way to a sound one within `radius`."""
+        sound = self.nondominated()
+        beaten, rows = ~np.isin(rows, sound) & self.points.usable[rows], rows.copy()
+        if beaten.any():
+            distances, twins = KDTree(self.scaled(sound)).query(self.scaled(rows[beaten]))
+            rows[beaten] = np.where(distances <= radius, sound[twins], rows[beaten])
+        return rows
+
     def mix(self, column: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """As changes from the first parent, so that a variable on its bound stays exactly there."""
         first = column[parents[:, 0]]
@@ -68,22 +78,23 @@ class Pool:
         distances = np.broadcast_to(distances, len(targets))
         goals = self.origin + targets * solver.scale
         sharpness = np.maximum(GRIP / distances, _LEAST_SHARPNESS)
-        found = solver.solve(
-            np.maximum(weights, solver.eps**0.5),
-            self.mix(points.x, parents, shares),
-            y=self.mix(points.y, parents, shares),
-            near=points.take(parents[:, 0]),
-            target=goals,
-            sharpness=sharpness,
-        )
+        weights, neighbours = np.maximum(weights, solver.eps**0.5), points.take(parents[:, 0])
+        x, y = self.mix(points.x, parents, shares), self.mix(points.y, parents, shares)
+        found = solver.solve(weights, x, y=y, near=neighbours, target=goals, sharpness=sharpness)
+
+        def retry(rows: np.ndarray, weights: np.ndarray, near: Found, softer: float) -> Found:
+            again = solver.solve(
+                weights, near.x, near=near, target=goals[rows], sharpness=sharpness[rows] / softer
+            )
+            return found.put(rows, found.take(rows).unless(again.usable, again))
+
+        # A softer aim is better conditioned. That cannot help if failure is the rule.
+        if 0 < np.mean(failed := ~found.usable) < 0.2:
+            found = retry(failed, weights[failed], neighbours.take(failed), 8)
         misses = np.linalg.norm(flattened((found.f - goals) / solver.scale), axis=1)
         if (astray := insist & found.usable & (misses > 0.2 * distances)).any():
-            near = found.take(astray)
-            own = np.maximum(solver.scaled_weights(near.weights), solver.eps**0.5)
-            again = solver.solve(
-                own, near.x, near=near, target=goals[astray], sharpness=sharpness[astray]
-            )
-            found = found.put(astray, near.unless(again.usable, again))
+            own = np.maximum(solver.scaled_weights(found.weights[astray]), solver.eps**0.5)
+            found = retry(astray, own, found.take(astray), 1)
         return self.add(found)
 
     def add(self, found: Found) -> np.ndarray:

@@ -1,11 +1,13 @@
 """Three or more objectives: even out points on a model of the front, and solve for them."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from jaxpareto._placement.even.cover import Mixes, Voids, grow, members, neighbours
 from jaxpareto._placement.even.pool import Pool
-from jaxpareto._placement.even.rivals import MAX_CONTESTS, contest
+from jaxpareto._placement.even.rivals import contest
 
 _LEAST_COVER = 40
 _SAMPLES_PER_POINT = 30
@@ -17,10 +19,10 @@ def spread_over_surface(pool: Pool, count: int, is_cut: bool, is_rugged: bool) -
     """The pool's rows that make up the front."""
     rng = np.random.default_rng(0)
     voids = Voids(pool)
-    for _ in range(MAX_CONTESTS):
-        grow(pool, voids, max(count, _LEAST_COVER), is_cut, rng)
-        if not (is_rugged and contest(pool, rng)):
-            break
+    develop = partial(grow, pool, voids, max(count, _LEAST_COVER), is_cut, rng)
+    develop()
+    if is_rugged:
+        contest(pool, rng, develop)
     cover = members(pool, is_cut)
     f = pool.scaled(cover)
     ends = _ends(f)
