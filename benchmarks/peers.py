@@ -11,6 +11,7 @@ from typing import Any
 import casadi
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import optax
 import optimistix
@@ -76,11 +77,9 @@ def _optax_lbfgs(case: Case) -> Sweep:
 def _optimistix_newton(case: Case) -> Sweep | None:
     if case.x0.size > _MOST_DENSE_VARIABLES:
         return None
-    import lineax
-
     # Without Cauchy's test it stops on the gradient alone, as the others do.
     solver = optimistix.Newton(
-        0.0, TOL, optimistix.two_norm, lineax.Cholesky(), cauchy_termination=False
+        0.0, TOL, optimistix.two_norm, linear_solver=lineax.Cholesky(), cauchy_termination=False
     )
     if case.x0.size <= 3:
         solver = optimistix.Newton(TOL, TOL, optimistix.two_norm)
@@ -146,14 +145,14 @@ def _ipopt(case: Case) -> Sweep | None:
     options |= {"nlp_scaling_method": "none", "warm_start_init_point": "yes"}
     settings = {"ipopt": options, "print_time": False, "expand": case.data is None}
     solver = casadi.nlpsol("sweep", "ipopt", problem, settings)
-    return _looped(case, lambda x, weights: np.ravel(solver(x0=x, p=weights)["x"]))
+    return _looped(case, lambda x, weights: solver(x0=x, p=weights)["x"].full().ravel())
 
 
 OPTAX, MULTI_GD = "optax L-BFGS", "Multi-GD"
 PEERS: dict[str, Callable[[Case], Sweep | None]] = {
     OPTAX: _optax_lbfgs,
     MULTI_GD: lambda case: _multi_gd(case, None),
-    "Multi-GD, batched": lambda case: _multi_gd(case, 333) if case.x0.size < 100 else None,
+    "Multi-GD, batched": lambda case: _multi_gd(case, 333) if case.x0.size <= 3 else None,
     "optimistix Newton": _optimistix_newton,
     "SciPy L-BFGS-B": _scipy_lbfgs,
     "scikit-learn lbfgs": lambda case: _scikit_learn(case, "lbfgs"),

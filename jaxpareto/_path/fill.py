@@ -73,8 +73,8 @@ def fill_batch(
 ) -> tuple[Solutions, Cursor, Array]:
     """Give the next pending rows a value, and mark those that pass their check as converged."""
     p, n = solutions.x.shape
-    size = min(p, batch_size(family, 512 if p > _CROWDED else 64))
-    span = 1 if p > _CROWDED else size  # The most gaps that a batch may reach into.
+    size = batch_size(family, p, 256)
+    span = 1 if p > _CROWDED else min(size, 64)  # The most gaps that a batch may reach into.
     corner = jnp.minimum(cursor.row, p - size)
     rows = corner + jnp.arange(size, dtype=jnp.int32)
     coming = cursor.node + 1 + jnp.arange(span, dtype=jnp.int32)
@@ -83,24 +83,25 @@ def fill_batch(
     old = jax.tree.map(lambda column: lax.dynamic_slice_in_dim(column, corner, size), solutions)
     wanted = (rows >= cursor.row) & (rows < stop) & (old.status == PENDING)
 
-    def check(theta: Array, position: Array, node: Array) -> Solutions:
-        value = (_by_horner if span == 1 else _barycentric)(nodes, node, position)
-        point = family.evaluate(
-            family.project(value[:n]), family.project_multipliers(value[n:]), theta
-        )
+    assert route.positions is not None
+    positions = lax.dynamic_slice_in_dim(route.positions, corner, size)
+    # Outside the `cond`, or XLA would interpolate again for each use of x.
+    if span == 1:
+        node, values = cursor.node, _by_horner(nodes, cursor.node, positions)
+    else:
+        node = cursor.node + jnp.sum(coming[None, :] <= rows[:, None], axis=1, dtype=jnp.int32)
+        values = jax.vmap(_barycentric, (None, 0, 0))(nodes, node, positions)
+
+    def check(theta: Array, value: Array, node: Array) -> Solutions:
+        x, y = family.project(value[:n]), family.project_multipliers(value[n:])
+        point = family.evaluate(x, y, theta)
         allowance = jax.tree.map(lambda a: jnp.minimum(a[node], a[node + 1]), nodes.allowances)
-        return checked_row(family, point, excess(family, settings, point, allowance) <= 1)
+        return checked_row(family, point, excess(family, settings, point, allowance))
 
     def check_all() -> Solutions:
-        assert route.positions is not None
         thetas = lax.dynamic_slice_in_dim(route.thetas, corner, size)
-        positions = lax.dynamic_slice_in_dim(route.positions, corner, size)
-        if span == 1:
-            return select_rows(
-                wanted, jax.vmap(check, (0, 0, None))(thetas, positions, cursor.node), old
-            )
-        passed = jnp.sum(coming[None, :] <= rows[:, None], axis=1, dtype=jnp.int32)
-        return select_rows(wanted, jax.vmap(check)(thetas, positions, cursor.node + passed), old)
+        checked = jax.vmap(check, (0, 1, None) if span == 1 else 0)(thetas, values, node)
+        return select_rows(wanted, checked, old)
 
     needed = jnp.any(wanted)
     new = lax.cond(needed, check_all, lambda: old)
@@ -134,12 +135,12 @@ def _barycentric(nodes: Nodes, node: Array, position: Array) -> Array:
     return nodes.values[node] + jnp.where(jnp.isfinite(change), change, 0)
 
 
-def _by_horner(nodes: Nodes, node: Array, position: Array) -> Array:
-    """The same, in the form that is cheapest for many rows that share it."""
+def _by_horner(nodes: Nodes, node: Array, positions: Array) -> Array:
+    """The same for many rows that share it, with a column for each: that vectorises for any n."""
     stencil, known, changes = _stencil(nodes, node)
-    positions = nodes.positions[stencil]
-    terms = difference_weights(positions, known) @ changes
+    knots = nodes.positions[stencil]
+    terms = jnp.sum(difference_weights(knots, known)[:, :, None] * changes, axis=1)[:, :, None]
     change = terms[-1]
     for order in reversed(range(ORDER - 1)):
-        change = terms[order] + (position - positions[order]) * change
-    return nodes.values[node] + jnp.where(jnp.isfinite(change), change, 0)
+        change = terms[order] + (positions - knots[order]) * change
+    return nodes.values[node][:, None] + jnp.where(jnp.isfinite(change), change, 0)

@@ -50,7 +50,7 @@ def resume(
 ) -> Progress:
     """Solve the patches that have pending rows, until the work done reaches `limit`."""
     p = len(route.thetas)
-    size = min(p, batch_size(family, 48))
+    size = batch_size(family, p, 48)
 
     def solve_patch(state: Progress, corner: Array) -> tuple[Progress, None]:
         thetas, places, rows = jax.tree.map(
@@ -147,7 +147,7 @@ def _chord_steps(
             jnp.minimum(error, lane.least_error),
             lane.setbacks + ~(error < 0.7 * lane.least_error),
         )
-        return lane, checked_row(family, point, error <= 1)
+        return lane, checked_row(family, point, error)
 
     def step_all(
         state: tuple[_Lane, Array, Solutions, Array],

@@ -101,8 +101,11 @@ def point_row(family: Family, point: Point, status: Array) -> Solutions:
     return Solutions(point.x, point.y, point.outputs, family.residual(point), status, gradient)
 
 
-def checked_row(family: Family, point: Point, passed: Array) -> Solutions:
-    status = jnp.where(passed & point.is_finite, Status.CONVERGED.value, PENDING)
+def checked_row(family: Family, point: Point, excess: Array) -> Solutions:
+    """Converged if its error over the error allowed is at most 1, and otherwise pending."""
+    # Only a bound can hide a gradient that is not finite from `excess`.
+    shown = point if family.bounds is not None else point._replace(gradient=point.gradient[:0])
+    status = jnp.where((excess <= 1) & shown.is_finite, Status.CONVERGED.value, PENDING)
     return point_row(family, point, status.astype(jnp.int32))
 
 

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 Devices = tuple[Any, ...] | None
 
 _AXIS = "jaxpareto_parts"
+_SMALL = 20_000
 
 
 def spans_processes(devices: Devices) -> bool:
@@ -60,7 +61,8 @@ def _gather(array: Array) -> Array:
 def place(tree: Any, devices: Devices) -> Any:
     """Put known arrays where a computation on `devices` can use them, once for all its calls."""
     if devices is None:
-        return jax.device_put(tree)
+        # `jit` copies a small array faster than `device_put` does.
+        return jax.tree.map(lambda a: jax.device_put(a) if np.size(a) > _SMALL else a, tree)
     everywhere = jax.sharding.NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
 
     def replicate(leaf: Any) -> Any:

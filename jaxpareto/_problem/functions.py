@@ -17,6 +17,10 @@ _USE_WHERE = (
     "Write jnp.where(condition, a, b) for `if`, and jnp.maximum or jnp.minimum for max or min."
 )
 
+# Under `jit`, these are traced once and not at every call.
+_stack = jax.jit(jnp.stack, inline=True)
+_nothing = jax.jit(lambda dtype: jnp.zeros(0, dtype), static_argnums=0, inline=True)
+
 
 class UntraceableError(TypeError):
     """A function needs a concrete value where JAX has only a traced one."""
@@ -40,7 +44,7 @@ class Objectives:
                 raise TypeError(f"Objective {name!r} must be a function, not {function!r:.60}.")
 
     def __call__(self, x: Any, args: tuple[Any, ...]) -> Array:
-        return jnp.stack(self.values(x, args))
+        return _stack(self.values(x, args))
 
     def values(self, x: Any, args: tuple[Any, ...]) -> list[Array]:
         if callable(self._source):
@@ -100,6 +104,8 @@ def _call(function: Callable[..., Any], who: str, x: Any, args: tuple[Any, ...])
 
 
 def _real(value: Any, who: str) -> Array:
+    if isinstance(value, Array) and value.dtype == working_dtype() and not value.weak_type:
+        return value  # Every call traces this, so the usual case is worth a short cut.
     try:
         array = jnp.asarray(value)
     except (TypeError, ValueError):
@@ -116,7 +122,7 @@ def _scalar(value: Any, who: str) -> Array:
             f"{who} returns shape {array.shape}, but must return one number. Reduce it with "
             "jnp.sum or jnp.mean, or pass it alone, outside a list, if it returns all objectives."
         )
-    return array.reshape(())
+    return array.reshape(()) if array.ndim else array
 
 
 def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) -> Array:
@@ -127,7 +133,7 @@ def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) 
         named = {f"{kind}[{key!r}]": function for key, function in functions.items()}
     else:
         named = {kind: functions}
-    values = [jnp.zeros(0, working_dtype())]
+    values = []
     for who, function in named.items():
         if not callable(function):
             raise TypeError(f"{who} must be a function of x, not {function!r:.60}.")
@@ -140,4 +146,4 @@ def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) 
                     f"{who} returns True or False. Return a number: a - b for a <= b or a == b."
                 )
             values.append(_real(leaf, who).ravel())
-    return jnp.concatenate(values)
+    return jnp.concatenate(values) if values else _nothing(working_dtype())
