@@ -77,12 +77,9 @@ def _optax_lbfgs(case: Case) -> Sweep:
 def _optimistix_newton(case: Case) -> Sweep | None:
     if case.x0.size > _MOST_DENSE_VARIABLES:
         return None
-    # Without Cauchy's test it stops on the gradient alone, as the others do.
-    solver = optimistix.Newton(
-        0.0, TOL, optimistix.two_norm, linear_solver=lineax.Cholesky(), cauchy_termination=False
-    )
-    if case.x0.size <= 3:
-        solver = optimistix.Newton(TOL, TOL, optimistix.two_norm)
+    # rtol applies to the step alone. A loose one lets it stop on the gradient, as the others do.
+    linear_solver = lineax.Cholesky()
+    solver = optimistix.Newton(1e3, TOL, optimistix.two_norm, linear_solver=linear_solver)
 
     def solve(x: Array, weights: Array) -> Array:
         tags = frozenset({lineax.positive_semidefinite_tag})

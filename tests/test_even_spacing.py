@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 from scipy.spatial import KDTree
 from sklearn.cluster import KMeans
 
@@ -183,3 +184,48 @@ def test_one_compilation_serves_any_number_of_points(compilations):
 def test_a_transformation_is_told_to_use_weights(transform):
     with pytest.raises(ValueError, match="Use weights="):
         transform(lambda a: jp.trace(quadratics(a), [0, 0]).f.sum())(A)
+
+
+def test_a_better_branch_that_no_path_leads_to_is_found():
+    """Both ends lie in the valley at x₂ = 1, but midway the one at x₂ = -1 is deeper."""
+
+    def objectives(x):
+        height = (
+            4 * (x[1] ** 2 - 1) ** 2
+            + (1 - jnp.sin(np.pi / 2 * x[1])) * (0.1 - x[0] * (1 - x[0])) / 4
+        )
+        return x[0] + height, 1 - x[0] + height
+
+    front = solved(jp.trace(objectives, [0.5, 1.0], points=40, bounds=([0, -1.5], [1, 1.5])))
+    along = np.asarray(front.x[:, 0])
+    close(front.f.sum(axis=1), 1 + np.minimum(0, 0.1 - along * (1 - along)), 1e-4)
+
+
+def test_a_surface_is_covered_beyond_the_hull_of_its_ends():
+    """Each objective is least on a whole edge, so the ends alone span little of the triangle."""
+    with jax.enable_x64(False):
+        front = jp.trace(
+            lambda x: (
+                (1 + jnp.sum(1 - jnp.cos(60 * (x[2:] - 0.5))) + jnp.sum((x[2:] - 0.5) ** 2))
+                * jnp.array([x[0] * x[1], x[0] * (1 - x[1]), 1 - x[0]])
+            ),
+            np.full(7, 0.5),
+            bounds=(0, 1),
+        )
+    close(solved(front).f.sum(axis=1), 1, 1e-3)
+    assert KDTree(front.f).query(jp.simplex_grid(3, 40, boundary=True))[0].max() < 0.14
+
+
+def test_a_linear_programme_in_float32_has_no_hole():
+    rng = np.random.default_rng(2)
+    usage, supply = rng.random((8, 15)), 100 + 100 * rng.random(8)
+    costs = rng.random((2, 15)) * [[-1e3], [1]]
+    with jax.enable_x64(False):
+        front = jp.trace(
+            lambda x: costs @ x, np.zeros(15), bounds=(0, None), ineq=lambda x: usage @ x - supply
+        )
+    assert len(solved(front)) == 100
+    _assert_even(front)
+    for f in np.asarray(front.f, float)[5::10]:
+        least = linprog(costs[0], np.vstack([usage, costs[1]]), np.append(supply, f[1])).fun
+        assert f[0] == pytest.approx(least, rel=1e-3)

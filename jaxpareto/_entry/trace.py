@@ -42,7 +42,7 @@ def trace(
             its weighted sum. Only this form works under `jit`, `vmap` and `grad`.
         args: Passed to every objective and constraint.
         bounds: `(lower, upper)`, each None, a number, or shaped like `x0`.
-        eq: A function or a list of them, with `eq(x, *args) == 0`.
+        eq: A function, or a list or dict of them, with `eq(x, *args) == 0`.
         ineq: The same, with `ineq(x, *args) <= 0`.
         tol: The largest `residual` that counts as converged. None applies a test that is free of
             units, for x good to about 1e-7 relative in float64 and 1e-4 in float32.

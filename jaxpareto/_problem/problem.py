@@ -7,13 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.layout import Layout, flatten_start, working_dtype
 from jaxpareto._problem.program import Program, stage
 
+_LARGE = 10_000
 _STATIC = {"static": True}
 
 
@@ -47,7 +48,7 @@ def build_problem(
     flat_bounds = flatten_bounds(bounds, layout)
 
     def evaluate(flat: Array, args: tuple[Any, ...]) -> list[Array]:
-        x = layout.unflatten(flat)
+        x = jax.tree.map(_materialised, layout.unflatten(flat))
         return [
             functions(x, args),
             constraint_values(eq, "eq", x, args),
@@ -64,6 +65,11 @@ def build_problem(
     return Problem(
         start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
     )
+
+
+def _materialised(leaf: Array) -> Array:
+    """Fused with its reshape, code on a large matrix would divide to find each index."""
+    return lax.optimization_barrier(leaf) if leaf.ndim > 1 and leaf.size > _LARGE else leaf
 
 
 def _check_reverse_mode(program: Program, constants: list[Array], x: jax.ShapeDtypeStruct) -> None:
