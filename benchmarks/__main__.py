@@ -8,6 +8,7 @@ import platform
 import jax
 
 NAMES = [
+    "first_example",
     "weights",
     "methods",
     "portfolio",

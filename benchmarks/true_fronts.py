@@ -52,7 +52,7 @@ def _convex_surface(problem: jp.problems.Problem, bound: float) -> Known:
         return values(minimize(lambda x: jax.device_get(weighted(x, w)), problem.x0, **options).x)
 
     ranges = np.ptp([solve(w + 1e-9) for w in np.eye(3)], axis=0)
-    weights = np.vstack([rng.dirichlet([spread] * 3, 3000) for spread in (1, 0.4, 0.15)]) + 1e-9
+    weights = np.vstack([rng.dirichlet([spread] * 3, 1500) for spread in (1, 0.4, 0.15)]) + 1e-9
     front = _thinned(np.array([solve(w / ranges) for w in weights]), 0.012)
     return Known(
         problem.objectives, problem.x0, {"bounds": (-bound, bound)}, (-bound, bound), front

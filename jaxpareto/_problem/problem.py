@@ -60,7 +60,7 @@ def build_problem(
     if stray := program.stray_index:
         raise ValueError(
             f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "
-            f"silently clamp. Check the index, and that x0 has all its variables: it has {layout.size}."
+            f"silently clamp. Check the index, and whether x0 (size {layout.size}) is too short."
         )
     return Problem(
         start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
