@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import softmax
 
 import jaxpareto as jp
 from tests.common import FINE, GRID, INNER, between, close, kkt_errors, quadratics, solved
@@ -162,3 +163,27 @@ def test_constraints_work_in_float32():
             jp.trace(problem.objectives, problem.x0, weights=FINE, **problem.constraints)
         )
     close(front.x, problem.solution(FINE), 2e-4)
+
+
+@pytest.mark.parametrize("tol", [None, 1e-8])
+def test_entropy_on_a_simplex_down_to_tiny_shares(tol):
+    weights = FINE[1:-1]
+    for costs in np.array([[0, 0.1, 2, 3], [0, 1, 2, 3], [-0.4, 2, 0.6, 0.7]]):
+        front = jp.trace(
+            [lambda x, c: c @ x, lambda x, c: jnp.sum(x * jnp.log(x))],
+            np.full(4, 0.25),
+            weights=weights,
+            args=(costs,),
+            bounds=(0, None),
+            eq=lambda x, c: x.sum() - 1,
+            tol=tol,
+        )
+        close(solved(front).x, softmax(-costs * weights[:, :1] / weights[:, 1:], axis=1))
+
+
+def test_a_constraint_with_no_gradient_lets_no_wrong_point_pass():
+    """It holds only where x₁ = x₂, and has no multiplier there unless the objectives agree."""
+    with pytest.warns(jp.ConvergenceWarning):
+        front = jp.trace(quadratics(), [1, 1], weights=GRID, eq=lambda x: (x[0] - x[1]) ** 2)
+    right = np.abs(front.x - between(GRID).mean(axis=1, keepdims=True)).max(axis=1) < 1e-6
+    assert np.all((right & (front.residual < 0.1)) | ~front.converged)

@@ -229,3 +229,16 @@ def test_a_linear_programme_in_float32_has_no_hole():
     for f in np.asarray(front.f, float)[5::10]:
         least = linprog(costs[0], np.vstack([usage, costs[1]]), np.append(supply, f[1])).fun
         assert f[0] == pytest.approx(least, rel=1e-3)
+
+
+def test_an_end_at_another_objectives_pole_is_cut():
+    with pytest.warns(jp.ConvergenceWarning, match="cut at 'f1'.*cut at 'f2'"):
+        front = jp.trace([lambda x: x, lambda x: 1 / x], 1.0, points=30, bounds=(0, None))
+    _assert_even(solved(front))
+    assert 1e-3 < front.x[0] < 0.1 < 10 < front.x[-1] < 1e3
+
+
+def test_a_front_lost_in_rounding_error_is_reported():
+    objectives = [lambda x: (x - 1) ** 2 + 1e18, lambda x: x**2 + 1e18]
+    with pytest.warns(jp.ConvergenceWarning, match="rounding error"):
+        jp.trace(objectives, 3.0)

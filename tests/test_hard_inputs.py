@@ -7,7 +7,18 @@ import pytest
 from jax import lax
 
 import jaxpareto as jp
-from tests.common import FINE, GRID, INNER, A, B, between, close, quadratics, solved
+from tests.common import (
+    FINE,
+    GRID,
+    INNER,
+    A,
+    B,
+    between,
+    close,
+    cosh_minimisers,
+    quadratics,
+    solved,
+)
 
 both_sweeps = pytest.mark.parametrize("weights", [GRID, FINE], ids=["coarse", "fine"])
 
@@ -235,3 +246,10 @@ def test_running_out_of_steps_is_reported():
     with pytest.warns(jp.ConvergenceWarning, match="max_steps"):
         front = jp.trace(objectives, 1e4, weights=GRID, max_steps=1)
     assert np.all(front.status == jp.Status.MAX_STEPS)
+
+
+@pytest.mark.parametrize("x0", [[0, 0], [60, -60]], ids=["near", "far"])
+def test_a_prediction_or_a_start_far_up_an_exponential(x0):
+    objectives = [lambda x, c=c: jnp.sum(jnp.cosh(5 * (x - c))) for c in (A, B)]
+    front = solved(jp.trace(objectives, x0, weights=GRID))
+    close(5 * front.x, cosh_minimisers(GRID, 5 * A, 5 * B))

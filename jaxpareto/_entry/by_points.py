@@ -19,8 +19,11 @@ from jaxpareto._result.status import Status
 DEFAULT_POINTS = 100
 MAX_POINTS = 10_000
 _ENDLESS = (
-    "because that objective has no minimiser: its end lies at infinity. Add bounds or a "
-    "constraint to choose the end yourself."
+    "because that end lies at infinity. Add bounds or a constraint to choose the end yourself."
+)
+_DROWNED = (
+    "The objectives have different minimisers, but their values there differ by rounding error "
+    "only, so the front is one point. Subtract large constants from them, or use float64."
 )
 _UNREACHED = (
     "because that objective's minimiser could not be reached ({}). Check that it is smooth there "
@@ -75,6 +78,8 @@ def spread_evenly(
         + (_ENDLESS if status == Status.UNBOUNDED else _UNREACHED.format(status.name))
         for index, status in result.cuts.items()
     ]
+    if result.is_drowned:
+        notes.append(_DROWNED)
     if result.failures:
         notes.append(
             f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "

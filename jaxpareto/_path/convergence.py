@@ -31,11 +31,14 @@ class Trend(NamedTuple):
     outward: Array  # How many steps led outward without shrinking.
     stagnant: Array  # How many went back and forth, or nowhere, without shrinking.
     cornered: Array  # How many could not lessen the violation of the constraints.
+    pull: Array  # The strongest that any objective has had on each variable, under constraints.
+    residual: Array  # The least so far, under a tolerance.
 
 
-def blank_trend(x: Array) -> Trend:
+def blank_trend(family: Family, x: Array) -> Trend:
     zero = jnp.zeros((), x.dtype)
-    return Trend(jnp.zeros_like(x), zero, zero, zero)
+    pull = jnp.zeros_like(x if family.constraint_count else x[:0])
+    return Trend(jnp.zeros_like(x), zero, zero, zero, pull, zero + jnp.inf)
 
 
 class Verdict(NamedTuple):
@@ -83,7 +86,7 @@ def judge(
         doubt = insight.doubt / promised_accuracy(x.dtype)
         error = jnp.maximum(error, jnp.where(jnp.all(vanished), 0, doubt))
     at_rounding = jnp.all(gradient <= rounding)
-    violated = jnp.array(False)
+    violated, balanced, pull = jnp.array(False), jnp.array(True), trend.pull
     cancelled = gradient <= 1e-3 * model.force + rounding
     if family.constraint_count:
         reach = jnp.abs(model.jacobian)
@@ -95,6 +98,11 @@ def judge(
         error = jnp.maximum(error, largest(jnp.concatenate(errors)))
         violated = jnp.any(family.violation(point.constraints) > 1e4 * (reach @ tolerance))
         at_rounding &= jnp.all(slack <= 8 * limits.eps * (reach @ jnp.abs(x)))
+        # Where a constraint's gradient vanishes its multiplier grows without limit. So does the
+        # Hessian, which then excuses any gradient. This test does not rest on the Hessian.
+        pull = jnp.maximum(pull, jnp.sum(jnp.abs(model.survey.gradient_rate), axis=0))
+        enough = 1e-2 * model.force + 10 * promised_accuracy(x.dtype) * pull
+        balanced = jnp.all((gradient <= enough) | vanished) | jnp.all(point.y == 0)
 
     # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
     length, last_length = largest(move), largest(trend.move)
@@ -107,19 +115,26 @@ def judge(
     outward = ~shrinking & moved & (largest(step.x) > largest(x) + 0.1 * length)
     wavering = ~shrinking & ((jnp.sum(move * trend.move * model.metric) <= 0) | ~moved)
     stuck = (wavering & (error < 1e4)) | ~moved | at_rounding
+    residual = trend.residual
+    if settings.tol is not None:  # A tiny variable may still gain while the others are at rest.
+        residual = jnp.minimum(family.residual(point), residual)
+        stuck &= residual >= 0.9 * trend.residual
     trend = Trend(
         move,
         jnp.where(outward, trend.outward + 1, trend.outward / 2),
         jnp.where(stuck, trend.stagnant + 1, trend.stagnant * 0.9),
         jnp.where(cornered, trend.cornered + 1, 0),
+        pull,
+        residual,
     )
     stalled = trend.stagnant >= _STAGNANT_STEPS
+    cornered = trend.cornered >= _STAGNANT_STEPS
     running_away = trend.outward >= _RUNAWAY_STEPS
 
     # Conditioning may keep the step from ever passing the test, though x is as good as can be.
     noise_limited = at_rounding & ((face.shift > 0) | (error < 1e3)) | stalled & (error < 1e2)
     damped = (face.shift > flat_shift(x.dtype)) & ~face.indefinite
-    settled = ((error <= 1) & trusted & ~damped | noise_limited) & ~running_away
+    settled = ((error <= 1) & trusted & ~damped | noise_limited) & balanced & ~running_away
     if settings.tol is None:
         stationary = settled
     else:
@@ -136,9 +151,9 @@ def judge(
         [
             stationary & ~face.indefinite,
             stationary,
-            (trend.cornered >= _STAGNANT_STEPS) | stalled & violated & ~running_away & pioneer,
+            (cornered | stalled & violated & ~running_away) & pioneer,
             running_away & (escaped | at_rounding | underflow | (out_of_steps | stalled) & grown),
-            stalled,
+            stalled | cornered,
             out_of_steps,
         ],
         [

@@ -131,7 +131,11 @@ def correct(
         now = Correction(point, status, settled, anchor, predicted, insight, done + insight.counts)
         ray, tactics, go_on = _next_ray(family, settings, state, now, trend, context, out_of_steps)
 
-        astray = ~patient & (share < 0.25) & (state.iterations <= 1) & ~settled
+        # Far up an exponential, full steps succeed and yet get nowhere.
+        length = largest(trend.move)
+        creeping = (length > 0.8 * largest(state.trend.move)) & context.full_step
+        creeping &= largest(point.x - anchor.x) < largest(last.point.x - anchor.x) - length / 2
+        astray = ~patient & ((share < 0.25) | creeping) & (state.iterations <= 1) & ~settled
         status = jnp.where(astray, ABANDONED, jnp.where(go_on, RUNNING, status))
         status = jnp.where(first & (share == 0), Status.NOT_FINITE.value, status)
         return _State(
@@ -141,7 +145,7 @@ def correct(
     state = _State(
         blank_correction(family, anchor),
         jump(*guess),
-        convergence.blank_trend(anchor.x),
+        convergence.blank_trend(family, anchor.x),
         jnp.asarray(eps ** (1 / 3), dtype),
         _Tactics(jnp.ones((), dtype), jnp.int32(0), jnp.array(False)),
         jnp.int32(0),
@@ -176,7 +180,7 @@ def _next_ray(
     stretch, probes, polished = before.tactics
     converged = now.status == Status.CONVERGED.value
     if not family.constraint_count:
-        stretch = stretch_for(model, step, trend.move, before.trend.move, stretch)
+        stretch = stretch_for(model, point, step, trend.move, before.trend.move, stretch)
         stretch = jnp.where(context.full_step, stretch, 1)
         longer = family.project(point.x + stretch * trend.move)
         step = step._replace(x=jnp.where(stretch > 1, longer, step.x))
@@ -206,6 +210,8 @@ def _move_anchor(
     # Where the Hessian is singular the path has no tangent, and the step no meaning.
     regular = insight.step.face.shift == 0
     x, y = select(regular, (insight.step.x, insight.step.y), (point.x, point.y))
+    if family.bounds is not None:  # A function may be undefined on a bound not yet touched.
+        x = jnp.where((x == family.bounds[0]) | (x == family.bounds[1]), point.x, x)
     tangent = None
     if anchor.tangent is not None:
         tangent, spent = curvature.tangent(family, settings, theta, point, insight)

@@ -80,20 +80,22 @@ def newton_ray(
     )  # fmt: skip
 
 
-def stretch_for(model: Model, step: Step, move: Array, last_move: Array, last: Array) -> Array:
+def stretch_for(
+    model: Model, point: Point, step: Step, move: Array, last_move: Array, last: Array
+) -> Array:
     """How far to lengthen a step that goes the same way as the last one, and is not much shorter.
 
-    Newton's method creeps like this toward a singular solution, or when damped by negative
-    curvature. The secant rule finds where the steps would end.
+    Newton's method creeps like this toward a singular solution, down an exponential, or when damped
+    by negative curvature. The secant rule finds where the steps would end.
     """
     before, overlap, now = (
         jnp.sum(model.metric * a * b)
         for a, b in [(last_move, last_move), (last_move, move), (move, move)]
     )
     ratio = overlap / before
-    creeping = (
-        (ratio > 0.4) & (overlap * ratio > 0.9 * now) & ((ratio < 0.9) | step.face.indefinite)
-    )
+    # Steps that lead outward and never shrink may have no end. They must keep their pace.
+    has_end = (ratio < 0.9) | step.face.indefinite | (jnp.sum(model.metric * point.x * move) < 0)
+    creeping = (ratio > 0.4) & (overlap * ratio > 0.9 * now) & has_end
     return jnp.where(creeping, jnp.minimum(last / jnp.maximum(1 - ratio, 0.25), 16), 1)
 
 

@@ -142,14 +142,21 @@ def _with_scales(
     felt = (
         100 * jnp.finfo(size.dtype).eps * largest((force + diagonal * jnp.abs(point.x)) * point.x)
     )
-    metric = _metric(family, jnp.where(stiffness * size**2 > felt, stiffness, 0), size)
+    stiffness = jnp.where(stiffness * size**2 > felt, stiffness, 0)
+    energy = largest(stiffness * size**2)
+    if family.bounds is not None:
+        # Curvature may grow without limit toward a bound, as for x log x, and hold only that far.
+        room = jnp.minimum(
+            size, jnp.minimum(point.x - family.bounds[0], family.bounds[1] - point.x)
+        )
+        nearby = largest((diagonal * room + force) * size)
+        energy = jnp.where(nearby > 0, nearby, energy)
+    metric = _metric(family, stiffness, jnp.where(energy > 0, energy, 1) / size**2)
     return Model(survey, jacobian, constraint_rate, force, magnitude, metric)
 
 
-def _metric(family: Family, stiffness: Array, size: Array) -> Array:
+def _metric(family: Family, stiffness: Array, borrowed: Array) -> Array:
     """Lend the stiffest variable's scale to those that the subproblem does not feel."""
-    energy = largest(stiffness * size**2)
-    borrowed = jnp.where(energy > 0, energy, 1) / size**2
     if family.constraint_count:  # A constraint may tie a soft variable to a stiff one.
         stiffness = jnp.where(stiffness > 0, jnp.maximum(stiffness, 1e-6 * borrowed), 0)
     return jnp.where(stiffness > 0, stiffness, borrowed)

@@ -66,6 +66,8 @@ def newton_step(
     penalty = faces.penalty(model, point, softness, extent)
     side, stiffness = _initial_active_set(family, model, point, penalty, wary)
 
+    limit = 80 + 4 * min(len(side) + len(stiffness), 10_000)
+
     def improve(search: _Search) -> _Search:
         step, face = search.step, search.step.face
         if reuse is None:
@@ -90,7 +92,7 @@ def newton_step(
                 # Inexact solves cannot settle thousands of bounds one at a time. Any descent
                 # direction will do: the next Newton step goes on from there. But multipliers
                 # mean nothing until the active constraints can all hold, which takes longer.
-                patience = 100 if family.constraint_count else 4
+                patience = (limit if len(side) <= 2000 else 100) if family.constraint_count else 4
                 done |= positive & (search.rounds >= _BOLD_ROUNDS + patience)
                 products += 2
         else:
@@ -111,7 +113,6 @@ def newton_step(
         factorised &= jnp.all(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
     zero, none = jnp.zeros((), dtype), jnp.int32(0)
     first = Step(point.x, point.y, Face(last.factor, zero, jnp.array(False), side, stiffness))
-    limit = 80 + 4 * min(len(side) + len(stiffness), 10_000)
     search = lax.while_loop(
         lambda search: ~search.done & (search.solves < limit) & (search.step.face.shift < 1e30),
         improve,

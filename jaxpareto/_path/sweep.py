@@ -77,7 +77,10 @@ def advance(
     start: Array,
     due: Array | bool = True,
 ) -> Correction:
-    """Go from `anchor` to θ, in shorter strides if `guess` proves too poor."""
+    """Go from `anchor` to θ, in shorter strides if `guess` proves too poor.
+
+    The last resort makes no prediction, and starts from the last solved point.
+    """
     n = len(start)
 
     def attempt(state: tuple[Correction, Array, Array]) -> tuple[Correction, Array, Array]:
@@ -86,17 +89,18 @@ def advance(
         share = jnp.minimum(reached + stride, 1)
         goal = jnp.where(share == 1, theta, anchor.theta + share * (theta - anchor.theta))
         predicted = jnp.where(stride == 1, guess, euler(here, goal))
-        usable = here.solved & jnp.all(jnp.isfinite(predicted))
+        patient = ~here.solved | (stride <= _SHORTEST_STRIDE) | (stride > 1)
+        usable = ~patient & jnp.all(jnp.isfinite(predicted))
         x = jnp.where(usable, predicted[:n], jnp.where(here.solved, here.x, start))
         y = family.project_multipliers(jnp.where(usable, predicted[n:], here.y))
-        patient = ~here.solved | (stride <= _SHORTEST_STRIDE) | (stride > 1)
         budget = settings.max_steps - so_far.counts[NEWTON_STEPS]
         result = correct(family, settings, here, goal, (family.project(x), y), budget, patient)
         result = result._replace(counts=so_far.counts + result.counts)
         # After a failure on the way, make straight for θ: that is the point to report on.
         abandoned, failed = result.status == ABANDONED, result.status != Status.CONVERGED.value
         stride = jnp.where(abandoned, stride / 2, jnp.where(failed, 2, stride))
-        return result, jnp.where(abandoned, reached, share), stride
+        stuck = (result.status == Status.STALLED.value) & ~result.settled & ~patient
+        return result, jnp.where(abandoned | stuck, reached, share), stride
 
     one = jnp.ones((), theta.dtype)
     first = blank_correction(family, anchor), jnp.where(due, 0, one), one

@@ -47,6 +47,7 @@ def find_ends(solver: Solver, first_solver: Any) -> Ends:
         again = solver.solve(axes[slow], minima.x[slow], y=minima.y[slow])
         minima = minima.put(slow, again)
     minima, others = _restart(solver, start, minima, centre)
+    minima = _disown_poles(solver, minima, centre)
     known = minima.then(others)
     if not known.usable.any():
         return Ends(minima, others.take([]), np.zeros(m, bool), minima.status)
@@ -107,6 +108,28 @@ def _restart(
                 tried = held.then(tried)
                 others = others.then(tried.take(_distinct(tried.f[:, objective], np.max(margin))))
     return minima, others
+
+
+def _disown_poles(solver: Solver, minima: Found, centre: Found) -> Found:
+    """An end at which another objective has a pole, as for x against 1/x, lies at infinity too.
+
+    The search stops just short of it. There, a change in x too small to matter changes everything.
+    """
+    if not centre.usable[0]:
+        return minima
+    rounded = minima.x
+    for edge in (0.0, *(solver.problem.bounds or ())):
+        rounded = np.where(
+            np.abs(minima.x - edge) < solver.eps**0.5 * np.abs(centre.x - edge), edge, rounded
+        )
+    suspect = minima.usable & np.any(rounded != minima.x, axis=1)
+    if not suspect.any():
+        return minima
+    ends, near = minima.take(suspect), centre.take([0] * suspect.sum())
+    beside = solver.solve(np.eye(len(suspect))[suspect], rounded[suspect], near=near, budget=0)
+    rise = ends.f - centre.f
+    fell = (ends.f - beside.f > 0.5 * rise) & (rise > 1e3 * solver.eps * np.abs(centre.f))
+    return minima.put(suspect, ends.failed(fell.any(axis=1), Status.UNBOUNDED))
 
 
 def _distinct(values: np.ndarray, margin: float) -> np.ndarray:

@@ -58,6 +58,12 @@ class Found:
         """The same rows of `others` where `replaced`."""
         return self.put(replaced, others.take(replaced))
 
+    def failed(self, rows: np.ndarray, status: int) -> "Found":
+        """With `rows` marked as not usable, for the reason in `status`."""
+        table = self.table.copy()
+        table[rows, self.columns["status"]], table[rows, self.columns["usable"]] = status, 0
+        return Found(table, self.columns)
+
     def solutions(self, dtype: np.dtype) -> Solutions:
         x, y, f, residual, gradient = (
             a.astype(dtype) for a in (self.x, self.y, self.f, self.residual, self.gradient)

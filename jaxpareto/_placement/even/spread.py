@@ -18,6 +18,7 @@ class Spread(NamedTuple):
     piece: np.ndarray | None
     cuts: dict[int, Status]  # For each objective whose end was cut, why it has no minimiser.
     failures: int  # Of solves that may have left a hole in the front.
+    is_drowned: bool = False  # Whether the objectives' rounding error hides a front that exists.
 
 
 def spread(solver: Solver, count: int, first_solver: Any) -> Spread:
@@ -28,7 +29,8 @@ def spread(solver: Solver, count: int, first_solver: Any) -> Spread:
         cuts = {int(i): Status(int(ends.status[i])) for i in np.flatnonzero(ends.cut)}
         known = ends.points.then(ends.others)
         if (ideal := _ideal_point(solver, known)) is not None:
-            return Spread(known.take([ideal]), None, cuts, 0)
+            apart = np.ptp(ends.points.x, axis=0) > 1e-2 * np.abs(ends.points.x).max()
+            return Spread(known.take([ideal]), None, cuts, 0, bool(apart.any()))
         pool = Pool(solver, ends.points)
         _add_seeds(pool, ends)
         if len(solver.scale) == 2:
