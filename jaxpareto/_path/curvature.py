@@ -87,10 +87,13 @@ def _model_still_holds(family: Family, point: Point, context: Context, last: Ins
     """Whether the last factor gave fast progress, and was taken close enough to vouch for x."""
     model = last.model
     drift = (point.x - model.survey.x) ** 2 - 1e-3 * (point.x - context.origin) ** 2
-    before = 1e-4 * family.free_gradient(context.previous) ** 2 + model.rounding**2
-    progress = family.free_gradient(point) ** 2 - before
-    close = (jnp.sum(drift * model.metric) <= 0) & (jnp.sum(progress / model.metric) <= 0)
-    return context.full_step & close & (last.step.face.shift == 0)
+    before = family.free_gradient(context.previous) ** 2
+    now = family.free_gradient(point) ** 2 - model.rounding**2
+    fast = jnp.sum((now - 1e-4 * before) / model.metric) <= 0
+    # The metric hides a tiny, stiff variable, whose curvature may have changed many times over.
+    fast &= jnp.sum(now - 0.1 * before) <= 0
+    close = jnp.sum(drift * model.metric) <= 0
+    return context.full_step & fast & close & (last.step.face.shift == 0)
 
 
 def _by_products(
