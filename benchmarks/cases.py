@@ -62,8 +62,9 @@ def _classifier(
     return Case(name, [loss, _size], np.zeros(n), weights, weights @ [steepest, 1], data, symbolic)
 
 
-def logistic(rows: int) -> Case:
-    features, labels = load_breast_cancer(return_X_y=True)
+def logistic(rows: int, copies: int = 1) -> Case:
+    """More `copies` of the data make each evaluation dearer, and leave the front as it is."""
+    features, labels = (np.repeat(a, copies, axis=0) for a in load_breast_cancer(return_X_y=True))
     features = (features - features.mean(axis=0)) / features.std(axis=0)
     margins = features * (2.0 * labels - 1)[:, None]
 

@@ -1,12 +1,18 @@
-"""Warm calls of one process pinned to a core, beside two"""
+"""Warm calls of one process pinned to a core, beside two
+
+The two set-ups take turns, so that a machine whose speed drifts favours neither.
+"""
 
 import json
 import os
 import socket
 import subprocess
 import sys
+from statistics import median
 
 from benchmarks import measure
+
+_TURNS = 3
 
 
 def _work(port: str, count: int, rank: int) -> None:
@@ -23,8 +29,9 @@ def _work(port: str, count: int, rank: int) -> None:
     from benchmarks import cases
 
     sweeps = {
+        "Logistic, 50 copies of the data, 9,999 weights": cases.logistic(9_999, copies=50),
         "Softmax, 9,999 weights": cases.softmax(9_999),
-        "FDS, n = 100, 19,900 weights": cases.fds(100, 201),
+        "FDS, n = 200, 19,900 weights": cases.fds(200, 201),
     }
     seconds = {}
     for name, case in sweeps.items():
@@ -44,14 +51,12 @@ def _run(cores: list[int]) -> dict[str, float]:
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         port = free.getsockname()[1]
-    workers = [
-        subprocess.Popen(
-            [sys.executable, "-m", __name__, str(port), str(len(cores)), str(rank)],
-            stdout=subprocess.PIPE,
-            preexec_fn=lambda core=core: os.sched_setaffinity(0, {core}),
-        )
-        for rank, core in enumerate(cores)
-    ]
+    workers, allowed = [], os.sched_getaffinity(0)
+    for rank, core in enumerate(cores):
+        os.sched_setaffinity(0, {core})  # The worker inherits it, before it starts any thread.
+        command = [sys.executable, "-m", __name__, str(port), str(len(cores)), str(rank)]
+        workers.append(subprocess.Popen(command, stdout=subprocess.PIPE))
+    os.sched_setaffinity(0, allowed)
     outputs = [worker.communicate()[0] for worker in workers]
     return json.loads(outputs[0].splitlines()[-1])
 
@@ -60,11 +65,12 @@ def main() -> None:
     if not hasattr(os, "sched_getaffinity") or len(cores := sorted(os.sched_getaffinity(0))) < 2:
         print("This needs two cores, and a system that can pin a process to one.")
         return
-    one, two = _run(cores[:1]), _run(cores[:2])
-    measure.header("Problem", "One process", "Two", "Faster by")
-    for name in one:
-        ratio = f"{one[name] / two[name]:.2f}×"
-        measure.row(name, measure.duration(one[name]), measure.duration(two[name]), ratio)
+    turns = [(_run(cores[:1]), _run(cores[:2])) for _ in range(_TURNS)]
+    measure.header("Problem", "One process", "Two", "Faster by", "In each turn")
+    for name in turns[0][0]:
+        one, two = (median(run[name] for run in runs) for runs in zip(*turns, strict=True))
+        each = ", ".join(f"{alone[name] / shared[name]:.2f}×" for alone, shared in turns)
+        measure.row(name, measure.duration(one), measure.duration(two), f"{one / two:.2f}×", each)
 
 
 if __name__ == "__main__":

@@ -64,8 +64,7 @@ def make_job(plan: Plan, problem: Problem, settings: Settings, weights: Any) -> 
 def solve_whole(plan: Plan, job: Job) -> tuple[Solutions, Array]:
     """The solutions in the caller's order, with their derivatives, and the counts of work done."""
     frozen = lax.stop_gradient(job)
-    route, progress = _begin(plan, frozen)
-    solutions, done = collect(plan, frozen, _resume(plan, frozen, route, progress, NO_LIMIT))
+    solutions, done = collect(plan, frozen, _without_pause(plan, frozen))
     matrix_free = job.settings.matrix_free
     return differentiable(weighted_sum, matrix_free, job.problem, job.weights, solutions), done
 
@@ -73,12 +72,12 @@ def solve_whole(plan: Plan, job: Job) -> tuple[Solutions, Array]:
 def solve_in_stages(plan: Plan, job: Job) -> Iterator[Progress]:
     """The record of the sweep after each stage. The last is whole."""
     job = parts.place(job, plan.devices)
+    if parts.spans_processes(plan.devices):  # Processes would not agree on where to pause.
+        return iter([compiled(_without_pause)(plan, job)])
     route, progress = compiled(_begin)(plan, job)
     resume: Callable[[Progress, Any], Progress] = partial(
         compiled(_resume), plan, job._replace(order=None), route
     )
-    if parts.spans_processes(plan.devices):  # Processes would not agree on where to pause.
-        return iter([resume(progress, NO_LIMIT)])
     return stages(resume, progress, (plan.sweep, job.problem.program, job.weights.shape))
 
 
@@ -103,17 +102,34 @@ def collect(plan: Plan, job: Job, progress: Progress) -> tuple[Solutions, Array]
     return lax.cond(jnp.all(job.order == rows), lambda: solutions, reorder), done
 
 
-def _begin(plan: Plan, job: Job) -> tuple[Route, Progress]:
-    def begin(shared: tuple[Problem, Settings], weights: Array) -> tuple[Route, Progress]:
-        problem, settings = shared
-        start, done = first_guess(problem, settings, plan.first_solver, weights[0])
-        route = route_through(weights, start, plan.sweep is patches)
-        progress = plan.sweep.begin(weighted_sum(problem), settings, route)
-        return route, progress._replace(counts=done)
-
+def _on_each_part(plan: Plan, job: Job, function: Callable[..., Any]) -> Any:
     weights = job.weights if job.order is None else job.weights[job.order]
-    shared = job.problem, job.settings
-    return parts.on_each(begin, plan.devices)(shared, parts.split(weights, plan.devices))
+    on_each = parts.on_each(lambda shared, part: function(plan, *shared, part), plan.devices)
+    return on_each((job.problem, job.settings), parts.split(weights, plan.devices))
+
+
+def _begin_part(
+    plan: Plan, problem: Problem, settings: Settings, weights: Array
+) -> tuple[Route, Progress]:
+    start, done = first_guess(problem, settings, plan.first_solver, weights[0])
+    route = route_through(weights, start, plan.sweep is patches)
+    progress = plan.sweep.begin(weighted_sum(problem), settings, route)
+    return route, progress._replace(counts=done)
+
+
+def _begin(plan: Plan, job: Job) -> tuple[Route, Progress]:
+    return _on_each_part(plan, job, _begin_part)
+
+
+def _without_pause(plan: Plan, job: Job) -> Progress:
+    """Devices exchange their results once, at the end."""
+
+    def solve(plan: Plan, problem: Problem, settings: Settings, weights: Array) -> Progress:
+        begun = _begin_part(plan, problem, settings, weights)
+        progress = plan.sweep.resume(weighted_sum(problem), settings, *begun, NO_LIMIT)
+        return progress._replace(anchor=None, notes=None)
+
+    return _on_each_part(plan, job, solve)
 
 
 def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Any) -> Progress:
