@@ -8,24 +8,21 @@ _UNROLLED_SIZE = 3
 
 
 def factorise(matrix: Array) -> tuple[Array, Array]:
-    """The upper Cholesky factor, and whether every pivot stands clear of rounding error.
-
-    LAPACK stores by columns, so its lower factor is our upper one and needs no copy.
-    """
+    """The lower Cholesky factor, and whether every pivot stands clear of rounding error."""
     if len(matrix) <= _UNROLLED_SIZE:
-        factor = _factorise_unrolled(matrix).T
-    else:
-        factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+        factor = _factorise_unrolled(matrix)
+    else:  # LAPACK stores by columns, so the transpose needs no copy.
+        factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
     rounding = 16 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
     return factor, jnp.all(jnp.diagonal(factor) ** 2 > rounding)
 
 
 def solve(factor: Array, rhs: Array) -> Array:
-    """Solve Uᵀ U x = rhs."""
+    """Solve L Lᵀ x = rhs."""
     if len(factor) <= _UNROLLED_SIZE:
-        return _solve_unrolled(factor.T, rhs)
-    half = lax.linalg.triangular_solve(factor.T, rhs, left_side=True, lower=True)
-    return lax.linalg.triangular_solve(factor.T, half, left_side=True, lower=True, transpose_a=True)
+        return _solve_unrolled(factor, rhs)
+    half = lax.linalg.triangular_solve(factor, rhs, left_side=True, lower=True)
+    return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)
 
 
 def _factorise_unrolled(matrix: Array) -> Array:
