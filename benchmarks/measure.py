@@ -28,6 +28,14 @@ def warm(call: Callable[[], Any], seconds: float = 1.5) -> float:
     return float(np.median(times))
 
 
+def in_turns(calls: dict[str, Callable[[], Any]], turns: int = 5) -> dict[str, float]:
+    """Warm times of calls that take turns, so that a machine whose speed drifts favours none."""
+    for call in calls.values():
+        once(call)
+    rounds = [[warm(call, 0.3) for call in calls.values()] for _ in range(turns)]
+    return dict(zip(calls, map(float, np.median(rounds, axis=0)), strict=True))
+
+
 def first_and_warm(call: Callable[[], Any]) -> Timing:
     jax.clear_caches()
     first, result = once(call)

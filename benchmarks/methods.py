@@ -1,5 +1,6 @@
 """The tuned path beside Algorithm 1, on paths that do not favour it"""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -33,12 +34,12 @@ def _sweeps() -> dict[str, dict[str, Any]]:
 def main() -> None:
     measure.header("Problem", '`"auto"`', '`"euler-newton"`', "Faster by")
     for name, sweep in _sweeps().items():
-        seconds = []
+        calls = {}
         for method in ("auto", "euler-newton"):
             options = sweep | {"tol": cases.TOL, "method": method}
             call = jax.jit(lambda x0, options=options: jp.trace(**options | {"x0": x0}))
-            timing = measure.first_and_warm(lambda call=call, x0=sweep["x0"]: call(x0))
-            if not np.all(timing.result.converged):
-                raise SystemExit(f"{name}, {method}: {timing.result}")
-            seconds.append(timing.warm)
-        measure.row(name, *map(measure.duration, seconds), measure.times(seconds[1] / seconds[0]))
+            if not np.all((front := call(sweep["x0"])).converged):
+                raise SystemExit(f"{name}, {method}: {front}")
+            calls[method] = partial(call, sweep["x0"])
+        tuned, plain = measure.in_turns(calls).values()
+        measure.row(name, *map(measure.duration, (tuned, plain)), measure.times(plain / tuned))

@@ -10,6 +10,7 @@ import numpy as np
 import jaxpareto as jp
 from benchmarks import measure
 
+_OURS = "jaxpareto, eager"
 _ASSETS = 100
 _ACCURACY = 1e-6  # In any holding.
 
@@ -70,7 +71,7 @@ def main() -> None:
         return _cvxpy(*data, **settings(tolerance))
 
     solvers = {
-        "jaxpareto, eager": lambda: jp.trace(**arguments).x,
+        _OURS: lambda: jp.trace(**arguments).x,
         "CVXPY + OSQP": loosest(lambda t: {"solver": cp.OSQP, "eps_abs": t, "eps_rel": t}),
         "CVXPY + Clarabel": loosest(
             lambda t: {"solver": cp.CLARABEL, "tol_gap_abs": t, "tol_gap_rel": t}
@@ -78,9 +79,8 @@ def main() -> None:
         "cvxcla": lambda: _critical_line(*data),
     }
     measure.header("Solver", "First call", "Warm call", "Over jaxpareto", "Largest gap to cvxcla")
-    ours = None
-    for name, sweep in solvers.items():
-        first, warm, x = measure.first_and_warm(sweep)
-        ours = ours or warm
-        seconds = map(measure.duration, (first, warm))
-        measure.row(name, *seconds, measure.times(warm / ours), f"{np.abs(x - exact).max():.0e}")
+    firsts = {name: measure.first_and_warm(sweep) for name, sweep in solvers.items()}
+    warm = measure.in_turns(solvers)
+    for name, (first, _, x) in firsts.items():
+        seconds, ratio = map(measure.duration, (first, warm[name])), warm[name] / warm[_OURS]
+        measure.row(name, *seconds, measure.times(ratio), f"{np.abs(x - exact).max():.0e}")

@@ -4,7 +4,10 @@
 """
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -14,24 +17,25 @@ import jaxpareto as jp
 from benchmarks import cases, measure
 from benchmarks.cases import TOL, Case
 from benchmarks.measure import Timing, duration, times
-from benchmarks.peers import OPTAX, PEERS, Sweep
+from benchmarks.peers import MULTI_GD, OPTAX, PEERS, Sweep
 
 _PICTURE = Path("build/speed.png")
 _PATIENCE = 3  # A peer is stopped once it has taken this many times as long as the best so far.
 
 
-def _floor(case: Case, x: np.ndarray) -> float:
+def _floor(case: Case, x: np.ndarray) -> Callable[[], Any]:
     """One value and one gradient a row, at the best of several batch sizes."""
-    evaluate, best = jax.value_and_grad(case.weighted), np.inf
-    for batch in (None, 9, 27, 37, 64, 111, 999, len(x)):
-        if batch is None or (batch <= len(x) and batch * case.x0.size < 10**6):
-            sweep = jax.jit(
-                lambda *rows, b=batch: lax.map(lambda r: evaluate(*r), rows, batch_size=b)
-            )
-            arguments = jax.device_put((x, case.weights))
-            sweep(*arguments)
-            best = min(best, measure.warm(lambda f=sweep, a=arguments: f(*a), 0.3))
-    return best
+    evaluate, arguments = jax.value_and_grad(case.weighted), jax.device_put((x, case.weights))
+    sweeps = {
+        str(batch): partial(
+            jax.jit(lambda *rows, b=batch: lax.map(lambda r: evaluate(*r), rows, batch_size=b)),
+            *arguments,
+        )
+        for batch in (None, 9, 27, 37, 64, 111, 999, len(x))
+        if batch is None or (batch <= len(x) and batch * case.x0.size < 10**6)
+    }
+    seconds = measure.in_turns(sweeps, turns=1)
+    return sweeps[min(seconds, key=seconds.get)]
 
 
 def _is_hopeless(case: Case, sweep: Sweep, limit: float) -> bool:
@@ -72,28 +76,34 @@ def _compare(case: Case) -> tuple[list[str], tuple[float, float, float]]:
 
     print(f"### {case.name}\n")
     measure.header("Solver", "First call", "Warm call", "Worst residual")
-    compiled = jax.jit(trace)
-    jitted = measure.first_and_warm(lambda: compiled(case.x0, case.weights))
-    eager = measure.first_and_warm(lambda: trace(case.x0, case.weights))
-    for name, timing in (("jaxpareto, jitted", jitted), ("jaxpareto, eager", eager)):
-        residual = case.worst_residual(timing.result.x)
-        if not (timing.result.converged.all() and residual <= 1.001 * TOL):
-            raise SystemExit(f"{name} missed the tolerance: {timing.result}")
-        measure.row(name, duration(timing.first), duration(timing.warm), f"{residual:.1e}")
-    floor = _floor(case, jitted.result.x)
-    measure.row("floor", "", duration(floor), "")
+    calls = {
+        "jitted": partial(jax.jit(trace), case.x0, case.weights),
+        "eager": partial(trace, case.x0, case.weights),
+    }
+    for name, call in calls.items():
+        ours = measure.first_and_warm(call)
+        residual = case.worst_residual(ours.result.x)
+        if not (ours.result.converged.all() and residual <= 1.001 * TOL):
+            raise SystemExit(f"jaxpareto, {name}, missed the tolerance: {ours.result}")
+        seconds = map(duration, (ours.first, ours.warm))
+        measure.row(f"jaxpareto, {name}", *seconds, f"{residual:.1e}")
     peers = _race(case)
     print()
+
     best = min(peers, key=lambda name: peers[name].warm)
+    finalists = [name for name in peers if name in (best, OPTAX, MULTI_GD)]
+    calls |= {name: partial(PEERS[name](case), case.x0, slice(None)) for name in finalists}
+    warm = measure.in_turns(calls | {"floor": _floor(case, ours.result.x)})
+    best, jitted = min(finalists, key=warm.get), warm["jitted"]
     return [
         case.name,
-        duration(jitted.warm),
-        f"{times(peers[best].warm / jitted.warm)} {best}",
-        times(peers[OPTAX].warm / jitted.warm),
-        times(jitted.warm / floor),
-        f"{duration(eager.first)}, {times(eager.first / peers[OPTAX].first)}",
-        duration(eager.warm),
-    ], (peers[best].warm, jitted.warm, floor)
+        f"{duration(jitted)}, {duration(warm['eager'])}",
+        f"{times(warm[best] / jitted)} {best}",
+        times(warm[OPTAX] / jitted),
+        times(warm[MULTI_GD] / jitted) if MULTI_GD in warm else "",
+        f"{times(jitted / warm['floor'])} of {duration(warm['floor'])}",
+        f"{duration(ours.first)}, {times(ours.first / peers[OPTAX].first)}",
+    ], (warm[best], jitted, warm["floor"])
 
 
 def _draw(names: list[str], seconds: np.ndarray) -> None:
@@ -118,8 +128,8 @@ def main(word: str = "") -> None:
     every += [cases.logistic(30), cases.softmax(30), cases.fds(), cases.denoising()]
     results = [_compare(case) for case in every if word.lower() in case.name.lower()]
     measure.header(
-        "Problem", "Warm, jitted", "Faster than the fastest peer", "Than optax", "Over the floor",
-        "First call, over optax's", "Warm, eager",
+        "Problem", "Warm: jitted, eager", "Faster than the fastest peer", "Than optax",
+        "Than Multi-GD", "Over the floor", "First eager call, over optax's",
     )  # fmt: skip
     for cells, _ in results:
         measure.row(*cells)
