@@ -8,7 +8,7 @@ import jax
 
 # Where XLA still has its older CPU code generator, that one compiles loops of many small
 # operations in little over half the time, and its code runs as fast.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @cache

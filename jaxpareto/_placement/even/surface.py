@@ -33,7 +33,7 @@ def spread_over_surface(pool: Pool, count: int, is_cut: bool, is_rugged: bool) -
     samples = mixes.of(f)
     start = f[_thin(f, count, ends)]
     targets, chosen, outward, spacing = _relax(start, len(ends), samples)
-    mixes, pushed = mixes.take(chosen), outward.any(axis=1) & (not is_cut)
+    mixes, pushed = mixes.take(chosen), np.asarray(outward.any(axis=1) & (not is_cut))
     targets[pushed] += outward[pushed]
     weights = mixes.of(pool.weights(cover))
     new = pool.aim(targets, weights, spacing, cover[mixes.parents], mixes.shares, ~pushed)
