@@ -181,6 +181,20 @@ def test_entropy_on_a_simplex_down_to_tiny_shares(tol):
         close(solved(front).x, softmax(-costs * weights[:, :1] / weights[:, 1:], axis=1))
 
 
+@both_solvers
+def test_a_slack_variable_whose_multiplier_is_zero(linear_solver):
+    front = jp.trace(
+        [lambda x: x[0], lambda x: x[1]],
+        np.zeros(3),
+        weights=GRID,
+        eq=lambda x: x[2] - 0.6 * x[1] - 0.3 * x[0],
+        ineq=lambda x: x[0] ** 2 + x[1] ** 2 - 1,
+        linear_solver=linear_solver,
+    )
+    on_circle = -GRID / np.linalg.norm(GRID, axis=1, keepdims=True)
+    close(solved(front).x, np.column_stack([on_circle, on_circle @ [0.3, 0.6]]))
+
+
 def test_a_constraint_with_no_gradient_lets_no_wrong_point_pass():
     """It holds only where x₁ = x₂, and has no multiplier there unless the objectives agree."""
     with pytest.warns(jp.ConvergenceWarning):

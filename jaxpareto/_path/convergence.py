@@ -8,7 +8,7 @@ from jax import Array
 from jaxpareto._path.curvature import Insight
 from jaxpareto._path.face import flat_shift
 from jaxpareto._path.family import Family, Point, largest, norm
-from jaxpareto._path.model import Model
+from jaxpareto._path.model import Model, typical_size
 from jaxpareto._path.newton import Step
 from jaxpareto._path.settings import Settings
 from jaxpareto._result.status import Status
@@ -101,7 +101,10 @@ def judge(
         # Where a constraint's gradient vanishes its multiplier grows without limit. So does the
         # Hessian, which then excuses any gradient. This test does not rest on the Hessian.
         pull = jnp.maximum(pull, jnp.sum(jnp.abs(model.survey.gradient_rate), axis=0))
-        enough = 1e-2 * model.force + 10 * promised_accuracy(x.dtype) * pull
+        # A variable that no objective feels, such as a slack, borrows the others' scale.
+        size = typical_size(family, jnp.maximum(seen, jnp.abs(x)))
+        felt = 10 * pull + largest(pull * size) / size
+        enough = 1e-2 * model.force + promised_accuracy(x.dtype) * felt
         balanced = jnp.all((gradient <= enough) | vanished) | jnp.all(point.y == 0)
 
     # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
