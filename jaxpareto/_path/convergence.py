@@ -98,13 +98,8 @@ def judge(
         error = jnp.maximum(error, largest(jnp.concatenate(errors)))
         violated = jnp.any(family.violation(point.constraints) > 1e4 * (reach @ tolerance))
         at_rounding &= jnp.all(slack <= 8 * limits.eps * (reach @ jnp.abs(x)))
-        # Where a constraint's gradient vanishes its multiplier grows without limit. So does the
-        # Hessian, which then excuses any gradient. This test does not rest on the Hessian.
         pull = jnp.maximum(pull, jnp.sum(jnp.abs(model.survey.gradient_rate), axis=0))
-        # A variable that no objective feels, such as a slack, borrows the others' scale.
-        size = typical_size(family, jnp.maximum(seen, jnp.abs(x)))
-        felt = 10 * pull + largest(pull * size) / size
-        enough = 1e-2 * model.force + promised_accuracy(x.dtype) * felt
+        enough = _balance_needed(family, model, point, pull, seen)
         balanced = jnp.all((gradient <= enough) | vanished) | jnp.all(point.y == 0)
 
     # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
@@ -170,6 +165,21 @@ def judge(
         RUNNING,
     ).astype(jnp.int32)
     return Verdict(status, (settled | stationary) & ~face.indefinite, trend)
+
+
+def _balance_needed(family: Family, model: Model, point: Point, pull: Array, seen: Array) -> Array:
+    """The most gradient that a solution under constraints may have, whatever its Newton step.
+
+    Where a constraint's gradient vanishes its multiplier grows without limit. So does the Hessian,
+    which then excuses any gradient. So rounding counts only if each multiplier acts far above it.
+    """
+    # A variable that no objective feels, such as a slack, borrows the others' scale.
+    size = typical_size(family, jnp.maximum(seen, jnp.abs(point.x)))
+    felt = 10 * pull + largest(pull * size) / size
+    acts = jnp.abs(point.y[:, None] * model.jacobian) > 1e3 * model.rounding
+    acts &= family.free_gradient(point) == point.gradient
+    regular = jnp.all(jnp.any(acts, axis=1) | (point.y == 0))
+    return 1e-2 * model.force + promised_accuracy(size.dtype) * felt + regular * model.rounding
 
 
 def lags_behind_x(family: Family, model: Model, point: Point) -> Array:
