@@ -7,7 +7,7 @@ import pytest
 from scipy.special import softmax
 
 import jaxpareto as jp
-from tests.common import FINE, GRID, INNER, A, between, close, kkt_errors, quadratics, solved
+from tests.common import FINE, GRID, INNER, between, close, kkt_errors, quadratics, solved
 
 both_sweeps = pytest.mark.parametrize("weights", [GRID, FINE], ids=["coarse", "fine"])
 both_solvers = pytest.mark.parametrize("linear_solver", ["dense", "cg"])
@@ -196,14 +196,14 @@ def test_a_slack_variable_whose_multiplier_is_zero(linear_solver):
 
 
 def test_a_huge_variable_whose_forces_are_below_its_rounding_error():
-    far = lambda x: (x[2] - 5e7) ** 2
+    start = np.array([0, 5e7])
     front = jp.trace(
-        [lambda x: jnp.sum((x[:2] - A) ** 2) + 1e-9 * x[2], lambda x: x[1] ** 2 + far(x)],
-        [0, 0, 5e7],
+        [lambda x: x[0] + (x[1] / 5e8 - 1) ** 2, lambda x: jnp.sum((x - start) ** 2)],
+        start,
         weights=INNER,
-        eq=lambda x: x[0] - 7,
+        eq=lambda x: x[0] - 1e4,
     )
-    close(solved(front).x, [[7, w * A[1], 5e7] for w in INNER[:, 0]], 1e-10 * 5e7)
+    close(solved(front).x, np.tile([1e4, 5e7], (len(INNER), 1)))
 
 
 def test_a_constraint_with_no_gradient_lets_no_wrong_point_pass():
