@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._path.corrector import ABANDONED, Anchor, Correction, blank_correction, correct
-from jaxpareto._path.family import Family, select
+from jaxpareto._path.family import Family
 from jaxpareto._path.predictor import (
     History,
     blank_history,
@@ -41,19 +41,27 @@ def resume(
 ) -> Progress:
     """Solve the pending rows, until the work done reaches `limit`."""
 
-    def visit(state: _State, row: Array) -> tuple[_State, Solutions]:
+    def solve(state: _State, row: Array) -> tuple[_State, Solutions]:
         anchor, done, history = state
-        theta, solution = route.thetas[row], jax.tree.map(lambda a: a[row], progress.solutions)
-        due = (solution.status == PENDING) & (work(done) < limit)
+        theta = route.thetas[row]
         if history is None:
             guess = euler(anchor, theta)
         else:
             guess, _ = extrapolate(history, anchor, theta, route.position(row))
-        result = advance(family, settings, anchor, theta, guess, route.start, due)
+        result = advance(family, settings, anchor, theta, guess, route.start)
         if history is not None:
-            history = select(due, note(family, route, history, row, result), history)
-        solution = select(due, corrected_row(family, result), solution)
-        return (result.anchor, done + result.counts, history), solution
+            history = note(family, route, history, row, result)
+        return (result.anchor, done + result.counts, history), corrected_row(family, result)
+
+    def visit(state: _State, row: Array) -> tuple[_State, Solutions]:
+        solution = jax.tree.map(lambda a: a[row], progress.solutions)
+        due = (solution.status == PENDING) & (work(state[1]) < limit)
+        # A loop of one turn or none: unlike `cond`, it passes over a row without copying the state.
+        return lax.while_loop(
+            lambda turn: turn[0],
+            lambda turn: (jnp.array(False), *solve(turn[1], row)),
+            (due, state, solution),
+        )[1:]
 
     rows = jnp.arange(len(route.thetas), dtype=jnp.int32)
     state = progress.anchor, progress.counts, progress.notes
@@ -69,13 +77,7 @@ def note(family: Family, route: Route, history: History, row: Array, result: Cor
 
 
 def advance(
-    family: Family,
-    settings: Settings,
-    anchor: Anchor,
-    theta: Array,
-    guess: Array,
-    start: Array,
-    due: Array | bool = True,
+    family: Family, settings: Settings, anchor: Anchor, theta: Array, guess: Array, start: Array
 ) -> Correction:
     """Go from `anchor` to θ, in shorter strides if `guess` proves too poor.
 
@@ -103,5 +105,5 @@ def advance(
         return result, jnp.where(abandoned | stuck, reached, share), stride
 
     one = jnp.ones((), theta.dtype)
-    first = blank_correction(family, anchor), jnp.where(due, 0, one), one
+    first = blank_correction(family, anchor), 0 * one, one
     return lax.while_loop(lambda state: state[1] < 1, attempt, first)[0]
