@@ -4,11 +4,12 @@ A sweep pauses when its work reaches a limit, and goes on from its record when c
 The result does not depend on where it paused.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpareto._path.corrector import Anchor, Correction
 from jaxpareto._path.family import Family, Point
@@ -32,6 +33,19 @@ class Route(NamedTuple):
     def position(self, row: Array) -> Array:
         assert self.positions is not None
         return self.positions[row]
+
+    def rows_up_to(self, position: Array) -> Array:
+        """How many rows lie at or before `position`.
+
+        It searches blocks, and then one block. The loop of a binary search can cost more than a
+        small problem's solve.
+        """
+        assert self.positions is not None
+        p, width = len(self.positions), math.isqrt(len(self.positions))
+        blocks = jnp.sum(self.positions[width - 1 :: width] <= position, dtype=jnp.int32)
+        corner = jnp.minimum(blocks * width, p - width)
+        block = lax.dynamic_slice(self.positions, (corner,), (width,))
+        return corner + jnp.sum(block <= position, dtype=jnp.int32)
 
     def goes_straight_to(self, row: Array) -> Array:
         """Whether the two rows before `row` lie in line with it."""

@@ -203,8 +203,7 @@ def _row_ahead(route: Route, row: Array, stride: Array, limit: Array) -> Array:
     # Share what is left of the run evenly, so that no two nodes end up side by side.
     left = route.positions[end] - here
     reach = jnp.where(left < 2 * stride, left / 2, stride)
-    goals = here + jnp.array([reach, jnp.asarray(CLOSEST, reach.dtype)])
-    within, distinct = jnp.searchsorted(route.positions, goals, side="right").astype(jnp.int32)
+    within, distinct = route.rows_up_to(here + reach), route.rows_up_to(here + CLOSEST)
     ahead = jnp.where(left <= stride, end, jnp.maximum(within - 1, distinct))
     return jnp.maximum(jnp.minimum(ahead, jnp.minimum(end, limit)), row + 1)
 
