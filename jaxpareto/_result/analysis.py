@@ -2,32 +2,14 @@
 
 import operator
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 
-from jaxpareto._problem.layout import is_traced
-from jaxpareto._result.status import Status
-
-if TYPE_CHECKING:
-    from jaxpareto._result.front import Front
+from jaxpareto._result.record import Rows, on_host
 
 Objective = str | int  # A name or an index.
 
 _LEAST_BULGE = 1e-3
-
-
-def on_host(front: "Front") -> Any:
-    """The front with NumPy arrays."""
-    if is_traced(front):
-        raise TypeError(
-            "This needs the front's values, which are not known under jit, vmap or grad. "
-            "Return the front and call it outside, or compute with front.f and front.x."
-        )
-    if front.status.ndim != 1:
-        raise ValueError("This is a batch of fronts. Pick one first, as in fronts[0].")
-    return jax.tree.map(np.asarray, front)
 
 
 def column_of(names: tuple[str, ...], objective: Objective) -> int:
@@ -49,14 +31,13 @@ def scaled(f: np.ndarray) -> np.ndarray:
     return (f - f.min(axis=0)) / np.where(varies, span, np.inf)
 
 
-def _converged(front: "Front") -> tuple[np.ndarray, np.ndarray]:
+def _converged(front: Rows) -> tuple[np.ndarray, np.ndarray]:
     """The converged rows, and their objectives."""
-    front = on_host(front)
-    rows = np.flatnonzero(np.asarray(front.status) == Status.CONVERGED.value)
-    return rows, np.asarray(front.f)[rows]
+    host = on_host(front)
+    return np.flatnonzero(host.converged), host.f[host.converged]
 
 
-def nondominated(front: "Front") -> np.ndarray:
+def nondominated(front: Rows) -> np.ndarray:
     import moocore
 
     rows, f = _converged(front)
@@ -67,14 +48,14 @@ def nondominated(front: "Front") -> np.ndarray:
     return rows[moocore.is_nondominated(f.astype(np.float64), keep_weakly=True)]
 
 
-def _candidates(front: "Front") -> tuple[np.ndarray, np.ndarray]:
+def _candidates(front: Rows) -> tuple[np.ndarray, np.ndarray]:
     rows = nondominated(front)
     if len(rows) == 0:
         raise ValueError("The front has no converged point to choose from.")
     return rows, np.asarray(front.f)[rows]
 
 
-def knee(front: "Front") -> int:
+def knee(front: Rows) -> int:
     rows, f = _candidates(front)
     f = scaled(f)
     total, worst = f.sum(axis=1), f.max(axis=1)
@@ -83,7 +64,7 @@ def knee(front: "Front") -> int:
     return int(rows[np.argmin(total if bulges else worst)])
 
 
-def best(front: "Front", objective: Objective, at_most: Mapping[Objective, float]) -> int:
+def best(front: Rows, objective: Objective, at_most: Mapping[Objective, float]) -> int:
     column = column_of(front.names, objective)
     limits = _by_objective(front.names, at_most, "at_most", np.inf)
     rows, f = _candidates(front)
@@ -108,7 +89,7 @@ def _what_is_attainable(
     return " ".join(lines)
 
 
-def hypervolume(front: "Front", reference: Sequence[float] | Mapping[Objective, float]) -> float:
+def hypervolume(front: Rows, reference: Sequence[float] | Mapping[Objective, float]) -> float:
     import moocore
 
     if isinstance(reference, Mapping):

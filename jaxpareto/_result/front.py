@@ -2,59 +2,24 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxpareto._problem.layout import is_traced
-from jaxpareto._result import analysis, tables
+from jaxpareto._result import analysis, saving, tables
 from jaxpareto._result.analysis import Objective
-from jaxpareto._result.status import Status
+from jaxpareto._result.record import Multipliers, Rows, Solved, Stats, to_device
 
-
-class Stats(NamedTuple):
-    """The work of a whole call. One gradient includes one value of every function."""
-
-    gradients: Array
-    hessians: Array
-    hessian_products: Array
-    newton_steps: Array
-
-
-class Multipliers(NamedTuple):
-    """At a solution, Σ wᵢ∇fᵢ + eq·∇eq + ineq·∇ineq - lower + upper = 0.
-
-    All but `eq` are at least zero. `lower` and `upper` are shaped like x, or None without bounds.
-    """
-
-    eq: Array
-    ineq: Array
-    lower: Any
-    upper: Any
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class _Solved:
-    x: Any
-    f: Array
-    weights: Array
-    residual: Array
-    status: Array
-    multipliers: Multipliers
-    names: tuple[str, ...] = field(metadata={"static": True})
-
-    @property
-    def converged(self) -> Array:
-        return self.status == Status.CONVERGED.value
+__all__ = ["Front", "FrontPoint", "Multipliers", "Stats"]
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class FrontPoint(_Solved):
+class FrontPoint(Solved):
     """One point of a front. It has the front's arrays, without their leading axis."""
 
     def __repr__(self) -> str:
@@ -63,7 +28,7 @@ class FrontPoint(_Solved):
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Front(_Solved):
+class Front(Rows):
     """Points of a Pareto front, one a row. An immutable pytree.
 
     Attributes:
@@ -77,12 +42,6 @@ class Front(_Solved):
         names: The objectives' names.
         stats: The call's `gradients`, `hessians`, `hessian_products` and `newton_steps`.
     """
-
-    stats: Stats
-    _piece: Array  # Numbers the connected pieces of the front, where they are known. Else -1.
-
-    def __len__(self) -> int:
-        return len(self.status)
 
     def __iter__(self) -> Iterator[Any]:
         return (self[row] for row in range(len(self)))
@@ -99,11 +58,11 @@ class Front(_Solved):
 
         if self.status.ndim > 1:  # A batch of fronts, from `vmap`.
             return jax.tree.map(take, self)
-        columns = self.x, self.f, self.weights, self.residual, self.status, self.multipliers
-        taken: tuple[Any, Any, Any, Any, Any, Any] = jax.tree.map(take, columns)
-        if taken[4].ndim == 0:
-            return FrontPoint(*taken, self.names)
-        return Front(*taken, self.names, self.stats, take(self._piece))
+        columns = "x", "f", "weights", "residual", "status", "multipliers"
+        taken = {name: jax.tree.map(take, getattr(self, name)) for name in columns}
+        if taken["status"].ndim == 0:
+            return FrontPoint(**taken, names=self.names)
+        return Front(**taken, names=self.names, stats=self.stats, _piece=take(self._piece))
 
     def __repr__(self) -> str:
         return tables.describe(self)
@@ -156,7 +115,11 @@ class Front(_Solved):
         """
         from jaxpareto._result import plots
 
-        return plots.plot_front(self, ax, log, highlight, label, color)
+        points = None
+        if highlight is not None:
+            several = highlight if isinstance(highlight, list | tuple) else [highlight]
+            points = [each if hasattr(each, "f") else self[each] for each in several]
+        return plots.plot_front(self, ax, log, points, label, color)
 
     def plot_variables(
         self, ax: Any = None, *, along: Objective = 0, log: bool = False, rescale: bool = False
@@ -176,15 +139,7 @@ class Front(_Solved):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the front to exactly `path`, as an .npz file that `jaxpareto.load` reads."""
-        from jaxpareto._result import storage
-
-        storage.save(self, path)
-
-
-def to_device(array: Any) -> Any:
-    """A JAX array, unless JAX would round it, as it does float64 without `jax_enable_x64`."""
-    exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
-    return jax.device_put(array) if exact else array
+        saving.save(self, path)
 
 
 def _checked_index(index: Any, length: int) -> Any:

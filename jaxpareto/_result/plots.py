@@ -1,16 +1,14 @@
 """Draw a front with matplotlib."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 
-from jaxpareto._result.analysis import Objective, column_of, on_host, scaled
+from jaxpareto._result.analysis import Objective, column_of, scaled
+from jaxpareto._result.record import Rows, Solved, on_host
 from jaxpareto._result.tables import flat_variables, variable_labels
-
-if TYPE_CHECKING:
-    from jaxpareto._result.front import Front
 
 MAX_OBJECTIVES = 12
 _MAX_VARIABLES = 100
@@ -20,10 +18,10 @@ _FAILED = "not converged"
 
 
 def plot_front(
-    front: "Front",
+    front: Rows,
     ax: Any,
     log: bool | Objective | Sequence[Objective],
-    highlight: Any,
+    highlight: list[Solved] | None,
     label: str | None,
     color: Any,
 ) -> Any:
@@ -33,17 +31,10 @@ def plot_front(
             f"plot draws 2 to {MAX_OBJECTIVES} objectives, not {m}. Use to_dataframe()."
         )
     logarithmic = _log_columns(front.names, log)
-    chosen = None
-    if highlight is not None:
-        several = highlight if isinstance(highlight, list | tuple) else [highlight]
-        points = [each if hasattr(each, "f") else front[each] for each in several]
-        chosen = np.vstack([np.zeros((0, m)), *(point.f for point in points)])
     ax = _new_axes(m) if ax is None else ax
     panels = _panels(ax, m)
 
-    good = host.f[host.converged]
-    if m == 2:
-        good = _broken_at_gaps(host, host.f, 0)
+    good = _broken_at_gaps(host, host.f, 0) if m == 2 else host.f[host.converged]
     failed = host.f[~host.converged]
     for axes, columns in panels:
         style = {"linestyle": "-" if m == 2 else "", "marker": "o", "markersize": 3, "linewidth": 1}
@@ -57,29 +48,22 @@ def plot_front(
                 getattr(axes, f"set_{axis}scale")("log")
         if len(failed):
             _mark_failed(axes, failed[:, columns], good[:, columns])
-        if chosen is not None:
-            axes.plot(
-                *chosen[:, columns].T,
-                "*",
-                color=color,
-                markersize=15,
-                markeredgecolor="k",
-                zorder=5,
-            )
+        if highlight is not None:
+            chosen = np.vstack([np.zeros((0, m)), *(point.f for point in highlight)])[:, columns]
+            axes.plot(*chosen.T, "*", color=color, markersize=15, markeredgecolor="k", zorder=5)
         if m > 3:
             axes.label_outer()
     _legend(panels[0][0])
     return ax
 
 
-def plot_variables(front: "Front", ax: Any, along: Objective, log: bool, rescale: bool) -> Any:
+def plot_variables(front: Rows, ax: Any, along: Objective, log: bool, rescale: bool) -> Any:
     host, column = on_host(front), column_of(front.names, along)
     x = flat_variables(host.x)
     if rescale:
         largest = np.max(np.abs(x[host.converged]), axis=0, initial=0)
         x = x / np.where(largest > 0, largest, 1)
-    shown = np.arange(x.shape[1])
-    change = np.ptp(x[host.converged], axis=0) if host.converged.any() else 0 * shown
+    change = np.ptp(x[host.converged], axis=0) if host.converged.any() else np.zeros(x.shape[1])
     shown = np.argsort(-change, kind="stable")[:_MAX_VARIABLES]
     shown = np.concatenate([np.sort(shown[:_MAX_LEGEND]), shown[_MAX_LEGEND:]])
     values = np.column_stack([host.f[:, column], x[:, shown]])

@@ -1,9 +1,7 @@
-"""A front as one .npz file. docs/file-format.md describes it."""
+"""Read a stored front, and check it. docs/file-format.md describes the file."""
 
 import json
 import os
-import shutil
-import uuid
 import warnings
 import zipfile
 from pathlib import Path
@@ -14,56 +12,14 @@ import numpy as np
 
 from jaxpareto._problem.layout import flatten_start
 from jaxpareto._result import structure
-from jaxpareto._result.analysis import on_host
-from jaxpareto._result.front import Front, Multipliers, Stats, to_device
+from jaxpareto._result.front import Front
+from jaxpareto._result.record import Multipliers, Stats, to_device
+from jaxpareto._result.saving import FORMAT, VERSION
 from jaxpareto._result.status import Status
-
-FORMAT = "jaxpareto.front"
-VERSION = 1
 
 
 class _UnreadableError(Exception):
     """Says why, as the end of a sentence about the file."""
-
-
-def save(front: Front, path: str | os.PathLike[str]) -> None:
-    host = on_host(front)
-    header = {"names": host.names, "x": structure.describe(host.x)}
-    entries = {
-        "format": np.array(FORMAT),
-        "version": np.array(VERSION),
-        "header": np.array(json.dumps(header)),
-        "f": host.f,
-        "weights": host.weights,
-        "residual": host.residual,
-        "status": host.status,
-        "piece": host._piece,
-        "stats": np.array(host.stats),
-        "eq": host.multipliers.eq,
-        "ineq": host.multipliers.ineq,
-    }
-    trees = {"x": host.x, "lower": host.multipliers.lower, "upper": host.multipliers.upper}
-    for name, tree in trees.items():
-        entries |= {f"{name}_{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}
-    _write_atomically(Path(path).expanduser(), entries)
-
-
-def _write_atomically(path: Path, entries: dict[str, Any]) -> None:
-    target = path.resolve()  # Write through a link, not over it.
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            np.savez(file, **entries)
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror or str(error), str(path)) from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def load(path: str | os.PathLike[str], *, like: Any = None) -> Front:

@@ -16,7 +16,7 @@ def describe(tree: Any) -> Any:
     nodes = [describe(child) for _, child in children]
     if type(tree) in (list, tuple):
         return {"kind": type(tree).__name__, "children": nodes}
-    keys = [_key(path[0]) for path, _ in children]
+    keys = [key_of(path[0]) for path, _ in children]
     if type(tree) is dict and all(map(_is_plain, keys)):
         return {"kind": "dict", "keys": keys, "children": nodes}
     keys = [str(key) for key in keys]
@@ -55,7 +55,7 @@ def leaf_paths(node: Any, path: str = "") -> list[str]:
     return [leaf for key, child in pairs for leaf in leaf_paths(child, f"{path}/{_hashable(key)}")]
 
 
-def _key(entry: Any) -> Any:
+def key_of(entry: Any) -> Any:
     return getattr(entry, "key", getattr(entry, "name", getattr(entry, "idx", entry)))
 
 

@@ -2,17 +2,15 @@
 
 import html
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpareto._problem.layout import is_traced
-from jaxpareto._result.analysis import on_host
+from jaxpareto._result.record import Rows, Solved, on_host
 from jaxpareto._result.status import Status
-
-if TYPE_CHECKING:
-    from jaxpareto._result.front import Front, FrontPoint
+from jaxpareto._result.structure import key_of
 
 MAX_COLUMNS = 100_000
 _SHOWN_ROWS = 8
@@ -34,10 +32,7 @@ def variable_labels(x: Any, columns: Any) -> list[str]:
 
 
 def _stem(path: tuple[Any, ...]) -> str:
-    stem = ""
-    for key in path:
-        name = getattr(key, "name", getattr(key, "key", getattr(key, "idx", key)))
-        stem += f".{name}" if isinstance(name, str) else f"[{name}]"
+    stem = "".join(f".{key}" if isinstance(key, str) else f"[{key}]" for key in map(key_of, path))
     return stem[1:] if stem.startswith(".") else f"x{stem}"
 
 
@@ -74,7 +69,7 @@ def _headline(front: Any) -> str:
     return f"Front of {points}, {', '.join(sizes)}"
 
 
-def describe(front: "Front") -> str:
+def describe(front: Rows) -> str:
     if not _has_values(front, 1):
         return f"Front(names={front.names}, f.shape={getattr(front.f, 'shape', None)})"
     host = on_host(front)
@@ -88,7 +83,7 @@ def describe(front: "Front") -> str:
     return "\n".join(lines)
 
 
-def describe_point(point: "FrontPoint") -> str:
+def describe_point(point: Solved) -> str:
     if not _has_values(point, 0):
         return f"FrontPoint(names={point.names})"
     values = zip(point.names, np.asarray(point.f), strict=True)
@@ -105,7 +100,7 @@ class _Verbatim(str):
     __repr__ = str.__str__
 
 
-def html_table(front: "Front") -> str | None:
+def html_table(front: Rows) -> str | None:
     if not _has_values(front, 1):
         return None
     host = on_host(front)
@@ -130,7 +125,7 @@ def html_table(front: "Front") -> str | None:
     )
 
 
-def dataframe(front: "Front") -> Any:
+def dataframe(front: Rows) -> Any:
     try:
         import pandas as pd
     except ImportError:

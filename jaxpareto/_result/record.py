@@ -1,0 +1,76 @@
+"""The arrays of a result, as plain records. `Front` adds the methods."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxpareto._problem.layout import is_traced
+from jaxpareto._result.status import Status
+
+
+class Stats(NamedTuple):
+    """The work of a whole call. One gradient includes one value of every function."""
+
+    gradients: Array
+    hessians: Array
+    hessian_products: Array
+    newton_steps: Array
+
+
+class Multipliers(NamedTuple):
+    """At a solution, Σ wᵢ∇fᵢ + eq·∇eq + ineq·∇ineq - lower + upper = 0.
+
+    All but `eq` are at least zero. `lower` and `upper` are shaped like x, or None without bounds.
+    """
+
+    eq: Array
+    ineq: Array
+    lower: Any
+    upper: Any
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solved:
+    """What one point and a whole front both hold."""
+
+    x: Any
+    f: Array
+    weights: Array
+    residual: Array
+    status: Array
+    multipliers: Multipliers
+    names: tuple[str, ...] = field(metadata={"static": True})
+
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Rows(Solved):
+    stats: Stats
+    _piece: Array  # Numbers the connected pieces of the front, where they are known. Else -1.
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+
+def on_host(front: Rows) -> Any:
+    """The front with NumPy arrays."""
+    if is_traced(front):
+        raise TypeError(
+            "This needs the front's values, which are not known under jit, vmap or grad. "
+            "Return the front and call it outside, or compute with front.f and front.x."
+        )
+    if front.status.ndim != 1:
+        raise ValueError("This is a batch of fronts. Pick one first, as in fronts[0].")
+    return jax.tree.map(np.asarray, front)
+
+
+def to_device(array: Any) -> Any:
+    """A JAX array, unless JAX would round it, as it does float64 without `jax_enable_x64`."""
+    exact = jax.dtypes.canonicalize_dtype(array.dtype) == array.dtype
+    return jax.device_put(array) if exact else array

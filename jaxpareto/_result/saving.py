@@ -1,0 +1,57 @@
+"""Write a front as one .npz file. docs/file-format.md describes it."""
+
+import json
+import os
+import shutil
+import uuid
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpareto._result import structure
+from jaxpareto._result.record import Rows, on_host
+
+FORMAT = "jaxpareto.front"
+VERSION = 1
+
+
+def save(front: Rows, path: str | os.PathLike[str]) -> None:
+    host = on_host(front)
+    header = {"names": host.names, "x": structure.describe(host.x)}
+    entries = {
+        "format": np.array(FORMAT),
+        "version": np.array(VERSION),
+        "header": np.array(json.dumps(header)),
+        "f": host.f,
+        "weights": host.weights,
+        "residual": host.residual,
+        "status": host.status,
+        "piece": host._piece,
+        "stats": np.array(host.stats),
+        "eq": host.multipliers.eq,
+        "ineq": host.multipliers.ineq,
+    }
+    trees = {"x": host.x, "lower": host.multipliers.lower, "upper": host.multipliers.upper}
+    for name, tree in trees.items():
+        entries |= {f"{name}_{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}
+    _write_atomically(Path(path).expanduser(), entries)
+
+
+def _write_atomically(path: Path, entries: dict[str, Any]) -> None:
+    target = path.resolve()  # Write through a link, not over it.
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("xb") as file:
+            np.savez(file, **entries)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        draft.replace(target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), str(path)) from None
+    finally:
+        if draft.exists():
+            draft.unlink()
