@@ -5,7 +5,9 @@ import operator
 
 import numpy as np
 
-MAX_ENTRIES = 10**8
+MAX_ENTRIES = 10**8  # 800 MB of weights. More is likely a mistake, and would exhaust memory.
+_COUNTABLE = 100  # With this many units and parts, a grid is far too large, and slow to count.
+_MAX_DIGITS = 40  # A longer count is unreadable. Every grid that is not countable has more.
 
 
 def simplex_grid(m: int, divisions: int, *, boundary: bool = False) -> np.ndarray:
@@ -42,12 +44,12 @@ def _positive(value: int, name: str) -> int:
 
 def _refuse_if_too_large(m: int, divisions: int, units: int) -> None:
     digits = (math.lgamma(units + m) - math.lgamma(units + 1) - math.lgamma(m)) / math.log(10)
-    if min(units, m - 1) < 100:
+    if min(units, m - 1) < _COUNTABLE:
         rows = math.comb(units + m - 1, m - 1)
         if rows * m <= MAX_ENTRIES:
             return
         digits = math.log10(rows)
-    count = f"{rows:,}" if digits < 40 else f"about 10^{digits:.0f}"
+    count = f"{rows:,}" if digits < _MAX_DIGITS else f"about 10^{digits:.0f}"
     raise ValueError(
         f"simplex_grid({m}, {divisions}) would have {count} rows; the limit for {m} objectives "
         f"is {MAX_ENTRIES // m:,}. Use fewer divisions, or points= in place of weights=."

@@ -9,7 +9,8 @@ from jaxpareto._result.record import Rows, on_host
 
 Objective = str | int  # A name or an index.
 
-_LEAST_BULGE = 1e-3
+_LEAST_BULGE = 1e-3  # In scaled objectives. A front that bulges less is straight, and has no knee.
+_ROUNDING = 16  # An objective's rounding error, in units of eps times its value.
 
 
 def column_of(names: tuple[str, ...], objective: Objective) -> int:
@@ -27,7 +28,7 @@ def column_of(names: tuple[str, ...], objective: Objective) -> int:
 def scaled(f: np.ndarray) -> np.ndarray:
     """Each objective mapped to [0, 1]. One that varies only by rounding becomes 0."""
     span = np.ptp(f, axis=0)
-    varies = span > 16 * np.finfo(f.dtype).eps * np.max(np.abs(f), axis=0)
+    varies = span > _ROUNDING * np.finfo(f.dtype).eps * np.max(np.abs(f), axis=0)
     return (f - f.min(axis=0)) / np.where(varies, span, np.inf)
 
 

@@ -115,7 +115,7 @@ class Front(Rows):
         """
         from jaxpareto._result import plots
 
-        points = None
+        points: list[Any] | None = None
         if highlight is not None:
             several = highlight if isinstance(highlight, list | tuple) else [highlight]
             points = [each if hasattr(each, "f") else self[each] for each in several]

@@ -10,10 +10,13 @@ from jaxpareto._result.analysis import Objective, column_of, scaled
 from jaxpareto._result.record import Rows, Solved, on_host
 from jaxpareto._result.tables import flat_variables, variable_labels
 
-MAX_OBJECTIVES = 12
-_MAX_VARIABLES = 100
-_MAX_LEGEND = 10
+MAX_OBJECTIVES = 12  # With more, the panels are too small to read.
+_PANEL_INCHES, _MAX_INCHES = 2.2, 14  # Panels shrink once the figure would outgrow a screen.
+_MAX_VARIABLES = 100  # More lines would hide each other.
+_MAX_LEGEND = 10  # The colours in matplotlib's cycle.
 _GAP_RATIO = 4  # A step this much longer than those beside it is a gap.
+_LEAST_GAP, _LEAST_STEPS = 0.02, 3  # Unless it is too short to see, or has too few to compare with.
+_MARGIN = 0.25  # Failed points are drawn within this share of the front's range from it.
 _FAILED = "not converged"
 
 
@@ -86,9 +89,8 @@ def plot_variables(front: Rows, ax: Any, along: Objective, log: bool, rescale: b
 def _log_columns(names: tuple[str, ...], log: Any) -> set[int]:
     if isinstance(log, bool | np.bool_):
         return set(range(len(names) if log else 0))
-    return {
-        column_of(names, each) for each in (log if isinstance(log, list | tuple | set) else [log])
-    }
+    several = log if isinstance(log, list | tuple | set) else [log]
+    return {column_of(names, each) for each in several}
 
 
 def _new_axes(m: int) -> Any:
@@ -99,7 +101,7 @@ def _new_axes(m: int) -> Any:
         axes.view_init(elev=25, azim=40)
         axes.set_box_aspect(None, zoom=0.88)  # Or the vertical axis's name is cut off.
         return axes
-    side = min(2.2 * (m - 1), 14)
+    side = min(_PANEL_INCHES * (m - 1), _MAX_INCHES)
     grid = plt.subplots(
         m - 1, m - 1, sharex="col", sharey="row", figsize=(side, side), layout="constrained"
     )[1]
@@ -129,7 +131,7 @@ def _broken_at_gaps(host: Any, values: np.ndarray, column: int) -> np.ndarray:
     lengths = np.linalg.norm(np.diff(scaled(host.f[rows]), axis=0), axis=1)
     padded = np.pad(lengths, 1)
     gaps = lengths > _GAP_RATIO * np.maximum(padded[:-2], padded[2:])
-    gaps &= (lengths > 0.02) & (len(rows) > 3)
+    gaps &= (lengths > _LEAST_GAP) & (len(lengths) >= _LEAST_STEPS)
     gaps |= np.diff(host._piece[rows]) != 0
     # A failed point leaves the stretch between its neighbours in weight unknown.
     shares = np.sort(host.weights[~host.converged, 0])
@@ -143,7 +145,7 @@ def _mark_failed(axes: Any, failed: np.ndarray, good: np.ndarray) -> None:
     good = good[np.isfinite(good).all(axis=1)]
     if len(good) > 1:
         low, high = good.min(axis=0), good.max(axis=0)
-        margin = 0.25 * (high - low)
+        margin = _MARGIN * (high - low)
         floor = np.where((low > 0) & (low <= margin), low / 2, low - margin)
         failed = np.clip(failed, floor, high + margin)
     named = any(line.get_label() == _FAILED for line in axes.get_lines())

@@ -2,6 +2,7 @@
 
 import html
 import math
+from collections import Counter
 from typing import Any
 
 import jax
@@ -12,10 +13,8 @@ from jaxpareto._result.record import Rows, Solved, on_host
 from jaxpareto._result.status import Status
 from jaxpareto._result.structure import key_of
 
-MAX_COLUMNS = 100_000
-_SHOWN_ROWS = 8
-_SHOWN_OBJECTIVES = 6
-_SHOWN_VARIABLES = 4
+MAX_COLUMNS = 100_000  # Each needs a label, so a wider table is slow to build and of no use.
+_SHOWN_ROWS, _SHOWN_OBJECTIVES, _SHOWN_VARIABLES = 8, 6, 4  # A summary fits in a notebook's cell.
 
 
 def variable_labels(x: Any, columns: Any) -> list[str]:
@@ -58,12 +57,9 @@ def _has_values(result: Any, ndim: int) -> bool:
     return statuses.dtype.kind == "i" and bool(np.isin(statuses, list(Status)).all())
 
 
-def _headline(front: Any) -> str:
-    codes, numbers = np.unique(front.status, return_counts=True)
-    tally = [
-        f"{number:,} {Status(code).name.lower()}"
-        for code, number in zip(codes, numbers, strict=True)
-    ]
+def _headline(front: Rows) -> str:
+    counts = sorted(Counter(front.status.tolist()).items())
+    tally = [f"{number:,} {Status(code).name.lower()}" for code, number in counts]
     sizes = counted(len(front.names), "objective"), counted(_variable_count(front.x), "variable")
     points = f"{counted(len(front), 'point')} ({', '.join(tally) or 'empty'})"
     return f"Front of {points}, {', '.join(sizes)}"

@@ -5,15 +5,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpareto._placement.even.explore import Chart, Explorer
-from jaxpareto._placement.even.pool import Pool
+from jaxpareto._placement.even.explore import Explorer
+from jaxpareto._placement.even.pool import TINY, Pool
 from jaxpareto._placement.even.rivals import contest
 
-_MAX_PASSES = 6
+_MAX_PASSES = 6  # Each solves all the points again, so settle for the best of these.
 _EVEN_ENOUGH = 1.08  # The longest distance between neighbours over the shortest.
+_MOST_UNEVEN = 10  # That ratio's cap, and the cost of all points being unsound, which is worse.
 _CHART_SPACING = 5.0  # The first chart's edges, in units of the points' spacing.
-_STENCIL = 4
+_FINE_SPACING = 1.5  # Those of later charts, as the first did not place the points well.
 _TWINS = 0.02  # Points closer than this share of the spacing are the same point.
+_IN_PLACE = 0.005  # A known point this share of the spacing from its place needs no new solve.
+_LEAST_INTERVALS = 16  # Few points are aimed as sharply as if there were this many intervals.
+_WEIGHT_SLACK = 2  # An interpolated weight may overshoot its neighbours' by this factor at most.
+_STENCIL = 4  # Nodes of a cubic.
+_MAX_GAIN = 5  # A stencil whose shares add up to this, in size, has bunched nodes.
+_SUBDIVISIONS = 8  # Straight bits that stand for each cubic when distances are measured.
+_MAX_EVENINGS, _EQUAL = 40, 1.001  # Places move until their distances' ratio is too small to see.
+
+
+class _Pass(NamedTuple):
+    flaw: float
+    rows: np.ndarray
+    labels: np.ndarray
 
 
 def spread_along_curve(pool: Pool, count: int, is_rugged: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -22,8 +36,9 @@ def spread_along_curve(pool: Pool, count: int, is_rugged: bool) -> tuple[np.ndar
     if explorer.chart(_CHART_SPACING).gaps.any() or is_rugged:
         contest(pool, np.random.default_rng(0), lambda: explorer.chart(_CHART_SPACING))
     for attempt in range(_MAX_PASSES):
-        chart = explorer.chart(1.5 if attempt else _CHART_SPACING)
-        pieces = _pieces(pool, chart)
+        chart = explorer.chart(_FINE_SPACING if attempt else _CHART_SPACING)
+        stretches = np.split(chart.rows, np.flatnonzero(chart.gaps) + 1)
+        pieces = [_Piece(pool, rows) for rows in stretches]
         counts = _share_out(count, np.array([piece.length for piece in pieces]))
         last = len(pieces) - 1
         placed = [piece.place(counts[i], i == 0, i == last) for i, piece in enumerate(pieces)]
@@ -31,16 +46,15 @@ def spread_along_curve(pool: Pool, count: int, is_rugged: bool) -> tuple[np.ndar
         rows, labels = np.concatenate(placed), np.repeat(np.arange(len(pieces)), counts)
         flaw = max(_unevenness(pool, each) for each in placed)
         sound = np.isin(rows, pool.nondominated())
-        flaw += 10 * np.mean(~sound) + (not sound.all())
-        if best is None or flaw < best[0] or not np.isin(best[1], pool.nondominated()).all():
-            best = flaw, rows, labels
+        flaw += _MOST_UNEVEN * np.mean(~sound) + (not sound.all())
+        if best is None or flaw < best.flaw or not np.isin(best.rows, pool.nondominated()).all():
+            best = _Pass(flaw, rows, labels)
         if flaw <= _EVEN_ENOUGH:
             break
     assert best is not None
-    _, rows, labels = best
-    kept = np.isin(rows, pool.nondominated()) | ~pool.points.usable[rows]
-    kept[np.setdiff1d(np.arange(len(rows)), np.unique(rows, return_index=True)[1])] = False
-    rows, labels = rows[kept], labels[kept]
+    kept = np.isin(best.rows, pool.nondominated()) | ~pool.points.usable[best.rows]
+    kept[np.setdiff1d(np.arange(len(kept)), np.unique(best.rows, return_index=True)[1])] = False
+    rows, labels = best.rows[kept], best.labels[kept]
     solved = np.flatnonzero(pool.points.usable[rows])
     order = solved[np.argsort(pool.points.f[rows[solved], 0], kind="stable")]
     rows[solved], labels[solved] = rows[order], labels[order]
@@ -49,7 +63,7 @@ def spread_along_curve(pool: Pool, count: int, is_rugged: bool) -> tuple[np.ndar
 
 def _unevenness(pool: Pool, rows: np.ndarray) -> float:
     distances = np.linalg.norm(np.diff(pool.scaled(rows[pool.points.usable[rows]]), axis=0), axis=1)
-    return min(distances.max() / (distances.min() + 1e-300), 10) if len(distances) else 1.0
+    return min(distances.max() / (distances.min() + TINY), _MOST_UNEVEN) if len(distances) else 1.0
 
 
 def _share_out(count: int, lengths: np.ndarray) -> np.ndarray:
@@ -69,17 +83,13 @@ def _share_out(count: int, lengths: np.ndarray) -> np.ndarray:
     return counts
 
 
-class _Piece(NamedTuple):
+class _Piece:
     """A connected stretch, as cubics in a point's place f₁ - f₂."""
 
-    pool: Pool
-    rows: np.ndarray
-    f: np.ndarray
-    places: np.ndarray
-
-    @property
-    def length(self) -> float:
-        return float(np.linalg.norm(np.diff(self.f, axis=0), axis=1).sum())
+    def __init__(self, pool: Pool, rows: np.ndarray) -> None:
+        self.pool, self.rows, self.f = pool, rows, pool.scaled(rows)
+        self.places = self.f @ [1, -1]
+        self.length = float(np.linalg.norm(np.diff(self.f, axis=0), axis=1).sum())
 
     def place(self, count: int, is_first: bool, is_last: bool) -> np.ndarray:
         """Solve `count` points, ends included, and return their rows."""
@@ -88,14 +98,14 @@ class _Piece(NamedTuple):
         if count == 0 or len(self.rows) == 1:
             return self.rows[:count]
         places = self._even_places(3)[1:2] if count == 1 else self._even_places(count)
-        spacing = (self.places[-1] - self.places[0]) / max(count - 1, 16)
+        spacing = (self.places[-1] - self.places[0]) / max(count - 1, _LEAST_INTERVALS)
         nearest = np.rint(np.interp(places, self.places, np.arange(len(self.rows)))).astype(int)
-        rows, new = self.rows[nearest], np.abs(self.places[nearest] - places) > 0.005 * spacing
+        rows, new = self.rows[nearest], np.abs(self.places[nearest] - places) > _IN_PLACE * spacing
         nodes, shares = self._stencils(places[new])
         weights = self._weights()
         around = weights[nodes[:, :2]]
         expected = np.einsum("pk,pkm->pm", shares, weights[nodes])
-        expected = np.clip(expected, around.min(axis=1) / 2, 2 * around.max(axis=1))
+        expected = expected.clip(around.min(1) / _WEIGHT_SLACK, _WEIGHT_SLACK * around.max(1))
         targets = np.einsum("pk,pkm->pm", shares, self.f[nodes])
         rows[new] = self.pool.aim(targets, expected, spacing, self.rows[nodes], shares)
         return rows
@@ -114,9 +124,7 @@ class _Piece(NamedTuple):
         size = min(_STENCIL, len(self.rows))
         edge = np.clip(np.searchsorted(self.places, places) - 1, 0, len(self.rows) - 2)
         window = np.clip(edge - 1, 0, len(self.rows) - size)[:, None] + np.arange(size)
-        nodes = np.take_along_axis(
-            window, np.argsort(np.abs(window - edge[:, None] - 0.5), axis=1), 1
-        )
+        nodes = np.take_along_axis(window, np.argsort(np.abs(window - edge[:, None] - 0.5)), 1)
         at = self.places[nodes]
         others = ~np.eye(size, dtype=bool)
         spans = np.where(others, at[:, :, None] - at[:, None, :], 1)
@@ -125,27 +133,21 @@ class _Piece(NamedTuple):
         linear = np.zeros_like(shares)
         linear[:, 1] = (places - at[:, 0]) / (at[:, 1] - at[:, 0])
         linear[:, 0] = 1 - linear[:, 1]
-        return nodes, np.where(np.abs(shares).sum(axis=1, keepdims=True) < 5, shares, linear)
+        return nodes, np.where(
+            np.abs(shares).sum(axis=1, keepdims=True) < _MAX_GAIN, shares, linear
+        )
 
     def _even_places(self, count: int) -> np.ndarray:
         """Places whose straight distances are equal, even across a corner."""
-        fine = np.interp(
-            np.arange(8 * len(self.rows) - 7) / 8, np.arange(len(self.rows)), self.places
-        )
+        steps = np.arange(_SUBDIVISIONS * (len(self.rows) - 1) + 1) / _SUBDIVISIONS
+        fine = np.interp(steps, np.arange(len(self.rows)), self.places)
         nodes, shares = self._stencils(fine)
         heights = np.sum(shares * self.f.sum(axis=1)[nodes], axis=1)
         places, shares = np.linspace(fine[0], fine[-1], count), np.linspace(0, 1, count)
-        for _ in range(40):
+        for _ in range(_MAX_EVENINGS):
             distances = np.hypot(np.diff(places), np.diff(np.interp(places, fine, heights)))
-            if distances.max() < 1.001 * distances.min():
+            if distances.max() < _EQUAL * distances.min():
                 break
             arc = np.append(0, np.cumsum(distances))
             places = np.interp(arc[-1] * shares, arc, places)
         return places
-
-
-def _pieces(pool: Pool, chart: Chart) -> list[_Piece]:
-    stretches = np.split(chart.rows, np.flatnonzero(chart.gaps) + 1)
-    return [
-        _Piece(pool, rows, pool.scaled(rows), pool.scaled(rows) @ [1, -1]) for rows in stretches
-    ]

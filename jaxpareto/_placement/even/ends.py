@@ -11,9 +11,28 @@ from jaxpareto._result.status import Status
 
 CUT = 1e-3  # The trade-off, in scaled objectives, at which an endless front is cut.
 TRIAL_STEPS = 40  # For a search that may well lead nowhere.
-_FIRST_RESTARTS = 3
-_MORE_RESTARTS = 24
-_CUT_ROUNDS = 8
+_ROUNDING = 16  # An objective's rounding error, in units of eps times its value.
+_FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the sum has no minimum.
+
+_RESTARTS = 3, 24  # A few to see whether minima differ, and many only if they do.
+_SAME_MINIMUM = 1e-6  # Values closer than this share of the objective's range are one minimum.
+_VAST = 100  # Bounds this much wider than the known points say nothing of where to look.
+_POLE_RISE = 1e3  # In eps times the value. A smaller rise from the centre may be rounding.
+_POLE_FALL = 0.5  # To lose this share of that rise by rounding x shows a pole.
+
+_CUT_ROUNDS = 8  # A cut changes the ranges, which move the cut, perhaps for ever.
+_SETTLED = 0.05  # A change this small in the log of the ranges hardly moves the cut.
+_SETTLING = 0.5  # A larger one in the last round means that the ranges run away.
+_NO_LOSS = 10 * CUT  # Scaled. A cut this near to where the search stopped loses nothing to report.
+_ONWARD_SHARPNESS = 2.0  # With the weights of a cut, so soft an aim goes a few ranges on.
+_WAYPOINTS = 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01  # To a failed end. Its trouble may start early.
+_WAYPOINT_GRIP = 16  # Sharpness times distance: firm, or the solve would slide on to that end.
+
+_LADDERS = {"double": [1e-2, 1e-4, 1e-6], "single": [3e-2, 1e-3]}  # As low as precision allows.
+_DOUBLE = 1e-10  # An eps below this is double precision.
+_TIE_ROUNDS, _RESCALED = 3, 10  # Ties are broken again if the ranges' ratio moved by this factor.
+_DRIFT_LOSS, _DRIFT_GAIN = 5, 1e-3  # In last shares: to lose this much, at this rate, is drift.
+_TIE_SLACK = 1e3  # A share s costs a smooth minimum about s². This many times more is another.
 
 
 class Ends(NamedTuple):
@@ -41,16 +60,16 @@ def find_ends(solver: Solver, first_solver: Any) -> Ends:
 
     centre = solver.solve(np.ones((1, m)), start)
     if centre.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
-        centre = solver.solve(np.ones((1, m)), start, target=at_start.f[:1], sharpness=4.0)
+        target = at_start.f[:1]
+        centre = solver.solve(np.ones((1, m)), start, target=target, sharpness=_FALLING_SHARPNESS)
     minima = solver.solve(axes, start, budget=TRIAL_STEPS)
     if (slow := minima.status == Status.MAX_STEPS).any():
-        again = solver.solve(axes[slow], minima.x[slow], y=minima.y[slow])
-        minima = minima.put(slow, again)
+        minima = minima.put(slow, solver.solve(axes[slow], minima.x[slow], y=minima.y[slow]))
     minima, others = _restart(solver, start, minima, centre)
     minima = _disown_poles(solver, minima, centre)
     known = minima.then(others)
     if not known.usable.any():
-        return Ends(minima, others.take([]), np.zeros(m, bool), minima.status)
+        return Ends(minima, others=others.take([]), cut=np.zeros(m, bool), status=minima.status)
 
     known = known.take(known.usable)
     ends = minima.unless(~minima.usable, known.take(np.argmin(known.f, axis=0)))
@@ -60,21 +79,23 @@ def find_ends(solver: Solver, first_solver: Any) -> Ends:
         ends = _cut(solver, ends, cut, minima)
         # An end with an infinite slope has no stationary point, though the front is finite.
         beyond = np.max(np.abs(minima.f - ends.f) / solver.scale, axis=1)
-        cut &= (minima.status == Status.UNBOUNDED) | ~(beyond < 10 * CUT)
+        cut &= (minima.status == Status.UNBOUNDED) | ~(beyond < _NO_LOSS)
     ends = _break_ties(solver, ends, ~cut)
     rescale(solver, ends)
-    return Ends(ends, others.take(others.usable), cut, minima.status)
+    return Ends(ends, others=others.take(others.usable), cut=cut, status=minima.status)
 
 
 def resolution(solver: Solver, points: Found) -> np.ndarray:
     """Each objective's error at its own end. The first rows of `points` are the ends."""
-    return points.blur[: len(solver.scale)] + 16 * solver.eps * np.abs(points.f.diagonal())
+    return points.blur[: len(solver.scale)] + _ROUNDING * solver.eps * np.abs(points.f.diagonal())
 
 
-def rescale(solver: Solver, points: Found) -> None:
-    ranges = np.ptp(points.f, axis=0)
+def rescale(solver: Solver, points: Found) -> float:
+    """Scale by the ranges of `points`. Returns the change in the log of the scales' ratios."""
+    ranges, before = np.ptp(points.f, axis=0), solver.scale
     solver.scale = np.where(ranges > resolution(solver, points), ranges, solver.scale)
     solver.seen = np.max(np.abs(points.x), axis=0)
+    return float(np.ptp(np.log(solver.scale / before)))
 
 
 def _restart(
@@ -83,21 +104,18 @@ def _restart(
     """Look for lower minima from other starts, and go on looking if the first few disagree."""
     m, rng = len(solver.scale), np.random.default_rng(0)
     known = minima.then(centre)
-    box = search_box(solver, np.vstack([start, known.x[known.usable]]))
+    low, high = search_box(solver, np.vstack([start, known.x[known.usable]]))
     others, wanted = centre, minima.status != Status.UNBOUNDED
-    for count in (_FIRST_RESTARTS, _MORE_RESTARTS):
+    for count in _RESTARTS:
         for objective in np.flatnonzero(wanted):
             strata = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
-            starts = box[0] + (box[1] - box[0]) * (strata + rng.random(strata.shape)) / count
+            starts = low + (high - low) * (strata + rng.random(strata.shape)) / count
             tried = solver.solve(np.eye(m)[[objective] * count], starts, budget=TRIAL_STEPS)
             tried, held = tried.take(tried.usable), minima.take([objective])
             values, value = tried.f[:, objective], held.f[0, objective]
-            margin = (
-                1e-6 * np.ptp(np.append(known.f[known.usable, objective], values))
-                if len(values)
-                else 0
-            )
-            margin += tried.blur + 16 * solver.eps * np.abs(values)
+            seen = np.append(known.f[known.usable, objective], values)
+            margin = _SAME_MINIMUM * np.ptp(seen) if len(values) else 0
+            margin += tried.blur + _ROUNDING * solver.eps * np.abs(values)
             differs = ~(np.abs(values - value) <= margin)
             wanted[objective] = differs.any()
             lower = differs & ~(values > value) if held.usable[0] else np.ones(len(values), bool)
@@ -119,16 +137,16 @@ def _disown_poles(solver: Solver, minima: Found, centre: Found) -> Found:
         return minima
     rounded = minima.x
     for edge in (0.0, *(solver.problem.bounds or ())):
-        rounded = np.where(
-            np.abs(minima.x - edge) < solver.eps**0.5 * np.abs(centre.x - edge), edge, rounded
-        )
+        is_beside = np.abs(minima.x - edge) < solver.eps**0.5 * np.abs(centre.x - edge)
+        rounded = np.where(is_beside, edge, rounded)
     suspect = minima.usable & np.any(rounded != minima.x, axis=1)
     if not suspect.any():
         return minima
     ends, near = minima.take(suspect), centre.take([0] * suspect.sum())
     beside = solver.solve(np.eye(len(suspect))[suspect], rounded[suspect], near=near, budget=0)
     rise = ends.f - centre.f
-    fell = (ends.f - beside.f > 0.5 * rise) & (rise > 1e3 * solver.eps * np.abs(centre.f))
+    is_real = rise > _POLE_RISE * solver.eps * np.abs(centre.f)
+    fell = is_real & (ends.f - beside.f > _POLE_FALL * rise)
     return minima.put(suspect, ends.failed(fell.any(axis=1), Status.UNBOUNDED))
 
 
@@ -141,7 +159,7 @@ def search_box(solver: Solver, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The bounds where they are finite and not vast; else around the points known so far."""
     low, high = x.min(axis=0), x.max(axis=0)
     lower, upper = map(np.asarray, solver.problem.bounds or (-np.inf, np.inf))
-    is_near = upper - lower <= 100 * max(np.max(np.abs(x)), np.max(high - low))
+    is_near = upper - lower <= _VAST * max(np.max(np.abs(x)), np.max(high - low))
     margin = np.where(is_near, np.inf, high - low)
     return np.clip(low - margin, lower, upper), np.clip(high + margin, lower, upper)
 
@@ -168,15 +186,13 @@ def _cut(solver: Solver, ends: Found, endless: np.ndarray, minima: Found) -> Fou
                 moved = moved.put(np.arange(len(moved)) == row, reached)
         moved = near.unless(moved.usable, moved)
         ends = ends.put(endless, moved)
-        first, before = ends if first is None else first, solver.scale
-        rescale(solver, ends)
-        change = np.ptp(np.log(solver.scale / before))
+        first, change = ends if first is None else first, rescale(solver, ends)
         if failed:
             break
-        if change < 0.05:
+        if change < _SETTLED:
             return ends
     assert first is not None
-    is_settling = not failed and change < 0.5
+    is_settling = not failed and change < _SETTLING
     rescale(solver, ends if is_settling else first)
     return ends if is_settling else first
 
@@ -185,22 +201,22 @@ def _approach(solver: Solver, objective: int, near: Found, failed: Found) -> Fou
     """The farthest point that can be solved on the way from `near` to a `failed` end."""
     m = len(solver.scale)
     if failed.status[0] == Status.UNBOUNDED or not np.isfinite(failed.f).all():
-        weights = _leaning(np.eye(m)[[objective]], CUT)  # With these, it goes a few ranges on.
-        return solver.solve(weights, near.x, near=near, target=near.f, sharpness=2.0)
-    shares = np.array([[0.9], [0.7], [0.5], [0.3], [0.1], [0.03], [0.01]])
+        weights = _leaning(np.eye(m)[[objective]], CUT)
+        return solver.solve(weights, near.x, near=near, target=near.f, sharpness=_ONWARD_SHARPNESS)
+    shares = np.array(_WAYPOINTS)[:, None]
     targets, starts = (a + shares * (b - a) for a, b in [(near.f, failed.f), (near.x, failed.x)])
     distances = np.linalg.norm((targets - near.f) / solver.scale, axis=1)
     tried = solver.solve(
         np.ones((len(shares), m)), starts, near=near.take([0] * len(shares)), target=targets,
-        sharpness=16 / (distances + solver.eps), budget=TRIAL_STEPS,
+        sharpness=_WAYPOINT_GRIP / (distances + solver.eps), budget=TRIAL_STEPS,
     )  # fmt: skip
     tried = near.then(tried.take(tried.usable))
     return tried.take([np.argmin(tried.f[:, objective])])
 
 
 def tie_breaks(solver: Solver) -> list[float]:
-    """Falling shares for the other objectives. The last is about as small as precision allows."""
-    return [1e-2, 1e-4, 1e-6] if solver.eps < 1e-10 else [3e-2, 1e-3]
+    """Falling shares for the other objectives."""
+    return _LADDERS["double" if solver.eps < _DOUBLE else "single"]
 
 
 def descend_ladder(
@@ -215,22 +231,20 @@ def descend_ladder(
 
 def _break_ties(solver: Solver, ends: Found, finite: np.ndarray) -> Found:
     """Of an objective's minimisers, take the one that is best in the other objectives."""
-    m = len(finite)
-    for _ in range(3 * finite.any()):
+    shares, own = tie_breaks(solver), np.eye(len(finite), dtype=bool)[finite]
+    for _ in range(_TIE_ROUNDS * finite.any()):
         near = ends.take(finite)
-        shares, own = tie_breaks(solver), np.eye(m, dtype=bool)[finite]
         leaning = descend_ladder(solver, own, near, shares)
         moved = descend_ladder(solver, own, leaning, [0.0])
         # That last solve can drift among equal minimisers, and lose much for no gain.
         change = (moved.f - leaning.f) / solver.scale
         gain, loss = -change[own], change.max(axis=1)
-        moved = moved.unless((loss > 5 * shares[-1]) & (gain < 1e-3 * shares[-1] * loss), leaning)
+        drifted = (loss > _DRIFT_LOSS * shares[-1]) & (gain < _DRIFT_GAIN * shares[-1] * loss)
+        moved = moved.unless(drifted, leaning)
         # And on a concave front, the others' share can carry the point to another minimum.
-        slack = 1e3 * shares[-1] ** 2 * solver.scale[finite] + moved.blur + near.blur
+        slack = _TIE_SLACK * shares[-1] ** 2 * solver.scale[finite] + moved.blur + near.blur
         moved = moved.unless((moved.f - near.f)[own] > slack, near)
         ends = ends.put(finite, moved)
-        before = solver.scale
-        rescale(solver, ends)
-        if np.ptp(np.log(solver.scale / before)) < np.log(10):
+        if rescale(solver, ends) < np.log(_RESCALED):
             break
     return ends

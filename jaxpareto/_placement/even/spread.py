@@ -12,12 +12,15 @@ from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.surface import spread_over_surface
 from jaxpareto._result.status import Status
 
+_APART = 1e-2  # Ends that differ by this share of x's size are different minimisers.
+_MANY_FAILURES = 0.1  # A surface makes up for fewer than this share of failed solves.
+
 
 class Spread(NamedTuple):
     points: Found
-    piece: np.ndarray | None
     cuts: dict[int, Status]  # For each objective whose end was cut, why it has no minimiser.
-    failures: int  # Of solves that may have left a hole in the front.
+    piece: np.ndarray | None = None
+    failures: int = 0  # Of solves that may have left a hole in the front.
     is_drowned: bool = False  # Whether the objectives' rounding error hides a front that exists.
 
 
@@ -25,30 +28,22 @@ def spread(solver: Solver, count: int, first_solver: Any) -> Spread:
     with np.errstate(invalid="ignore", over="ignore"):  # Failed solves hold NaN.
         ends = corners.find_ends(solver, first_solver)
         if not ends.points.usable.any():
-            return Spread(ends.points.take(slice(count)), None, {}, 0)
+            return Spread(ends.points.take(slice(count)), cuts={})
         cuts = {int(i): Status(int(ends.status[i])) for i in np.flatnonzero(ends.cut)}
         known = ends.points.then(ends.others)
-        if (ideal := _ideal_point(solver, known)) is not None:
-            apart = np.ptp(ends.points.x, axis=0) > 1e-2 * np.abs(ends.points.x).max()
-            return Spread(known.take([ideal]), None, cuts, 0, bool(apart.any()))
+        is_least = known.f - known.f.min(axis=0) <= corners.resolution(solver, known)
+        if len(ideal := np.flatnonzero(is_least.all(axis=1))):  # It minimises every objective.
+            apart = np.ptp(ends.points.x, axis=0) > _APART * np.abs(ends.points.x).max()
+            return Spread(known.take(ideal[:1]), cuts, is_drowned=bool(apart.any()))
         pool = Pool(solver, ends.points)
         _add_seeds(pool, ends)
         if len(solver.scale) == 2:
             rows, piece = spread_along_curve(pool, count, ends.is_rugged)
             failures = pool.failures if piece.any() else 0
-            return Spread(pool.points.take(rows), piece.astype(np.int32), cuts, failures)
+            return Spread(pool.points.take(rows), cuts, piece.astype(np.int32), failures)
         rows = spread_over_surface(pool, count, bool(cuts), ends.is_rugged)
-        failures = pool.failures if pool.failures > 0.1 * len(pool) else 0
-        return Spread(pool.points.take(rows), None, cuts, failures)
-
-
-def _ideal_point(solver: Solver, known: Found) -> int | None:
-    """A row that minimises every objective at once."""
-    for row in range(len(known.f)):
-        excess = known.f[row] - known.f.min(axis=0)
-        if np.all(excess <= corners.resolution(solver, known)):
-            return row
-    return None
+        failures = pool.failures if pool.failures > _MANY_FAILURES * len(pool) else 0
+        return Spread(pool.points.take(rows), cuts, failures=failures)
 
 
 def _add_seeds(pool: Pool, ends: corners.Ends) -> None:
@@ -62,10 +57,8 @@ def _add_seeds(pool: Pool, ends: corners.Ends) -> None:
         favoured = ~np.eye(m, dtype=bool)
         for start in (np.asarray(solver.problem.start), ends.points.x.mean(axis=0)):
             found = solver.solve(favoured + shares[0], start)
-            if found.usable.any():
-                rows = found.usable
-                seeds = seeds.then(
-                    corners.descend_ladder(solver, favoured[rows], found.take(rows), shares[1:])
-                )
+            if (rows := found.usable).any():
+                found = corners.descend_ladder(solver, favoured[rows], found.take(rows), shares[1:])
+                seeds = seeds.then(found)
     beyond_cut = np.any(seeds.f[:, ends.cut] < ends.points.f.diagonal()[ends.cut], axis=1)
     pool.add(seeds.take(~beyond_cut))

@@ -1,18 +1,40 @@
 """Three or more objectives: even out points on a model of the front, and solve for them."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxpareto._placement.even.cover import Mixes, Voids, grow, members, neighbours
-from jaxpareto._placement.even.pool import Pool
+from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, grow, members, neighbours
+from jaxpareto._placement.even.pool import TINY, Pool
 from jaxpareto._placement.even.rivals import contest
 
-_LEAST_COVER = 40
-_SAMPLES_PER_POINT = 30
-_RELAXATIONS = 24
-_SWAP_EVERY = 4
+_LEAST_COVER = 40  # Fewer points would not show the front's shape.
+_END_DECIMALS = 4  # Scaled values that agree this far tie, so that the first of them is the end.
+_SAMPLES_PER_POINT, _LEAST_POINTS = 30, 100  # The model must be much finer than the spacing.
+_MODEL_NEIGHBOURS = 3  # Per objective: enough for triangles on every side of a point.
+_LONGEST_EDGE = 3  # In usual edges. A longer one may span a gap.
+_EDGE_EVERY = 3  # One sample in this many lies on an edge, so that the rim has some.
+_CROWDED = 0.5  # In spacings. Of two solved points this close, one is replaced.
+
+_RELAXATIONS = 24  # A fixed number of turns, as the points never come quite to rest.
+_REPELLERS = 2  # Neighbours that push a point, per objective: about one on each side.
+_STEEPNESS = 4  # Repulsion falls with this power of distance, so that the nearest rule.
+_CLOSEST = 1e-3  # In spacings. Keeps the repulsion of coincident points finite.
+_STEP = 0.2  # In spacings, at full force: short, so that points do not leap past each other.
+_SLACK = 0.12  # In spacings, off the samples. Small moves add up, where snapping would undo them.
+_PRESSED, _PUSH = 0.35, 0.5  # A force left this large marks the rim; aim on by push·force spacings.
+_SWAP_EVERY, _SWAP_ONE_IN = 4, 8  # Turns, and points, per leap: repulsion must smooth each over.
+_HOLE_STRIDE = 3  # One sample in this many is enough to find the holes.
+_WORTH_A_LEAP = 0.9  # A hole needs this share of a point's own room for the point to move there.
+
+
+class _Relaxed(NamedTuple):
+    targets: np.ndarray
+    samples: np.ndarray  # The row of the sample nearest to each.
+    outward: np.ndarray  # A push for those pressed against the rim.
+    spacing: float
 
 
 def spread_over_surface(pool: Pool, count: int, is_cut: bool, is_rugged: bool) -> np.ndarray:
@@ -29,21 +51,19 @@ def spread_over_surface(pool: Pool, count: int, is_cut: bool, is_rugged: bool) -
     if len(cover) < 2 or count <= len(ends):
         return cover[ends[:count]]
 
-    mixes = _samples(f, voids, rng, _SAMPLES_PER_POINT * max(count, 100) // len(f) + 1)
-    samples = mixes.of(f)
-    start = f[_thin(f, count, ends)]
-    targets, chosen, outward, spacing = _relax(start, len(ends), samples)
-    mixes, pushed = mixes.take(chosen), np.asarray(outward.any(axis=1) & (not is_cut))
-    targets[pushed] += outward[pushed]
-    weights = mixes.of(pool.weights(cover))
-    new = pool.aim(targets, weights, spacing, cover[mixes.parents], mixes.shares, ~pushed)
-    rows = _fill_up(pool, np.append(cover[ends], new), count, spacing, is_cut)
+    mixes = _samples(f, voids, rng, _SAMPLES_PER_POINT * max(count, _LEAST_POINTS) // len(f) + 1)
+    even = _relax(f[_thin(f, count, ends)], len(ends), mixes.of(f))
+    mixes, pushed = mixes.take(even.samples), np.asarray(even.outward.any(axis=1) & (not is_cut))
+    even.targets[pushed] += even.outward[pushed]
+    weights, parents = mixes.of(pool.weights(cover)), cover[mixes.parents]
+    new = pool.aim(even.targets, weights, even.spacing, parents, mixes.shares, insist=~pushed)
+    rows = _fill_up(pool, np.append(cover[ends], new), count, even.spacing, is_cut)
     return rows[np.lexsort(pool.points.f[rows].T[::-1])]
 
 
 def _ends(f: np.ndarray) -> np.ndarray:
     """The rows at which an objective is least or greatest, of a cover that lists the ends first."""
-    rounded = np.round(f, 4)
+    rounded = np.round(f, _END_DECIMALS)
     spacing = neighbours(f, 1)[0].mean() if len(f) > 1 else 0
     least = list(dict.fromkeys(np.argmin(rounded, axis=0)))
     for row in np.argmax(rounded, axis=0):
@@ -54,14 +74,13 @@ def _ends(f: np.ndarray) -> np.ndarray:
 
 def _samples(f: np.ndarray, voids: Voids, rng: np.random.Generator, each: int) -> Mixes:
     """A dense model of the front: points on edges and in triangles between neighbours."""
-    distances, near = neighbours(f, 3 * f.shape[1])
+    distances, near = neighbours(f, _MODEL_NEIGHBOURS * f.shape[1])
     own = np.repeat(np.arange(len(f)), each)[:, None]
-    # An edge far longer than the usual ones may span a gap.
-    usual = np.quantile(distances[:, min(1, near.shape[1] - 1)], 0.75)
-    reach = np.maximum(np.sum(distances <= 3 * usual, axis=1), 1)[own]
+    usual = np.quantile(distances[:, min(1, near.shape[1] - 1)], USUAL)
+    reach = np.maximum(np.sum(distances <= _LONGEST_EDGE * usual, axis=1), 1)[own]
     parents = np.hstack([own, near[own, (rng.random((len(own), 2)) * reach).astype(int)]])
     shares = rng.exponential(size=(len(own), 3))
-    shares[::3, 2] = 0
+    shares[::_EDGE_EVERY, 2] = 0
     shares[::each, 1:] = 0
     mixes = Mixes(parents, shares / shares.sum(axis=1, keepdims=True))
     return mixes.take((voids.clearance(mixes.of(f)) >= 0) | (shares[:, 1] == 0))
@@ -76,31 +95,25 @@ def _thin(f: np.ndarray, count: int, first: np.ndarray) -> np.ndarray:
     return np.array(chosen)
 
 
-def _relax(
-    points: np.ndarray, fixed: int, samples: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Let all but the first `fixed` points repel each other, while they keep to the samples.
-
-    Returns them, each one's sample, a push outward for those pressed against the rim, and the
-    spacing.
-    """
+def _relax(points: np.ndarray, fixed: int, samples: np.ndarray) -> _Relaxed:
+    """Let all but the first `fixed` points repel each other, while they keep to the samples."""
     tree = KDTree(samples, balanced_tree=False)
     for turn in range(_RELAXATIONS):
         if turn % _SWAP_EVERY == 0:
-            points = _move_into_holes(points, fixed, samples[turn // _SWAP_EVERY % 3 :: 3])
-        distances, near = neighbours(points, 2 * points.shape[1])
+            some = samples[turn // _SWAP_EVERY % _HOLE_STRIDE :: _HOLE_STRIDE]
+            points = _move_into_holes(points, fixed, some)
+        distances, near = neighbours(points, _REPELLERS * points.shape[1])
         spacing = float(distances[:, 0].mean())
-        distances, near = np.maximum(distances[fixed:], 1e-3 * spacing), near[fixed:]
+        distances, near = np.maximum(distances[fixed:], _CLOSEST * spacing), near[fixed:]
         away = (points[fixed:, None] - points[near]) / distances[:, :, None]
-        strengths = (spacing / distances) ** 4
+        strengths = (spacing / distances) ** _STEEPNESS
         force = np.einsum("pk,pkm->pm", strengths, away) / strengths.sum(axis=1, keepdims=True)
-        moved = points[fixed:] + 0.2 * spacing * force
+        moved = points[fixed:] + _STEP * spacing * force
         off, chosen = tree.query(moved)
-        # Small moves add up, where snapping each time would undo them.
-        slack = np.minimum(0.12 * spacing / (off + 1e-300), 1)[:, None]
+        slack = np.minimum(_SLACK * spacing / (off + TINY), 1)[:, None]
         points = np.vstack([points[:fixed], samples[chosen] + slack * (moved - samples[chosen])])
-    pressed = np.linalg.norm(force, axis=1, keepdims=True) > 0.35
-    return points[fixed:], chosen, np.where(pressed, 0.5 * spacing * force, 0), spacing
+    pressed = np.linalg.norm(force, axis=1, keepdims=True) > _PRESSED
+    return _Relaxed(points[fixed:], chosen, np.where(pressed, _PUSH * spacing * force, 0), spacing)
 
 
 def _move_into_holes(points: np.ndarray, fixed: int, samples: np.ndarray) -> np.ndarray:
@@ -110,9 +123,9 @@ def _move_into_holes(points: np.ndarray, fixed: int, samples: np.ndarray) -> np.
     distances, near = neighbours(points, 2)
     crowding = distances.mean(axis=1)
     crowding[:fixed] = np.inf
-    for _ in range(len(points) // 8 + 1):
+    for _ in range(len(points) // _SWAP_ONE_IN + 1):
         row, hole = np.argmin(crowding), np.argmax(room)
-        if room[hole] <= 0.9 * crowding[row]:
+        if room[hole] <= _WORTH_A_LEAP * crowding[row]:
             break
         points[row] = samples[hole]
         crowding[[row, *near[row]]] = np.inf
@@ -123,7 +136,7 @@ def _move_into_holes(points: np.ndarray, fixed: int, samples: np.ndarray) -> np.
 def _fill_up(pool: Pool, rows: np.ndarray, count: int, spacing: float, is_cut: bool) -> np.ndarray:
     """Replace the rows that failed, are dominated or crowd another by the best of the rest."""
     rows = rows[np.isin(rows, pool.nondominated())]
-    crowded = KDTree(pool.scaled(rows)).query_pairs(spacing / 2, output_type="ndarray")[:, 1]
-    rows = np.delete(rows, crowded)
+    crowded = KDTree(pool.scaled(rows)).query_pairs(_CROWDED * spacing, output_type="ndarray")
+    rows = np.delete(rows, crowded[:, 1])
     candidates = np.append(rows, np.setdiff1d(members(pool, is_cut), rows))
     return candidates[_thin(pool.scaled(candidates), count, np.arange(len(rows)))]
