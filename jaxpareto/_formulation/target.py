@@ -40,7 +40,7 @@ def toward_target(problem: Problem, aim: Aim) -> Family:
 
     return Family(
         terms, problem.bounds, problem.equalities, problem.inequalities,
-        problem.program.has_custom_vjp, problem.program.footprint,
+        problem.program.mode, problem.program.footprint,
         gauge=lambda outputs: 1 / jnp.sum(outputs[m:]),
         roughness=aim.sharpness * jnp.max(offset),
     )  # fmt: skip

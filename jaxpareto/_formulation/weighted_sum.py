@@ -14,5 +14,5 @@ def weighted_sum(problem: Problem) -> Family:
 
     return Family(
         terms, problem.bounds, problem.equalities, problem.inequalities,
-        problem.program.has_custom_vjp, problem.program.footprint,
+        problem.program.mode, problem.program.footprint,
     )  # fmt: skip

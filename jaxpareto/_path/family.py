@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxpareto._problem.derivatives import Mode
+
 
 class Point(NamedTuple):
     """A subproblem evaluated at x, with multipliers y."""
@@ -35,7 +37,7 @@ class Family:
     bounds: tuple[Array, Array] | None
     equalities: int
     inequalities: int
-    reverse_mode_only: bool
+    mode: Mode
     footprint: int  # The size of the largest value that one evaluation computes.
     # Outputs -> the factor that turns the gradient and multipliers into the user's units.
     gauge: Callable[[Array], Array] | None = None

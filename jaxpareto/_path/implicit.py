@@ -93,14 +93,14 @@ def _tangent(
 ) -> tuple[Array, ...]:
     """How x, y, the outputs and the gradient move as the inputs do."""
     family = family_of(inputs[0])
-    reverse_only = family.reverse_mode_only
+    mode = family.mode
 
     def conditions(at: tuple[Any, Array, Array]) -> tuple[Array, Array, Array]:
         (arrays, theta), x, y = at
         point = family_of(arrays).evaluate(x, y, theta)
         return point.gradient, point.constraints, point.outputs
 
-    respond = linearize(conditions, (inputs, x, y), reverse_only)
+    respond = linearize(conditions, (inputs, x, y), mode)
     arrays, frozen_theta = lax.stop_gradient(inputs)
     frozen = family_of(arrays)
     point = frozen.evaluate(*lax.stop_gradient((x, y)), frozen_theta)
@@ -120,7 +120,7 @@ def _tangent(
     def optimality(joint: Array) -> Array:
         return jnp.concatenate(conditions((inputs, joint[:n], joint[n:]))[:2])
 
-    bend = linearize(optimality, jnp.concatenate([x, y]), reverse_only)
+    bend = linearize(optimality, jnp.concatenate([x, y]), mode)
 
     def apply(joint: Array) -> Array:
         return jnp.where(movable, bend(jnp.where(movable, joint, 0)), joint)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxpareto._linalg.equilibrate import PROBES, equilibrate
 from jaxpareto._path.family import Family, Point, largest
-from jaxpareto._problem.derivatives import fits_in_memory, linearize, on_each_axis
+from jaxpareto._problem.derivatives import Mode, fits_in_memory, linearize, on_each_axis
 
 
 class Survey(NamedTuple):
@@ -66,12 +66,16 @@ def dense_model(family: Family, point: Point, theta: Array, size: Array) -> Mode
         at = family.evaluate(joint[:n], point.y, joint[n:])
         return at.gradient, at.constraints
 
-    if not (k or family.reverse_mode_only) and fits_in_memory(n + q, family.footprint):
+    if (
+        not k
+        and family.mode is Mode.FORWARD_OVER_REVERSE
+        and fits_in_memory(n + q, family.footprint)
+    ):
         blocks, _ = jax.hessian(family.lagrangian, (0, 2), has_aux=True)(point.x, point.y, theta)
         hessian, rate, bottom = blocks[0][0].T, blocks[0][1].T, jnp.zeros((n + q, 0), theta.dtype)
     else:
         joint = jnp.concatenate([point.x, theta])
-        linear = linearize(first_order, joint, family.reverse_mode_only)
+        linear = linearize(first_order, joint, family.mode)
         top, bottom = on_each_axis(linear, joint, family.footprint)
         hessian, rate, bottom = top[:n], top[n:], _finite(bottom)
     survey = Survey(point.x, theta, _finite(hessian), _finite(rate))
@@ -79,9 +83,7 @@ def dense_model(family: Family, point: Point, theta: Array, size: Array) -> Mode
 
 
 def hessian_product(family: Family, point: Point, theta: Array) -> Callable[[Array], Array]:
-    linear = linearize(
-        lambda x: family.evaluate(x, point.y, theta).gradient, point.x, family.reverse_mode_only
-    )
+    linear = linearize(lambda x: family.evaluate(x, point.y, theta).gradient, point.x, family.mode)
     return lambda vector: _finite(linear(vector))
 
 
@@ -96,7 +98,7 @@ def take_survey(
     linear = linearize(
         lambda theta: family.evaluate(point.x, point.y, theta).gradient,
         theta,
-        family.reverse_mode_only,
+        family.mode,
     )
     rate = _finite(on_each_axis(linear, theta, 16 * family.footprint))
     return Survey(point.x, theta, diagonal, rate), PROBES * rounds + len(theta)

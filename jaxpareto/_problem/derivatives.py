@@ -1,6 +1,7 @@
 """Derivatives that work on any JAX function, within a budget of memory."""
 
 from collections.abc import Callable
+from enum import Enum, auto
 from typing import Any
 
 import jax
@@ -11,9 +12,16 @@ from jax import Array, lax
 _MEMORY_BUDGET = 2**25
 
 
-def linearize(function: Callable[[Any], Any], at: Any, reverse_only: bool) -> Callable[[Any], Any]:
-    """The derivative as a linear map. A `custom_vjp` has no forward mode, so transpose twice."""
-    if not reverse_only:
+class Mode(Enum):
+    """How a gradient can be differentiated."""
+
+    FORWARD_OVER_REVERSE = auto()
+    REVERSE_TWICE = auto()  # A `custom_vjp` has no forward mode.
+
+
+def linearize(function: Callable[[Any], Any], at: Any, mode: Mode) -> Callable[[Any], Any]:
+    """The derivative of `function`, which computes a gradient, as a linear map."""
+    if mode is Mode.FORWARD_OVER_REVERSE:
         return jax.linearize(function, at)[1]
     value, pull = jax.vjp(function, at)
     push = jax.vjp(lambda cotangent: pull(cotangent)[0], value)[1]

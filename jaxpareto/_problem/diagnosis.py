@@ -28,13 +28,14 @@ def refuse_bad_start(
     def objective(index: int, x: Any) -> Array:
         return Objectives(objectives).values(x, args)[index]
 
+    def joined(constraints: Any, kind: str, x: Any) -> Array:
+        return jnp.concatenate([start[:0], *constraint_values(constraints, kind, x, args)])
+
     functions: dict[str, Callable[[Any], Array]] = {
         f"Objective {name!r}": partial(objective, index) for index, name in enumerate(problem.names)
     }
     for kind, constraints in (("eq", eq), ("ineq", ineq)):
-        functions[f"A constraint in {kind}"] = partial(
-            constraint_values, constraints, kind, args=args
-        )
+        functions[f"A constraint in {kind}"] = partial(joined, constraints, kind)
     for who, function in functions.items():
         values = np.ravel(function(x))
         if not np.isfinite(values).all():

@@ -17,10 +17,6 @@ _USE_WHERE = (
     "Write jnp.where(condition, a, b) for `if`, and jnp.maximum or jnp.minimum for max or min."
 )
 
-# Under `jit`, these are traced once and not at every call.
-_stack = jax.jit(jnp.stack, inline=True)
-_nothing = jax.jit(lambda dtype: jnp.zeros(0, dtype), static_argnums=0, inline=True)
-
 
 class UntraceableError(TypeError):
     """A function needs a concrete value where JAX has only a traced one."""
@@ -42,9 +38,6 @@ class Objectives:
         for name, function in _named(objectives):
             if not callable(function):
                 raise TypeError(f"Objective {name!r} must be a function, not {function!r:.60}.")
-
-    def __call__(self, x: Any, args: tuple[Any, ...]) -> Array:
-        return _stack(self.values(x, args))
 
     def values(self, x: Any, args: tuple[Any, ...]) -> list[Array]:
         if callable(self._source):
@@ -125,8 +118,8 @@ def _scalar(value: Any, who: str) -> Array:
     return array.reshape(()) if array.ndim else array
 
 
-def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) -> Array:
-    """The values of `eq` or `ineq` (None, a function, or a list or dict of them), end to end."""
+def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) -> list[Array]:
+    """The values of `eq` or `ineq` (None, a function, or a list or dict of them), as vectors."""
     if functions is None or isinstance(functions, list | tuple):
         functions = dict(enumerate(functions or []))
     if isinstance(functions, Mapping):
@@ -146,4 +139,4 @@ def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) 
                     f"{who} returns True or False. Return a number: a - b for a <= b or a == b."
                 )
             values.append(_real(leaf, who).ravel())
-    return jnp.concatenate(values) if values else _nothing(working_dtype())
+    return values

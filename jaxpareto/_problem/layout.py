@@ -65,7 +65,8 @@ class Layout:
         leaves, start = [], 0
         for shape in self.shapes:
             stop = start + math.prod(shape)
-            leaves.append(flat[..., start:stop].reshape(flat.shape[:-1] + shape))
+            part = flat if len(self.shapes) == 1 else flat[..., start:stop]  # Slow to trace.
+            leaves.append(part.reshape(flat.shape[:-1] + shape))
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 

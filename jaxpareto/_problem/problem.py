@@ -12,8 +12,10 @@ from jax import Array, lax
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.layout import Layout, flatten_start, working_dtype
-from jaxpareto._problem.program import Program, stage
+from jaxpareto._problem.program import Program, program_of
+from jaxpareto._problem.structure import Degrees
 
+# Below this many entries, a matrix's index arithmetic costs less than a kernel of its own.
 _LARGE = 10_000
 _STATIC = {"static": True}
 
@@ -23,19 +25,27 @@ _STATIC = {"static": True}
 class Problem:
     start: Array
     bounds: tuple[Array, Array] | None
-    constants: list[Array]  # The arrays in `args`, and those that the functions capture.
+    constants: list[Array]  # What the functions capture, the numbers in their text, and `args`.
     program: Program = field(metadata=_STATIC)
     layout: Layout = field(metadata=_STATIC)
     names: tuple[str, ...] = field(metadata=_STATIC)
     equalities: int = field(metadata=_STATIC)
     inequalities: int = field(metadata=_STATIC)
 
+    @property
+    def degrees(self) -> Degrees:
+        degrees, count = self.program.degrees, len(self.names)
+        return Degrees(tuple(degrees[:count]), max(degrees[count:], default=0))
+
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The objectives, and the constraints with the equalities first."""
-        objectives, equalities, inequalities = self.program(self.constants, x)
-        if not (self.equalities and self.inequalities):
-            return objectives, equalities if self.equalities else inequalities
-        return objectives, jnp.concatenate([equalities, inequalities])
+        objectives, constraints = self.separately(x)
+        return jnp.stack(objectives), constraints
+
+    def separately(self, x: Array) -> tuple[list[Array], Array]:
+        """The same with each objective apart, so that one can be differentiated alone."""
+        outputs, count = self.program(*self.constants, x), len(self.names)
+        return outputs[:count], jnp.concatenate(outputs[count:] or [jnp.zeros(0, x.dtype)])
 
 
 def build_problem(
@@ -46,25 +56,23 @@ def build_problem(
     functions = Objectives(objectives)
     layout, start = flatten_start(x0)
     flat_bounds = flatten_bounds(bounds, layout)
+    counts = [0, 0]  # Of equalities and inequalities, known once traced.
 
     def evaluate(flat: Array, args: tuple[Any, ...]) -> list[Array]:
         x = jax.tree.map(_materialised, layout.unflatten(flat))
-        return [
-            functions(x, args),
-            constraint_values(eq, "eq", x, args),
-            constraint_values(ineq, "ineq", x, args),
-        ]
+        values = functions.values(x, args)
+        kinds = constraint_values(eq, "eq", x, args), constraint_values(ineq, "ineq", x, args)
+        counts[:] = [sum(part.size for part in kind) for kind in kinds]
+        return [*values, *kinds[0], *kinds[1]]
 
     x = jax.ShapeDtypeStruct(start.shape, working_dtype())
-    program, constants, (_, equalities, inequalities) = _stage_with_args(evaluate, x, tuple(args))
+    program, constants = _stage_with_args(evaluate, x, tuple(args))
     if stray := program.stray_index:
         raise ValueError(
             f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "
             f"silently clamp. Check the index, and whether x0 (size {layout.size}) is too short."
         )
-    return Problem(
-        start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
-    )
+    return Problem(start, flat_bounds, constants, program, layout, functions.names, *counts)
 
 
 def _materialised(leaf: Array) -> Array:
@@ -72,25 +80,11 @@ def _materialised(leaf: Array) -> Array:
     return lax.optimization_barrier(leaf) if leaf.ndim > 1 and leaf.size > _LARGE else leaf
 
 
-def _check_reverse_mode(program: Program, constants: list[Array], x: jax.ShapeDtypeStruct) -> None:
-    def total(x: Array, constants: list[Array]) -> Array:
-        return jnp.concatenate(program(constants, x)).sum()
-
-    try:
-        if program.has_while_loop:
-            jax.eval_shape(jax.grad(total), x, constants)
-    except ValueError as error:
-        raise ValueError(
-            "An objective or constraint has a lax.while_loop, which JAX cannot take a gradient "
-            "through. Use lax.scan with a fixed length, or give the loop a jax.custom_vjp."
-        ) from error
-
-
 def _stage_with_args(
     evaluate: Callable[[Array, tuple[Any, ...]], list[Array]],
     x: jax.ShapeDtypeStruct,
     args: tuple[Any, ...],
-) -> tuple[Program, list[Array], list[int]]:
+) -> tuple[Program, list[Array]]:
     """Trace as much of `args` as the functions allow, so that new values need no compilation.
 
     An integer may be a shape or a loop's length, and any number may steer a Python `if`.
@@ -98,15 +92,15 @@ def _stage_with_args(
     """
     leaves, structure = jax.tree.flatten(args)
 
-    def attempt(traced: list[int]) -> tuple[Program, list[Array], list[int]]:
+    def attempt(traced: list[int]) -> tuple[Program, list[Array]]:
         def with_args(values: list[Array], x: Array) -> list[Array]:
             given = dict(zip(traced, values, strict=True))
             filled = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
             return evaluate(x, jax.tree.unflatten(structure, filled) if traced else args)
 
-        staged = stage(with_args, [leaves[index] for index in traced], x)
-        _check_reverse_mode(*staged[:2], x)
-        return staged
+        values = [leaves[index] for index in traced]
+        program, constants = program_of(jax.make_jaxpr(with_args)(values, x), differentiable=True)
+        return program, [*constants, *values]
 
     kinds = [_number_kind(leaf) for leaf in leaves]
     choices = [

@@ -1,0 +1,96 @@
+"""What a jaxpr shows about its function of x, the last input."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple, cast
+
+import jax.numpy as jnp
+from jax.extend import core
+
+# Linear in all their floats together. An index or a condition that depends on x is no polynomial.
+_LINEAR = {
+    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "copy"),
+    *("reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "tile", "pad"),
+    *("slice", "dynamic_slice", "gather", "dynamic_update_slice", "scatter", "scatter-add"),
+    *("concatenate", "stack", "split", "unstack", "optimization_barrier"),
+}
+
+
+class Degrees(NamedTuple):
+    """Upper bounds on the degree as a polynomial in x; `math.inf` for what may not be one."""
+
+    objectives: tuple[float, ...]
+    constraints: float  # The largest of them all.
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float]) -> list[float]:
+    known = dict(zip(jaxpr.invars, inputs, strict=True))
+
+    def read(atoms: Any) -> list[float]:
+        return [known.get(atom, 0) if isinstance(atom, core.Var) else 0 for atom in atoms]
+
+    for eqn in jaxpr.eqns:
+        operands = read(eqn.invars)
+        if any(operands) and eqn.primitive.name in ("jit", "remat2"):
+            (body,) = core.jaxprs_in_params(eqn.params)
+            known.update(zip(eqn.outvars, output_degrees(body, operands), strict=True))
+        elif any(operands):
+            known.update(dict.fromkeys(eqn.outvars, _degree(eqn, operands)))
+    return read(jaxpr.outvars)
+
+
+def _degree(eqn: Any, operands: list[float]) -> float:
+    match eqn.primitive.name:
+        case name if name in _LINEAR:
+            return max(operands)
+        case "mul" | "dot_general" | "conv_general_dilated":
+            degree = sum(operands)
+        case "div" | "convert_element_type" if not any(operands[1:]):
+            degree = operands[0]
+        case "square":
+            degree = 2 * operands[0]
+        case "integer_pow" | "pow":
+            power = float(eqn.params.get("y", getattr(eqn.invars[-1], "val", math.nan)))
+            degree = int(power) * operands[0] if power > 0 and power.is_integer() else math.inf
+        case _:
+            degree = math.inf
+    return degree if jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating) else math.inf
+
+
+def stray_index(jaxpr: core.Jaxpr) -> tuple[int, int] | None:
+    """A plain integer index that is out of range, and the axis's length. JAX would clamp it."""
+    plain: dict[Any, Any] = {}  # JAX first tests `index < 0`, and selects by that.
+    for eqn in jaxpr.eqns:
+        if eqn.primitive.name == "lt" and all(isinstance(a, core.Literal) for a in eqn.invars):
+            plain[eqn.outvars[0]] = cast(core.Literal, eqn.invars[0]).val
+        elif eqn.primitive.name == "select_n" and isinstance(eqn.invars[0], core.Var):
+            plain[eqn.outvars[0]] = plain.get(eqn.invars[0])
+        elif eqn.primitive.name == "dynamic_slice":
+            array, *starts = eqn.invars
+            for start, length in zip(starts, getattr(array.aval, "shape", ()), strict=False):
+                index = plain.get(start) if isinstance(start, core.Var) else None
+                if index is not None and not -length <= index < length:
+                    return int(index), length
+    return None
+
+
+def footprint(jaxpr: core.Jaxpr) -> int:
+    """The size of the largest value that depends on x. It guides the size of batches."""
+    varying, largest = {jaxpr.invars[-1]}, _size(jaxpr.invars[-1])
+    for eqn in jaxpr.eqns:
+        if any(isinstance(var, core.Var) and var in varying for var in eqn.invars):
+            varying.update(eqn.outvars)
+            inner = [e for jaxpr in core.jaxprs_in_params(eqn.params) for e in equations(jaxpr)]
+            values = [var for each in (eqn, *inner) for var in each.outvars]
+            largest = max([largest, *map(_size, values)])
+    return largest
+
+
+def _size(var: core.Var) -> int:
+    return getattr(var.aval, "size", 0)
