@@ -1,5 +1,6 @@
 """Run a call that gives `weights`: whole under a transformation, else in watched stages."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxpareto._placement import weights as placement
 from jaxpareto._placement.devices import Devices
 from jaxpareto._problem.layout import is_staged_out, is_traced
 from jaxpareto._problem.problem import Problem
+from jaxpareto._problem.program import stage
 from jaxpareto._result.front import Front
 
 
@@ -25,7 +27,10 @@ def sweep_weights(
     progress: bool | None,
 ) -> Front:
     weights, valid = arguments.check_weights(weights, problem)
-    plan = placement.choose_plan(settings, weights.shape, first_solver, devices)
+    if first_solver is not None:
+        guess = stage(placement.first_guess, first_solver, problem, settings.tol, weights[0])
+        settings = replace(settings, first_guess=guess)
+    plan = placement.choose_plan(settings, weights.shape, devices)
     job = placement.make_job(plan, problem, settings, weights)
     if is_traced(job) or is_staged_out():
         rows, counts = placement.solve_whole(plan, job)

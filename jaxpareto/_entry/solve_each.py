@@ -25,7 +25,7 @@ def solve_each(
 
     With `optax.sgd` this is the paper's Multi-GD, the baseline that `trace` improves on. The
     other arguments are those of `trace`. With `tol` given it looks at gradients alone, so it
-    cannot tell a saddle from a minimum. Each new optimiser object compiles anew, so reuse one.
+    cannot tell a saddle from a minimum.
     """
     problem = build_problem(objectives, x0, args)
     settings = arguments.check_settings(problem, tol, max_steps, "euler-newton", "auto")

@@ -16,6 +16,7 @@ class Settings:
     # Off, the engine is Algorithm 1: Euler prediction, and a new Hessian at every Newton step.
     tuned: bool = field(metadata={"static": True})
     matrix_free: bool = field(metadata={"static": True})
+    first_guess: Any = None  # The user's first solver, staged.
 
 
 NEWTON_STEPS = 3  # Their place in `counts`.

@@ -1,6 +1,5 @@
 """The paper's baseline, Multi-GD: every weighted sum solved afresh from the same start."""
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,29 +8,41 @@ from jax import Array, lax
 
 from jaxpareto._formulation.weighted_sum import weighted_sum
 from jaxpareto._path.corrector import correct
-from jaxpareto._path.descent import descend
+from jaxpareto._path.descent import Descent, descend
 from jaxpareto._path.family import Point
 from jaxpareto._path.implicit import differentiable
 from jaxpareto._path.progress import Solutions, first_anchor, point_row
 from jaxpareto._path.settings import Settings, counts
 from jaxpareto._problem.problem import Problem
+from jaxpareto._problem.program import Staged, stage
 from jaxpareto._result.status import Status
 
 _CHECK_STEPS = 3
 
 
-@partial(jax.jit, static_argnums=0)
+def _descend(optimizer: Any, problem: Problem, settings: Settings, theta: Array) -> Descent:
+    return descend(
+        weighted_sum(problem), optimizer, problem.layout, theta, problem.start, settings.tol,
+        settings.max_steps, keep_best=False,
+    )  # fmt: skip
+
+
 def descend_each(
     optimizer: Any, problem: Problem, settings: Settings, weights: Array
+) -> tuple[Solutions, Array]:
+    descent = stage(_descend, optimizer, problem, settings, weights[0])
+    return _descend_each(descent, problem, settings, weights)
+
+
+@jax.jit
+def _descend_each(
+    descent: Staged, problem: Problem, settings: Settings, weights: Array
 ) -> tuple[Solutions, Array]:
     frozen, settings, thetas = lax.stop_gradient((problem, settings, weights))
     family, start = weighted_sum(frozen), frozen.start
 
     def solve(theta: Array) -> tuple[Solutions, Array]:
-        at = descend(
-            family, optimizer, frozen.layout, theta, start, settings.tol, settings.max_steps,
-            keep_best=False,
-        )  # fmt: skip
+        at = descent(frozen, settings, theta)
         point = Point(at.x, start[:0], at.value, start[:0], at.gradient, at.outputs)
         done = counts(gradients=at.gradients)
         if settings.tol is None:

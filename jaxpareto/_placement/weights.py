@@ -35,18 +35,15 @@ class Plan:
     """What a sweep is compiled for, besides the problem."""
 
     sweep: ModuleType
-    first_solver: Any
     devices: Devices
 
 
-def choose_plan(
-    settings: Settings, shape: tuple[int, ...], first_solver: Any, devices: Devices
-) -> Plan:
+def choose_plan(settings: Settings, shape: tuple[int, ...], devices: Devices) -> Plan:
     rows, objectives = shape[0] / len(devices or [None]), shape[1]
     chosen: ModuleType = sweep
     if settings.tuned and rows > _FEW_ROWS:
         chosen = patches if objectives > 2 and not settings.matrix_free else skeleton
-    return Plan(chosen, first_solver, devices)
+    return Plan(chosen, devices)
 
 
 class Job(NamedTuple):
@@ -111,7 +108,9 @@ def _on_each_part(plan: Plan, job: Job, function: Callable[..., Any]) -> Any:
 def _begin_part(
     plan: Plan, problem: Problem, settings: Settings, weights: Array
 ) -> tuple[Route, Progress]:
-    start, done = first_guess(problem, settings, plan.first_solver, weights[0])
+    start, done = problem.start, counts()
+    if settings.first_guess is not None:
+        start, done = settings.first_guess(problem, settings.tol, weights[0])
     route = route_through(weights, start, plan.sweep is patches)
     progress = plan.sweep.begin(weighted_sum(problem), settings, route)
     return route, progress._replace(counts=done)
@@ -142,15 +141,10 @@ def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Any) 
     )
 
 
-@partial(jax.jit, static_argnums=2, inline=True)
-def first_guess(
-    problem: Problem, settings: Settings, optimizer: Any, weights: Array
-) -> tuple[Array, Array]:
-    """Where the corrector starts: x0, or as far as the user's optimiser gets from there."""
-    if optimizer is None:
-        return problem.start, counts()
+def first_guess(optimizer: Any, problem: Problem, tol: Any, weights: Array) -> tuple[Array, Array]:
+    """As far as the user's optimiser gets from x0."""
     descent = descend(
-        weighted_sum(problem), optimizer, problem.layout, weights, problem.start, settings.tol,
+        weighted_sum(problem), optimizer, problem.layout, weights, problem.start, tol,
         FIRST_SOLVER_STEPS, keep_best=True,
     )  # fmt: skip
     return descent.x, counts(gradients=descent.gradients)

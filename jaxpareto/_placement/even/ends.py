@@ -7,6 +7,7 @@ import numpy as np
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver, normalised
 from jaxpareto._placement.weights import first_guess
+from jaxpareto._problem.program import stage
 from jaxpareto._result.status import Status
 
 CUT = 1e-3  # The trade-off, in scaled objectives, at which an endless front is cut.
@@ -55,7 +56,8 @@ def find_ends(solver: Solver, first_solver: Any) -> Ends:
     solver.scale = np.where(np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1)
     if first_solver is not None:
         weights = normalised(1 / solver.scale).astype(solver.dtype)
-        x, done = first_guess(solver.problem, solver.settings, first_solver, weights)
+        given = solver.problem, solver.settings.tol, weights
+        x, done = stage(first_guess, first_solver, *given)(*given)
         start, solver.counts = np.asarray(x), solver.counts + np.asarray(done)
 
     centre = solver.solve(np.ones((1, m)), start)
