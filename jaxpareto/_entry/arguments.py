@@ -107,7 +107,7 @@ def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
 
 
 def _is_matrix_free(problem: Problem, linear_solver: str) -> bool:
-    n, k = problem.layout.size, problem.equalities + problem.inequalities
+    n, k = problem.layout.size, problem.constraint_count
     if k > MAX_CONSTRAINTS or k * n > MAX_JACOBIAN_ENTRIES:
         raise ValueError(
             f"{k:,} constraints on {n:,} variables are past the limit: {MAX_CONSTRAINTS:,} "

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._path.progress import Solutions, select_rows
+from jaxpareto._linalg.vectors import select
+from jaxpareto._path.sweeps.progress import Solutions
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front, Multipliers, Stats
@@ -14,24 +15,24 @@ from jaxpareto._result.status import Status
 
 
 def assemble(
-    problem: Problem, rows: Solutions, weights: Any, counts: Any, piece: Any = None
+    problem: Problem, rows: Solutions, weights: Any, work: Any, piece: Any = None
 ) -> Front:
     """Known rows are arranged on the host, so that nothing more compiles."""
     traced = is_traced((problem.bounds, rows, weights))
     xp: Any = jnp if traced else np
     if not traced:
-        rows, counts = jax.tree.map(np.asarray, (rows, counts))
+        rows, work = jax.tree.map(np.asarray, (rows, work))
     unflatten, lower, upper = problem.layout.unflatten, None, None
     if problem.bounds is not None:
-        lowest, highest = map(xp.asarray, problem.bounds)
+        lowest, highest = (xp.asarray(side)[None] for side in problem.bounds)
         # As in the residual, a bound bears the gradient that would carry x past it.
         lower = unflatten(xp.where(rows.gradient > rows.x - lowest, rows.gradient, 0))
         upper = unflatten(xp.where(rows.gradient < rows.x - highest, -rows.gradient, 0))
     eq, ineq = rows.y[:, : problem.equalities], rows.y[:, problem.equalities :]
     piece = xp.full(len(rows.status), -1, np.int32) if piece is None else piece
     front = Front(
-        unflatten(rows.x), rows.outputs, weights, rows.residual, rows.status,
-        Multipliers(eq, ineq, lower, upper), problem.names, Stats(*counts), piece,
+        unflatten(rows.x), rows.f, weights, rows.residual, rows.status,
+        Multipliers(eq, ineq, lower, upper), problem.names, Stats(*work), piece,
     )  # fmt: skip
     return jax.tree.map(jnp.asarray, front) if traced else jax.device_put(front)
 
@@ -42,4 +43,4 @@ def void_invalid(rows: Solutions, weights: Any, valid: Any) -> tuple[Solutions, 
         return rows, weights
     void = Solutions(*(jnp.full_like(a, jnp.nan) if a is not rows.status else a for a in rows))
     void = void._replace(status=jnp.full_like(rows.status, Status.NOT_FINITE.value))
-    return select_rows(valid, (rows, weights), (void, jnp.full_like(weights, jnp.nan)))
+    return select(valid, (rows, weights), (void, jnp.full_like(weights, jnp.nan)))

@@ -6,18 +6,20 @@ import numpy as np
 
 from jaxpareto._entry import arguments
 from jaxpareto._entry.assemble import assemble
+from jaxpareto._entry.runner import Runner
 from jaxpareto._entry.watch import watch
-from jaxpareto._path.settings import Settings
 from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver
+from jaxpareto._placement.weights import Job
 from jaxpareto._problem.layout import is_staged_out, is_traced
-from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import Status
 
 DEFAULT_POINTS = 100
 MAX_POINTS = 10_000
+# The number of solves is not known, so the bar nears its end ever more slowly.
+_SOLVES_FOR_ENDS, _ALMOST = 20, 0.99
 _ENDLESS = (
     "because that end lies at infinity. Add bounds or a constraint to choose the end yourself."
 )
@@ -32,18 +34,11 @@ _UNREACHED = (
 
 
 def spread_evenly(
-    problem: Problem,
-    settings: Settings,
-    points: Any,
-    first_solver: Any,
-    devices: Devices,
-    progress: bool | None,
+    job: Job, points: Any, devices: Devices, progress: bool | None
 ) -> tuple[Front, list[str]]:
     """The front, and what the user should know of its extent."""
-    # SciPy's spatial module is slow to import, and calls with weights never need it.
-    from jaxpareto._placement.even.spread import spread
-
-    if is_traced((problem, settings, points)) or is_staged_out():
+    problem = job.problem
+    if is_traced((job, points)) or is_staged_out():
         raise ValueError(
             "points= chooses its points as it goes, so it cannot run under jit, vmap or grad. "
             "Use weights= there, for example weights=jaxpareto.simplex_grid(2, 100), or the "
@@ -54,11 +49,11 @@ def spread_evenly(
     )
     arguments.check_front_size(count, problem)
     finished: list[Found] = []
-    expected, solves = (1.5 if len(problem.names) == 2 else 2.5) * count + 30, 0
+    expected, solves = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS, 0
 
     def as_front(found: Found, piece: Any = None) -> Front:
         weights = found.weights.astype(solver.dtype)
-        return assemble(problem, found.solutions(solver.dtype), weights, solver.counts, piece)
+        return assemble(problem, found.solutions(solver.dtype), weights, solver.work, piece)
 
     def salvage() -> Front | None:
         return as_front(finished[0].then(*finished[1:])).nondominated() if finished else None
@@ -67,11 +62,14 @@ def spread_evenly(
         nonlocal solves
         solves += len(found)
         finished.append(found.take(found.status == Status.CONVERGED))
-        show(0.99 * float(np.tanh(1.5 * solves / expected)))  # The number of solves is not known.
+        show(_ALMOST * np.tanh(solves / expected))
 
-    solver = Solver(problem, settings, devices, tell)
+    solver = Solver(job, devices, Runner(job, devices, "points"), tell)
+    # SciPy's spatial module is slow to import, so that waits until the solver is compiling.
+    from jaxpareto._placement.even.spread import spread
+
     with watch(progress, salvage) as show:
-        result = spread(solver, count, first_solver)
+        result = spread(solver, count)
         show(1.0)
     notes = [
         f"The front was cut at {problem.names[index]!r} = {result.points.f[:, index].min():.6g}, "

@@ -1,53 +1,113 @@
 """Run a call that gives `weights`: whole under a transformation, else in watched stages."""
 
-from dataclasses import replace
+import math
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpareto._entry import arguments
 from jaxpareto._entry.assemble import assemble, void_invalid
+from jaxpareto._entry.compiling import Shelf, shelf_for
+from jaxpareto._entry.runner import Runner
 from jaxpareto._entry.watch import watch
-from jaxpareto._path.progress import PENDING, Progress
-from jaxpareto._path.settings import Settings
+from jaxpareto._path.settings import Work
+from jaxpareto._path.sweeps.progress import PENDING, Progress, Route
+from jaxpareto._placement import devices as parts
 from jaxpareto._placement import weights as placement
 from jaxpareto._placement.devices import Devices
+from jaxpareto._placement.weights import Job
 from jaxpareto._problem.layout import is_staged_out, is_traced
-from jaxpareto._problem.problem import Problem
-from jaxpareto._problem.program import stage
 from jaxpareto._result.front import Front
 
+# Rows are padded, so that another count of them needs no new program. Tables of up to this many
+# numbers cost nothing to pad, and those past the second figure are too large to pad much.
+_SMALL_TABLE, _LARGE_TABLE = 2**15, 2**21
+_LEAST_ROOM = 256  # Holds any coarse grid.
+_HEADROOM, _LITTLE_HEADROOM = 1.5, 1.2  # Counts within these factors are of similar size.
+_MOST_PADDING = 8  # A program for more rows than this many times the count is a waste.
 
-def sweep_weights(
-    problem: Problem,
-    settings: Settings,
-    weights: Any,
-    first_solver: Any,
-    devices: Devices,
-    progress: bool | None,
-) -> Front:
+
+def sweep_weights(job: Job, weights: Any, devices: Devices, progress: bool | None) -> Front:
+    problem = job.problem
     weights, valid = arguments.check_weights(weights, problem)
-    if first_solver is not None:
-        guess = stage(placement.first_guess, first_solver, problem, settings.tol, weights[0])
-        settings = replace(settings, first_guess=guess)
-    plan = placement.choose_plan(settings, weights.shape, devices)
-    job = placement.make_job(plan, problem, settings, weights)
-    if is_traced(job) or is_staged_out():
-        rows, counts = placement.solve_whole(plan, job)
-        return assemble(problem, *void_invalid(rows, weights, valid), counts)
+    whole = partial(placement.solve_whole, devices)
+    if is_traced((job, weights)) or is_staged_out():
+        rows, work = shelf_for((job, weights), devices).traceable("whole", whole)(job, weights)
+        return assemble(problem, *void_invalid(rows, weights, valid), work)
+    if parts.spans_processes(devices):  # Processes would not agree on where to pause.
+        placed = parts.place((job, weights), devices)
+        shelf = shelf_for(placed, devices)
+        shelf.prepare("whole", whole, *placed)
+        rows, work = shelf.program("whole")(*placed)
+        return assemble(problem, rows, weights, work)
 
+    order, sweep = placement.order_of(job, weights), placement.choose_sweep(job)
     latest: list[Progress] = []
 
-    def so_far() -> Front:
-        rows, counts = placement.collect(plan, job, latest[0])
-        return assemble(problem, rows, weights, counts)
+    def so_far() -> tuple[Front, Any]:
+        found = (
+            (jax.tree.map(np.asarray, latest[0].solutions), sweep.finished(latest[0])),
+            latest[0].work,
+        )
+        (rows, finished), work = placement.collect(*found, order, len(weights), devices)
+        return assemble(problem, rows, weights, work), finished
 
-    def salvage() -> Front | None:
-        front = so_far() if latest else None
-        return front and front[np.asarray(front.status) != PENDING]
+    with watch(progress, lambda: Front.__getitem__(*so_far()) if latest else None) as show:
+        for state in _in_stages(job, weights if order is None else weights[order], devices):
+            latest[:] = [state]
+            show(np.mean(parts.rejoin(state.solutions.status, len(weights), devices) != PENDING))
+    return so_far()[0]
 
-    with watch(progress, salvage) as show:
-        for record in placement.solve_in_stages(plan, job):
-            latest[:] = [record]
-            show(float(np.mean(np.asarray(record.share))))
-    return so_far()
+
+def _in_stages(job: Job, weights: np.ndarray, devices: Devices) -> Iterator[Progress]:
+    """The record of the sweep after each stage, on the host. The last is whole."""
+    runner, rows = Runner(job, devices, "weights"), parts.split(weights, devices)
+    room = _room(runner.shelf, rows.shape[-2], job.problem.layout.size)
+
+    def begin(rows: np.ndarray) -> tuple[Route, Progress]:
+        start = runner.first_guess(rows[0]) if job.first_guess else (job.problem.start, Work.none())
+        return placement.begin(job, rows, room, *start)
+
+    route, known = begin(rows) if devices is None else parts.stack(map(begin, rows))
+    stages, (placed, state) = placement.stages(job, room), parts.place((route, known), devices)
+
+    def program(name: str, limit: Any) -> tuple[Any, ...]:
+        return (name, room), partial(placement.run_stage, stages[name]), limit, (placed, state)
+
+    for name, stage in stages.items():
+        if stage.is_usual:
+            runner.prepare(*program(name, placement.NO_LIMIT))
+    while due := [name for name, stage in stages.items() if np.any(stage.is_due(route, known))]:
+        # Devices that are ahead wait for the one that has done least.
+        done, is_due = known.work.effort, stages[due[0]].is_due(route, known)
+        limit = np.float32(np.min(done, where=is_due, initial=np.max(done)) + runner.effort)
+        state = runner.run(
+            *program(due[0], np.nextafter(limit, placement.NO_LIMIT)),
+            lambda state, done=done: np.max(jax.device_get(state.work).effort - done),
+        )
+        known = _on_host(state)
+        yield known
+
+
+def _on_host(state: Progress) -> Progress:
+    """With all that decides the next stage on the host, where nothing compiles."""
+    light = state._replace(anchor=None, solutions=None)
+    light = jax.tree.map(lambda a: np.asarray(a) if a.ndim == state.row.ndim else a, light)
+    return light._replace(
+        solutions=state.solutions._replace(status=np.asarray(state.solutions.status))
+    )
+
+
+def _room(shelf: Shelf, rows: int, n: int) -> int:
+    """How many rows to compile for."""
+    is_large = rows * n > _LARGE_TABLE
+    least = min(_LEAST_ROOM, _SMALL_TABLE // n)
+    room = max(math.ceil(rows * (_LITTLE_HEADROOM if is_large else _HEADROOM)), least)
+    most = room * (_LITTLE_HEADROOM if is_large else _MOST_PADDING / _HEADROOM)
+    fitting = [known for known in shelf.rooms if rows <= known <= most]
+    if not fitting:
+        shelf.rooms.append(room)
+    return min(fitting, default=room)

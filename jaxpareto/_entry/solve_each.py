@@ -4,10 +4,13 @@ from typing import Any
 
 from jaxpareto._entry import arguments
 from jaxpareto._entry.assemble import assemble, void_invalid
+from jaxpareto._entry.compiling import shelf_for
 from jaxpareto._entry.report import report
+from jaxpareto._placement.descent import descend
 from jaxpareto._placement.each import descend_each
 from jaxpareto._problem.diagnosis import refuse_bad_start
 from jaxpareto._problem.problem import build_problem
+from jaxpareto._problem.program import stage
 from jaxpareto._result.front import Front
 
 
@@ -31,7 +34,9 @@ def solve_each(
     settings = arguments.check_settings(problem, tol, max_steps, "euler-newton", "auto")
     optimizer = arguments.check_optimizer(optimizer, "optimizer")
     weights, valid = arguments.check_weights(weights, problem)
-    rows, counts = descend_each(optimizer, problem, settings, weights)
-    front = assemble(problem, *void_invalid(rows, weights, valid), counts)
+    descent = stage(descend, optimizer, problem, settings.tol, settings.max_steps, weights[0])
+    given = descent, problem, settings, weights
+    rows, work = shelf_for(given).traceable("each", descend_each)(*given)
+    front = assemble(problem, *void_invalid(rows, weights, valid), work)
     report(front, settings, lambda: refuse_bad_start(problem, objectives, args))
     return front

@@ -8,6 +8,8 @@ from jaxpareto._entry.by_points import spread_evenly
 from jaxpareto._entry.by_weights import sweep_weights
 from jaxpareto._entry.report import report
 from jaxpareto._entry.watch import check_progress
+from jaxpareto._placement.descent import stage_first_guess
+from jaxpareto._placement.weights import Job
 from jaxpareto._problem.diagnosis import refuse_bad_start
 from jaxpareto._problem.problem import build_problem
 from jaxpareto._result.front import Front
@@ -61,13 +63,15 @@ def trace(
         raise ValueError("Give either points or weights, not both.")
     problem = build_problem(objectives, x0, args, bounds, eq, ineq)
     settings = arguments.check_settings(problem, tol, max_steps, method, linear_solver)
+    job = Job(problem, settings, None)
     if first_solver is not None:
-        arguments.check_optimizer(first_solver, "first_solver")
-    options = first_solver, arguments.check_devices(devices), check_progress(progress)
+        optimizer = arguments.check_optimizer(first_solver, "first_solver")
+        job = job._replace(first_guess=stage_first_guess(optimizer, problem, settings.tol))
+    options = arguments.check_devices(devices), check_progress(progress)
     notes: list[str] = []
     if weights is None:
-        front, notes = spread_evenly(problem, settings, points, *options)
+        front, notes = spread_evenly(job, points, *options)
     else:
-        front = sweep_weights(problem, settings, weights, *options)
+        front = sweep_weights(job, weights, *options)
     report(front, settings, lambda: refuse_bad_start(problem, objectives, args, eq, ineq), notes)
     return front

@@ -3,23 +3,26 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpareto._linalg.vectors import everywhere
+
 # Up to this size, plain arithmetic beats a LAPACK call and lets XLA fuse the loop around it.
-_UNROLLED_SIZE = 3
+UNROLLED_SIZE = 3
+_LEAST_PIVOT = 16  # In ulps of its diagonal entry. A smaller one may be all rounding error.
 
 
 def factorise(matrix: Array) -> tuple[Array, Array]:
     """The lower Cholesky factor, and whether every pivot stands clear of rounding error."""
-    if len(matrix) <= _UNROLLED_SIZE:
+    if len(matrix) <= UNROLLED_SIZE:
         factor = _factorise_unrolled(matrix)
     else:  # LAPACK stores by columns, so the transpose needs no copy.
         factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    rounding = 16 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-    return factor, jnp.all(jnp.diagonal(factor) ** 2 > rounding)
+    rounding = _LEAST_PIVOT * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+    return factor, everywhere(jnp.diagonal(factor) ** 2 > rounding)
 
 
 def solve(factor: Array, rhs: Array) -> Array:
     """Solve L Lᵀ x = rhs."""
-    if len(factor) <= _UNROLLED_SIZE:
+    if len(factor) <= UNROLLED_SIZE:
         return _solve_unrolled(factor, rhs)
     half = lax.linalg.triangular_solve(factor, rhs, left_side=True, lower=True)
     return lax.linalg.triangular_solve(factor, half, left_side=True, lower=True, transpose_a=True)

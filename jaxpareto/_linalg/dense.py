@@ -9,11 +9,11 @@ from jaxpareto._linalg.system import Effort, Matrix, Solution
 
 def factorise(matrix: Matrix) -> tuple[Array, Array]:
     """The factor, and whether the matrix is positive definite."""
-    whole = matrix.hessian + jnp.diag(matrix.damping)
+    identity = jnp.eye(len(matrix.damping), dtype=matrix.damping.dtype)
+    whole = matrix.hessian + identity * matrix.damping[None]
     if matrix.has_constraints:
-        whole += (matrix.jacobian.T * matrix.stiffness) @ matrix.jacobian
+        whole += (matrix.jacobian.T * matrix.stiffness[None]) @ matrix.jacobian
     if matrix.free is not None:
-        identity = jnp.eye(len(whole), dtype=whole.dtype)
         whole = jnp.where(matrix.free[:, None] & matrix.free[None, :], whole, identity)
     return cholesky.factorise(whole)
 
@@ -27,4 +27,4 @@ def solve(
     move = -cholesky.solve(factor, matrix.on_free(gradient))
     if matrix.has_constraints:
         change += matrix.stiffness * (matrix.jacobian @ move)
-    return Solution(move, change, jnp.array(True), jnp.zeros((), move.dtype), jnp.int32(0))
+    return Solution(move, change)

@@ -11,6 +11,10 @@ from jax import Array, lax
 
 from jaxpareto._linalg import cholesky
 from jaxpareto._linalg.system import Effort, Matrix, Solution
+from jaxpareto._linalg.vectors import largest, totals
+
+_NOISE = 64  # In ulps. A pivot or a residual below this is rounding error.
+_FLAT = 0.75  # Curvature below this power of the precision, beside the preconditioner's, is none.
 
 
 def factorise(matrix: Matrix) -> tuple[Array, Array]:
@@ -19,8 +23,8 @@ def factorise(matrix: Matrix) -> tuple[Array, Array]:
         return jnp.zeros((0, 0), matrix.hessian.dtype), jnp.array(True)
     active = matrix.stiffness > 0
     rows = jnp.where(active[:, None], matrix.jacobian, 0)
-    complement = (rows * _inverse_diagonal(matrix)) @ rows.T
-    rounding = 64 * jnp.finfo(rows.dtype).eps * jnp.diagonal(complement)
+    complement = (rows * _inverse_diagonal(matrix)[None]) @ rows.T
+    rounding = _NOISE * jnp.finfo(rows.dtype).eps * jnp.diagonal(complement)
     give = 1 / jnp.where(active, matrix.stiffness, 1) + rounding
     return cholesky.factorise(complement + jnp.diag(give))
 
@@ -38,7 +42,7 @@ def solve(
     change = _multipliers(matrix, factor, constraints)
     normal = -inverse * (change @ jacobian)
     if effort is None:
-        return Solution(normal, change, jnp.array(True), jnp.zeros((), normal.dtype), jnp.int32(0))
+        return Solution(normal, change)
     rhs = -matrix.on_free(gradient + matrix.times(normal) + change @ jacobian)
     along, left = _conjugate_gradients(matrix, factor, rhs, effort)
     change += matrix.stiffness * (jacobian @ along.move)
@@ -62,6 +66,7 @@ class _Iterate(NamedTuple):
     span: Array  # The direction's squared length, in the same metric.
     plain: Array  # Its squared 2-norm, without the part that multipliers can absorb.
     positive: Array
+    curvature: Array  # Along the last direction.
     steps: Array
 
 
@@ -78,7 +83,8 @@ def _conjugate_gradients(
             absorbed = _multipliers(matrix, factor, jacobian @ (inverse * residual)) @ jacobian
             unabsorbed = matrix.on_free(residual - absorbed)
         scaled = inverse * unabsorbed
-        return scaled, jnp.vdot(residual, scaled), jnp.vdot(unabsorbed, unabsorbed)
+        energy, plain = totals([residual * scaled, unabsorbed**2])
+        return scaled, energy, plain
 
     def iterate(state: _Iterate) -> _Iterate:
         direction = state.direction
@@ -86,33 +92,44 @@ def _conjugate_gradients(
         if matrix.has_constraints:
             image += (matrix.stiffness * (jacobian @ direction)) @ jacobian
         image = matrix.on_free(image)
-        curvature = jnp.vdot(direction, image)
+        (curvature,) = totals([direction * image])
         # On a singular system the directions grow without limit, so judge by their own length.
-        positive = curvature > eps**0.75 * state.span
+        positive = curvature > eps**_FLAT * state.span
         length = jnp.where(positive, state.energy / curvature, 0)
         residual = state.residual - length * image
         scaled, energy, plain = precondition(residual)
         turned = jnp.where(positive, scaled + energy / state.energy * direction, direction)
         x = state.x + length * direction
         span = energy + (energy / state.energy) ** 2 * state.span
-        return _Iterate(x, residual, turned, energy, span, plain, positive, state.steps + 1)
+        return _Iterate(
+            x, residual, turned, energy, span, plain, positive, curvature, state.steps + 1
+        )
 
     # Squares of a tiny or huge right-hand side would leave the floating-point range.
-    scale = jnp.max(jnp.abs(rhs) * jnp.sqrt(inverse))
+    scale = largest(rhs * jnp.sqrt(inverse))
     scale = jnp.where(scale > 0, scale, 1)
     scaled, energy, plain = precondition(rhs / scale)
 
     def unfinished(state: _Iterate) -> Array:
         # One step is always taken: it shows a slope that a small gradient would hide.
         wanted = (state.plain > (effort.absolute / scale) ** 2) | (state.steps == 0)
-        wanted &= state.energy > jnp.maximum(effort.relative**2 * energy, (64 * eps) ** 2)
+        wanted &= state.energy > jnp.maximum(effort.relative**2 * energy, (_NOISE * eps) ** 2)
         return wanted & state.positive & (state.steps < effort.iterations)
 
     first = _Iterate(
-        0 * rhs, rhs / scale, scaled, energy, energy, plain, jnp.array(True), jnp.int32(0)
+        jnp.zeros_like(rhs),
+        rhs / scale,
+        scaled,
+        energy,
+        energy,
+        plain,
+        jnp.array(True),
+        energy,
+        jnp.int32(0),
     )
     last = lax.while_loop(unfinished, iterate, first)
     move = scale * jnp.where(last.positive, last.x, last.direction)
     left = scale * jnp.sqrt(jnp.abs(last.energy))
-    solution = Solution(move, 0 * matrix.stiffness, last.positive, left, last.steps)
+    change, curvature = jnp.zeros_like(matrix.stiffness), scale**2 * last.curvature
+    solution = Solution(move, change, last.positive, curvature, left, last.steps)
     return solution, scale * last.residual

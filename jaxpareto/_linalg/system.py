@@ -7,9 +7,10 @@ A finite stiffness keeps it solvable when constraints are redundant or inconsist
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 
@@ -45,6 +46,7 @@ class Effort(NamedTuple):
 class Solution(NamedTuple):
     move: Array  # If not `positive`, a direction of negative or no curvature.
     change: Array
-    positive: Array
-    residual: Array  # What an iterative solve left, in the preconditioner's norm.
-    products: Array
+    positive: Any = np.True_
+    curvature: Any = 0.0  # Along such a direction.
+    residual: Any = 0.0  # What an iterative solve left, in the preconditioner's norm.
+    products: Any = np.int32(0)

@@ -1,17 +1,18 @@
 """The model restricted to one active set, and linear solves with it."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpareto._linalg import dense, matrix_free
 from jaxpareto._linalg.system import Effort, Matrix, Solution
-from jaxpareto._path.family import Family, Point
+from jaxpareto._path.family import Point
 from jaxpareto._path.model import Model
+from jaxpareto._path.survey import Product
 
-Product = Callable[[Array], Array] | None  # With the Hessian; None on the dense path.
+_MOST_ITERATIONS = 2000  # Of conjugate gradients. Past this, a new Newton step is the better buy.
+_ITERATIONS_A_VARIABLE = 10  # Exact arithmetic would need one.
 
 
 class Face(NamedTuple):
@@ -22,19 +23,16 @@ class Face(NamedTuple):
     stiffness: Array  # For each constraint: its penalty if active, else 0.
 
 
-def flat_shift(dtype: jnp.dtype) -> float:
-    """Curvature below this share of the metric counts as none."""
+def flat_shift(dtype: Any) -> float:
+    """Curvature below this share of the metric counts as none: it is too near rounding error."""
     return 4 * float(jnp.finfo(dtype).eps) ** (2 / 3)
 
 
-def blank_face(family: Family, model: Model) -> Face:
-    (k, n), dtype = model.jacobian.shape, model.metric.dtype
-    factor = jnp.zeros((n, n) if model.is_dense else (k, k), dtype)
-    side = jnp.zeros(0 if family.bounds is None else n, dtype)
-    return Face(factor, jnp.zeros((), dtype), jnp.array(False), side, jnp.zeros(k, dtype))
+def iteration_limit(n: int) -> int:
+    return min(_ITERATIONS_A_VARIABLE * (n + 2), _MOST_ITERATIONS)
 
 
-def penalty(model: Model, point: Point, softness: Array, extent: Array) -> Array:
+def penalty(model: Model, point: Point, softness: Any, extent: Array) -> Array:
     """Scaled by each constraint's gradient, so that a constraint's units do not matter."""
     lengths = model.constraint_norms
     lengths = jnp.where(lengths > 0, lengths, jnp.abs(point.constraints) / extent)
@@ -42,11 +40,10 @@ def penalty(model: Model, point: Point, softness: Array, extent: Array) -> Array
 
 
 def matrix(model: Model, face: Face, product: Product = None) -> Matrix:
-    hessian = model.survey.hessian
+    hessian = model.hessian
     if not model.is_dense:
-        hessian = jnp.where(
-            hessian > flat_shift(hessian.dtype) * model.metric, hessian, model.metric
-        )
+        is_curved = hessian > flat_shift(hessian.dtype) * model.metric
+        hessian = jnp.where(is_curved, hessian, model.metric)
     free = face.side == 0 if len(face.side) else None
     return Matrix(hessian, product, face.shift * model.metric, model.jacobian, face.stiffness, free)
 
@@ -59,10 +56,11 @@ def solve(
     model: Model,
     face: Face,
     gradient: Array,
-    constraints: Array,
+    constraints: Array | None = None,
     product: Product = None,
     effort: Effort | None = None,
 ) -> Solution:
     """The move that cancels `gradient` and `constraints`. Variables held at a bound stay."""
     solver = dense if model.is_dense else matrix_free
+    constraints = jnp.zeros_like(face.stiffness) if constraints is None else constraints
     return solver.solve(matrix(model, face, product), face.factor, gradient, constraints, effort)

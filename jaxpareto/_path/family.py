@@ -1,14 +1,15 @@
-"""What the engine follows: smooth subproblems, one for each value of a parameter θ."""
+"""What the engine follows: smooth subproblems, one for each row θ of weights."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._problem.derivatives import Mode
+from jaxpareto._linalg.vectors import norm
+from jaxpareto._problem.problem import Problem
 
 
 class Point(NamedTuple):
@@ -16,63 +17,61 @@ class Point(NamedTuple):
 
     x: Array
     y: Array
+    f: Array
     value: Array
+    weights: Array  # Those in force: the value's derivative by each objective.
     constraints: Array
     gradient: Array  # Of the Lagrangian, value + y·constraints.
-    outputs: Array
 
-    @property
-    def is_finite(self) -> Array:
-        # Zero times a NaN or an infinity is NaN. In a batch this beats a test of each entry.
-        parts = self.constraints, self.gradient, self.outputs
-        return jnp.isfinite(self.value + sum(jnp.sum(0 * part) for part in parts))
+
+class Fixed(NamedTuple):
+    """The derivatives that the jaxpr shows to be constant, taken once."""
+
+    hessians: Array  # Of the objectives that are at most quadratic.
+    slopes: Array  # Their gradients at `origin`.
+    origin: Array
+    jacobian: Array | None  # If the constraints are linear.
 
 
 @dataclass(frozen=True)
 class Family:
-    """Minimise value(x, θ) within bounds, with each constraint(x, θ) = 0 or ≤ 0."""
+    """Minimise a blend of the objectives within bounds, with each constraint = 0 or ≤ 0."""
 
-    # (x, θ) -> the value, the constraints with the equalities first, and outputs to keep.
-    terms: Callable[[Array, Array], tuple[Array, Array, Array]]
-    bounds: tuple[Array, Array] | None
-    equalities: int
-    inequalities: int
-    mode: Mode
-    footprint: int  # The size of the largest value that one evaluation computes.
-    # Outputs -> the factor that turns the gradient and multipliers into the user's units.
-    gauge: Callable[[Array], Array] | None = None
+    problem: Problem
+    blend: Callable[[Array, Array], tuple[Array, Array]]  # (f, θ) -> the value, and its weights.
+    fixed: Fixed | None = None
+    # For a blend that is not linear: (weights, ∇f) -> R, where RᵀR is the curvature that it adds.
+    bend: Callable[[Array, Array], Array] | None = None
     roughness: Array | float = 0.0  # The gradient's rounding error beyond the usual, as a multiple.
 
     @property
+    def bounds(self) -> tuple[Array, Array] | None:
+        return self.problem.bounds
+
+    @property
     def constraint_count(self) -> int:
-        return self.equalities + self.inequalities
+        return self.problem.constraint_count
 
     @property
     def is_constrained(self) -> bool:
-        return self.bounds is not None or self.constraint_count > 0
+        return self.problem.is_constrained
 
     @property
     def is_equality(self) -> Array:
-        return jnp.arange(self.constraint_count) < self.equalities
-
-    def lagrangian(self, x: Array, y: Array, theta: Array) -> tuple[Array, tuple[Array, ...]]:
-        value, constraints, _ = terms = self.terms(x, theta)
-        return (value + jnp.sum(y * constraints) if self.constraint_count else value), terms
+        return jnp.arange(self.constraint_count) < self.problem.equalities
 
     def evaluate(self, x: Array, y: Array, theta: Array) -> Point:
-        gradient, (value, constraints, outputs) = jax.grad(self.lagrangian, has_aux=True)(
-            x, y, theta
-        )
-        return Point(x, y, value, constraints, gradient, outputs)
-
-    def blank_point(self, x: Array, y: Array, theta: Array) -> Point:
-        """A point at (x, y) that has not been evaluated."""
-        shapes = jax.eval_shape(self.terms, x, theta)
-        value, constraints, outputs = (jnp.zeros(shape.shape, x.dtype) for shape in shapes)
-        return Point(x, y, value, constraints, jnp.zeros_like(x), outputs)
+        (f, constraints), pull = jax.vjp(self.problem.evaluate, x)
+        value, weights = self.blend(f, theta)
+        return Point(x, y, f, value, weights, constraints, *pull((weights, y)))
 
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
+
+    def project_multipliers(self, y: Array) -> Array:
+        if not self.problem.inequalities:
+            return y
+        return jnp.where(self.is_equality, y, jnp.maximum(y, 0))
 
     def within_reach(self, x: Array, descent: Array) -> Array:
         """As much of the move from x to x - `descent` as the bounds allow."""
@@ -80,18 +79,15 @@ class Family:
             return descent
         return jnp.clip(descent, x - self.bounds[1], x - self.bounds[0])
 
-    def project_multipliers(self, y: Array) -> Array:
-        return jnp.where(self.is_equality, y, jnp.maximum(y, 0)) if self.inequalities else y
-
     def violation(self, constraints: Array) -> Array:
         return jnp.abs(self.project_multipliers(constraints))
 
     def free_gradient(self, point: Point) -> Array:
-        """The gradient, less the part that bounds at x hold back."""
+        """The gradient, less the part that bounds at x hold back. Infinities become NaN."""
         if self.bounds is None:
             return point.gradient
         blocking = jnp.where(point.gradient > 0, *self.bounds)
-        return jnp.where(point.x == blocking, 0, point.gradient)
+        return point.gradient * (point.x != blocking).astype(point.x.dtype)
 
     def slack_error(self, point: Point) -> Array:
         """How far each constraint is from holding, or from being tight if it has a multiplier."""
@@ -100,25 +96,14 @@ class Family:
         )
 
     def in_user_units(self, point: Point, values: Array) -> Array:
-        return values if self.gauge is None else values * self.gauge(point.outputs)
+        """For weights that sum to one."""
+        return values if self.bend is None else values / jnp.sum(point.weights)
 
     def residual(self, point: Point) -> Array:
         """The KKT residual: stationarity, feasibility and complementarity in one 2-norm."""
         errors, y = self.in_user_units(point, point.gradient), self.in_user_units(point, point.y)
         errors = self.within_reach(point.x, errors)
         if self.constraint_count:
-            complementarity = (y * point.constraints)[self.equalities :]
+            complementarity = (y * point.constraints)[self.problem.equalities :]
             errors = jnp.concatenate([errors, self.violation(point.constraints), complementarity])
         return norm(errors)
-
-
-def norm(vector: Array) -> Array:
-    return jnp.sqrt(jnp.sum(vector * vector))
-
-
-def largest(vector: Array) -> Array:
-    return jnp.max(jnp.abs(vector), initial=0)
-
-
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

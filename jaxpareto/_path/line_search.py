@@ -1,198 +1,135 @@
-"""Damping: backtrack along a step until the functions are finite and the merit falls."""
+"""Damping: back off along a move until the functions are finite and the merit falls."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxpareto._path import face as faces
-from jaxpareto._path.face import Face
-from jaxpareto._path.family import Family, Point, largest, select
-from jaxpareto._path.model import Model
-from jaxpareto._path.newton import Step
+from jaxpareto._linalg.vectors import largest, totals
+from jaxpareto._path.family import Family, Point
+from jaxpareto._path.model import ROUNDING, Model
+from jaxpareto._path.step import Step
 
-_MAX_TRIALS = 40
-_SUFFICIENT_DECREASE = 1e-4
-# A function is often undefined at the step's very end alone: x log x on the bound x = 0.
-_JUST_SHORT = 0.99
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant.
+_SHRINK_LIMITS = 0.1, 0.5  # A parabola's guess at the best share is trusted between these.
+# A function is often undefined at the move's very end alone, as x log x is on the bound x = 0.
+_JUST_SHORT, _WELL_SHORT = 0.99, 0.25
+_HAIR = 1e3  # In ulps. Rounding could carry a shortened move of less than this all the way.
+_LEAST_SHARE = 1e-30  # Where curvature has all but vanished, a step can be this much too long.
+_LEAST_PREDICTION = 0.05  # A smaller share of a prediction is no better than none.
+_MARKUP = 1.5  # Prices lie this far above the multipliers, so that the penalty is exact.
+_MOST_MARKUP = 1e3  # They fall by half a step, against cycles, but from no higher than this.
+_LEAST_PRICE = 1e-3  # Even with no multiplier, a violation costs this share of the step's energy.
+_DESCENT_MARGIN = 1.2  # Prices rise until they outweigh a climbing objective by this factor.
+_FARTHEST = 100  # In sizes of x. Farther away, an exact penalty need not be bounded below.
 
 
 class Ray(NamedTuple):
-    """A move from a point, and what it must achieve."""
+    """A move from a point to (x, y), and what it must achieve."""
 
     x: Array
     y: Array
+    share: Array  # Of the move, to try next.
+    least: Array  # Below this share, it stays where it is.
     # The merit is value + prices·violation(constraints - leftover), an exact penalty function.
     prices: Array
     leftover: Array  # The violation that the step does not try to remove.
+    ceiling: Array  # The merit at the start, plus its rounding error.
+    noise: Array  # That rounding error.
     slope: Array  # Of the merit along the move.
-    allowance: Array  # By how much the merit may rise. Infinite accepts any finite point.
-    longest: Array  # The share of the move to try first.
-    trials: Array
-
-    @property
-    def is_probe(self) -> Array:
-        return self.trials == 1
+    # Values are too noisy to judge a very short step, so that passes with a squared error below this.
+    error: Array
 
 
-class Outcome(NamedTuple):
-    point: Point
-    share: Array  # Of the move that was taken; 0 if no trial passed.
-    trials: Array
-
-
-def jump(x: Array, y: Array) -> Ray:
-    """Go to (x, y), or as near as the functions are finite."""
-    zero = jnp.zeros((), x.dtype)
-    return Ray(x, y, 0 * y, 0 * y, zero, zero + jnp.inf, zero + 1, jnp.int32(_MAX_TRIALS))
-
-
-def newton_ray(
-    family: Family, model: Model, point: Point, step: Step, prices: Array, size: Array
-) -> Ray:
-    """The ray along a Newton step. `prices` are those of the step before."""
-    move = step.x - point.x
-    eps = jnp.finfo(move.dtype).eps
-    slope = jnp.sum(point.gradient * move)
-    rounding = jnp.abs(point.value) + jnp.sum(model.force * jnp.abs(point.x))
-    leftover, longest = 0 * point.y, jnp.ones_like(slope)
-    if family.constraint_count:
-        change = model.jacobian @ move
-        slope -= jnp.sum(point.y * change)
-        leftover = family.project_multipliers(point.constraints + change)
-        leftover = jnp.where(step.y != 0, point.constraints + change, leftover)
-        violation = family.violation(point.constraints - leftover)
-        # Above the multipliers, so that the penalty is exact, and slow to fall, against cycles.
-        needed = 1.5 * jnp.abs(step.y)
-        prices = jnp.maximum(needed, jnp.minimum(0.5 * prices, 1e3 * needed))
-        lengths = model.constraint_norms
-        least = 1e-3 * largest(move * jnp.sqrt(model.metric)) / lengths
-        prices = jnp.maximum(prices, jnp.where(lengths > 0, least, 0))
-        gain = jnp.sum(prices * violation)
-        markup = jnp.where(gain > 0, jnp.maximum(1, 1.2 * slope / gain), 1)
-        prices, slope = markup * prices, slope - markup * gain
-        rounding += jnp.sum(prices * jnp.sum(jnp.abs(model.jacobian * point.x), axis=1))
-        # Far away, an exact penalty need not be bounded below.
-        longest = jnp.minimum(1, 100 / largest(move / jnp.maximum(size, largest(size))))
+def jump(x: Array, y: Array, ceiling: Any) -> Ray:
+    """Go to a prediction, or as near as the functions are finite and the value below `ceiling`."""
+    zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(y)
     return Ray(
-        step.x, step.y, prices, leftover, jnp.minimum(slope, 0), 8 * eps * rounding, longest,
-        jnp.int32(_MAX_TRIALS),
-    )  # fmt: skip
-
-
-def stretch_for(
-    model: Model, point: Point, step: Step, move: Array, last_move: Array, last: Array
-) -> Array:
-    """How far to lengthen a step that goes the same way as the last one, and is not much shorter.
-
-    Newton's method creeps like this toward a singular solution, down an exponential, or when damped
-    by negative curvature. The secant rule finds where the steps would end.
-    """
-    before, overlap, now = (
-        jnp.sum(model.metric * a * b)
-        for a, b in [(last_move, last_move), (last_move, move), (move, move)]
+        x, y, zero + 1, zero + _LEAST_PREDICTION, none, none, zero + ceiling, zero, zero, zero
     )
-    ratio = overlap / before
-    # Steps that lead outward and never shrink may have no end. They must keep their pace.
-    has_end = (ratio < 0.9) | step.face.indefinite | (jnp.sum(model.metric * point.x * move) < 0)
-    creeping = (ratio > 0.4) & (overlap * ratio > 0.9 * now) & has_end
-    return jnp.where(creeping, jnp.minimum(last / jnp.maximum(1 - ratio, 0.25), 16), 1)
 
 
-def probe_ray(
-    family: Family,
-    point: Point,
-    ray: Ray,
-    direction: Array,
-    size: Array,
-    number: Array,
-    escape: Array,
-) -> Ray:
-    """A short move along `direction`: forced from a saddle, else only if it lowers the merit."""
-    move = jnp.where(number % 2 == 0, 1e-2, -1e-2) * direction / largest(direction / size)
+def newton_ray(family: Family, model: Model, point: Point, step: Step, prices: Array) -> Ray:
+    """The ray along a Newton step. `prices` are those of the step before."""
+    move, eps = step.x - point.x, jnp.finfo(point.x.dtype).eps
+    slope, terms, length, error = totals([
+        point.gradient * move,
+        model.force * jnp.abs(point.x),
+        model.metric * (move**2 - eps**0.5 * point.x**2),
+        family.free_gradient(point) ** 2 / model.metric,
+    ])  # fmt: skip
+    ray, merit = jump(step.x, step.y, 0), point.value
+    if family.constraint_count:
+        change, lengths = model.jacobian @ move, model.constraint_norms
+        after = point.constraints + change
+        leftover = jnp.where(step.y != 0, after, family.project_multipliers(after))
+        violation, needed = (
+            family.violation(point.constraints - leftover),
+            _MARKUP * jnp.abs(step.y),
+        )
+        energy, size = totals(largest=[move * jnp.sqrt(model.metric), model.size])
+        prices = jnp.maximum(needed, jnp.minimum(prices / 2, _MOST_MARKUP * needed))
+        prices = jnp.maximum(prices, jnp.where(lengths > 0, _LEAST_PRICE * energy / lengths, 0))
+        gain, work, more_terms, slack = totals([
+            prices * violation,
+            point.y * change,
+            prices * (jnp.abs(model.jacobian) @ jnp.abs(point.x)),
+            _squared_slack(family, model, point),
+        ])  # fmt: skip
+        markup = jnp.where(gain > 0, jnp.maximum(1, _DESCENT_MARGIN * (slope - work) / gain), 1)
+        merit, slope = merit + markup * gain, slope - work - markup * gain
+        terms, error = terms + markup * more_terms, error + slack
+        share = jnp.minimum(1, _FARTHEST * size / largest(move))
+        ray = ray._replace(share=share, prices=markup * prices, leftover=leftover)
+    noise = ROUNDING * eps * (jnp.abs(point.value) + terms)
     return ray._replace(
-        x=family.project(point.x + jnp.where(jnp.isfinite(move), move, 0)),
-        y=point.y,
-        slope=jnp.zeros_like(ray.slope),
-        allowance=jnp.where(escape, jnp.inf, -8 * ray.allowance - jnp.finfo(move.dtype).tiny),
-        longest=jnp.ones_like(ray.longest),
-        trials=jnp.int32(1),
+        least=jnp.full_like(slope, _LEAST_SHARE),
+        ceiling=merit + noise,
+        noise=noise,
+        slope=jnp.minimum(slope, 0),
+        error=jnp.where(length <= 0, error / 4, 0),
     )
 
 
-class _Search(NamedTuple):
-    trial: Point
-    share: Array
-    bend: Array  # The second-order term of a path that follows curved constraints.
-    trials: Array
+def along(family: Family, start: Point, ray: Ray, bend: Any = None) -> tuple[Array, Array]:
+    """The x and y to try. `bend` is the second-order term of a curved path."""
+    share, move, limits = ray.share, ray.x - start.x, jnp.finfo(ray.x.dtype)
+    x = jnp.where(share == 1, ray.x, start.x + share * move)
+    if bend is not None:
+        x += share**2 * bend
+    if family.bounds is not None:  # A variable that stops short must stay off its bound.
+        hair = _HAIR * limits.eps * jnp.abs(x) + limits.tiny**0.5
+        x = family.project(jnp.where((share < 1) & (jnp.abs(move) < hair), start.x, x))
+    return x, jnp.where(share == 1, ray.y, start.y + share * (ray.y - start.y))
+
+
+class Trial(NamedTuple):
     passed: Array
+    is_finite: Array
+    next_share: Array
 
 
-def line_search(
-    family: Family, theta: Array, point: Point, ray: Ray, model: Model, face: Face
-) -> Outcome:
-    move = ray.x - point.x
-    eps = jnp.finfo(move.dtype).eps
-
-    def merit(at: Point) -> Array:
-        if not family.constraint_count:
-            return at.value
-        return at.value + jnp.sum(ray.prices * family.violation(at.constraints - ray.leftover))
-
-    def attempt(search: _Search) -> _Search:
-        share = search.share
-        x = jnp.where(share == 1, ray.x, point.x + share * move)
-        if family.constraint_count:
-            x += share**2 * search.bend
-        if family.bounds is not None:
-            # Rounding must not carry a variable that stopped short onto its bound after all.
-            hair = 1e3 * eps * jnp.abs(x) + jnp.sqrt(jnp.finfo(x.dtype).tiny)
-            x = family.project(jnp.where((share < 1) & (jnp.abs(move) < hair), point.x, x))
-        trial = family.evaluate(
-            x, jnp.where(share == 1, ray.y, point.y + share * (ray.y - point.y)), theta
+def judge_trial(family: Family, model: Model, ray: Ray, trial: Point) -> Trial:
+    gradient = family.free_gradient(trial)
+    # Zero times a NaN or an infinity is NaN.
+    error, flaw = totals([gradient**2 / model.metric, 0 * gradient])
+    merit = trial.value
+    if family.constraint_count:
+        violation = family.violation(trial.constraints - ray.leftover)
+        cost, slack, more = totals(
+            [ray.prices * violation, _squared_slack(family, model, trial), 0 * trial.constraints]
         )
-
-        rise = merit(trial) - merit(point)
-        passed = rise <= _SUFFICIENT_DECREASE * share * ray.slope + ray.allowance
-        passed |= _gradient_vouches(family, model, point, trial) & (ray.allowance >= 0)
-        passed &= trial.is_finite
-
-        parabola = -0.5 * ray.slope * share / (rise - ray.slope * share)
-        shrink = jnp.where(parabola > 0.1, jnp.minimum(parabola, 0.5), 0.1)
-        shrink = jnp.where(trial.is_finite, shrink, jnp.where(share == 1, _JUST_SHORT, 0.25))
-        bend = search.bend
-        if family.constraint_count:
-            missed = trial.constraints - point.constraints - model.jacobian @ move
-            repair = faces.solve(model, face, 0 * move, missed).move
-            weight = jnp.sqrt(model.metric)
-            # Curved constraints can make a good step look bad. Try it once more, bent back.
-            retry = (search.trials == 0) & (share == 1) & trial.is_finite
-            retry &= largest(repair * weight) < largest(move * weight)
-            bend, shrink = jnp.where(retry, repair, bend), jnp.where(retry, 1, shrink)
-        return _Search(
-            trial, jnp.where(passed, share, shrink * share), bend, search.trials + 1, passed
-        )
-
-    bend = jnp.zeros(len(move) if family.constraint_count else 0, move.dtype)
-    search = lax.while_loop(
-        lambda search: ~search.passed & (search.trials < ray.trials),
-        attempt,
-        _Search(point, ray.longest, bend, jnp.int32(0), jnp.array(False)),
-    )
-    reached = select(search.passed, search.trial, point)
-    return Outcome(reached, jnp.where(search.passed, search.share, 0), search.trials)
+        merit, error, flaw = merit + cost, error + slack, flaw + more
+    # A weight of zero cannot hide an objective that is not finite: it makes the value NaN.
+    is_finite, share = jnp.isfinite(trial.value + flaw), ray.share
+    rise = merit - ray.ceiling
+    passed = (rise <= _SUFFICIENT_DECREASE * share * ray.slope) | (error < ray.error) | (share == 0)
+    parabola = -ray.slope * share / (rise - ray.slope * share) / 2
+    shrink = jnp.clip(jnp.where(parabola > 0, parabola, 0), *_SHRINK_LIMITS)
+    shorter = share * jnp.where(is_finite, shrink, jnp.where(share == 1, _JUST_SHORT, _WELL_SHORT))
+    return Trial(passed & is_finite, is_finite, jnp.where(shorter >= ray.least, shorter, 0))
 
 
-def _gradient_vouches(family: Family, model: Model, point: Point, trial: Point) -> Array:
-    """Whether a very short step halved the error. Values are too noisy to judge such steps."""
-
-    def squared_error(at: Point) -> Array:
-        error = jnp.sum(family.free_gradient(at) ** 2 / model.metric)
-        if family.constraint_count:
-            lengths = model.constraint_norms
-            error += jnp.sum(jnp.where(lengths > 0, family.slack_error(at) / lengths, 0) ** 2)
-        return error
-
-    eps = jnp.finfo(point.x.dtype).eps
-    short = jnp.sum(model.metric * ((trial.x - point.x) ** 2 - jnp.sqrt(eps) * point.x**2)) <= 0
-    return short & (squared_error(trial) < 0.25 * squared_error(point))
+def _squared_slack(family: Family, model: Model, point: Point) -> Array:
+    lengths = model.constraint_norms
+    return jnp.where(lengths > 0, family.slack_error(point) / lengths, 0) ** 2

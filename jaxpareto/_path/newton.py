@@ -1,207 +1,188 @@
-"""The Newton step: minimise the quadratic model, made convex if need be, under the constraints.
+"""One turn of the corrector: try a point, and either back off or take the Newton step from it."""
 
-Constraints are linearised and enter through a stiff proximal penalty, and variables on a bound
-drop out. That leaves a positive definite system even when constraints are redundant or
-inconsistent. The loop below changes the active set and the Hessian's shift until both hold.
-"""
-
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxpareto._linalg.system import Effort, Solution
-from jaxpareto._path import face as faces
-from jaxpareto._path.face import Face, Product
-from jaxpareto._path.family import Family, Point, norm
-from jaxpareto._path.model import Model
+from jaxpareto._linalg.vectors import irregular, select, unit
+from jaxpareto._path import keeping, line_search
+from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
+from jaxpareto._path.curvature import Arrival, Insight, examine
+from jaxpareto._path.face import Face
+from jaxpareto._path.family import Family, Point
+from jaxpareto._path.line_search import Ray, Trial
+from jaxpareto._path.model import ROUNDING, Model
+from jaxpareto._path.settings import ONE, Settings, Work
+from jaxpareto._path.step import Step
+from jaxpareto._path.survey import Product, Survey, has_curved_constraints, is_quadratic_programme
+from jaxpareto._result.status import Status
 
-# Changing many constraints at once is quick but can cycle. After this many rounds the loop
-# turns to the primal active-set method, which descends and so must end.
-_BOLD_ROUNDS = 12
+RUNNING = -1
+_PLAIN_STEPS = 50  # Damped Newton that needs more steps than this is creeping, and needs help.
+_FRESH_DIRECTIONS = 0.1  # Added to the softest one, as inverse iteration cannot find what it lost.
 
 
-class Step(NamedTuple):
-    x: Array  # Where the step ends. Kept as a point so that it lands on bounds exactly.
+class Anchor(NamedTuple):
+    """The last solved point of the path, or the user's start until there is one."""
+
+    theta: Array
+    x: Array
     y: Array
-    face: Face
+    f: Array
+    seen: Array  # The largest size of each variable so far.
+    solved: Array
+    insight: Insight  # From the latest point that was tried.
+    is_regular: Array  # Whether that is this point, and its Hessian needed no shift.
 
 
-class _Search(NamedTuple):
-    step: Step
-    factorised: Array
-    rounds: Array  # Since the shift last changed.
-    solves: Array
-    done: Array
-    residual: Array
-    products: Array
+class Task(NamedTuple):
+    anchor: Anchor
+    theta: Array
+    guess: Array  # x and y end to end.
+    work: Work  # Done before.
+    must_examine: Any = np.True_  # Whether curvature from earlier points will not do.
 
 
-def newton_step(
-    family: Family,
-    model: Model,
-    point: Point,
-    last: Face,
-    size: Array,
-    softness: Array,
-    *,
-    wary: Array,
-    reuse: Array | None = None,
-    product: Product = None,
-    effort: Effort | None = None,
-) -> tuple[Step, Array, Array]:
-    """The step from `point`, the residual of its linear solve, and the products that it took.
-
-    It uses the factor in `last` if `reuse` and the active set allow. If `wary`, no constraint is
-    presumed active for its multiplier alone: a distant one can hide negative curvature on the
-    way to it, and the step then leads uphill.
-    """
-    dtype = point.x.dtype
-    extent = norm(size * jnp.sqrt(model.metric))
-    # Along a flat direction, this shift gives a step of about ten times the size of x.
-    pull = norm(
-        family.within_reach(point.x, point.gradient / model.metric) * jnp.sqrt(model.metric)
+class Iterate(NamedTuple):
+    point: Point  # The last that was accepted.
+    insight: Insight
+    trend: Trend
+    ray: Ray  # From that point.
+    predicted: Point  # The first that was accepted.
+    status: Array
+    is_usable: (
+        Array  # Whether x is a minimiser, even if it misses a tolerance that is out of reach.
     )
-    least_shift = jnp.clip(0.1 * pull / extent, faces.flat_shift(dtype), 0.1)
-    penalty = faces.penalty(model, point, softness, extent)
-    side, stiffness = _initial_active_set(family, model, point, penalty, wary)
+    steps: Array  # Newton steps. -1 until the prediction is accepted.
+    was_shifted: Array  # Whether any Hessian on the way needed a shift.
+    work: Work
 
-    limit = 80 + 4 * min(len(side) + len(stiffness), 10_000)
+    @property
+    def converged(self) -> Array:
+        return self.status == Status.CONVERGED.value
 
-    def improve(search: _Search) -> _Search:
-        step, face = search.step, search.step.face
-        if reuse is None:
-            factor, positive = faces.factorise(model, face)
-        else:
-            factor, positive = lax.cond(
-                search.factorised,
-                lambda: (face.factor, jnp.array(True)),
-                lambda: faces.factorise(model, face),
-            )
-        face = face._replace(factor=factor)
-        target, solution = _minimise_on_face(family, model, point, face, product, effort)
-        done = positive = positive & solution.positive
-        products = search.products + solution.products
-        if family.is_constrained:
-            step, settled = _change_active_set(
-                family, model, point, step, target, penalty, product,
-                valid=positive, bold=search.rounds < _BOLD_ROUNDS,
-            )  # fmt: skip
-            done &= settled
-            if not model.is_dense and family.bounds is not None:
-                # Inexact solves cannot settle thousands of bounds one at a time. Any descent
-                # direction will do: the next Newton step goes on from there. But multipliers
-                # mean nothing until the active constraints can all hold, which takes longer.
-                patience = (limit if len(side) <= 2000 else 100) if family.constraint_count else 4
-                done |= positive & (search.rounds >= _BOLD_ROUNDS + patience)
-                products += 2
-        else:
-            step = target._replace(x=jnp.where(positive, target.x, step.x))
-        # Start near the shift that worked last time, but below it, so that it can fade.
-        raised = jnp.maximum(4 * face.shift, jnp.where(last.indefinite, last.shift / 3, 0))
-        face = step.face._replace(
-            shift=jnp.where(positive, face.shift, jnp.where(face.shift > 0, raised, least_shift)),
-            indefinite=face.indefinite | (~positive & (face.shift > 0)),
+
+def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp: Any) -> Anchor:
+    """With NumPy as `xp`, this compiles nothing."""
+    n, m, k = len(start), len(theta), family.constraint_count
+
+    def zeros(*shape: int) -> Any:
+        return xp.zeros(shape, start.dtype)
+
+    start = start if family.bounds is None else xp.clip(start, *family.bounds)
+    hessian, no = zeros(n) if settings.matrix_free else zeros(n, n), xp.zeros((), bool)
+    is_kept = settings.matrix_free or keeping.is_worthwhile(family, settings)
+    survey = Survey(
+        zeros(n), zeros(m), hessian if is_kept else zeros(0), zeros(m, n),
+        zeros(k * has_curved_constraints(family.problem, settings), n), xp.zeros((), np.int32),
+    )  # fmt: skip
+    ones = xp.ones(n, start.dtype)
+    model = Model(hessian, zeros(m, n), zeros(k, n), ones, zeros(n), zeros(n), ones, zeros(k))
+    factor = zeros(k, k) if settings.matrix_free else hessian
+    face = Face(factor, zeros(), no, zeros(n * (family.bounds is not None)), zeros(k))
+    soft = irregular(n, start.dtype, xp)
+    insight = Insight(survey, model, Step(start, zeros(k), face), soft, zeros(), no)
+    return Anchor(theta, start, zeros(k), zeros(m), xp.abs(start), no, insight, no)
+
+
+def begin(family: Family, task: Task) -> Iterate:
+    """Aim from the anchor at the guess."""
+    anchor, n, dtype = task.anchor, len(task.anchor.x), task.guess.dtype
+    zero, ceiling = jnp.zeros((), dtype), jnp.inf
+    if family.bend is None:  # A prediction must be no worse than the anchor itself.
+        terms = task.theta * anchor.f
+        bound = jnp.sum(terms + ROUNDING * jnp.finfo(dtype).eps * jnp.abs(terms))
+        ceiling = jnp.where(anchor.solved, bound, jnp.inf)
+    point = Point(anchor.x, anchor.y, anchor.f, zero, task.theta, anchor.y, jnp.zeros(n, dtype))
+    x, y = family.project(task.guess[:n]), family.project_multipliers(task.guess[n:])
+    soft = unit(anchor.insight.soft) + _FRESH_DIRECTIONS * (2 / n) ** 0.5 * irregular(n, dtype)
+    return Iterate(
+        point, anchor.insight._replace(soft=soft), no_trend(family, x), line_search.jump(x, y, ceiling),
+        point, jnp.int32(RUNNING), jnp.array(False), jnp.int32(-1), jnp.array(False), task.work,
+    )  # fmt: skip
+
+
+def back_off(state: Iterate, trial: Trial) -> Iterate:
+    status = jnp.where(state.ray.share == 0, Status.NOT_FINITE.value, state.status)
+    ray, work = state.ray._replace(share=trial.next_share), state.work.plus(gradients=ONE)
+    return state._replace(ray=ray, status=status, work=work)
+
+
+def go_on(
+    family: Family, settings: Settings, task: Task, state: Iterate, point: Point, product: Product,
+    softness: Any = None, is_step: Any = np.True_, moved: Any = None,
+) -> tuple[Iterate, Verdict]:  # fmt: skip
+    """Accept `point`, judge it, and aim along its Newton step. The status is the plain path's."""
+    anchor, is_first = task.anchor, state.steps < 0
+    steps = state.steps + (is_first | is_step).astype(jnp.int32)
+    arrival = Arrival(
+        anchor.x, state.point, jnp.where(is_step & ~is_first, state.ray.share, 0), steps, is_first,
+        ~anchor.solved, task.must_examine, anchor.seen,
+        first_softness(point.x.dtype) if softness is None else softness,
+    )  # fmt: skip
+    insight, work = examine(
+        family, settings, point, product, arrival, state.insight, state.work.plus(gradients=ONE)
+    )
+    moved = is_first | (state.ray.share > 0) if moved is None else moved
+    verdict = certify(family, settings, point, insight, state.trend, anchor.seen, moved, steps)
+    if keeping.is_worthwhile(family, settings):
+        verdict = verdict._replace(
+            stationary=verdict.stationary & (insight.examined | ~task.must_examine)
         )
-        return _Search(
-            step._replace(face=face), jnp.array(False), search.rounds + positive,
-            search.solves + 1, done, solution.residual, products,
-        )  # fmt: skip
 
-    factorised = jnp.array(False) if reuse is None else reuse
-    if family.is_constrained:
-        factorised &= jnp.all(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
-    zero, none = jnp.zeros((), dtype), jnp.int32(0)
-    first = Step(point.x, point.y, Face(last.factor, zero, jnp.array(False), side, stiffness))
-    search = lax.while_loop(
-        lambda search: ~search.done & (search.solves < limit) & (search.step.face.shift < 1e30),
-        improve,
-        _Search(first, factorised, none, none, jnp.array(False), zero, none),
+    face = insight.step.face
+    is_minimum = ~face.indefinite & (~verdict.is_flat | _is_quadratic_here(family, settings, point))
+    status = jnp.where(
+        steps >= jnp.minimum(settings.max_steps, _PLAIN_STEPS), Status.MAX_STEPS.value, RUNNING
     )
-    # An unfinished search proves nothing about the point, so it must not pass for a minimum.
-    face = search.step.face._replace(indefinite=search.step.face.indefinite | ~search.done)
-    return search.step._replace(face=face), search.residual, search.products
+    status = jnp.where(
+        verdict.stationary | (verdict.trend.stagnant >= PATIENCE), Status.STALLED.value, status
+    )
+    status = jnp.where(verdict.stationary & is_minimum, Status.CONVERGED.value, status)
+    return Iterate(
+        point, insight, verdict.trend,
+        line_search.newton_ray(family, insight.model, point, insight.step, state.ray.prices),
+        select(is_first, point, state.predicted), status.astype(jnp.int32),
+        (verdict.stationary | verdict.trend.settled) & is_minimum, steps,
+        state.was_shifted | (face.shift > 0), work,
+    ), verdict  # fmt: skip
 
 
-def _initial_active_set(
-    family: Family, model: Model, point: Point, penalty: Array, wary: Array
-) -> tuple[Array, Array]:
-    presumed = (point.y > 0) & (~wary | (point.y + penalty * point.constraints > 0))
-    active = family.is_equality | presumed | (point.constraints > 0)
-    stiffness = jnp.where(active, penalty, 0)
-    if family.bounds is None:
-        return jnp.zeros(0, point.x.dtype), stiffness
-    lower, upper = family.bounds
-    # A bound that bears no load is left free, so that curvature along it gets examined.
-    at_lower = (point.x == lower) & ((point.gradient > model.rounding) | (lower == upper))
-    at_upper = (point.x == upper) & (point.gradient < -model.rounding)
-    return jnp.where(at_lower, -1, jnp.where(at_upper, 1, jnp.zeros_like(point.x))), stiffness
+def first_softness(dtype: Any) -> float:
+    """Stiff enough for multipliers to converge in a step or two, and far from rounding error."""
+    return float(jnp.finfo(dtype).eps) ** (1 / 3)
 
 
-def _minimise_on_face(
-    family: Family, model: Model, point: Point, face: Face, product: Product, effort: Effort | None
-) -> tuple[Step, Solution]:
-    """The model's minimiser if the active set is right."""
-    x, y, gradient, constraints = point.x, point.y, point.gradient, point.constraints
-    if family.bounds is not None:
-        x = jnp.where(face.side == 0, x, jnp.where(face.side < 0, *family.bounds))
-        gradient += faces.matrix(model, face, product).times(x - point.x)
-        constraints += model.jacobian @ (x - point.x)
-    if family.inequalities:
-        y = jnp.where(face.stiffness > 0, y, 0)
-        gradient += (y - point.y) @ model.jacobian
-    solution = faces.solve(model, face, gradient, constraints, product, effort)
-    return Step(x + solution.move, y + solution.change, face), solution
+def _is_quadratic_here(family: Family, settings: Settings, point: Point) -> Any:
+    """Whether all that acts is at most quadratic, so that no curvature means none nearby."""
+    if is_quadratic_programme(family.problem, settings) and family.bend is None:
+        return np.True_
+    degrees = family.problem.degrees
+    # A smooth maximum of convex quadratics is convex, but of others it need not be.
+    limit = 2 if family.bend is None else 1
+    is_single = jnp.sum(point.weights > 0) == 1
+    acts = jnp.where(
+        is_single, np.array(degrees.objectives) > 2, np.array(degrees.objectives) > limit
+    )
+    is_curved = jnp.any(acts & (point.weights > 0))
+    if degrees.constraints > 1:
+        is_curved |= jnp.any(family.is_equality | (point.y != 0))
+    return ~is_curved
 
 
-def _change_active_set(
-    family: Family,
-    model: Model,
-    point: Point,
-    current: Step,
-    target: Step,
-    penalty: Array,
-    product: Product,
-    *,
-    valid: Array,
-    bold: Array,
-) -> tuple[Step, Array]:
-    """Move from `current` toward the face's minimiser; add what blocks, drop what pulls."""
-    face, k = target.face, family.constraint_count
-    eps = jnp.finfo(point.x.dtype).eps
-
-    def load(x: Array) -> Array:
-        return point.y + penalty * (point.constraints + model.jacobian @ (x - point.x))
-
-    def reach(inside: Array, outside: Array, crossed: Array) -> Array:
-        share = inside / (inside - outside)
-        return jnp.where(crossed, jnp.where(share > 0, jnp.minimum(share, 1), 0), 2)
-
-    active = face.stiffness > 0
-    span = jnp.abs(target.x - point.x) + jnp.abs(point.x)
-    noise = 8 * eps * penalty * (jnp.abs(model.jacobian) @ span)
-    entering = ~active & (load(target.x) > noise)
-    leaving = active & ~family.is_equality & (target.y < -noise)
-    reaches = reach(jnp.minimum(load(current.x), 0), load(target.x), entering)
-    inside = family.project(target.x)
-    if family.bounds is not None:
-        outside = jnp.abs(target.x - inside) > 8 * eps * span
-        gradient = point.gradient + faces.matrix(model, face, product).times(target.x - point.x)
-        gradient += (target.y - point.y) @ model.jacobian
-        released = (face.side * gradient > model.rounding) & (family.bounds[0] < family.bounds[1])
-        reaches = jnp.concatenate([reaches, reach(current.x - inside, target.x - inside, outside)])
-        leaving = jnp.concatenate([leaving, released])
-
-    nearest = jnp.min(reaches)
-    blocked = nearest <= 1
-    add = valid & (reaches <= jnp.where(bold, 1, jnp.minimum(nearest, 1)))
-    drop = valid & leaving & (bold | ~blocked)
-    face = face._replace(stiffness=jnp.where((active | add[:k]) & ~drop[:k], penalty, 0))
-    x = jnp.where(blocked & ~bold, current.x + nearest * (target.x - current.x), inside)
-    if family.bounds is not None:
-        side = jnp.where(add[k:], jnp.sign(target.x - inside), face.side)
-        face = face._replace(side=jnp.where(drop[k:], 0, side))
-        x = jnp.where(add[k:], inside, x)
-    x = jnp.where(valid, family.project(x), current.x)
-    y = jnp.where(valid, family.project_multipliers(target.y), current.y)
-    return Step(x, y, face), ~blocked & ~jnp.any(leaving)
+def move_anchor(family: Family, task: Task, result: Iterate, wanted: Any = np.True_) -> Anchor:
+    """Make the point the one to go on from, if it was solved."""
+    anchor, point, step = task.anchor, result.point, result.insight.step
+    is_solved = wanted & result.is_usable
+    # The Newton step not yet taken improves it. Where the Hessian is singular, it has no meaning.
+    is_regular = is_solved & (step.face.shift == 0)
+    x, y = select(is_regular, (step.x, step.y), (point.x, point.y))
+    if family.bounds is not None:  # A function may be undefined on a bound not yet touched.
+        x = jnp.where((x == family.bounds[0]) | (x == family.bounds[1]), point.x, x)
+    new = task.theta, x, y, point.f, jnp.maximum(anchor.seen, jnp.abs(x))
+    theta, x, y, f, seen = select(
+        is_solved, new, (anchor.theta, anchor.x, anchor.y, anchor.f, anchor.seen)
+    )
+    return Anchor(theta, x, y, f, seen, anchor.solved | is_solved, result.insight, is_regular)

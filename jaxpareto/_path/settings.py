@@ -1,11 +1,13 @@
-"""What the caller asks of the engine, and the counts that it reports back."""
+"""What the caller asks of the engine, and the work that it reports back."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+_HESSIAN_EFFORT = 16  # In gradients. It only paces long runs, so a rough figure will do.
 
 
 @jax.tree_util.register_dataclass
@@ -13,25 +15,29 @@ from jax import Array
 class Settings:
     tol: Array | None  # None asks for the test that is free of units.
     max_steps: Array
-    # Off, the engine is Algorithm 1: Euler prediction, and a new Hessian at every Newton step.
+    # Off, the engine is the paper's: Euler prediction, and a new Hessian at every Newton step.
     tuned: bool = field(metadata={"static": True})
     matrix_free: bool = field(metadata={"static": True})
-    first_guess: Any = None  # The user's first solver, staged.
 
 
-NEWTON_STEPS = 3  # Their place in `counts`.
+class Work(NamedTuple):
+    gradients: Any
+    hessians: Any
+    hessian_products: Any
+    newton_steps: Any
+
+    @staticmethod
+    def none() -> "Work":
+        return Work._make([np.zeros((), jax.dtypes.canonicalize_dtype(int))] * len(Work._fields))
+
+    def plus(self, **more: Any) -> "Work":
+        old = {name: getattr(self, name) for name in more}
+        return self._replace(**{name: a + more[name].astype(a.dtype) for name, a in old.items()})
+
+    @property
+    def effort(self) -> Any:
+        """One number that grows about as time does. A sweep pauses when it reaches a limit."""
+        return self.gradients + _HESSIAN_EFFORT * self.hessians + self.hessian_products
 
 
-def counts(
-    gradients: Array | int = 0,
-    hessians: Array | int = 0,
-    hessian_products: Array | int = 0,
-    newton_steps: Array | int = 0,
-) -> Array:
-    """Work done, as one vector that can be added up."""
-    return jnp.array([gradients, hessians, hessian_products, newton_steps], int)
-
-
-def work(done: Any) -> Any:
-    """One number that grows about as time does. A sweep pauses when it reaches a limit."""
-    return done[..., 0] + 16 * done[..., 1] + done[..., 2]
+ONE = np.int32(1)

@@ -1,6 +1,6 @@
 """Remark 3.1 of the paper: share the rows among devices, each with a first point of its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ from jax.sharding import Mesh, PartitionSpec
 Devices = tuple[Any, ...] | None
 
 _AXIS = "jaxpareto_parts"
-_SMALL = 20_000
+_SMALL = 20_000  # `jit` copies an array of fewer numbers faster than `device_put` does.
 
 
 def spans_processes(devices: Devices) -> bool:
@@ -24,14 +24,23 @@ def split(rows: Array, devices: Devices) -> Array:
     if devices is None:
         return rows
     length = -(-len(rows) // len(devices))
-    padding = jnp.repeat(rows[-1:], length * len(devices) - len(rows), axis=0)
-    return jnp.concatenate([rows, padding]).reshape(len(devices), length, *rows.shape[1:])
+    xp: Any = np if isinstance(rows, np.ndarray) else jnp
+    padding = xp.repeat(rows[-1:], length * len(devices) - len(rows), axis=0)
+    return xp.concatenate([rows, padding]).reshape(len(devices), length, *rows.shape[1:])
+
+
+def stack(parts: Iterable[Any]) -> Any:
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
 
 
 def rejoin(parts: Any, count: int, devices: Devices) -> Any:
+    """The first `count` rows, from parts that may each end in padding."""
     if devices is None:
-        return parts
-    return jax.tree.map(lambda a: a.reshape(a.shape[0] * a.shape[1], *a.shape[2:])[:count], parts)
+        return jax.tree.map(lambda a: a[:count], parts)
+    length = -(-count // len(devices))
+    return jax.tree.map(
+        lambda a: a[:, :length].reshape(len(devices) * length, *a.shape[2:])[:count], parts
+    )
 
 
 def on_each(function: Callable[[Any, Any], Any], devices: Devices) -> Callable[[Any, Any], Any]:
@@ -61,14 +70,13 @@ def _gather(array: Array) -> Array:
 def place(tree: Any, devices: Devices) -> Any:
     """Put known arrays where a computation on `devices` can use them, once for all its calls."""
     if devices is None:
-        # `jit` copies a small array faster than `device_put` does.
         return jax.tree.map(lambda a: jax.device_put(a) if np.size(a) > _SMALL else a, tree)
     everywhere = jax.sharding.NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
 
     def replicate(leaf: Any) -> Any:
         if not spans_processes(devices):
             return jax.device_put(leaf, everywhere)
-        if not isinstance(leaf, np.ndarray | Array):
+        if not isinstance(leaf, np.ndarray | np.generic | Array):
             return leaf  # A Python number keeps its weak type.
         array = np.asarray(leaf)
         return jax.make_array_from_callback(array.shape, everywhere, lambda index: array[index])

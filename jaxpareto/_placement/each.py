@@ -1,68 +1,60 @@
 """The paper's baseline, Multi-GD: every weighted sum solved afresh from the same start."""
 
-from typing import Any
+from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxpareto._derivatives.implicit import differentiable
 from jaxpareto._formulation.weighted_sum import weighted_sum
-from jaxpareto._path.corrector import correct
-from jaxpareto._path.descent import Descent, descend
+from jaxpareto._path.certificate import MARGIN, variable_tolerance
 from jaxpareto._path.family import Point
-from jaxpareto._path.implicit import differentiable
-from jaxpareto._path.progress import Solutions, first_anchor, point_row
-from jaxpareto._path.settings import Settings, counts
+from jaxpareto._path.newton import Task, first_anchor
+from jaxpareto._path.settings import Settings, Work
+from jaxpareto._path.sweeps.progress import Solutions, point_row
 from jaxpareto._problem.problem import Problem
-from jaxpareto._problem.program import Staged, stage
+from jaxpareto._problem.program import Staged
+from jaxpareto._rescue.corrector import rescue
 from jaxpareto._result.status import Status
 
-_CHECK_STEPS = 3
-
-
-def _descend(optimizer: Any, problem: Problem, settings: Settings, theta: Array) -> Descent:
-    return descend(
-        weighted_sum(problem), optimizer, problem.layout, theta, problem.start, settings.tol,
-        settings.max_steps, keep_best=False,
-    )  # fmt: skip
+_CHECK_STEPS = np.int32(3)  # From a point that is right, Newton's method needs no more.
 
 
 def descend_each(
-    optimizer: Any, problem: Problem, settings: Settings, weights: Array
-) -> tuple[Solutions, Array]:
-    descent = stage(_descend, optimizer, problem, settings, weights[0])
-    return _descend_each(descent, problem, settings, weights)
-
-
-@jax.jit
-def _descend_each(
     descent: Staged, problem: Problem, settings: Settings, weights: Array
-) -> tuple[Solutions, Array]:
+) -> tuple[Solutions, Work]:
     frozen, settings, thetas = lax.stop_gradient((problem, settings, weights))
-    family, start = weighted_sum(frozen), frozen.start
+    family, none = weighted_sum(frozen), frozen.start[:0]
 
-    def solve(theta: Array) -> tuple[Solutions, Array]:
-        at = descent(frozen, settings, theta)
-        point = Point(at.x, start[:0], at.value, start[:0], at.gradient, at.outputs)
-        done = counts(gradients=at.gradients)
+    def solve(work: Work, theta: Array) -> tuple[Work, Solutions]:
+        at = descent(frozen, settings.tol, settings.max_steps, theta)
+        point, work = (
+            Point(at.x, none, at.f, at.value, theta, none, at.gradient),
+            work.plus(gradients=at.gradients),
+        )
         if settings.tol is None:
             # Only second derivatives can tell, free of units, how far x is from the minimiser.
-            anchor = first_anchor(family, settings, start, theta)._replace(tangent=None)
-            result = correct(
-                family, settings, anchor, theta, point[:2], jnp.int32(_CHECK_STEPS), jnp.array(True)
+            anchor = first_anchor(family, settings, frozen.start, theta, jnp)
+            result = rescue(
+                family, replace(settings, max_steps=_CHECK_STEPS), Task(anchor, theta, at.x, work)
             )
-            passed = jnp.all(jnp.abs(result.anchor.x - at.x) <= 10 * result.tolerance)
-            passed &= result.status == Status.CONVERGED.value
-            done += result.counts
+            exact, work = (
+                result.insight.step.x,
+                result.work.plus(newton_steps=jnp.maximum(result.steps, 0)),
+            )
+            exact = jnp.where(result.insight.step.face.shift == 0, exact, result.point.x)
+            allowed = variable_tolerance(exact, result.insight.model.metric) / MARGIN
+            passed = result.converged & jnp.all(jnp.abs(exact - at.x) <= allowed)
         else:
             passed = family.residual(point) <= settings.tol
-        status = jnp.where(
-            at.steps < settings.max_steps, Status.STALLED.value, Status.MAX_STEPS.value
-        )
+        has_steps = at.steps.astype(jnp.int32) < settings.max_steps
+        status = jnp.where(has_steps, Status.STALLED.value, Status.MAX_STEPS.value)
         status = jnp.where(passed, Status.CONVERGED.value, status)
-        status = jnp.where(point.is_finite, status, Status.NOT_FINITE.value)
-        return point_row(family, point, status.astype(jnp.int32)), done
+        status = jnp.where(
+            jnp.isfinite(at.value + jnp.sum(0 * at.gradient)), status, Status.NOT_FINITE.value
+        )
+        return work, point_row(family, point, status.astype(jnp.int32))
 
-    solutions, done = lax.map(solve, thetas)
-    solutions = differentiable(weighted_sum, settings.matrix_free, problem, weights, solutions)
-    return solutions, jnp.sum(done, axis=0)
+    work, solutions = lax.scan(solve, Work.none(), thetas)
+    return differentiable(weighted_sum, settings.matrix_free, problem, weights, solutions), work

@@ -7,15 +7,18 @@ ordered on the host, where nothing needs compiling.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxpareto._path.progress import Route
+from jaxpareto._path.sweeps.progress import Route
 from jaxpareto._problem.layout import is_traced
 
-_KEY_BITS = 30
-_MAX_AXES = 10
+_KEY_BITS = 30  # What an int32 holds.
+_MAX_AXES = _MAX_BITS = 10  # More axes would leave each too few bits, and more bits add nothing.
+_DETOUR = 1.5  # The caller's order may have straight runs, so it is kept unless this much longer.
+_BEYOND = 20  # A weight of zero is placed as if it were this many times below the least other.
 
 
 def visiting_order(weights: Any, in_patches: bool) -> Any:
@@ -38,19 +41,27 @@ def visiting_order(weights: Any, in_patches: bool) -> Any:
     curve = xp.argsort(_hilbert_key(_places(weights, xp), xp)).astype(np.int32)
     if in_patches:
         return curve
-    return xp.where(_length(weights, xp) <= 1.5 * _length(weights[curve], xp), rows, curve)
+    return xp.where(_length(weights, xp) <= _DETOUR * _length(weights[curve], xp), rows, curve)
 
 
-def route_through(weights: Array, start: Array, in_patches: bool) -> Route:
-    """The route through rows that are already in order."""
+def route_through(weights: Any, room: int, along_curves: bool, in_patches: bool, xp: Any) -> Route:
+    """The route through rows that are already in order, padded with the last to `room` rows."""
+    route = Route(weights, np.int32(len(weights)))
     if in_patches:
-        return Route(weights, start, places=_places(weights, jnp))
-    if weights.shape[1] == 2:
-        positions = _log_ratio(weights, jnp)
-        return Route(weights, start, jnp.where(positions[-1] < positions[0], -positions, positions))
-    logs = jnp.log(weights + _floor(weights))
-    distances = jnp.ptp(jnp.diff(logs, axis=0, prepend=logs[:1]), axis=1)
-    return Route(weights, start, jnp.cumsum(jnp.nan_to_num(distances)), _run_ends(weights))
+        route = route._replace(places=_places(weights, xp))
+    elif along_curves and weights.shape[1] == 2:
+        positions = _log_ratio(weights, xp)
+        route = route._replace(
+            positions=xp.where(positions[-1] < positions[0], -positions, positions)
+        )
+    elif along_curves:
+        logs = xp.log(weights + _floor(weights))
+        distances = xp.ptp(xp.diff(logs, axis=0, prepend=logs[:1]), axis=1)
+        route = route._replace(positions=xp.cumsum(distances), run_ends=_run_ends(weights, xp))
+    if room == len(weights):
+        return route
+    rows = np.minimum(np.arange(room), len(weights) - 1)
+    return jax.tree.map(lambda column: column.take(rows, axis=0) if column.ndim else column, route)
 
 
 def _floor(weights: Any) -> float:
@@ -64,7 +75,7 @@ def _log_ratio(weights: Any, xp: Any) -> Any:
 def _places(weights: Any, xp: Any) -> Any:
     """Logarithms, with zero a short way beyond the smallest weight, so that it spoils no scale."""
     least = xp.min(xp.where(weights > 0, weights, 1))
-    return xp.log(xp.where(weights > 0, weights, least / 20))
+    return xp.log(xp.where(weights > 0, weights, least / _BEYOND))
 
 
 def _length(weights: Any, xp: Any) -> Any:
@@ -77,9 +88,9 @@ def _hilbert_key(places: Any, xp: Any) -> Any:
     # An orthonormal basis of the plane in which the weights' ratios lie.
     basis = np.linalg.qr(np.eye(places.shape[1])[:, :axes] - 1 / places.shape[1])[0]
     plane = places @ basis.astype(places.dtype)
-    plane -= xp.min(plane, axis=0)
-    bits = min(_KEY_BITS // axes, 10)
-    cells = (plane * (2**bits - 1) / (xp.max(plane) + 1e-30)).astype(np.int32)
+    plane -= xp.min(plane, axis=0, keepdims=True)
+    bits = min(_KEY_BITS // axes, _MAX_BITS)
+    cells = (plane * (2**bits - 1) / (xp.max(plane) + _floor(places))).astype(np.int32)
 
     def descend(level: Any, state: tuple[list[Any], Any, Any]) -> tuple[list[Any], Any, Any]:
         coordinates, key, parity = state
@@ -102,13 +113,16 @@ def _hilbert_key(places: Any, xp: Any) -> Any:
     return state[1]
 
 
-def _run_ends(weights: Array) -> Array:
+def _run_ends(weights: Any, xp: Any) -> Any:
     """For each row, the last row of the straight line that starts there."""
     p = len(weights)
-    steps = jnp.diff(weights, axis=0, append=weights[-1:])
-    directions = steps / jnp.sum(jnp.abs(steps), axis=1, keepdims=True)
-    turn = jnp.sum(jnp.abs(directions - jnp.roll(directions, 1, axis=0)), axis=1)
-    rows = jnp.arange(p, dtype=jnp.int32)
-    straight = (turn < jnp.finfo(weights.dtype).eps ** (1 / 2)) & (rows < p - 1)
-    corners = lax.cummin(jnp.where(straight, p - 1, rows), reverse=True)
-    return jnp.append(corners[1:], corners[-1:])
+    steps = xp.diff(weights, axis=0, append=weights[-1:])
+    directions = steps / (xp.sum(xp.abs(steps), axis=1, keepdims=True) + _floor(weights))
+    turn = xp.sum(xp.abs(directions - xp.roll(directions, 1, axis=0)), axis=1)
+    rows = xp.arange(p, dtype=np.int32)
+    straight = (turn < np.finfo(weights.dtype).eps ** (1 / 2)) & (rows < p - 1)
+    marked = xp.where(straight, p - 1, rows)
+    corners = (
+        np.minimum.accumulate(marked[::-1])[::-1] if xp is np else lax.cummin(marked, reverse=True)
+    )
+    return xp.append(corners[1:], corners[-1:])

@@ -1,9 +1,6 @@
-"""Solve the weighted sums of given weights: choose a sweep, and run it whole or in stages."""
+"""Solve the weighted sums of given weights: choose a sweep, and put its stages together."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from functools import partial
-from types import ModuleType
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -11,140 +8,123 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._derivatives.implicit import differentiable
 from jaxpareto._formulation.weighted_sum import weighted_sum
-from jaxpareto._path import patches, skeleton, sweep
-from jaxpareto._path.descent import descend
-from jaxpareto._path.implicit import differentiable
-from jaxpareto._path.progress import Progress, Route, Solutions
-from jaxpareto._path.settings import Settings, counts
+from jaxpareto._path import survey
+from jaxpareto._path.family import Fixed
+from jaxpareto._path.settings import Settings, Work
+from jaxpareto._path.sweeps import direct
+from jaxpareto._path.sweeps.patches import Patches
+from jaxpareto._path.sweeps.progress import Progress, Route, Solutions, Stage
+from jaxpareto._path.sweeps.rows import EachRow
+from jaxpareto._path.sweeps.skeleton import Skeleton
 from jaxpareto._placement import devices as parts
-from jaxpareto._placement.compiling import compiled
 from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.order import route_through, visiting_order
-from jaxpareto._placement.pace import NO_LIMIT, stages
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
+from jaxpareto._rescue.corrector import rescue
 
-# With no more rows than this, nearly every one would be a node, so nothing is left to fill.
-_FEW_ROWS = 40
-FIRST_SOLVER_STEPS = 10_000
-
-
-@dataclass(frozen=True)
-class Plan:
-    """What a sweep is compiled for, besides the problem."""
-
-    sweep: ModuleType
-    devices: Devices
-
-
-def choose_plan(settings: Settings, shape: tuple[int, ...], devices: Devices) -> Plan:
-    rows, objectives = shape[0] / len(devices or [None]), shape[1]
-    chosen: ModuleType = sweep
-    if settings.tuned and rows > _FEW_ROWS:
-        chosen = patches if objectives > 2 and not settings.matrix_free else skeleton
-    return Plan(chosen, devices)
+NO_LIMIT = np.float32(np.inf)
 
 
 class Job(NamedTuple):
     problem: Problem
     settings: Settings
-    weights: Array  # In the caller's order.
-    order: Array | None
+    first_guess: Any  # Weights -> where the user's optimiser gets to, and its work. Or None.
+    fixed: Fixed | None = None
+
+    def guess(self, weights: Array) -> tuple[Array, Work]:
+        if self.first_guess is None:
+            return self.problem.start, Work.none()
+        return self.first_guess(self.problem, self.settings.tol, weights)
 
 
-def make_job(plan: Plan, problem: Problem, settings: Settings, weights: Any) -> Job:
-    return Job(problem, settings, weights, visiting_order(weights, plan.sweep is patches))
+def choose_sweep(job: Job) -> type[EachRow]:
+    if not job.settings.tuned:
+        return EachRow
+    if direct.applies(job.problem, job.settings):
+        return direct.AllAtOnce
+    return Patches if len(job.problem.names) > 2 and not job.settings.matrix_free else Skeleton
 
 
-@partial(jax.jit, static_argnums=0)
-def solve_whole(plan: Plan, job: Job) -> tuple[Solutions, Array]:
-    """The solutions in the caller's order, with their derivatives, and the counts of work done."""
-    frozen = lax.stop_gradient(job)
-    solutions, done = collect(plan, frozen, _without_pause(plan, frozen))
-    matrix_free = job.settings.matrix_free
-    return differentiable(weighted_sum, matrix_free, job.problem, job.weights, solutions), done
+def stages(job: Job, rows: int) -> dict[str, Stage]:
+    """The rescue comes last, and is due only when the plain path hands back a row."""
+    sweep = choose_sweep(job)
+    return sweep.stages(rows) | {"rescue": sweep.visits(rescue)}
 
 
-def solve_in_stages(plan: Plan, job: Job) -> Iterator[Progress]:
-    """The record of the sweep after each stage. The last is whole."""
-    job = parts.place(job, plan.devices)
-    if parts.spans_processes(plan.devices):  # Processes would not agree on where to pause.
-        return iter([compiled(_without_pause)(plan, job)])
-    route, progress = compiled(_begin)(plan, job)
-    resume: Callable[[Progress, Any], Progress] = partial(
-        compiled(_resume), plan, job._replace(order=None), route
+def order_of(job: Job, weights: Any) -> Any:
+    """The row to visit at each stop, or None for the caller's order."""
+    sweep = choose_sweep(job)
+    return None if sweep is direct.AllAtOnce else visiting_order(weights, sweep is Patches)
+
+
+def begin(job: Job, weights: Any, room: int, start: Any, work: Work) -> tuple[Route, Progress]:
+    """For one device's rows, padded to `room`. Known arrays stay on the host."""
+    sweep, xp = choose_sweep(job), jnp if is_traced((job, weights)) else np
+    route = route_through(weights, room, sweep is Skeleton, sweep is Patches, xp)
+    state = sweep.begin(weighted_sum(job.problem), job.settings, route, start, xp)
+    has_fixed = survey.has_fixed(job.problem, job.settings)
+    return route, state._replace(
+        work=work.plus(hessians=np.bool_(has_fixed and not job.settings.matrix_free))
     )
-    return stages(resume, progress, (plan.sweep, job.problem.program, job.weights.shape))
 
 
-def collect(plan: Plan, job: Job, progress: Progress) -> tuple[Solutions, Array]:
-    """Known rows are gathered on the host, where nothing compiles or waits for a busy device."""
-    solutions, done = progress.solutions, progress.counts
+def run_stage(stage: Stage, job: Job, limit: Any, part: tuple[Route, Progress]) -> Progress:
+    return stage.run(weighted_sum(job.problem, job.fixed), job.settings, *part, limit)
+
+
+def solve_whole(devices: Devices, job: Job, weights: Array) -> tuple[Solutions, Work]:
+    """The solutions in the caller's order, with their derivatives, in one program."""
+    frozen, thetas = lax.stop_gradient((job, weights))
+    if survey.has_fixed(job.problem, job.settings):
+        frozen = frozen._replace(fixed=survey.take_fixed(frozen.problem, frozen.settings))
+    order = order_of(job, thetas)
+    ordered = parts.split(thetas if order is None else thetas[order], devices)
+    found = parts.on_each(_solve_part, devices)(frozen, ordered)
+    solutions, work = collect(*found, order, len(weights), devices)
+    matrix_free = job.settings.matrix_free
+    return differentiable(weighted_sum, matrix_free, job.problem, weights, solutions), work
+
+
+def _solve_part(job: Job, weights: Array) -> tuple[Solutions, Work]:
+    route, state = begin(job, weights, len(weights), *job.guess(weights[0]))
+    listed = stages(job, len(weights))
+    opening = listed.pop("open", None)
+
+    def run(state: Progress, stage: Stage) -> Progress:
+        return run_stage(stage, job, NO_LIMIT, (route, state))
+
+    def is_due(state: Progress) -> Array:
+        return reduce(jnp.logical_or, (stage.is_due(route, state) for stage in listed.values()))
+
+    def finish() -> tuple[Solutions, Work]:
+        last = lax.while_loop(is_due, partial(reduce, run, list(listed.values())), state)
+        return last.solutions, last.work
+
+    if opening is None:
+        return finish()
+    # On a tiny problem, even to set up a loop of no turns would take longer than the rest.
+    state = run(state, opening)
+    return lax.cond(is_due(state), finish, lambda: (state.solutions, state.work))
+
+
+def collect(
+    solutions: Any, work: Work, order: Any, count: int, devices: Devices
+) -> tuple[Any, Work]:
+    """Rows in the caller's order, from the parts that the devices hold."""
+    solutions = parts.rejoin(solutions, count, devices)
+    work = work if devices is None else Work._make(a.sum(dtype=a.dtype) for a in work)
+    if order is None:
+        return solutions, work
     if not is_traced(solutions):
-        solutions, done = jax.tree.map(np.asarray, (solutions, done))
-    solutions = parts.rejoin(solutions, len(job.weights), plan.devices)
-    done = done if plan.devices is None else done.sum(axis=0, dtype=done.dtype)
-    if job.order is None:
-        return solutions, done
-    if not is_traced(solutions):
-        stops = np.argsort(job.order)
-        return jax.tree.map(lambda a: a[stops], solutions), done
+        stops = np.argsort(order)
+        return jax.tree.map(lambda a: a[stops], solutions), work
 
     def reorder() -> Solutions:
-        stops = jnp.zeros_like(rows).at[job.order].set(rows, unique_indices=True)
+        stops = jnp.zeros_like(rows).at[order].set(rows, unique_indices=True)
         return jax.tree.map(lambda a: a[stops], solutions)
 
-    rows = jnp.arange(len(job.order), dtype=jnp.int32)
-    return lax.cond(jnp.all(job.order == rows), lambda: solutions, reorder), done
-
-
-def _on_each_part(plan: Plan, job: Job, function: Callable[..., Any]) -> Any:
-    weights = job.weights if job.order is None else job.weights[job.order]
-    on_each = parts.on_each(lambda shared, part: function(plan, *shared, part), plan.devices)
-    return on_each((job.problem, job.settings), parts.split(weights, plan.devices))
-
-
-def _begin_part(
-    plan: Plan, problem: Problem, settings: Settings, weights: Array
-) -> tuple[Route, Progress]:
-    start, done = problem.start, counts()
-    if settings.first_guess is not None:
-        start, done = settings.first_guess(problem, settings.tol, weights[0])
-    route = route_through(weights, start, plan.sweep is patches)
-    progress = plan.sweep.begin(weighted_sum(problem), settings, route)
-    return route, progress._replace(counts=done)
-
-
-def _begin(plan: Plan, job: Job) -> tuple[Route, Progress]:
-    return _on_each_part(plan, job, _begin_part)
-
-
-def _without_pause(plan: Plan, job: Job) -> Progress:
-    """Devices exchange their results once, at the end."""
-
-    def solve(plan: Plan, problem: Problem, settings: Settings, weights: Array) -> Progress:
-        begun = _begin_part(plan, problem, settings, weights)
-        progress = plan.sweep.resume(weighted_sum(problem), settings, *begun, NO_LIMIT)
-        return progress._replace(anchor=None, notes=None)
-
-    return _on_each_part(plan, job, solve)
-
-
-def _resume(plan: Plan, job: Job, route: Route, progress: Progress, limit: Any) -> Progress:
-    def resume(shared: tuple[Problem, Settings, Array], part: tuple[Route, Progress]) -> Progress:
-        problem, settings, limit = shared
-        return plan.sweep.resume(weighted_sum(problem), settings, *part, limit)
-
-    return parts.on_each(resume, plan.devices)(
-        (job.problem, job.settings, limit), (route, progress)
-    )
-
-
-def first_guess(optimizer: Any, problem: Problem, tol: Any, weights: Array) -> tuple[Array, Array]:
-    """As far as the user's optimiser gets from x0."""
-    descent = descend(
-        weighted_sum(problem), optimizer, problem.layout, weights, problem.start, tol,
-        FIRST_SOLVER_STEPS, keep_best=True,
-    )  # fmt: skip
-    return descent.x, counts(gradients=descent.gradients)
+    rows = jnp.arange(count, dtype=jnp.int32)
+    return lax.cond(jnp.all(order == rows), lambda: solutions, reorder), work

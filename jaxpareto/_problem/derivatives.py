@@ -19,13 +19,15 @@ class Mode(Enum):
     REVERSE_TWICE = auto()  # A `custom_vjp` has no forward mode.
 
 
-def linearize(function: Callable[[Any], Any], at: Any, mode: Mode) -> Callable[[Any], Any]:
-    """The derivative of `function`, which computes a gradient, as a linear map."""
+def linearize(
+    function: Callable[[Any], Any], at: Any, mode: Mode
+) -> tuple[Any, Callable[[Any], Any]]:
+    """The value of `function`, which computes a gradient, and its derivative as a linear map."""
     if mode is Mode.FORWARD_OVER_REVERSE:
-        return jax.linearize(function, at)[1]
+        return jax.linearize(function, at)
     value, pull = jax.vjp(function, at)
     push = jax.vjp(lambda cotangent: pull(cotangent)[0], value)[1]
-    return lambda tangent: push(tangent)[0]
+    return value, lambda tangent: push(tangent)[0]
 
 
 def fits_in_memory(batch: int, footprint: int) -> bool:

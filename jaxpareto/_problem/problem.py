@@ -33,6 +33,14 @@ class Problem:
     inequalities: int = field(metadata=_STATIC)
 
     @property
+    def constraint_count(self) -> int:
+        return self.equalities + self.inequalities
+
+    @property
+    def is_constrained(self) -> bool:
+        return self.bounds is not None or self.constraint_count > 0
+
+    @property
     def degrees(self) -> Degrees:
         degrees, count = self.program.degrees, len(self.names)
         return Degrees(tuple(degrees[:count]), max(degrees[count:], default=0))

@@ -1,13 +1,11 @@
 """Find the ends of a front, and with them the ranges that scale the objectives."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver, normalised
-from jaxpareto._placement.weights import first_guess
-from jaxpareto._problem.program import stage
 from jaxpareto._result.status import Status
 
 CUT = 1e-3  # The trade-off, in scaled objectives, at which an endless front is cut.
@@ -48,17 +46,15 @@ class Ends(NamedTuple):
         return len(self.others) > 1
 
 
-def find_ends(solver: Solver, first_solver: Any) -> Ends:
+def find_ends(solver: Solver) -> Ends:
     """Also sets the solver's scale."""
     m, start = len(solver.scale), np.asarray(solver.problem.start)
     axes = np.eye(m)
     at_start = solver.solve(axes, start, budget=0)
     solver.scale = np.where(np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1)
-    if first_solver is not None:
-        weights = normalised(1 / solver.scale).astype(solver.dtype)
-        given = solver.problem, solver.settings.tol, weights
-        x, done = stage(first_guess, first_solver, *given)(*given)
-        start, solver.counts = np.asarray(x), solver.counts + np.asarray(done)
+    if solver.job.first_guess is not None:
+        start, work = solver.runner.first_guess(normalised(1 / solver.scale).astype(solver.dtype))
+        solver.work = solver.work.plus(**work._asdict())
 
     centre = solver.solve(np.ones((1, m)), start)
     if centre.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
@@ -112,7 +108,9 @@ def _restart(
         for objective in np.flatnonzero(wanted):
             strata = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
             starts = low + (high - low) * (strata + rng.random(strata.shape)) / count
-            tried = solver.solve(np.eye(m)[[objective] * count], starts, budget=TRIAL_STEPS)
+            tried = solver.solve(
+                np.eye(m)[[objective] * count], starts, budget=TRIAL_STEPS, is_long_shot=True
+            )
             tried, held = tried.take(tried.usable), minima.take([objective])
             values, value = tried.f[:, objective], held.f[0, objective]
             seen = np.append(known.f[known.usable, objective], values)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpareto._path.progress import Solutions
+from jaxpareto._path.sweeps.progress import Solutions
+from jaxpareto._problem.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -16,22 +17,24 @@ class Found:
     columns: dict[str, Any]
 
     @staticmethod
-    def layout(m: int, n: int, k: int, is_bounded: bool) -> dict[str, Any]:
+    def layout(problem: Problem) -> dict[str, Any]:
         """`usable`: x is right, even if it misses a tolerance that is out of reach.
 
         `swing` and `blur`: how much the weighted sum changes over a move as large as x, and over
         one as large as x's error.
         """
+        m, n, k = len(problem.names), len(problem.start), problem.constraint_count
         scalars = "residual", "status", "usable", "swing", "blur"
         columns: dict[str, Any] = {name: index for index, name in enumerate(scalars)}
-        start = len(scalars)
-        for name, width in {
+        widths = {
             "f": m,
             "weights": m,
             "x": n,
             "y": k,
-            "gradient": n * is_bounded,
-        }.items():
+            "gradient": n * (problem.bounds is not None),
+        }
+        start = len(scalars)
+        for name, width in widths.items():
             columns[name], start = slice(start, start + width), start + width
         return columns
 

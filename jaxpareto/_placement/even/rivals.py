@@ -52,6 +52,7 @@ def _send_rivals(pool: Pool, rng: np.random.Generator) -> bool:
         target=targets,
         sharpness=LEAST_SHARPNESS,
         budget=TRIAL_STEPS,
+        is_long_shot=True,
     )
     found = found.take(found.usable)
 

@@ -1,178 +1,175 @@
 """Run the corrector on lists of aims. One compiled program serves every list."""
 
-import time
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._formulation.target import Aim, toward_target
-from jaxpareto._path.corrector import correct
-from jaxpareto._path.model import typical_size
-from jaxpareto._path.progress import corrected_row, first_anchor
-from jaxpareto._path.settings import Settings, counts
+from jaxpareto._formulation.target import toward_target
+from jaxpareto._linalg.vectors import totals
+from jaxpareto._path import algorithm_1, survey
+from jaxpareto._path.algorithm_1 import Corrector
+from jaxpareto._path.certificate import MARGIN, variable_tolerance
+from jaxpareto._path.model import ROUNDING, typical_size
+from jaxpareto._path.newton import Task, first_anchor
+from jaxpareto._path.settings import Work
+from jaxpareto._path.sweeps.progress import corrected_row, rows_at
 from jaxpareto._placement import devices as parts
-from jaxpareto._placement.compiling import compiled
 from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.pace import STAGE_SECONDS
-from jaxpareto._problem.problem import Problem
+from jaxpareto._placement.weights import Job
+from jaxpareto._rescue.corrector import rescue
+from jaxpareto._result.status import Status
+
+_MOST_AIMS, _MOST_NUMBERS = 64, 2**18  # In one run. It copies them all, however few are in use.
+_BLURRED_WEIGHTS = 1e-3  # Sharpness is capped where rounding changes the weights by this share.
+
+
+class Aim(NamedTuple):
+    """One subproblem of `toward_target`, and where to start it."""
+
+    weights: Any
+    target: Any
+    sharpness: Any
+    guess: Any  # x and y end to end.
+    origin: Any  # To fall back toward.
+    is_solved: Any  # Whether the origin is a solved point.
+    budget: Any  # Of Newton steps.
 
 
 class Solver:
     """Solves aims given in scaled objectives, and keeps count of the work."""
 
     def __init__(
-        self, problem: Problem, settings: Settings, devices: Devices, tell: Callable[[Found], None]
+        self, job: Job, devices: Devices, runner: Any, tell: Callable[[Found], None]
     ) -> None:
-        self.problem, self.settings, self.devices = problem, settings, devices
-        self.dtype = problem.start.dtype
+        self.problem, self.job, self.runner = job.problem, job, runner
+        self.dtype, m, n = job.problem.start.dtype, len(job.problem.names), len(job.problem.start)
         self.eps = float(np.finfo(self.dtype).eps)
-        self.scale = np.ones(len(problem.names))
-        self.seen = np.zeros_like(problem.start)  # The size of each variable along the front.
-        self.counts = np.zeros(4, jax.dtypes.canonicalize_dtype(int))
-        self._shared = parts.place((problem, settings), devices)
-        self._tell, self._columns = tell, _columns(problem)
-        self._lanes = len(devices or [None])
-        self._capacity = int(np.clip(2**18 // len(problem.start), 1, 64))
-        # Processes would not agree on timings.
-        self._is_timed = not parts.spans_processes(devices)
-        self._pace = 1 if self._is_timed else self._capacity
+        self.scale, self.seen = np.ones(m), np.zeros(n)  # Of each objective, and of each variable.
+        has_fixed = survey.has_fixed(job.problem, job.settings) and not job.settings.matrix_free
+        self.work = Work.none().plus(hessians=np.bool_(has_fixed))
+        self._devices, self._tell, self._has_rescued = devices, tell, False
+        self._room = int(np.clip(_MOST_NUMBERS // n, 1, _MOST_AIMS))
+        runner.prepare(*self._program(algorithm_1.correct, self._aims(np.eye(m)[:1], self.seen)))
 
     def scaled_weights(self, weights: np.ndarray) -> np.ndarray:
         return normalised(weights * self.scale)
 
     def solve(
-        self,
-        weights: np.ndarray,
-        x: np.ndarray,
-        *,
-        near: Found | None = None,
-        y: np.ndarray | None = None,
-        target: np.ndarray | None = None,
-        sharpness: Any = 0.0,
-        budget: int | None = None,
+        self, weights: np.ndarray, x: np.ndarray, *, is_long_shot: bool = False, **options: Any
     ) -> Found:
-        """Solve from the guesses `x` and `y`. `near` holds a solved neighbour of each, if any."""
-        count, weights = len(weights), normalised(weights)
-        target = np.zeros_like(weights) if target is None else target
-        # Sharper than this, rounding errors in the objectives would swamp the weights.
-        sharpest = 1e-3 / (self.eps * np.max(1 + np.abs(target) / self.scale, axis=1))
-        if y is None:
-            k = self.problem.equalities + self.problem.inequalities
-            y = np.zeros((count, k)) if near is None else near.y
-        steps = min(int(self.settings.max_steps), np.inf if budget is None else budget)
-        fields = [
-            np.minimum(sharpness, sharpest)[:, None], [near is None, steps], target, weights,
-            self.scale, x, x if near is None else near.x,
-            y * np.sum(weights / self.scale, axis=1, keepdims=True),
-        ]  # fmt: skip
-        tasks = np.empty((count, sum(np.shape(field)[-1] for field in fields)), self.dtype)
-        stop = 0
-        for field in fields:
-            start, stop = stop, stop + np.shape(field)[-1]
-            tasks[:, start:stop] = field
-        found: list[Found] = []
-        while len(tasks):
-            batch, tasks = np.split(tasks, [self._pace * self._lanes])
-            found.append(self._run(batch))
-            self._tell(found[-1])
+        """Solve from the guesses `x`. A long shot is not worth compiling the rescue for."""
+        aims, found = self._aims(weights, x, **options), []
+        while len(aims.weights):
+            # Processes would not agree on timings.
+            pace = self._room if parts.spans_processes(self._devices) else self.runner.effort
+            count = int(min(pace, self._room)) * len(self._devices or [None])
+            batch, aims = (
+                Aim._make(a[rows] for a in aims) for rows in (slice(count), slice(count, None))
+            )
+            solved = self._run(algorithm_1.correct, batch)
+            resists = (solved.status != Status.CONVERGED) & (batch.budget > 0)
+            if resists.any() and (self._has_rescued or not is_long_shot):
+                self._has_rescued = True
+                solved = solved.put(
+                    resists, self._run(rescue, Aim._make(a[resists] for a in batch))
+                )
+            self._tell(solved)
+            found.append(solved)
         return found[0].then(*found[1:])
 
-    def _run(self, tasks: np.ndarray) -> Found:
-        began = time.perf_counter()
-        # Dealt out in turn, so that each device gets some of the hard ones.
-        dealt = np.zeros((self._capacity, self._lanes, tasks.shape[1]), self.dtype)
-        dealt.reshape(-1, tasks.shape[1])[: len(tasks)] = tasks
-        lengths = (len(tasks) - 1 - np.arange(self._lanes, dtype=np.int32)) // self._lanes + 1
-        part = (
-            (dealt[:, 0], lengths[0]) if self.devices is None else (dealt.swapaxes(0, 1), lengths)
+    def _aims(
+        self, weights: np.ndarray, x: np.ndarray, near: Found | None = None, y: np.ndarray | None = None,
+        target: np.ndarray | None = None, sharpness: Any = 0.0, budget: int | None = None,
+    ) -> Aim:  # fmt: skip
+        """`near` holds a solved neighbour of each, if any, and `y` guesses at the multipliers."""
+        count, weights, most = len(weights), normalised(weights), int(self.job.settings.max_steps)
+        target = np.zeros_like(weights) if target is None else target
+        sharpest = _BLURRED_WEIGHTS / (self.eps * np.max(1 + np.abs(target) / self.scale, axis=1))
+        if y is None:
+            y = np.zeros((count, self.problem.constraint_count)) if near is None else near.y
+        x = np.broadcast_to(x, (count, len(self.seen)))
+        return Aim(
+            weights,
+            np.broadcast_to(target, weights.shape),
+            np.broadcast_to(np.minimum(sharpness, sharpest), count),
+            np.hstack([x, y * np.sum(weights / self.scale, axis=1, keepdims=True)]),
+            x if near is None else near.x,
+            np.full(count, near is not None),
+            np.full(count, most if budget is None else min(budget, most), np.int32),
         )
-        table, done = compiled(_solve_tasks)(
-            self.devices, self._shared, self.seen.astype(self.dtype), part
+
+    def _program(self, correct: Corrector, aims: Aim) -> tuple[Any, ...]:
+        lanes, count = len(self._devices or [None]), len(aims.weights)
+
+        def deal(column: np.ndarray) -> np.ndarray:
+            """In turn, so that each device gets some of the hard ones."""
+            dtype = self.dtype if column.dtype.kind == "f" else column.dtype
+            dealt = np.zeros((self._room, lanes, *column.shape[1:]), dtype)
+            dealt.reshape(-1, *column.shape[1:])[:count] = column
+            return dealt[:, 0] if self._devices is None else dealt.swapaxes(0, 1)
+
+        lengths = (count - 1 - np.arange(lanes, dtype=np.int32)) // lanes + 1
+        part = Aim._make(map(deal, aims)), lengths[0] if self._devices is None else lengths
+        shared = self.scale.astype(self.dtype), self.seen.astype(self.dtype)
+        return correct, partial(_solve_aims, correct), shared, part
+
+    def _run(self, correct: Corrector, aims: Aim) -> Found:
+        count, lanes = len(aims.weights), len(self._devices or [None])
+        table, work = self.runner.run(*self._program(correct, aims), lambda _: -(-count // lanes))
+        self.work = self.work.plus(
+            **{name: np.sum(np.asarray(a)) for name, a in work._asdict().items()}
         )
-        # Unlike a copy to the host, this wait answers Ctrl-C.
-        table = np.asarray(table.block_until_ready())
-        self.counts += np.asarray(done).reshape(-1, 4).sum(axis=0, dtype=done.dtype)
-        if self.devices is not None:
-            table = np.concatenate(table.swapaxes(0, 1))
-        if self._is_timed:
-            each = (time.perf_counter() - began) / lengths[0]
-            self._pace = int(min(max(STAGE_SECONDS / each, 1), self._capacity))
-        return Found(table[: len(tasks)].astype(np.float64), self._columns)
+        table = (
+            np.asarray(table)
+            if self._devices is None
+            else np.concatenate(np.asarray(table).swapaxes(0, 1))
+        )
+        return Found(table[:count].astype(np.float64), Found.layout(self.problem))
 
 
 def normalised(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def _columns(problem: Problem) -> dict[str, Any]:
-    k = problem.equalities + problem.inequalities
-    return Found.layout(len(problem.names), len(problem.start), k, problem.bounds is not None)
+def _solve_aims(
+    correct: Corrector, job: Job, shared: tuple[Array, Array], part: tuple[Aim, Array]
+) -> tuple[Array, Work]:
+    (scale, seen), (aims, count), columns = shared, part, Found.layout(job.problem)
 
+    def solve(index: Array, state: tuple[Array, Work]) -> tuple[Array, Work]:
+        (table, work), aim = state, rows_at(aims, index)
+        family = toward_target(job.problem, job.fixed, aim.target, scale, aim.sharpness)
+        settings = replace(job.settings, max_steps=aim.budget)
+        anchor = first_anchor(family, settings, aim.origin, aim.weights, jnp)
+        size = jnp.maximum(jnp.abs(family.project(aim.guess[: len(seen)])), seen)
+        anchor = anchor._replace(seen=size, solved=aim.is_solved)
+        result = correct(family, settings, Task(anchor, aim.weights, aim.guess, work))
 
-def _solve_tasks(
-    devices: Devices, shared: tuple[Problem, Settings], seen: Array, part: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    return parts.on_each(_solve_part, devices)((*shared, seen), part)
+        point, model, row = result.point, result.insight.model, corrected_row(family, result)
+        error = variable_tolerance(point.x, model.metric) / MARGIN
+        rounding = ROUNDING * jnp.finfo(error.dtype).eps * model.force * jnp.abs(point.x)
+        swing, blur = totals(
+            [model.metric * typical_size(family, size) ** 2, model.metric * error**2 + rounding]
+        )
+        scaled = {
+            "swing": swing,
+            "blur": blur,
+            "weights": point.weights,
+            "y": row.y,
+            "gradient": row.gradient,
+        }
+        found = row._asdict() | {name: family.in_user_units(point, a) for name, a in scaled.items()}
+        found["usable"] = result.is_usable
+        line = jnp.hstack([found[name].astype(table.dtype) for name in columns])
+        return table.at[index].set(line), result.work.plus(
+            newton_steps=jnp.maximum(result.steps, 0)
+        )
 
-
-def _solve_part(
-    shared: tuple[Problem, Settings, Array], part: tuple[Array, Array]
-) -> tuple[Array, Array]:
-    tasks, count = part
-
-    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, done = _solve_task(*shared, tasks[index])
-        return state[0].at[index].set(row), state[1] + done
-
-    blank = jnp.zeros((len(tasks), _columns(shared[0])["gradient"].stop), tasks.dtype)
-    return lax.fori_loop(jnp.int32(0), count, step, (blank, counts()))
-
-
-def _solve_task(
-    problem: Problem, settings: Settings, seen: Array, task: Array
-) -> tuple[Array, Array]:
-    m, n = len(problem.names), len(seen)
-    fields = jnp.split(task, np.cumsum([3, m, m, m, n, n]))
-    (sharpness, cold, budget), target, weights, scale, x, origin, y = fields
-    family, theta = (
-        toward_target(problem, Aim(target, weights, sharpness, scale)),
-        jnp.ones_like(scale),
-    )
-    anchor = first_anchor(family, settings, x, theta)
-    anchor = anchor._replace(
-        x=jnp.where(cold > 0, anchor.x, origin),
-        tangent=None,
-        seen=jnp.maximum(anchor.seen, seen),
-        solved=cold == 0,
-    )
-    guess = family.project(x), family.project_multipliers(y)
-    result = correct(
-        family, settings, anchor, theta, guess, budget.astype(jnp.int32), jnp.array(True)
-    )
-
-    model, row, tolerance = result.insight.model, corrected_row(family, result), result.tolerance
-    swing = jnp.sum(model.metric * typical_size(family, anchor.seen) ** 2)
-    rounding = 8 * jnp.finfo(x.dtype).eps * model.force * jnp.abs(row.x)
-    blur = jnp.sum(100 * model.metric * tolerance**2 + rounding)
-    swing, blur, weights, y, gradient = (
-        family.in_user_units(result.point, values)
-        for values in (swing, blur, row.outputs[m:], row.y, row.gradient)
-    )
-    columns = (
-        row.residual,
-        row.status,
-        result.settled,
-        swing,
-        blur,
-        row.outputs[:m],
-        weights,
-        row.x,
-        y,
-        gradient,
-    )
-    return jnp.hstack(columns, dtype=x.dtype), result.counts
+    table = jnp.zeros((len(aims.weights), columns["gradient"].stop), scale.dtype)
+    return lax.fori_loop(jnp.int32(0), count, solve, (table, Work.none()))

@@ -1,6 +1,6 @@
 """From the ends of a front to its evenly spread points."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,9 +24,9 @@ class Spread(NamedTuple):
     is_drowned: bool = False  # Whether the objectives' rounding error hides a front that exists.
 
 
-def spread(solver: Solver, count: int, first_solver: Any) -> Spread:
+def spread(solver: Solver, count: int) -> Spread:
     with np.errstate(invalid="ignore", over="ignore"):  # Failed solves hold NaN.
-        ends = corners.find_ends(solver, first_solver)
+        ends = corners.find_ends(solver)
         if not ends.points.usable.any():
             return Spread(ends.points.take(slice(count)), cuts={})
         cuts = {int(i): Status(int(ends.status[i])) for i in np.flatnonzero(ends.cut)}

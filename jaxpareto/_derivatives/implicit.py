@@ -14,14 +14,22 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._linalg.system import Effort
+from jaxpareto._linalg.vectors import norm, select
 from jaxpareto._path import face as faces
-from jaxpareto._path import model as models
-from jaxpareto._path.family import Family, Point, norm, select
-from jaxpareto._path.progress import Solutions, select_rows
+from jaxpareto._path import survey
+from jaxpareto._path.family import Family, Point
+from jaxpareto._path.model import build_model
+from jaxpareto._path.newton import first_anchor
+from jaxpareto._path.settings import Settings
+from jaxpareto._path.sweeps.progress import Solutions
 from jaxpareto._problem.derivatives import linearize
 from jaxpareto._result.status import Status
 
-_MAX_REFINEMENTS = 30
+_MAX_REFINEMENTS, _GAIN = 30, 0.9  # Refinement stops when a round leaves more than this share.
+_SHIFT_GROWTH = 1e3  # Refinement undoes the shift, so a few coarse tries will do.
+# As powers of the precision: the penalty's softness and an iterative solve's residual, which one
+# round of refinement squares; the residual that refinement aims at; and the most that is a solution.
+_SOFTNESS, _ITERATED, _REFINED, _SOLVED = 0.45, 0.4, 0.7, 0.3
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -57,7 +65,7 @@ def _differentiate(
     # A failed row may hold NaN, which would reach every row's cotangent. Let a good one stand in.
     good = solutions.status == Status.CONVERGED.value
     rows = thetas, solutions.x, solutions.y
-    rows = select_rows(good, rows, jax.tree.map(lambda a: a[jnp.argmax(good)][None], rows))
+    rows = select(good, rows, jax.tree.map(lambda a: a[jnp.argmax(good)][None], rows))
 
     def differentiate_row(row: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
         theta, x, y, theta_change = row
@@ -65,12 +73,10 @@ def _differentiate(
 
     # The checkpoint keeps the reverse pass from storing each row's intermediate values.
     moves = lax.map(jax.checkpoint(differentiate_row), (*rows, tangents[1]))
-    x, y, outputs, gradient = (_spoil(~good[:, None], move) for move in moves)
+    x, y, f, gradient = (_spoil(~good[:, None], move) for move in moves)
     no_status: Any = np.zeros(good.shape, jax.dtypes.float0)
     gradient = gradient[:, : solutions.gradient.shape[1]]
-    return solutions, Solutions(
-        x, y, outputs, jnp.zeros_like(solutions.residual), no_status, gradient
-    )
+    return solutions, Solutions(x, y, f, jnp.zeros_like(solutions.residual), no_status, gradient)
 
 
 def _spoil(failed: Array, tangent: Array) -> Array:
@@ -91,16 +97,16 @@ def _tangent(
     x: Array,
     y: Array,
 ) -> tuple[Array, ...]:
-    """How x, y, the outputs and the gradient move as the inputs do."""
+    """How x, y, the objectives and the gradient move as the inputs do."""
     family = family_of(inputs[0])
-    mode = family.mode
+    mode = family.problem.program.mode
 
     def conditions(at: tuple[Any, Array, Array]) -> tuple[Array, Array, Array]:
         (arrays, theta), x, y = at
         point = family_of(arrays).evaluate(x, y, theta)
-        return point.gradient, point.constraints, point.outputs
+        return point.gradient, point.constraints, point.f
 
-    respond = linearize(conditions, (inputs, x, y), mode)
+    _, respond = linearize(conditions, (inputs, x, y), mode)
     arrays, frozen_theta = lax.stop_gradient(inputs)
     frozen = family_of(arrays)
     point = frozen.evaluate(*lax.stop_gradient((x, y)), frozen_theta)
@@ -120,7 +126,7 @@ def _tangent(
     def optimality(joint: Array) -> Array:
         return jnp.concatenate(conditions((inputs, joint[:n], joint[n:]))[:2])
 
-    bend = linearize(optimality, jnp.concatenate([x, y]), mode)
+    _, bend = linearize(optimality, jnp.concatenate([x, y]), mode)
 
     def apply(joint: Array) -> Array:
         return jnp.where(movable, bend(jnp.where(movable, joint, 0)), joint)
@@ -132,8 +138,8 @@ def _tangent(
 
     push = jnp.concatenate(respond((changes, carried, jnp.zeros_like(y)))[:2])
     joint = lax.custom_linear_solve(apply, jnp.where(movable, -push, 0), solve, symmetric=True)
-    gradient, _, outputs = respond((changes, carried + joint[:n], joint[n:]))
-    return carried + joint[:n], joint[n:], outputs, gradient
+    gradient, _, f = respond((changes, carried + joint[:n], joint[n:]))
+    return carried + joint[:n], joint[n:], f, gradient
 
 
 class _Refinement(NamedTuple):
@@ -159,21 +165,19 @@ def _solve(
     """
     dtype = point.x.dtype
     eps = float(jnp.finfo(dtype).eps)
-    size = models.typical_size(family, jnp.abs(point.x))
-    product = effort = None
+    settings = Settings(None, np.int32(0), tuned=False, matrix_free=matrix_free)
+    blank = first_anchor(family, settings, point.x, theta, jnp).insight
+    _, product = survey.evaluate(family, settings, point.x, point.y, theta)
+    effort = Effort(eps**_ITERATED, 0.0, faces.iteration_limit(len(point.x)))
     if matrix_free:
-        product = models.hessian_product(family, point, theta)
-        blank = models.blank_survey(point.x, theta, matrix_free=True)
-        survey, _ = models.take_survey(family, point, theta, product, blank)
-        model = models.matrix_free_model(family, survey, point, theta, size)
-        effort = Effort(eps**0.4, 0.0, min(20 + 10 * len(size), 5000))
+        found, _ = survey.take_diagonal(family, point, product, blank.survey)
+        found = found._replace(jacobian=survey.jacobian_of(family, 1, point.x))
     else:
-        model = models.dense_model(family, point, theta, size)
+        found = survey.take_dense(family, settings, point)
+    model = build_model(family, settings, found, point, jnp.abs(point.x))
     root = jnp.sqrt(model.metric)
-    penalty = faces.penalty(model, point, jnp.asarray(eps**0.45, dtype), norm(size * root))
-    face = faces.blank_face(family, model)._replace(
-        side=side, stiffness=jnp.where(active, penalty, 0)
-    )
+    penalty = faces.penalty(model, point, eps**_SOFTNESS, norm(model.size * root))
+    face = blank.step.face._replace(side=side, stiffness=jnp.where(active, penalty, 0))
 
     def factorise(state: tuple[faces.Face, Array, Array]) -> tuple[faces.Face, Array, Array]:
         face, _, shift = state
@@ -181,7 +185,7 @@ def _solve(
         return (
             face._replace(factor=factor, shift=shift),
             positive,
-            1e3 * shift + faces.flat_shift(dtype),
+            _SHIFT_GROWTH * shift + faces.flat_shift(dtype),
         )
 
     unfactorised = face, jnp.array(False), jnp.zeros((), dtype)
@@ -194,15 +198,17 @@ def _solve(
         step = faces.solve(model, face, -state.left[:n], -state.left[n:], product, effort)
         better = state.found + jnp.concatenate([step.move, step.change])
         still = rhs - apply(better)
-        gained = norm(still / scales) < 0.9 * norm(state.left / scales)
-        found, left = select(gained | (state.rounds == 0), (better, still), state[:2])
+        gained = norm(still / scales) < _GAIN * norm(state.left / scales)
+        found, left = select(
+            gained | (state.rounds == 0), (better, still), (state.found, state.left)
+        )
         return _Refinement(found, left, state.rounds + 1, gained)
 
     def unfinished(state: _Refinement) -> Array:
         hopeful = (state.gained | (state.rounds < 2)) & (state.rounds < _MAX_REFINEMENTS)
-        return hopeful & (norm(state.left / scales) > eps**0.7 * norm(rhs / scales))
+        return hopeful & (norm(state.left / scales) > eps**_REFINED * norm(rhs / scales))
 
     first = _Refinement(jnp.zeros_like(rhs), rhs, jnp.int32(0), jnp.array(True))
     last = lax.while_loop(unfinished, refine, first)
-    solved = (norm(last.left / scales) <= eps**0.3 * norm(rhs / scales)) | jnp.all(rhs == 0)
+    solved = (norm(last.left / scales) <= eps**_SOLVED * norm(rhs / scales)) | jnp.all(rhs == 0)
     return jnp.where(solved, last.found, jnp.nan)

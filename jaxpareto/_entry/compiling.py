@@ -1,0 +1,84 @@
+"""Compile an eager call's programs when they are first needed, and free those long unused."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+
+# A program holds up to 500 memory mappings, and Linux ends a process that asks for 65,530.
+_MOST_PROGRAMS = 64
+# Where XLA still has its older CPU code generator, that one compiles loops of many small
+# operations in little over half the time, and its code runs as fast.
+_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# The settings that change what the engine's own code compiles to, besides the precision.
+_CONTEXT = "jax_default_device", "jax_default_matmul_precision", "jax_debug_nans"
+
+_shelves: OrderedDict[Hashable, "Shelf"] = OrderedDict()
+_lock = threading.Lock()
+
+
+@dataclass
+class Shelf:
+    """The programs for one kind of problem. The caller's `name` tells them apart."""
+
+    programs: dict[Hashable, Any] = field(default_factory=dict)
+    pace: float = 1.0  # The effort that one stage held in earlier calls.
+    rooms: list[int] = field(default_factory=list)  # The counts of rows compiled for.
+
+    def prepare(self, name: Hashable, function: Callable[..., Any], *args: Any) -> Any:
+        """Compile in the background, while the caller traces more. Returns the result's shapes."""
+        if name not in self.programs:
+            lowered, compiler = _fresh_jit(function).lower(*args), ThreadPoolExecutor(1)
+            self.programs[name] = compiler.submit(_compile, lowered), lowered.out_info
+            compiler.shutdown(wait=False)
+        return self.programs[name][1]
+
+    def program(self, name: Hashable) -> Callable[..., Any]:
+        """Wait for one that was prepared."""
+        future, _ = self.programs[name]
+        if future.exception() is not None:  # The next call may succeed, as after a lack of memory.
+            del self.programs[name]
+        return future.result()
+
+    def traceable(self, name: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function` under `jit`, for use inside a transformation."""
+        return self.programs.setdefault(("traceable", name), _fresh_jit(function))
+
+
+def shelf_for(tree: Any, *static: Hashable) -> Shelf:
+    """By the structure of `tree`, which holds the user's program, and the types of its arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    context = tuple(getattr(jax.config, name) for name in _CONTEXT)
+    key = structure, tuple(map(_kind, leaves)), context, static
+    with _lock:
+        shelf = _shelves.pop(key, None) or Shelf()
+        while sum(len(each.programs) or 1 for each in _shelves.values()) > _MOST_PROGRAMS:
+            _shelves.popitem(last=False)
+        _shelves[key] = shelf
+    return shelf
+
+
+def _kind(leaf: Any) -> Hashable:
+    is_placed = not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False)
+    return jax.typeof(leaf), leaf.sharding if is_placed else None
+
+
+def _fresh_jit(function: Callable[..., Any]) -> Any:
+    """JAX's own caches hold a program for as long as its function lives, so give it a new one."""
+    fresh: Any = partial(function)
+    fresh.__name__ = getattr(function, "__name__", "jaxpareto")
+    return jax.jit(fresh)
+
+
+def _compile(lowered: Any) -> Any:
+    try:
+        return lowered.compile(_QUICK_OPTIONS)
+    except jax.errors.JaxRuntimeError as error:
+        if "No such compile option" not in str(error):
+            raise
+    return lowered.compile()

@@ -1,0 +1,64 @@
+"""Reductions that compile to few kernels. A first call waits for about 10 ms a kernel."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+# Past this length, XLA's own reductions save more time by vectorising than they cost to compile.
+_LONG = 4096
+
+
+def totals(sums: Sequence[Array] = (), largest: Sequence[Array] = ()) -> Sequence[Array]:
+    """The sum of each of `sums`, then the largest size in each of `largest`, in one pass.
+
+    The largest of some truth values says whether any is true.
+    """
+    vectors = [*sums, *(v if v.dtype == bool else lax.abs(v) for v in largest)]
+    if not 0 < vectors[0].shape[-1] <= _LONG:
+        added = [jnp.sum(vector, axis=-1) for vector in sums]
+        return added + [jnp.max(v, axis=-1, initial=v.dtype.type(0)) for v in vectors[len(sums) :]]
+    combine = [lax.add] * len(sums) + [lax.max] * len(largest)
+    copies = 2 if len(vectors) == 1 else 1  # XLA splits a lone reduction into three kernels.
+    return lax.reduce(
+        vectors * copies,
+        [np.zeros((), vector.dtype) for vector in vectors] * copies,
+        lambda a, b: [op(*pair) for op, *pair in zip(combine * copies, a, b, strict=True)],
+        [vectors[0].ndim - 1],
+    )[: len(vectors)]
+
+
+def norm(vector: Array) -> Array:
+    return lax.sqrt(totals([vector * vector])[0])
+
+
+def largest(vector: Array) -> Array:
+    return totals(largest=[vector])[0]
+
+
+def everywhere(holds: Array) -> Array:
+    return ~largest(~holds)
+
+
+def unit(vector: Array) -> Array:
+    length = norm(vector)
+    return jnp.where((length > 0) & (length < jnp.inf), vector / length, 0)
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """Between two pytrees. A condition with an axis chooses row by row."""
+
+    def one(a: Array, b: Array) -> Array:
+        shape = (*np.shape(condition), *[1] * (np.ndim(a) - np.ndim(condition)))
+        return a if a is b else jnp.where(jnp.reshape(condition, shape), a, b)
+
+    return jax.tree.map(one, if_true, if_false)
+
+
+def irregular(n: int, dtype: Any, xp: Any = jnp) -> Array:
+    """Fixed numbers in (-1, 1) that share no symmetry with any problem."""
+    index = xp.arange(1, n + 1, dtype=dtype)
+    return xp.sin(index * xp.sqrt(index + 1))

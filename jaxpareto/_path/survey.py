@@ -1,0 +1,138 @@
+"""Take derivatives of the user's functions, and no more of them than the jaxpr calls for."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpareto._linalg.equilibrate import PROBES, equilibrate
+from jaxpareto._path.family import Family, Fixed, Point
+from jaxpareto._path.settings import Settings
+from jaxpareto._problem.derivatives import fits_in_memory, linearize, on_each_axis
+from jaxpareto._problem.problem import Problem
+
+Product = Callable[[Array], Array] | None  # With the Hessian; None on the dense path.
+
+_FIRST_ROUNDS = 3  # Of equilibration with nothing to start from. After that, one keeps up.
+
+
+class Survey(NamedTuple):
+    """The derivatives that are not constant, as last taken. They are kept while they serve."""
+
+    x: Array
+    weights: Array
+    hessian: Array  # Whole, or on the matrix-free path an estimate of its diagonal.
+    slopes: Array  # The objectives' gradients, as rows.
+    jacobian: Array
+    debt: Array  # The work that keeping it has cost: extra Newton steps, or products.
+
+
+def _quadratic(problem: Problem, settings: Settings) -> list[int]:
+    """The objectives whose Hessians are constant and worth holding."""
+    chosen = [index for index, degree in enumerate(problem.degrees.objectives) if degree <= 2]
+    is_held = settings.tuned and not settings.matrix_free
+    return chosen if is_held and fits_in_memory(len(chosen), problem.layout.size**2) else []
+
+
+def varying(problem: Problem, settings: Settings) -> np.ndarray:
+    """Marks the objectives whose Hessians must be taken anew."""
+    return ~np.isin(np.arange(len(problem.names)), _quadratic(problem, settings))
+
+
+def has_curved_constraints(problem: Problem, settings: Settings) -> bool:
+    return problem.constraint_count > 0 and (problem.degrees.constraints > 1 or not settings.tuned)
+
+
+def _has_fixed_jacobian(problem: Problem, settings: Settings) -> bool:
+    return problem.constraint_count > 0 and not has_curved_constraints(problem, settings)
+
+
+def has_fixed(problem: Problem, settings: Settings) -> bool:
+    return bool(_quadratic(problem, settings)) or _has_fixed_jacobian(problem, settings)
+
+
+def is_quadratic_programme(problem: Problem, settings: Settings) -> bool:
+    return not (varying(problem, settings).any() or has_curved_constraints(problem, settings))
+
+
+def take_fixed(problem: Problem, settings: Settings) -> Fixed:
+    origin = problem.start if problem.bounds is None else jnp.clip(problem.start, *problem.bounds)
+    chosen, n, program = _quadratic(problem, settings), len(origin), problem.program
+
+    def gradients(x: Array) -> Array:
+        return jax.jacrev(lambda x: jnp.stack([problem.separately(x)[0][i] for i in chosen]))(x)
+
+    hessians, slopes, jacobian = jnp.zeros((0, n, n), origin.dtype), origin[None][:0], None
+    if chosen:
+        slopes, linear = linearize(gradients, origin, program.mode)
+        hessians = on_each_axis(linear, origin, len(chosen) * program.footprint).swapaxes(0, 1)
+    if _has_fixed_jacobian(problem, settings):
+        values, pull = jax.vjp(lambda x: problem.separately(x)[1], origin)
+        (jacobian,) = on_each_axis(pull, values, program.footprint)
+    return Fixed(hessians, slopes, origin, jacobian)
+
+
+def take_dense(family: Family, settings: Settings, point: Point) -> Survey:
+    """The Hessian of the part of the Lagrangian that is not quadratic: `jax.hessian`, in batches."""
+    problem, chosen = family.problem, np.flatnonzero(varying(family.problem, settings))
+    curved = has_curved_constraints(family.problem, settings)
+
+    def lagrangian(x: Array) -> tuple[Array, tuple[Array, Array]]:
+        f, constraints = problem.separately(x)
+        total = sum(point.weights[index] * f[index] for index in chosen)
+        zero = jnp.zeros((), x.dtype)
+        kept = jnp.stack([value if index in chosen else zero for index, value in enumerate(f)])
+        return (
+            (total + point.y @ constraints, (kept, constraints))
+            if curved
+            else (total, (kept, x[:0]))
+        )
+
+    _, linear = linearize(jax.grad(lagrangian, has_aux=True), point.x, problem.program.mode)
+    hessian, (slopes, jacobian) = jax.tree.map(
+        _finite, on_each_axis(linear, point.x, problem.program.footprint)
+    )
+    return Survey(point.x, point.weights, hessian, slopes.T, jacobian.T, jnp.int32(0))
+
+
+def take_diagonal(
+    family: Family, point: Point, product: Product, last: Survey
+) -> tuple[Survey, Array]:
+    """The matrix-free path's scales, and the number of products that they took."""
+    assert product is not None
+    rounds = jnp.where(jnp.any(last.hessian > 0), 1, _FIRST_ROUNDS).astype(jnp.int32)
+    diagonal = lax.fori_loop(
+        jnp.int32(0),
+        rounds,
+        lambda seed, diagonal: equilibrate(product, diagonal, seed),
+        last.hessian,
+    )
+    slopes = jacobian_of(family, 0, point.x)
+    survey = Survey(point.x, point.weights, diagonal, slopes, last.jacobian, jnp.int32(0))
+    return survey, PROBES * rounds + len(slopes)
+
+
+def jacobian_of(family: Family, part: int, x: Array) -> Array:
+    """Of the objectives (`part` 0) or the constraints (1), by reverse mode."""
+    values, pull = jax.vjp(lambda x: family.problem.evaluate(x)[part], x)
+    return _finite(on_each_axis(pull, values, family.problem.program.footprint)[0])
+
+
+def evaluate(
+    family: Family, settings: Settings, x: Array, y: Array, theta: Array
+) -> tuple[Point, Product]:
+    """The point, and on the matrix-free path the product with its Hessian, which shares its work."""
+    if not settings.matrix_free:
+        return family.evaluate(x, y, theta), None
+    point, linear = linearize(
+        lambda x: family.evaluate(x, y, theta), x, family.problem.program.mode
+    )
+    return point, lambda vector: _finite(linear(vector).gradient)
+
+
+def _finite(block: Array) -> Array:
+    """Curvature may be infinite where the gradient is not, as for x^1.5 at 0."""
+    return jnp.where(jnp.isfinite(block), block, 0)

@@ -1,0 +1,158 @@
+"""The tuned sweep where θ fills an area: solve the middle of each patch, and lend its factor.
+
+The other rows of the patch take chord steps together, which cost a gradient each and no Hessian.
+Those that do not converge that way are the middles of later patches.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpareto._linalg.vectors import irregular, select, totals
+from jaxpareto._path import algorithm_1
+from jaxpareto._path import face as faces
+from jaxpareto._path.certificate import allowance_near, excess, variable_tolerance
+from jaxpareto._path.family import Family
+from jaxpareto._path.newton import Anchor, Iterate, Task
+from jaxpareto._path.settings import Settings
+from jaxpareto._path.sweeps.progress import (
+    PENDING,
+    Progress,
+    Route,
+    Solutions,
+    batch_size,
+    checked_row,
+    next_pending,
+    no_progress,
+    rows_at,
+)  # fmt: skip
+from jaxpareto._path.sweeps.rows import EachRow
+
+_PATCH = 48  # Rows. A larger patch needs more chord steps, and a smaller one more Hessians.
+_REACH = 1.2  # How far, in `Route.places`, a factor is worth lending.
+_FEW = 8  # Chord steps pay only for at least one in this many of the patch's rows.
+_MOST_STEPS = 30  # By then a Newton solve would have been cheaper.
+_SEED = 1e3  # In tolerances: the error that each row must be seen to lose, in every direction.
+_SETBACK, _MOST_SETBACKS = 0.7, 3  # A row is left after so many steps that keep this much error.
+_LENGTH_LIMITS = 0.3, 3.0  # Within the reach, curvature changes by no more than this.
+
+
+class _Notes(NamedTuple):
+    corner: Array  # The patch's first row.
+    is_lending: Array  # Whether chord steps have paid in this patch so far.
+
+
+class _Lane(NamedTuple):
+    x: Array
+    y: Array
+    move: Array  # The last chord step, before it was scaled by `length`.
+    slope: Array  # Along that step.
+    length: Array
+    least_error: Array
+    setbacks: Array
+
+
+class Patches(EachRow):
+    @staticmethod
+    def begin(family: Family, settings: Settings, route: Route, start: Any, xp: Any) -> Progress:
+        return no_progress(family, settings, route, start, xp)._replace(
+            notes=_Notes(np.int32(0), np.True_)
+        )
+
+    def record(self, state: Progress, task: Task, result: Iterate) -> Progress:
+        route, is_final, p = self.route, self.is_final(result), len(self.route.thetas)
+        state, size = self.keep(state, task, result, is_final), batch_size(self.family, p, _PATCH)
+        corner, is_lending = state.notes
+
+        def pending(solutions: Solutions, corner: Array) -> Array:
+            is_real = corner + jnp.arange(size, dtype=jnp.int32) < route.length
+            return (rows_at(solutions.status, corner, size) == PENDING) & is_real
+
+        if not self.is_rescue:
+            thetas, places, rows = rows_at(
+                (route.thetas, route.places, state.solutions), corner, size
+            )
+            near = jnp.ptp(places - rows_at(route.places, state.row)[None], axis=1) <= _REACH
+            near &= pending(state.solutions, corner) & is_lending & state.anchor.is_regular
+            near &= jnp.sum(near) * _FEW >= size
+            rows, steps = _chord_steps(self.family, self.settings, state.anchor, thetas, near, rows)
+            is_lending &= (steps == 0) | (jnp.sum(near & (rows.status != PENDING)) * _FEW >= size)
+            work = state.work.plus(gradients=steps * size)
+            state = state._replace(solutions=state.solutions.put(corner, rows), work=work)
+
+        first = next_pending(state.solutions.status, corner, route.length)
+        is_new = first >= corner + size
+        corner, is_lending = (
+            jnp.where(is_new, jnp.minimum(first, p - size), corner),
+            is_lending | is_new,
+        )
+        places, is_open = rows_at(route.places, corner, size), pending(state.solutions, corner)
+        middle = jnp.mean(places, axis=0, where=is_open[:, None])
+        off_centre = jnp.where(is_open, jnp.sum((places - middle[None]) ** 2, axis=1), jnp.inf)
+        row = corner + jnp.argmin(off_centre).astype(jnp.int32)
+        row = jnp.where(is_lending & (first < route.length), row, first)
+        return state._replace(
+            row=jnp.where(is_final, row, state.row), notes=_Notes(corner, is_lending)
+        )
+
+
+def _chord_steps(
+    family: Family,
+    settings: Settings,
+    middle: Anchor,
+    thetas: Array,
+    wanted: Array,
+    solutions: Solutions,
+) -> tuple[Solutions, Array]:
+    """Step the `wanted` rows with the middle's factor. Also returns the number of steps."""
+    model, face, n = middle.insight.model, middle.insight.step.face, len(middle.x)
+    allowance = allowance_near(settings, middle.insight)
+    # Steps downhill cannot remove an error along negative curvature. So with a little error in
+    # every direction, no row converges to a saddle.
+    seed = _SEED * variable_tolerance(middle.x, model.metric) * irregular(n, middle.x.dtype)
+    seed = faces.matrix(model, face).on_free(seed)
+
+    def predict(theta: Array) -> _Lane:
+        guess, zero = (
+            algorithm_1.predict(family, settings, middle, theta),
+            jnp.zeros((), seed.dtype),
+        )
+        x, y = family.project(guess[:n] + seed), family.project_multipliers(guess[n:])
+        return _Lane(x, y, jnp.zeros_like(x), zero, zero + 1, zero + jnp.inf, zero)
+
+    def step(lane: _Lane, theta: Array) -> tuple[_Lane, Solutions]:
+        point = family.evaluate(lane.x, lane.y, theta)
+        error = excess(family, settings, point, allowance)
+        chord, length = faces.solve(model, face, point.gradient, point.constraints), lane.length
+        left, slope = totals([point.gradient * lane.move, point.gradient * chord.move])
+        if not family.constraint_count:  # Barzilai and Borwein's length.
+            ratio = lane.slope / (lane.slope - left)
+            length = jnp.where(ratio > 0, jnp.clip(length * ratio, *_LENGTH_LIMITS), 1)
+        setbacks = jnp.where(error < _SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
+        x, y = (
+            family.project(lane.x + length * chord.move),
+            family.project_multipliers(lane.y + chord.change),
+        )
+        lane = _Lane(
+            x, y, chord.move, slope, length, jnp.minimum(error, lane.least_error), setbacks
+        )
+        return lane, checked_row(family, point, error)
+
+    def step_all(
+        state: tuple[_Lane, Array, Solutions, Array],
+    ) -> tuple[_Lane, Array, Solutions, Array]:
+        lanes, going, solutions, steps = state
+        lanes, rows = jax.vmap(step)(lanes, thetas)
+        passed = going & (rows.status != PENDING)
+        going &= ~passed & (lanes.setbacks < _MOST_SETBACKS)
+        return lanes, going, select(passed, rows, solutions), steps + 1
+
+    _, _, solutions, steps = lax.while_loop(
+        lambda state: jnp.any(state[1]) & (state[3] < _MOST_STEPS),
+        step_all,
+        (jax.vmap(predict)(thetas), wanted, solutions, jnp.int32(0)),
+    )
+    return solutions, steps

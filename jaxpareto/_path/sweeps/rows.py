@@ -1,0 +1,103 @@
+"""The paper's sweep, which visits every row with Euler's predictor, and the base of the others."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxpareto._path import algorithm_1
+from jaxpareto._path.algorithm_1 import Corrector
+from jaxpareto._path.family import Family
+from jaxpareto._path.newton import Iterate, Task, move_anchor
+from jaxpareto._path.settings import Settings
+from jaxpareto._path.sweeps.progress import (
+    PENDING,
+    Progress,
+    Route,
+    Stage,
+    corrected_row,
+    next_pending,
+    no_progress,
+    rows_at,
+)  # fmt: skip
+
+_VISITS = 4  # In one scan. Those that find no row due still cost a little.
+
+
+@dataclass(frozen=True)
+class EachRow:
+    """Guides Algorithm 1, with either the plain corrector or the rescue."""
+
+    family: Family
+    settings: Settings
+    route: Route
+    limit: Array
+    is_rescue: bool
+
+    begin = staticmethod(no_progress)
+
+    @classmethod
+    def stages(cls, rows: int) -> dict[str, Stage]:
+        return {"follow": cls.visits()}
+
+    @classmethod
+    def visits(cls, rescue: Corrector | None = None) -> Stage:
+        def run(
+            family: Family, settings: Settings, route: Route, state: Progress, limit: Array
+        ) -> Progress:
+            guide, correct = (
+                cls(family, settings, route, limit, bool(rescue)),
+                rescue or algorithm_1.correct,
+            )
+            return lax.while_loop(
+                guide.is_due,
+                lambda state: algorithm_1.follow(family, settings, guide, state, _VISITS, correct),
+                state,
+            )
+
+        return Stage(
+            lambda route, state: cls.has_row(route, state) & (state.is_hard == bool(rescue)),
+            run,
+            not rescue,
+        )
+
+    @staticmethod
+    def has_row(route: Route, state: Progress) -> Any:
+        return state.row < route.length
+
+    @staticmethod
+    def finished(state: Progress) -> Any:
+        """Marks the rows that may be shown if the run is stopped here. On the host."""
+        return state.solutions.status != PENDING
+
+    def is_due(self, state: Progress) -> Array:
+        is_ours = self.has_row(self.route, state) & (state.is_hard == self.is_rescue)
+        return is_ours & (state.work.effort < self.limit)
+
+    def predict(self, state: Progress) -> Task:
+        theta = rows_at(self.route.thetas, state.row)
+        guess = algorithm_1.predict(self.family, self.settings, state.anchor, theta)
+        return Task(state.anchor, theta, guess, state.work)
+
+    def record(self, state: Progress, task: Task, result: Iterate) -> Progress:
+        is_final = self.is_final(result)
+        state = self.keep(state, task, result, is_final)
+        ahead = next_pending(state.solutions.status, state.row, self.route.length)
+        return state._replace(row=ahead)
+
+    def is_final(self, result: Iterate) -> Array:
+        """The plain path hands back any row that resists, unless no step is allowed at all."""
+        return self.is_rescue | result.converged | (self.settings.max_steps == 0)
+
+    def keep(self, state: Progress, task: Task, result: Iterate, is_final: Array) -> Progress:
+        """Write the row if it is final, and go on from it if it is solved."""
+        is_hard = ~is_final
+        if self.is_rescue:  # The plain path would only hand back the next row too.
+            is_hard = ~result.converged | (result.insight.step.face.shift > 0)
+        return state._replace(
+            solutions=state.solutions.put(state.row, corrected_row(self.family, result, is_final)),
+            anchor=move_anchor(self.family, task, result, is_final),
+            work=result.work.plus(newton_steps=jnp.maximum(result.steps, 0)),
+            is_hard=is_hard,
+        )
