@@ -41,14 +41,14 @@ def flatten_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
 
 
 def _flatten_side(side: Any, what: str, absent: float, layout: Layout) -> Any:
-    side = jax.tree.map(lambda leaf: absent if leaf is None else leaf, side, is_leaf=_is_none)
-    if jax.tree_util.all_leaves([side]) and np.ndim(side) == 0:
+    if side is None or (jax.tree_util.all_leaves([side]) and np.ndim(side) == 0):
         leaves = [side] * len(layout.shapes)
     else:
         leaves = _leaves_like_x0(side, what, layout)
     arrays = []
     for leaf, shape in zip(leaves, layout.shapes, strict=True):
-        array = real_array(leaf, what)
+        filled = jax.tree.map(lambda part: absent if part is None else part, leaf, is_leaf=_is_none)
+        array = real_array(filled, what)
         try:
             arrays.append((jnp if is_traced(array) else np).broadcast_to(array, shape))
         except ValueError:
@@ -60,7 +60,8 @@ def _leaves_like_x0(side: Any, what: str, layout: Layout) -> list[Any]:
     try:
         return layout.structure.flatten_up_to(side)
     except (ValueError, TypeError):
-        if is_list_of_numbers(side) and len(side) == len(layout.shapes):
+        numbers = jax.tree.map(lambda part: 0 if part is None else part, side, is_leaf=_is_none)
+        if is_list_of_numbers(numbers) and len(side) == len(layout.shapes):
             return list(side)
         raise ValueError(
             f"{what} must be None, a number, or shaped like x0, which is {layout.structure}."

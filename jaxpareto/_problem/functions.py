@@ -1,6 +1,7 @@
 """Call the user's functions, and say which one is at fault when a call goes wrong."""
 
 from collections.abc import Callable, Mapping
+from traceback import walk_tb
 from typing import Any
 
 import jax
@@ -15,6 +16,9 @@ _USE_JNP = (
 )
 _USE_WHERE = (
     "Write jnp.where(condition, a, b) for `if`, and jnp.maximum or jnp.minimum for max or min."
+)
+_USE_ARRAYS = (
+    "JAX takes only arrays: write table.to_numpy() or table[column].to_numpy(), of numbers alone."
 )
 
 
@@ -89,11 +93,21 @@ def _call(function: Callable[..., Any], who: str, x: Any, args: tuple[Any, ...])
             f"{who} selects with a mask that depends on x. Write jnp.where(mask, x, 0) for x[mask]."
         ) from error
     except Exception as error:
+        if _involves_pandas(error):
+            raise UntraceableError(f"{who} fails on a pandas object. {_USE_ARRAYS}") from error
         # NumPy wraps the conversion error when a traced value is assigned into an array.
         if any(isinstance(cause, jax.errors.JAXTypeError) for cause in (error, error.__cause__)):
             raise UntraceableError(f"{who} passes x to NumPy or math. {_USE_JNP}") from error
         error.add_note(f"{who} raised this when called with x and {len(args)} more from args.")
         raise
+
+
+def _involves_pandas(error: Exception) -> bool:
+    """Whether JAX was handed a pandas object, or pandas a traced value."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+    in_pandas = any(module.startswith("pandas.") for module in modules)
+    named = any(word in str(error) for word in ("pandas.", "'Series'", "'DataFrame'"))
+    return isinstance(error, TypeError | ValueError) and (in_pandas or named)
 
 
 def _real(value: Any, who: str) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend import core
 
 from jaxpareto._problem.layout import is_traced
-from jaxpareto._problem.structure import equations
+from jaxpareto._problem.structure import primitives
 
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}
@@ -111,7 +111,7 @@ def _fixed_rule(rule: Any, body: Any) -> str | None:
     function = body.jaxpr.debug_info
     fixed = _is_from_jax(function) and function.func_name in _FIXED_RULES
     # A user's rule around one of these functions takes its name, but holds the original inside.
-    wraps = fixed and any(eqn.primitive.name in _RULES for eqn in equations(body.jaxpr))
+    wraps = fixed and primitives(body.jaxpr) & _RULES.keys()
     return function.func_src_info if fixed and _is_from_jax(rule.debug_info) and not wraps else None
 
 

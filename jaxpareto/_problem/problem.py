@@ -1,14 +1,15 @@
 """The user's problem as a pytree of flat arrays, ready to pass to a compiled function."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
+from jaxpareto._problem.args import forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.layout import Layout, flatten_start, working_dtype
@@ -61,6 +62,7 @@ def build_problem(
 ) -> Problem:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For a single argument write args=(value,).")
+    warn_if_ruined(args)
     functions = Objectives(objectives)
     layout, start = flatten_start(x0)
     flat_bounds = flatten_bounds(bounds, layout)
@@ -93,40 +95,30 @@ def _stage_with_args(
     x: jax.ShapeDtypeStruct,
     args: tuple[Any, ...],
 ) -> tuple[Program, list[Array]]:
-    """Trace as much of `args` as the functions allow, so that new values need no compilation.
+    """The program for the first form of `args` that the functions accept."""
+    given, structure = jax.tree.flatten(args)
 
-    An integer may be a shape or a loop's length, and any number may steer a Python `if`.
-    Those stay plain values.
-    """
-    leaves, structure = jax.tree.flatten(args)
-
-    def attempt(traced: list[int]) -> tuple[Program, list[Array]]:
+    def attempt(leaves: list[Any], traced: list[int], fold: bool) -> tuple[Program, list[Array]]:
         def with_args(values: list[Array], x: Array) -> list[Array]:
-            given = dict(zip(traced, values, strict=True))
-            filled = [given.get(index, leaf) for index, leaf in enumerate(leaves)]
-            return evaluate(x, jax.tree.unflatten(structure, filled) if traced else args)
+            known = dict(zip(traced, values, strict=True))
+            filled = [known.get(index, leaf) for index, leaf in enumerate(leaves)]
+            as_given = leaves is given and not traced
+            with jax.ensure_compile_time_eval() if fold else nullcontext():
+                return evaluate(x, args if as_given else jax.tree.unflatten(structure, filled))
 
         values = [leaves[index] for index in traced]
         program, constants = program_of(jax.make_jaxpr(with_args)(values, x), differentiable=True)
+        if program.rule_holds_tracer and not fold:
+            raise jax.errors.UnexpectedTracerError("A custom rule closes over a traced value.")
         return program, [*constants, *values]
 
-    kinds = [_number_kind(leaf) for leaf in leaves]
-    choices = [
-        [index for index, kind in enumerate(kinds) if kind in allowed]
-        for allowed in (("float", "integer"), ("float",))
-    ]
-    for traced in filter(None, choices):
+    faults = []
+    for leaves, traced in forms(given):
         try:
-            return attempt(traced)
-        except Exception:  # A real fault is raised again below, with the args as given.
-            continue
-    return attempt([])
-
-
-def _number_kind(leaf: Any) -> str | None:
-    if isinstance(leaf, bool) or not isinstance(leaf, int | float | np.number | np.ndarray | Array):
-        return None
-    dtype = leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
-    if jax.dtypes.issubdtype(dtype, np.inexact):
-        return "float"
-    return "integer" if jax.dtypes.issubdtype(dtype, np.integer) else None
+            return attempt(leaves, traced, fold=False)
+        except Exception as error:
+            faults += [] if traced else [error]  # Only a fault with plain values is the user's.
+    if not isinstance(faults[0], jax.errors.UnexpectedTracerError):
+        raise faults[0]
+    # A custom rule closes over what a function computes from `args`, so compute that now.
+    return attempt(given, [], fold=True)

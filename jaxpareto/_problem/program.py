@@ -17,6 +17,7 @@ from jax.extend import core
 from jaxpareto._problem import structure
 from jaxpareto._problem.derivatives import Mode
 from jaxpareto._problem.key import summarise
+from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.lifting import lift, pack
 from jaxpareto._problem.probe import probe
 
@@ -31,11 +32,13 @@ class Program:
         self.jaxpr = jaxpr
         self.stray_index = structure.stray_index(jaxpr)
         self._function: Callable[..., list[Array]] = partial(jax.core.eval_jaxpr, jaxpr, [])
-        self.mode, derivatives = Mode.FORWARD_OVER_REVERSE, None
+        self.mode = Mode.FORWARD_OVER_REVERSE
+        derivatives: list[Any] = []
         if needs_probe:
-            inputs = [var.aval for var in jaxpr.invars]
-            self._function, self.mode, derivatives = probe(self._function, inputs)
-        self._key = key, self.mode, derivatives
+            self._function, self.mode, derivatives = probe(jaxpr)
+        self.rule_holds_tracer = is_traced([summarise(d, lift=True).values for d in derivatives])
+        rules = tuple(summarise(derivative, lift=False).key for derivative in derivatives)
+        self._key = key, self.mode, object() if self.rule_holds_tracer else rules
 
     def __call__(self, *arrays: Array) -> list[Array]:
         return self._function(*arrays)
@@ -62,8 +65,9 @@ def program_of(traced: Any, *, differentiable: bool) -> tuple[Program, list[Arra
     key = summary.key, slots, differentiable
     shelf = _shelf(key, *summary.rules)
     if not shelf:
-        names = {eqn.primitive.name for eqn in structure.equations(traced.jaxpr)}
-        unusual = bool(summary.rules or names & {"while", "pure_callback"})
+        unusual = bool(
+            summary.rules or structure.primitives(traced.jaxpr) & {"while", "pure_callback"}
+        )
         shelf.append(Program(lift(traced, constants, slots), key, differentiable and unusual))
     return shelf[0], constants
 

@@ -29,6 +29,10 @@ def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
         yield from equations(inner)
 
 
+def primitives(jaxpr: core.Jaxpr) -> set[str]:
+    return {eqn.primitive.name for eqn in equations(jaxpr)}
+
+
 def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float]) -> list[float]:
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
@@ -40,7 +44,7 @@ def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float]) -> list[float]:
         if any(operands) and eqn.primitive.name in ("jit", "remat2"):
             (body,) = core.jaxprs_in_params(eqn.params)
             known.update(zip(eqn.outvars, output_degrees(body, operands), strict=True))
-        elif any(operands):
+        elif any(operands) and eqn.outvars:
             known.update(dict.fromkeys(eqn.outvars, _degree(eqn, operands)))
     return read(jaxpr.outvars)
 
