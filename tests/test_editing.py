@@ -118,11 +118,13 @@ def test_lifted_numbers_get_no_tangent():
 
 def test_a_root_find_keeps_the_program():
     def root(x):
-        solver = optimistix.Newton(1e-12, 1e-12)
-        return optimistix.root_find(lambda y, a: y**3 + y - a, solver, jnp.zeros(()), x[1]).value
+        residual, solver = lambda y, a: y**power + y - a, optimistix.Newton(1e-12, 1e-12)
+        return optimistix.root_find(residual, solver, jnp.zeros(()), x[1]).value
 
+    power = 3
     first, second = _problem(root), _problem(root)
-    assert first.program == second.program
+    power = 5
+    assert first.program == second.program != _problem(root).program
     close(_value(second), 1)
 
 

@@ -4,7 +4,7 @@ import hashlib
 import math
 import os
 from collections.abc import Hashable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -19,6 +19,9 @@ _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}
 # JAX's own functions whose derivative rules read nothing but their operands.
 _FIXED_RULES = ("logaddexp", "logaddexp2", "logit", "relu", "relu6", "xlog1py", "xlogy")
+# The parameters of a primitive such as Lineax's solve. They hold new closures at each trace.
+_EQUINOX_PRIMITIVE = {"treedef", "static", "flatten"}
+_EQUINOX_BATCHED = {"prim", "__batch_axes", "params"}
 # A summary can keep its own jaxpr alive through a rule's closure, so weak keys are not enough.
 _MOST_SUMMARIES = 256
 # Past this many entries, reading a device's array back would show in the time of a call.
@@ -94,12 +97,24 @@ def _summarise(closed: Any, lift: bool) -> Summary:
             rule, body = parameters[_RULES[eqn.primitive.name]], parameters["call_jaxpr"]
             parameters = {"body": body, "rule": _fixed_rule(rule, body)}
             rules += [] if parameters["rule"] else [_Identity(rule)]
+        elif parameters.keys() >= _EQUINOX_PRIMITIVE or parameters.keys() >= _EQUINOX_BATCHED:
+            rules.append(_Identity(parameters))
+            parameters = _implementation(eqn)
         settings = _describe(list(parameters.values()), rules, bool(bodies))
         lines.append((eqn.primitive, eqn.ctx, tuple(parameters), settings, atoms))
     # A tracer cannot be compiled in: whoever holds this jaxpr passes its value separately.
     fixed = [] if lift else [None if is_traced(const) else const for const in consts]
     key = *lines, tuple(map(name, jaxpr.outvars)), _describe(fixed, rules)
     return Summary(_Hashed(key), values, rules)
+
+
+def _implementation(eqn: core.JaxprEqn) -> dict[str, Any]:
+    """What the primitive computes, in place of its parameters, if that can be traced."""
+    run = partial(eqn.primitive.impl, **eqn.params)
+    try:
+        return {"body": jax.make_jaxpr(run)(*(atom.aval for atom in eqn.invars))}
+    except Exception:
+        return eqn.params
 
 
 def _is_from_jax(debug_info: Any) -> bool:
@@ -130,8 +145,6 @@ def _describe(value: Any, rules: list[Hashable], lift: bool = False) -> Any:
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()
-    if (type(value).__module__, type(value).__name__) == ("equinox.internal._primitive", "Flatten"):
-        return None  # A new box at each trace, where a primitive leaves its outputs' structure.
     try:
         hash(value)
     except TypeError:
