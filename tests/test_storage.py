@@ -1,7 +1,10 @@
 """Saving and loading."""
 
 import dataclasses
+import io
 import os
+import tracemalloc
+import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -129,3 +132,118 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         dataclasses.replace(front, f=2 * front.f).save(path)
     assert list(tmp_path.iterdir()) == [path]
     _assert_same(jp.load(path), front)
+
+
+METHODS = [zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED, zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA]
+HUGE = 20_000_000
+
+
+def _npy(shape, descr="<f8", size=HUGE):
+    """A header, and `size` bytes whatever it says."""
+    stream = io.BytesIO()
+    header = {"descr": descr, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(stream, header)
+    return stream.getvalue() + bytes(size)
+
+
+def _repacked(path, method, directory=None, **changes):
+    """`directory` gives false sizes or checksums for the changed entries."""
+    with zipfile.ZipFile(VERSION_1) as old, zipfile.ZipFile(path, "w", method) as new:
+        changes = {f"{name}.npy": data for name, data in changes.items()}
+        for name, data in ({name: old.read(name) for name in old.namelist()} | changes).items():
+            new.writestr(name, data)
+        for name in changes:
+            for field, value in (directory or {}).items():
+                setattr(new.getinfo(name), field, value)
+    return path
+
+
+@pytest.fixture
+def peak():
+    """Calls a function, and gives the most memory that it held."""
+
+    def measure(function):
+        jp.load(VERSION_1)
+        tracemalloc.start()
+        function()
+        return tracemalloc.get_traced_memory()[1]
+
+    yield measure
+    tracemalloc.stop()
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_recompressed_file_opens_whole(method, tmp_path):
+    _assert_same(jp.load(_repacked(tmp_path / "front.npz", method)), jp.load(VERSION_1))
+    front = make_front(F, x=np.zeros((2, HUGE // 16)))  # It packs as tightly as anything can.
+    front.save(tmp_path / "plain.npz")
+    with (
+        zipfile.ZipFile(tmp_path / "plain.npz") as old,
+        zipfile.ZipFile(tmp_path / "tight.npz", "w", method, compresslevel=9) as new,
+    ):
+        for name in old.namelist():
+            new.writestr(name, old.read(name))
+    _assert_same(jp.load(tmp_path / "tight.npz"), front)
+
+
+@pytest.mark.parametrize("name", ["extra", "x_9", "lower_9"])
+def test_an_extra_entry_is_never_read(name, tmp_path, peak):
+    extra = {name: _npy((HUGE // 8,))}
+    path = _repacked(tmp_path / "front.npz", zipfile.ZIP_DEFLATED, {"CRC": 1}, **extra)
+    assert peak(lambda: _assert_same(jp.load(path), jp.load(VERSION_1))) < HUGE / 10
+
+
+def _refused(path, cause):
+    with pytest.raises(ValueError, match=cause):
+        jp.load(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "descr", "cause"),
+    [
+        ("format", (), f"<U{HUGE // 4}", "not a front"),
+        ("version", (HUGE // 8,), "<i8", "version"),
+        ("header", (), f"<U{HUGE // 4}", "too long"),
+        ("status", (HUGE // 4,), "<i4", "damaged: 'f'"),
+        ("f", (HUGE // 16, 2), "<f8", "damaged: 'f'"),
+        ("f", (5, 2), "<f8", "'f' does not hold"),
+        ("eq", (5, 10**12), "<f8", "'eq' does not hold"),
+        ("x_0", (5, HUGE // 40), "<f8", "damaged: 'lower_0'"),
+    ],
+)
+def test_sizes_are_checked_before_unpacking(name, shape, descr, cause, tmp_path, peak):
+    path = _repacked(tmp_path / "bad.npz", zipfile.ZIP_DEFLATED, **{name: _npy(shape, descr)})
+    assert peak(lambda: _refused(path, cause)) < HUGE / 10
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("columns", "size"), [(1, HUGE), (HUGE, 10**5)])
+def test_a_false_directory_is_not_believed(method, columns, size, tmp_path, peak):
+    claim = {"file_size": len(_npy((5, columns), size=0)) + 40 * columns}
+    path = _repacked(tmp_path / "bad.npz", method, claim, eq=_npy((5, columns), size=size))
+    assert peak(lambda: _refused(path, "damaged")) < HUGE / 2  # LZMA's window takes 8 MB.
+
+
+def test_the_directory_must_fit_the_file(tmp_path):
+    claim = {"compress_size": HUGE}
+    path = _repacked(tmp_path / "bad.npz", zipfile.ZIP_STORED, claim, eq=_npy((5, 1), size=40))
+    _refused(path, "directory")
+
+
+@pytest.mark.parametrize(("record", "back"), [(b"x_1.npy", 13), (b"lower_0.npy", 17)])
+def test_a_damaged_directory_never_hides_the_bounds(record, back, tmp_path):
+    data = bytearray(VERSION_1.read_bytes())
+    data[data.rindex(record) - back] = 255  # The length of that record's comment, or name.
+    (tmp_path / "bad.npz").write_bytes(data)
+    _refused(tmp_path / "bad.npz", "directory")
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="needs named pipes")
+@pytest.mark.parametrize("name", ["pipe", "link"])
+def test_save_never_replaces_a_pipe(name, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "link").symlink_to("pipe")
+    with pytest.raises(OSError, match=f"regular file.*{name}"):
+        make_front(F).save(tmp_path / name)
+    assert (tmp_path / name).is_fifo()
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["link", "pipe"]

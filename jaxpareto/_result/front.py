@@ -138,7 +138,10 @@ class Front(Rows):
         return tables.dataframe(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the front to exactly `path`, as an .npz file that `jaxpareto.load` reads."""
+        """Write the front to exactly `path`, as an .npz file that `jaxpareto.load` reads.
+
+        A pipe or a device is refused with an `OSError`.
+        """
         saving.save(self, path)
 
 

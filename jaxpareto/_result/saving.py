@@ -1,5 +1,6 @@
 """Write a front as one .npz file. docs/file-format.md describes it."""
 
+import errno
 import json
 import os
 import shutil
@@ -43,6 +44,8 @@ def _write_atomically(path: Path, entries: dict[str, Any]) -> None:
     target = path.resolve()  # Write through a link, not over it.
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
+        if path.exists() and not (path.is_file() or path.is_dir()):  # The rename would destroy it.
+            raise OSError(errno.EINVAL, "A front is saved to a regular file, not a pipe or device")
         with draft.open("xb") as file:
             np.savez(file, **entries)
             file.flush()
