@@ -15,6 +15,7 @@ from jaxpareto._entry.runner import Runner
 from jaxpareto._entry.watch import watch
 from jaxpareto._path.settings import Work
 from jaxpareto._path.sweeps.progress import PENDING, Progress, Route
+from jaxpareto._path.sweeps.skeleton import FEW_ROWS
 from jaxpareto._placement import devices as parts
 from jaxpareto._placement import weights as placement
 from jaxpareto._placement.devices import Devices
@@ -22,12 +23,10 @@ from jaxpareto._placement.weights import Job
 from jaxpareto._problem.layout import is_staged_out, is_traced
 from jaxpareto._result.front import Front
 
-# Rows are padded, so that another count of them needs no new program. Tables of up to this many
-# numbers cost nothing to pad, and those past the second figure are too large to pad much.
-_SMALL_TABLE, _LARGE_TABLE = 2**15, 2**21
-_LEAST_ROOM = 256  # Holds any coarse grid.
-_HEADROOM, _LITTLE_HEADROOM = 1.5, 1.2  # Counts within these factors are of similar size.
-_MOST_PADDING = 8  # A program for more rows than this many times the count is a waste.
+# Rows are padded, so that a similar count of them needs no new program.
+_HEADROOM, _LITTLE_HEADROOM = 2, 1.25
+_LARGE_TABLE = 2**21  # A table of more numbers than this gets little, to spare memory.
+_COARSE = 45  # Up to this count, the smaller program for few rows leaves enough.
 
 
 def sweep_weights(job: Job, weights: Any, devices: Devices, progress: bool | None) -> Front:
@@ -104,10 +103,9 @@ def _on_host(state: Progress) -> Progress:
 def _room(shelf: Shelf, rows: int, n: int) -> int:
     """How many rows to compile for."""
     is_large = rows * n > _LARGE_TABLE
-    least = min(_LEAST_ROOM, _SMALL_TABLE // n)
-    room = max(math.ceil(rows * (_LITTLE_HEADROOM if is_large else _HEADROOM)), least)
-    most = room * (_LITTLE_HEADROOM if is_large else _MOST_PADDING / _HEADROOM)
-    fitting = [known for known in shelf.rooms if rows <= known <= most]
+    headroom = _LITTLE_HEADROOM if is_large else _HEADROOM
+    room = FEW_ROWS if rows <= _COARSE and not is_large else math.ceil(rows * headroom)
+    fitting = [known for known in shelf.rooms if rows <= known <= room * headroom]
     if not fitting:
         shelf.rooms.append(room)
     return min(fitting, default=room)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import everywhere
+from jaxpareto._linalg.vectors import diagonal, largest
 
 # Up to this size, plain arithmetic beats a LAPACK call and lets XLA fuse the loop around it.
 UNROLLED_SIZE = 3
@@ -16,8 +16,8 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
         factor = _factorise_unrolled(matrix)
     else:  # LAPACK stores by columns, so the transpose needs no copy.
         factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    rounding = _LEAST_PIVOT * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
-    return factor, everywhere(jnp.diagonal(factor) ** 2 > rounding)
+    rounding = _LEAST_PIVOT * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+    return factor, ~largest(~(diagonal(factor) ** 2 > rounding))
 
 
 def solve(factor: Array, rhs: Array) -> Array:

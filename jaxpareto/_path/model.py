@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import largest, totals
+from jaxpareto._linalg import vectors
+from jaxpareto._linalg.vectors import combine, largest, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.settings import Settings
 from jaxpareto._path.survey import Survey, varying
@@ -39,11 +40,11 @@ def build_model(
     """`seen` holds the largest size of each variable so far on the path."""
     hessian, slopes, jacobian = _derivatives(family, settings, survey, point)
     x, eps = jnp.abs(point.x), jnp.finfo(point.x.dtype).eps
-    force = jnp.sum(jnp.abs(point.weights[:, None] * slopes), axis=0)
+    force = combine(point.weights, jnp.abs(slopes))
     if family.constraint_count:
-        force += jnp.abs(point.y) @ jnp.abs(jacobian)
-    diagonal = jnp.abs(jnp.diagonal(hessian)) if hessian.ndim == 2 else hessian
-    magnitude = jnp.abs(hessian) @ x if hessian.ndim == 2 else diagonal * x
+        force += combine(jnp.abs(point.y), jnp.abs(jacobian))
+    diagonal = jnp.abs(vectors.diagonal(hessian)) if hessian.ndim == 2 else hessian
+    magnitude = totals([jnp.abs(hessian) * x[None]])[0] if hessian.ndim == 2 else diagonal * x
     rounding = ROUNDING * eps * (magnitude + (1 + family.roughness) * force)
 
     size = room = typical_size(family, jnp.maximum(seen, x))
@@ -71,15 +72,17 @@ def _derivatives(
     """Add what is constant, and what the blend contributes, to what the survey found."""
     hessian, slopes, jacobian, fixed = survey.hessian, survey.slopes, survey.jacobian, family.fixed
     if fixed is not None and len(fixed.hessians):
-        places = np.eye(len(slopes), dtype=slopes.dtype)[~varying(family.problem, settings)]
-        constant = jnp.sum((places @ point.weights)[:, None, None] * fixed.hessians, axis=0)
+        chosen = np.flatnonzero(~varying(family.problem, settings))
+        constant = combine([point.weights[index] for index in chosen], fixed.hessians)
         hessian = hessian + constant if len(hessian) else constant
-        slopes += places.T @ (fixed.slopes + fixed.hessians @ (point.x - fixed.origin))
+        (change,) = totals([fixed.hessians * (point.x - fixed.origin)[None, None]])
+        found = dict(zip(chosen, fixed.slopes + change, strict=True))
+        slopes = jnp.stack([found[i] if i in found else slopes[i] for i in range(len(slopes))])
     if fixed is not None and fixed.jacobian is not None:
         jacobian = fixed.jacobian
     if family.bend is not None and not settings.matrix_free:
         rows = family.bend(point.weights, slopes)
-        hessian += jnp.sum(rows[:, :, None] * rows[:, None, :], axis=0)
+        hessian += combine(rows[:, :, None], rows[:, None, :]) if len(rows) <= 4 else rows.T @ rows
     return hessian, slopes, jacobian
 
 

@@ -67,9 +67,9 @@ def newton_step(
     """
     dtype, metric = point.x.dtype, model.metric
     descent = family.within_reach(point.x, point.gradient / metric)
-    extent, pull = map(jnp.sqrt, totals([metric * model.size**2, metric * descent**2]))
-    least_shift = jnp.clip(pull / extent / _FLAT_REACH, faces.flat_shift(dtype), 1 / _FLAT_REACH)
-    penalty = faces.penalty(model, point, softness, extent)
+    extent, pull = totals([metric * model.size**2, metric * descent**2])
+    least_shift = jnp.clip(jnp.sqrt(pull / extent) / _FLAT_REACH, faces.flat_shift(dtype), 1 / _FLAT_REACH)
+    penalty = faces.penalty(model, point, softness, jnp.sqrt(extent))
     side, stiffness = _initial_active_set(family, model, point, penalty, wary)
     limit = _SPARE_SOLVES + _SOLVES_A_CONSTRAINT * min(len(side) + len(penalty), _MOST_CONSTRAINTS)
 
@@ -99,7 +99,8 @@ def newton_step(
         recalled = jnp.where(last.indefinite, last.shift / (_SHIFT_GROWTH - 1), 0)
         raised = jnp.maximum(_SHIFT_GROWTH * face.shift, recalled)
         shift = jnp.where(positive, face.shift, jnp.where(face.shift > 0, raised, least_shift))
-        return search._replace(step=step._replace(face=step.face._replace(shift=shift)), done=done)
+        step = step._replace(face=step.face._replace(shift=shift))
+        return search._replace(step=step, done=done)
 
     def unfinished(search: Search) -> Array:
         return ~search.done & (search.solves < limit) & (search.step.face.shift < _HOPELESS_SHIFT)

@@ -31,7 +31,7 @@ from jaxpareto._path.sweeps.progress import (
 from jaxpareto._path.sweeps.rows import EachRow
 from jaxpareto._result.status import Status
 
-_FEW_ROWS = 40  # With no more than this, nearly every row would be a node anyway.
+FEW_ROWS = 64  # With no more than this, nearly every row would be a node anyway.
 _CLOSEST = 1e-5  # Closer nodes would only magnify rounding errors.
 # Curvature is examined at nodes only, so they stay close even where the path is straight.
 _LONGEST_STRIDE = 0.5
@@ -91,13 +91,13 @@ def _fill_gaps(
 class Skeleton(EachRow):
     @classmethod
     def stages(cls, rows: int) -> dict[str, Stage]:
-        fills = {"fill": Stage(_has_gaps, _fill_gaps)} if rows > _FEW_ROWS else {}
+        fills = {"fill": Stage(_has_gaps, _fill_gaps)} if rows > FEW_ROWS else {}
         return super().stages(rows) | fills
 
     @staticmethod
     def begin(family: Family, settings: Settings, route: Route, start: Any, xp: Any) -> Progress:
         state, zero = no_progress(family, settings, route, start, xp), np.int32(0)
-        nodes = no_nodes(settings, state.solutions, xp) if len(route.thetas) > _FEW_ROWS else None
+        nodes = no_nodes(settings, state.solutions, xp) if len(route.thetas) > FEW_ROWS else None
         history = no_history(len(start) + family.constraint_count, start.dtype, xp)
         stride, no = np.zeros((), start.dtype), np.False_
         return state._replace(
@@ -214,7 +214,7 @@ class Skeleton(EachRow):
         # On a grid the stride taken falls short of the one planned, which must still grow.
         stride = jnp.where(growth > 1, jnp.clip(notes.stride, taken, 2 * taken), taken) * growth
         stride = jnp.where(
-            dropped, taken / _RETREAT, jnp.where(smooth & (route.length > _FEW_ROWS), stride, 0)
+            dropped, taken / _RETREAT, jnp.where(smooth & (route.length > FEW_ROWS), stride, 0)
         )
         return dropped, jnp.clip(stride, 2 * _CLOSEST, _LONGEST_STRIDE)
 
