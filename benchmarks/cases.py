@@ -66,6 +66,10 @@ def logistic(rows: int, copies: int = 1) -> Case:
     """More `copies` of the data make each evaluation dearer, and leave the front as it is."""
     features, labels = (np.repeat(a, copies, axis=0) for a in load_breast_cancer(return_X_y=True))
     features = (features - features.mean(axis=0)) / features.std(axis=0)
+    return _logistic("Logistic", features, labels, rows)
+
+
+def _logistic(name: str, features: np.ndarray, labels: np.ndarray, rows: int) -> Case:
     margins = features * (2.0 * labels - 1)[:, None]
 
     def loss(x: Array) -> Array:
@@ -77,7 +81,7 @@ def logistic(rows: int, copies: int = 1) -> Case:
         losses = casadi.log1p(casadi.exp(-casadi.mtimes(margins, x)))
         return [casadi.sum1(losses) / len(margins), casadi.sumsqr(x) / 2]
 
-    return _classifier("Logistic", loss, 30, rows, (features, labels), 0.25, symbolic)
+    return _classifier(name, loss, features.shape[1], rows, (features, labels), 0.25, symbolic)
 
 
 def softmax(rows: int) -> Case:
@@ -121,3 +125,12 @@ def denoising(side: int = 512, rows: int = 20) -> Case:
     objectives = [lambda x: 0.5 * jnp.sum((x - noisy) ** 2), variation]
     name = f"Denoising, {side} × {side}, {rows} weights"
     return Case(name, objectives, noisy, weights, weights @ [1, 8 / smoothing])
+
+
+def regression(rows: int, n: int = 150, samples: int = 3000) -> Case:
+    """Logistic regression on features that are correlated with their neighbours, by 0.5."""
+    rng = np.random.default_rng(0)
+    correlation = 0.5 ** np.abs(np.subtract.outer(np.arange(n), np.arange(n)))
+    features = rng.normal(size=(samples, n)) @ np.linalg.cholesky(correlation).T
+    labels = features @ rng.normal(size=n) * 3 / n**0.5 + rng.logistic(size=samples) > 0
+    return _logistic("Regression", features, labels, rows)

@@ -29,8 +29,8 @@ def toward_target(
         # The constant gives the value the size that its rounding error has.
         return value + theta @ offset, shares / total / scale
 
-    def bend(weights: Array, slopes: Array) -> Array:
+    def bend(weights: Array, slopes: Array) -> tuple[Array, Array]:
         spread = slopes / scale[:, None] - (weights @ slopes)[None]
-        return jnp.sqrt(sharpness * weights * scale)[:, None] * spread
+        return spread, sharpness * weights * scale
 
     return Family(problem, blend, fixed, bend, sharpness * jnp.max(offset))

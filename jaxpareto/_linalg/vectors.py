@@ -23,13 +23,12 @@ def totals(sums: Sequence[Array] = (), largest: Sequence[Array] = ()) -> Sequenc
         added = [jnp.sum(vector, axis=-1, dtype=vector.dtype) for vector in sums]
         return added + [jnp.max(v, axis=-1, initial=v.dtype.type(0)) for v in vectors[len(sums) :]]
     combine = [lax.add] * len(sums) + [lax.max] * len(largest)
-    copies = 2 if len(vectors) == 1 else 1  # XLA splits a lone reduction into three kernels.
     return lax.reduce(
-        vectors * copies,
-        [np.zeros((), vector.dtype) for vector in vectors] * copies,
-        lambda a, b: [op(*pair) for op, *pair in zip(combine * copies, a, b, strict=True)],
+        vectors,
+        [np.zeros((), vector.dtype) for vector in vectors],
+        lambda a, b: [op(*pair) for op, *pair in zip(combine, a, b, strict=True)],
         [vectors[0].ndim - 1],
-    )[: len(vectors)]
+    )
 
 
 def diagonal(matrix: Array) -> Array:
@@ -42,6 +41,13 @@ def combine(shares: Any, rows: Any) -> Array:
     if not 0 < len(rows) <= _FEW:
         return jnp.tensordot(jnp.asarray(shares), rows, 1)
     return sum((shares[i] * rows[i] for i in range(1, len(rows))), shares[0] * rows[0])
+
+
+def gram(rows: Array, shares: Any) -> Array:
+    """Σ sharesᵢ rowsᵢ rowsᵢᵀ."""
+    if len(rows) > _FEW:
+        return (rows.T * shares[None]) @ rows
+    return combine(shares, rows[:, :, None] * rows[:, None, :])
 
 
 def norm(vector: Array) -> Array:
@@ -59,18 +65,6 @@ def everywhere(holds: Array) -> Array:
 def unit(vector: Array) -> Array:
     length = norm(vector)
     return jnp.where((length > 0) & (length < jnp.inf), vector / length, 0)
-
-
-def where(condition: Any, if_true: Any, if_false: Any) -> Array:
-    """`jnp.where`, inlined. Each call of that one is a function to lower and to inline again."""
-    dtype, arrays = jnp.result_type(if_true, if_false), (condition, if_true, if_false)
-    shape = np.broadcast_shapes(*map(np.shape, arrays))
-    branches = (_spread(lax.convert_element_type(a, dtype), shape) for a in arrays[1:])
-    return lax.select(_spread(condition, shape) if np.ndim(condition) else condition, *branches)
-
-
-def _spread(array: Any, shape: tuple[int, ...]) -> Array:
-    return lax.broadcast_in_dim(array, shape, range(len(shape) - np.ndim(array), len(shape)))
 
 
 def select(condition: Array, if_true: Any, if_false: Any) -> Any:

@@ -3,7 +3,7 @@
 The dense path forms the Hessian and the matrix-free path multiplies by it. Both answer alike.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -14,6 +14,7 @@ from jaxpareto._path import face as faces
 from jaxpareto._path import keeping
 from jaxpareto._path import survey as surveys
 from jaxpareto._path.family import Family, Point
+from jaxpareto._path.keeping import Arrival
 from jaxpareto._path.model import Model, build_model
 from jaxpareto._path.settings import ONE, Settings, Work
 from jaxpareto._path.step import Step, newton_step
@@ -46,45 +47,58 @@ class Insight(NamedTuple):
     examined: Array  # Whether curvature has been measured at or next to this point.
 
 
-class Arrival(NamedTuple):
-    """What the corrector knows of how it reached the point."""
-
-    origin: Array  # The last solved x.
-    previous: Point
-    share: Array  # Of the Newton step from `previous` that led here. Zero if no step did.
-    steps: Array
-    is_first: Array  # Whether this is the prediction.
-    pioneer: Array  # Whether no point has been solved yet.
-    must_examine: Array  # Whether curvature from earlier points will not do.
-    seen: Array
-    softness: Any
-
-    @property
-    def was_cut_short(self) -> Array:
-        return (self.share > 0) & (self.share < 0.5)
-
-
 def examine(
     family: Family, settings: Settings, point: Point, product: Product, arrival: Arrival,
     last: Insight, work: Work,
 ) -> tuple[Insight, Work]:  # fmt: skip
     if settings.matrix_free:
         return _by_products(family, settings, point, product, arrival, last, work)
-    survey, examined = last.survey, jnp.array(True)
-    if keeping.is_worthwhile(family, settings):
-        kept, is_stale, examined = keeping.update(family, settings, point, arrival, last)
-        survey = lax.cond(is_stale, lambda: surveys.take_dense(family, settings, point), kept)
-        examined, work = examined | is_stale, work.plus(hessians=is_stale)
-    elif not surveys.is_quadratic_programme(family.problem, settings):
-        survey, work = surveys.take_dense(family, settings, point), work.plus(hessians=ONE)
-    model = build_model(family, settings, survey, point, arrival.seen)
-    search = newton_step(
-        family, model, point, last.step.face, arrival.softness, arrival.was_cut_short
-    )
+    # Unless something is kept, the compiler drops this.
+    found = keeping.assess(family, settings, point, arrival, last.survey, last.model)
+    is_regular, keeps_factor = last.step.face.shift == 0, keeping.keeps_factor(family, settings)
+
+    def take() -> tuple[Survey, Array, Work]:
+        if surveys.is_quadratic_programme(family.problem, settings):
+            return last.survey._replace(x=point.x), jnp.array(True), work
+        return surveys.take_dense(family, settings, point), jnp.array(True), work.plus(hessians=ONE)
+
+    def remodel() -> tuple[Model, Survey, Array, Work]:
+        if keeping.keeps_hessian(family, settings):
+            growth = keeping.growth(family, settings, point, last.survey)
+            survey, examined, done = lax.cond(
+                found.is_stale | ~is_regular | ~jnp.isfinite(growth),
+                take,
+                lambda: (
+                    keeping.updated(last.survey, point, arrival, growth, found.teaches),
+                    found.is_close,
+                    work,
+                ),
+            )
+            return (
+                build_model(family, settings, survey, point, arrival.seen),
+                survey,
+                examined,
+                done,
+            )
+        survey, examined, done = take()
+        model = build_model(family, settings, survey, point, arrival.seen)
+        return (
+            model,
+            last.survey._replace(x=point.x) if keeps_factor else last.survey,
+            examined,
+            done,
+        )
+
+    holds = found.holds & is_regular if keeps_factor else None
+    if holds is None:
+        model, survey, examined, work = remodel()
+    else:
+        kept = last.model, last.survey, found.is_close, work
+        model, survey, examined, work = lax.cond(holds, lambda: kept, remodel)
+    step = newton_step(family, model, point, last.step.face, arrival, holds).step
     root = jnp.sqrt(model.metric)
-    soft = root * faces.solve(model, search.step.face, -root * unit(last.soft)).move
-    carried = survey if keeping.is_worthwhile(family, settings) else last.survey
-    return Insight(carried, model, search.step, soft, last.doubt, examined), work
+    soft = root * faces.solve(model, step.face, -root * unit(last.soft)).move
+    return Insight(survey, model, step, soft, last.doubt, examined), work
 
 
 def _by_products(
@@ -102,10 +116,8 @@ def _by_products(
         if surveys.has_curved_constraints(family.problem, settings):
             survey = survey._replace(jacobian=surveys.jacobian_of(family, 1, point.x))
         model = build_model(family, settings, survey, point, arrival.seen)
-        search = newton_step(
-            family, model, point, last.step.face, arrival.softness, arrival.was_cut_short,
-            product, _forcing(family, settings, model, point),
-        )  # fmt: skip
+        forcing = _forcing(family, settings, model, point)
+        search = newton_step(family, model, point, last.step.face, arrival, None, product, forcing)
         step, root = search.step, jnp.sqrt(model.metric)
         extent, length = map(
             jnp.sqrt, totals([model.metric * v**2 for v in (point.x, step.x - point.x)])

@@ -40,8 +40,8 @@ class Family:
     problem: Problem
     blend: Callable[[Array, Array], tuple[Array, Array]]  # (f, θ) -> the value, and its weights.
     fixed: Fixed | None = None
-    # For a blend that is not linear: (weights, ∇f) -> R, where RᵀR is the curvature that it adds.
-    bend: Callable[[Array, Array], Array] | None = None
+    # For a blend that is not linear: (weights, ∇f) -> the curvature that it adds, for `gram`.
+    bend: Callable[[Array, Array], tuple[Array, Array]] | None = None
     roughness: Array | float = 0.0  # The gradient's rounding error beyond the usual, as a multiple.
 
     @property

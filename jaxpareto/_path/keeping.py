@@ -1,73 +1,109 @@
-"""Where a Hessian costs many gradients, keep it from step to step and from point to point.
+"""Spend gradients rather than Hessians: keep a factor while it serves, and a dear Hessian longer.
 
-Its constant part follows the weights exactly, and BFGS updates make the rest follow x.
+From point to point, a kept Hessian's constant part follows the weights exactly, and BFGS updates
+make the rest follow x.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxpareto._linalg.vectors import totals
 from jaxpareto._path.family import Family, Point
+from jaxpareto._path.model import Model
 from jaxpareto._path.settings import Settings
 from jaxpareto._path.survey import Survey, is_quadratic_programme, varying
 
 _DEAR = 2**13  # A Hessian that computes fewer numbers costs less than the rest of a Newton step.
-_VARIABLES_A_GRADIENT = 5  # Batching makes this many of a Hessian's rows cost about one gradient.
-_SLOW = 0.3  # A step that leaves more of the gradient than this shows that the Hessian is off.
-_SLOW_UNDER_CONSTRAINTS = 1e-2  # There it gets no updates, so it will not improve.
+_LARGE = 40  # So does a factor of fewer variables.
+_VARIABLES_A_GRADIENT = 3  # Batching makes this many of a Hessian's rows cost about one gradient.
+_FAST = 1e-2  # A factor whose step leaves at most this share of the gradient is worth reusing.
+_SLOW = 0.3  # A step that leaves more than this shows that the Hessian is past mending.
 _CLOSE = 0.03  # A Hessian this near, as a share of the way from the last point, is this point's.
 _CLEAR = 10  # A change of gradient must be this many times its rounding error to teach anything.
 
 
-def is_worthwhile(family: Family, settings: Settings) -> bool:
-    is_dear = family.problem.layout.size * family.problem.program.footprint >= _DEAR
-    is_taken = not (settings.matrix_free or is_quadratic_programme(family.problem, settings))
-    return settings.tuned and is_taken and is_dear
+class Arrival(NamedTuple):
+    """What the corrector knows of how it reached a point."""
+
+    origin: Array  # The last solved x.
+    previous: Point
+    share: Array  # Of the Newton step from `previous` that led here. Zero if no step did.
+    steps: Array
+    is_first: Array  # Whether this is the prediction.
+    pioneer: Array  # Whether no point has been solved yet.
+    must_examine: Array  # Whether curvature from earlier points will not do.
+    seen: Array
+    softness: Array | float
+
+    @property
+    def was_cut_short(self) -> Array:
+        return (self.share > 0) & (self.share < 1 / 2)
 
 
-def spans_points(family: Family, settings: Settings) -> bool:
-    """Under constraints, the directions that matter change from point to point."""
-    return is_worthwhile(family, settings) and not family.is_constrained
+def _is_dear(family: Family) -> bool:
+    return family.problem.layout.size * family.problem.program.footprint >= _DEAR
 
 
-def update(
-    family: Family, settings: Settings, point: Point, arrival: Any, last: Any
-) -> tuple[Callable[[], Survey], Array, Array]:
-    """What gives the kept survey, whether a new one is needed, and whether it is close to x."""
-    survey, model, previous = last.survey, last.model, arrival.previous
-    before, now = family.free_gradient(previous), family.free_gradient(point)
-    move, change = point.x - previous.x, now - before
-    left = now**2 - model.rounding**2
-    slow = _SLOW_UNDER_CONSTRAINTS if family.is_constrained else _SLOW
-    lag, plain_lag, drift, length, way, bend, slope, noise = totals([
-        (left - slow**2 * before**2) / model.metric,
+def keeps_hessian(family: Family, settings: Settings) -> bool:
+    """From point to point. Under constraints, the directions that matter change on the way."""
+    is_plain = not (family.is_constrained or family.bend or settings.matrix_free)
+    is_dear = _is_dear(family) and not is_quadratic_programme(family.problem, settings)
+    return settings.tuned and is_plain and is_dear
+
+
+def keeps_factor(family: Family, settings: Settings) -> bool:
+    """From step to step, if that saves a large factor or a dear Hessian."""
+    saves_hessian = _is_dear(family) and not keeps_hessian(family, settings)
+    return settings.tuned and (saves_hessian or family.problem.layout.size >= _LARGE)
+
+
+class Assessment(NamedTuple):
+    holds: Array  # Whether the last model and factor still serve.
+    is_stale: Array  # If not, whether the Hessian must be taken anew.
+    is_close: Array  # Whether it was taken next to this point.
+    teaches: Array  # Whether the last step tells something of curvature.
+
+
+def assess(
+    family: Family, settings: Settings, point: Point, arrival: Arrival, survey: Survey, model: Model
+) -> Assessment:
+    before, now = family.free_gradient(arrival.previous), family.free_gradient(point)
+    move, left = point.x - arrival.previous.x, now**2 - model.rounding**2
+    error, last_error, plain_lag, drift, length, way, bend, noise = totals([
+        left / model.metric, before**2 / model.metric,
         # The metric hides a tiny, stiff variable, whose curvature may have changed many times over.
         left - _SLOW**2 * before**2,
         *(model.metric * v**2 for v in (point.x - survey.x, move, point.x - arrival.origin)),
-        change * move, before * move, model.rounding * jnp.abs(move),
+        (now - before) * move, model.rounding * jnp.abs(move),
     ])  # fmt: skip
-    marks = varying(family.problem, settings).astype(move.dtype)
-    growth = (marks @ point.weights) / (marks @ survey.weights) if marks.any() else 1.0
-
     is_close = (drift <= _CLOSE**2 * way) & ~arrival.is_first
-    is_fast = (arrival.share == 1) & (lag <= 0) & (plain_lag <= 0)
-    price = len(move) // _VARIABLES_A_GRADIENT
-    is_stale = jnp.where(arrival.is_first, arrival.must_examine | (survey.debt > price), ~is_fast)
+    if is_quadratic_programme(family.problem, settings) and family.bend is None:
+        is_close = ~arrival.pioneer | is_close  # Only the scales can be out of date.
+    is_sound = (arrival.share == 1) & (plain_lag <= 0)
+    holds = is_sound & (error <= _FAST**2 * last_error) & (is_close | ~arrival.must_examine)
+
+    is_worn = arrival.must_examine | (survey.debt > len(move) // _VARIABLES_A_GRADIENT)
+    is_stale = jnp.where(arrival.is_first, is_worn, ~is_sound | (error > _SLOW**2 * last_error))
     # A new Hessian is best taken once the steps are short, when it is sure to stay close.
     is_stale |= arrival.must_examine & ~is_close & (length <= _CLOSE**2 * way)
-    is_stale |= (last.step.face.shift > 0) | ~jnp.isfinite(growth)
+    return Assessment(holds, is_stale, is_close, ~arrival.is_first & (bend > _CLEAR * noise))
 
-    def kept() -> Survey:
-        hessian, teaches = growth * survey.hessian, ~arrival.is_first & (bend > _CLEAR * noise)
-        if not family.is_constrained and family.bend is None:
-            lesson = jnp.outer(change, change / bend) + jnp.outer(before, before / slope)
-            hessian += jnp.where(teaches, lesson, 0)
-        is_extra = arrival.steps > 1
-        return survey._replace(
-            weights=point.weights, hessian=hessian, debt=survey.debt + is_extra.astype(jnp.int32)
-        )
 
-    return kept, is_stale, is_close
+def growth(family: Family, settings: Settings, point: Point, survey: Survey) -> Array:
+    """Of the weight on the objectives whose Hessian is kept."""
+    marks = varying(family.problem, settings)
+    return jnp.sum(point.weights, where=marks) / jnp.sum(survey.weights, where=marks)
+
+
+def updated(
+    survey: Survey, point: Point, arrival: Arrival, growth: Array, teaches: Array
+) -> Survey:
+    before, move = arrival.previous.gradient, point.x - arrival.previous.x
+    change = point.gradient - before
+    bend, slope = totals([change * move, before * move])
+    lesson = jnp.outer(change, change / bend) + jnp.outer(before, before / slope)
+    hessian = growth * survey.hessian + jnp.where(teaches, lesson, 0)
+    debt = survey.debt + (arrival.steps > 0).astype(jnp.int32)
+    return survey._replace(weights=point.weights, hessian=hessian, debt=debt)

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._linalg import vectors
-from jaxpareto._linalg.vectors import combine, largest, totals
+from jaxpareto._linalg.vectors import combine, gram, largest, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.settings import Settings
 from jaxpareto._path.survey import Survey, varying
@@ -44,7 +44,7 @@ def build_model(
     if family.constraint_count:
         force += combine(jnp.abs(point.y), jnp.abs(jacobian))
     diagonal = jnp.abs(vectors.diagonal(hessian)) if hessian.ndim == 2 else hessian
-    magnitude = totals([jnp.abs(hessian) * x[None]])[0] if hessian.ndim == 2 else diagonal * x
+    magnitude = jnp.abs(hessian) @ x if hessian.ndim == 2 else diagonal * x
     rounding = ROUNDING * eps * (magnitude + (1 + family.roughness) * force)
 
     size = room = typical_size(family, jnp.maximum(seen, x))
@@ -75,14 +75,15 @@ def _derivatives(
         chosen = np.flatnonzero(~varying(family.problem, settings))
         constant = combine([point.weights[index] for index in chosen], fixed.hessians)
         hessian = hessian + constant if len(hessian) else constant
-        (change,) = totals([fixed.hessians * (point.x - fixed.origin)[None, None]])
+        change = (fixed.hessians.reshape(-1, len(point.x)) @ (point.x - fixed.origin)).reshape(
+            len(chosen), -1
+        )
         found = dict(zip(chosen, fixed.slopes + change, strict=True))
         slopes = jnp.stack([found[i] if i in found else slopes[i] for i in range(len(slopes))])
     if fixed is not None and fixed.jacobian is not None:
         jacobian = fixed.jacobian
     if family.bend is not None and not settings.matrix_free:
-        rows = family.bend(point.weights, slopes)
-        hessian += combine(rows[:, :, None], rows[:, None, :]) if len(rows) <= 4 else rows.T @ rows
+        hessian += gram(*family.bend(point.weights, slopes))
     return hessian, slopes, jacobian
 
 

@@ -9,9 +9,10 @@ from jax import Array
 from jaxpareto._linalg.vectors import irregular, select, unit
 from jaxpareto._path import keeping, line_search
 from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
-from jaxpareto._path.curvature import Arrival, Insight, examine
+from jaxpareto._path.curvature import Insight, examine
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, Point
+from jaxpareto._path.keeping import Arrival
 from jaxpareto._path.line_search import Ray, Trial
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import ONE, Settings, Work
@@ -73,7 +74,7 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
 
     start = start if family.bounds is None else xp.clip(start, *family.bounds)
     hessian, no = zeros(n) if settings.matrix_free else zeros(n, n), xp.zeros((), bool)
-    is_kept = settings.matrix_free or keeping.is_worthwhile(family, settings)
+    is_kept = settings.matrix_free or keeping.keeps_hessian(family, settings)
     survey = Survey(
         zeros(n), zeros(m), hessian if is_kept else zeros(0), zeros(m, n),
         zeros(k * has_curved_constraints(family.problem, settings), n), xp.zeros((), np.int32),
@@ -127,7 +128,7 @@ def go_on(
     )
     moved = is_first | (state.ray.share > 0) if moved is None else moved
     verdict = certify(family, settings, point, insight, state.trend, anchor.seen, moved, steps)
-    if keeping.is_worthwhile(family, settings):
+    if keeping.keeps_hessian(family, settings):
         verdict = verdict._replace(
             stationary=verdict.stationary & (insight.examined | ~task.must_examine)
         )

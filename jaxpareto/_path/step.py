@@ -5,16 +5,17 @@ drop out. That leaves a positive definite system even when constraints are redun
 inconsistent. The loop below changes the active set and the Hessian's shift until both hold.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.system import Effort, Solution
-from jaxpareto._linalg.vectors import totals
+from jaxpareto._linalg.vectors import everywhere, totals
 from jaxpareto._path import face as faces
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, Point
+from jaxpareto._path.keeping import Arrival
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.survey import Product
 
@@ -55,27 +56,35 @@ def newton_step(
     model: Model,
     point: Point,
     last: Face,
-    softness: Any,
-    wary: Array,
+    arrival: Arrival,
+    reuse: Array | None,
     product: Product = None,
     effort: Effort | None = None,
 ) -> Search:
-    """The step from `point`. `softness` is the inverse of the constraints' penalty.
-
-    If `wary`, no constraint is presumed active for its multiplier alone: a distant one can hide
-    negative curvature on the way to it, and the step then leads uphill.
-    """
+    """The step from `point`. It uses the factor in `last` if `reuse` and the active set allow."""
     dtype, metric = point.x.dtype, model.metric
     descent = family.within_reach(point.x, point.gradient / metric)
     extent, pull = totals([metric * model.size**2, metric * descent**2])
-    least_shift = jnp.clip(jnp.sqrt(pull / extent) / _FLAT_REACH, faces.flat_shift(dtype), 1 / _FLAT_REACH)
-    penalty = faces.penalty(model, point, softness, jnp.sqrt(extent))
-    side, stiffness = _initial_active_set(family, model, point, penalty, wary)
+    least_shift = jnp.clip(
+        jnp.sqrt(pull / extent) / _FLAT_REACH, faces.flat_shift(dtype), 1 / _FLAT_REACH
+    )
+    penalty = faces.penalty(model, point, arrival.softness, jnp.sqrt(extent))
+    side, stiffness = _initial_active_set(family, model, point, penalty, arrival.was_cut_short)
     limit = _SPARE_SOLVES + _SOLVES_A_CONSTRAINT * min(len(side) + len(penalty), _MOST_CONSTRAINTS)
+
+    if reuse is not None and family.is_constrained:
+        reuse &= everywhere(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
 
     def improve(search: Search) -> Search:
         step, face = search.step, search.step.face
-        factor, positive = faces.factorise(model, face)
+        if reuse is None:
+            factor, positive = faces.factorise(model, face)
+        else:
+            factor, positive = lax.cond(
+                reuse & (search.solves == 0),
+                lambda: (face.factor, jnp.array(True)),
+                lambda: faces.factorise(model, face),
+            )
         face = face._replace(factor=factor)
         target, solution = _minimise_on_face(family, model, point, face, product, effort)
         done = positive = positive & solution.positive
@@ -91,8 +100,7 @@ def newton_step(
                 rounds = limit if len(side) <= _MANY_BOUNDS else _MANY_ROUNDS
                 settled |= search.rounds >= _BOLD_ROUNDS + (rounds if len(penalty) else _FEW_ROUNDS)
             done &= settled
-            rounds = search.rounds + positive.astype(jnp.int32)
-            search = search._replace(rounds=rounds, solves=search.solves + 1)
+            search = search._replace(rounds=search.rounds + positive.astype(jnp.int32))
         else:
             step = target._replace(x=jnp.where(positive, target.x, point.x))
         # Start near the shift that worked last time, but below it, so that it can fade.
@@ -100,13 +108,13 @@ def newton_step(
         raised = jnp.maximum(_SHIFT_GROWTH * face.shift, recalled)
         shift = jnp.where(positive, face.shift, jnp.where(face.shift > 0, raised, least_shift))
         step = step._replace(face=step.face._replace(shift=shift))
-        return search._replace(step=step, done=done)
+        return search._replace(step=step, done=done, solves=search.solves + 1)
 
     def unfinished(search: Search) -> Array:
         return ~search.done & (search.solves < limit) & (search.step.face.shift < _HOPELESS_SHIFT)
 
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
-    first = Step(point.x, point.y, Face(jnp.zeros_like(last.factor), zero, no, side, stiffness))
+    first = Step(point.x, point.y, Face(last.factor, zero, no, side, stiffness))
     search = lax.while_loop(unfinished, improve, Search(first, none, none, no, zero, none))
     # An unfinished search proves nothing about the point, so it must not pass for a minimum.
     indefinite = (search.step.face.shift > least_shift) | ~search.done
@@ -117,6 +125,10 @@ def newton_step(
 def _initial_active_set(
     family: Family, model: Model, point: Point, penalty: Array, wary: Array
 ) -> tuple[Array, Array]:
+    """If `wary`, no constraint is presumed active for its multiplier alone.
+
+    A distant one can hide negative curvature on the way to it, and the step then leads uphill.
+    """
     stiffness = penalty
     if family.problem.inequalities:
         presumed = (point.y > 0) & (~wary | (point.y + penalty * point.constraints > 0))

@@ -89,7 +89,8 @@ def solve_whole(devices: Devices, job: Job, weights: Array) -> tuple[Solutions, 
 
 
 def _solve_part(job: Job, weights: Array) -> tuple[Solutions, Work]:
-    route, state = begin(job, weights, len(weights), *job.guess(weights[0]))
+    start = job.guess(weights[0])
+    route, state = begin(job, weights, len(weights), *start)
     listed = stages(job, len(weights))
     opening = listed.pop("open", None)
 
@@ -99,15 +100,19 @@ def _solve_part(job: Job, weights: Array) -> tuple[Solutions, Work]:
     def is_due(state: Progress) -> Array:
         return reduce(jnp.logical_or, (stage.is_due(route, state) for stage in listed.values()))
 
-    def finish() -> tuple[Solutions, Work]:
-        last = lax.while_loop(is_due, partial(reduce, run, list(listed.values())), state)
-        return last.solutions, last.work
+    def finish(state: Progress) -> tuple[Solutions, Work]:
+        state = lax.while_loop(is_due, partial(reduce, run, list(listed.values())), state)
+        return state.solutions, state.work
 
     if opening is None:
-        return finish()
+        return finish(state)
     # On a tiny problem, even to set up a loop of no turns would take longer than the rest.
     state = run(state, opening)
-    return lax.cond(is_due(state), finish, lambda: (state.solutions, state.work))
+    return lax.cond(
+        is_due(state),
+        lambda: finish(state._replace(anchor=begin(job, weights, len(weights), *start)[1].anchor)),
+        lambda: (state.solutions, state.work),
+    )
 
 
 def collect(

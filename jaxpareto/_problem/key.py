@@ -18,7 +18,16 @@ from jaxpareto._problem.structure import primitives
 _JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
 _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}
 # JAX's own functions whose derivative rules read nothing but their operands.
-_FIXED_RULES = ("logaddexp", "logaddexp2", "logit", "relu", "relu6", "xlog1py", "xlogy")
+_FIXED_RULES = (
+    "logaddexp",
+    "logaddexp2",
+    "logit",
+    "relu",
+    "relu6",
+    "xlog1py",
+    "xlogy",
+    "_logsumexp_impl",
+)
 # The parameters of a primitive such as Lineax's solve. They hold new closures at each trace.
 _EQUINOX_PRIMITIVE = {"treedef", "static", "flatten"}
 _EQUINOX_BATCHED = {"prim", "__batch_axes", "params"}

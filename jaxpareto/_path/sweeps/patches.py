@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._linalg.cholesky import invert
 from jaxpareto._linalg.vectors import irregular, select, totals
 from jaxpareto._path import algorithm_1
 from jaxpareto._path import face as faces
@@ -64,24 +65,27 @@ class Patches(EachRow):
 
     def record(self, state: Progress, task: Task, result: Iterate) -> Progress:
         route, is_final, p = self.route, self.is_final(result), len(self.route.thetas)
-        state, size = self.keep(state, task, result, is_final), batch_size(self.family, p, _PATCH)
-        corner, is_lending = state.notes
+        size, table, (corner, is_lending) = (
+            batch_size(self.family, p, _PATCH),
+            state.solutions,
+            state.notes,
+        )
 
-        def pending(solutions: Solutions, corner: Array) -> Array:
-            is_real = corner + jnp.arange(size, dtype=jnp.int32) < route.length
-            return (rows_at(solutions.status, corner, size) == PENDING) & is_real
+        def pending(status: Array, corner: Array) -> Array:
+            return (status == PENDING) & (corner + jnp.arange(size, dtype=jnp.int32) < route.length)
 
+        # The table is written once, or XLA would copy it.
+        thetas, places, rows = rows_at((route.thetas, route.places, table), corner, size)
+        state = self.keep(state._replace(solutions=rows), task, result, is_final, corner)
+        rows, work = state.solutions, state.work
         if not self.is_rescue:
-            thetas, places, rows = rows_at(
-                (route.thetas, route.places, state.solutions), corner, size
-            )
             near = jnp.ptp(places - rows_at(route.places, state.row)[None], axis=1) <= _REACH
-            near &= pending(state.solutions, corner) & is_lending & state.anchor.is_regular
+            near &= pending(rows.status, corner) & is_lending & state.anchor.is_regular
             near &= jnp.sum(near) * _FEW >= size
             rows, steps = _chord_steps(self.family, self.settings, state.anchor, thetas, near, rows)
             is_lending &= (steps == 0) | (jnp.sum(near & (rows.status != PENDING)) * _FEW >= size)
-            work = state.work.plus(gradients=steps * size)
-            state = state._replace(solutions=state.solutions.put(corner, rows), work=work)
+            work = work.plus(gradients=steps * size)
+        state = state._replace(solutions=table.put(corner, rows), work=work)
 
         first = next_pending(state.solutions.status, corner, route.length)
         is_new = first >= corner + size
@@ -89,7 +93,8 @@ class Patches(EachRow):
             jnp.where(is_new, jnp.minimum(first, p - size), corner),
             is_lending | is_new,
         )
-        places, is_open = rows_at(route.places, corner, size), pending(state.solutions, corner)
+        places, status = rows_at((route.places, state.solutions.status), corner, size)
+        is_open = pending(status, corner)
         middle = jnp.mean(places, axis=0, where=is_open[:, None])
         off_centre = jnp.where(is_open, jnp.sum((places - middle[None]) ** 2, axis=1), jnp.inf)
         row = corner + jnp.argmin(off_centre).astype(jnp.int32)
@@ -109,7 +114,13 @@ def _chord_steps(
 ) -> tuple[Solutions, Array]:
     """Step the `wanted` rows with the middle's factor. Also returns the number of steps."""
     model, face, n = middle.insight.model, middle.insight.step.face, len(middle.x)
-    allowance = allowance_near(settings, middle.insight)
+    allowance, face = (
+        allowance_near(settings, middle.insight),
+        face._replace(factor=invert(face.factor)),
+    )
+    middle = middle._replace(
+        insight=middle.insight._replace(step=middle.insight.step._replace(face=face))
+    )
     # Steps downhill cannot remove an error along negative curvature. So with a little error in
     # every direction, no row converges to a saddle.
     seed = _SEED * variable_tolerance(middle.x, model.metric) * irregular(n, middle.x.dtype)

@@ -90,13 +90,20 @@ class EachRow:
         """The plain path hands back any row that resists, unless no step is allowed at all."""
         return self.is_rescue | result.converged | (self.settings.max_steps == 0)
 
-    def keep(self, state: Progress, task: Task, result: Iterate, is_final: Array) -> Progress:
-        """Write the row if it is final, and go on from it if it is solved."""
+    def keep(
+        self, state: Progress, task: Task, result: Iterate, is_final: Array, corner: Any = 0
+    ) -> Progress:
+        """Write the row if it is final, and go on from it if it is solved.
+
+        The solutions may be just a block of them, from `corner` on.
+        """
         is_hard = ~is_final
         if self.is_rescue:  # The plain path would only hand back the next row too.
             is_hard = ~result.converged | (result.insight.step.face.shift > 0)
         return state._replace(
-            solutions=state.solutions.put(state.row, corrected_row(self.family, result, is_final)),
+            solutions=state.solutions.put(
+                state.row - corner, corrected_row(self.family, result, is_final)
+            ),
             anchor=move_anchor(self.family, task, result, is_final),
             work=result.work.plus(newton_steps=jnp.maximum(result.steps, 0)),
             is_hard=is_hard,

@@ -118,7 +118,7 @@ class Skeleton(EachRow):
         route, notes, row, anchor = self.route, state.notes, state.row, state.anchor
         theta, position = rows_at((route.thetas, route.positions), row)
         history = notes.history
-        if notes.nodes is not None or keeping.spans_points(self.family, self.settings):
+        if notes.nodes is not None or keeping.keeps_hessian(self.family, self.settings):
             # After a leap to a row to repair, or back to one in doubt, go on from the row before.
             before = rows_at(state.solutions, jnp.maximum(row - 1, 0))
             leapt = (history.length == 0) & (before.status == Status.CONVERGED.value) & (row > 0)
@@ -126,7 +126,7 @@ class Skeleton(EachRow):
             anchor = anchor._replace(x=x, y=y, f=f)
         change, _ = extrapolate(history, anchor.insight.model.metric, position)
         must_examine: Any = np.True_
-        if keeping.spans_points(self.family, self.settings) and not self.is_rescue:
+        if keeping.keeps_hessian(self.family, self.settings) and not self.is_rescue:
             must_examine = notes.is_wary | notes.is_repairing | (history.length == 0)
             must_examine |= position - rows_at(route.positions, notes.vouched) > _LONGEST_TRUST
             must_examine |= (row >= route.run_end(row - 1)) | _is_full(
@@ -148,7 +148,7 @@ class Skeleton(EachRow):
             allowance = allowance_near(self.settings, result.insight)
             dropped, stride = self._stride(state, task, result, smooth)
         doubted = jnp.array(False)
-        if keeping.spans_points(family, self.settings):
+        if keeping.keeps_hessian(family, self.settings):
             doubted = (result.was_shifted | ~result.converged) & (notes.vouched < notes.last)
         kept = is_final & ~dropped & ~doubted
         state = self.keep(state, task, result, kept)
@@ -220,7 +220,7 @@ class Skeleton(EachRow):
 
     def _vouch(self, notes: _Notes, is_examined: Array, doubted: Array) -> _Notes:
         """Go back to the last examined node if those since are `doubted`."""
-        if not keeping.spans_points(self.family, self.settings):
+        if not keeping.keeps_hessian(self.family, self.settings):
             return notes._replace(vouched=notes.last)
         now, then = (notes.last, notes.count), (notes.vouched, notes.vouched_count)
         (last, count), (vouched, vouched_count) = (
