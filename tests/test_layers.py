@@ -8,7 +8,17 @@ from pathlib import Path
 
 import jaxpareto as jp
 
-LAYERS = ["_entry", "_placement", "_formulation", "_derivatives", "_rescue", "_path", "_linalg", "_result", "_problem"]
+LAYERS = [
+    "_entry",
+    "_placement",
+    "_formulation",
+    "_derivatives",
+    "_rescue",
+    "_path",
+    "_linalg",
+    "_result",
+    "_problem",
+]
 
 
 def test_imports_point_down():

@@ -13,17 +13,25 @@ from jaxpareto._result.status import ConvergenceWarning, Status
 _ADVICE = {
     Status.MAX_STEPS: "ran out of steps: raise max_steps, or start nearer",
     Status.STALLED: (
-        "stalled: check that the functions are smooth there (no abs, max or norm at zero)"
+        "stalled, as no step made progress: check that the functions are smooth there (no abs, max or norm at zero)"
     ),
     Status.NOT_FINITE: "met NaN or infinity: add bounds that keep x where all is defined",
     Status.UNBOUNDED: (
         "are unbounded, with no minimiser at those weights: leave out zero weights, or add bounds"
     ),
     Status.SADDLE: "ended at a saddle or a maximum: try another x0",
+    Status.IMPRECISE: (
+        "are beyond this precision: rounding could leave x over 1% off, or keeps it from tol"
+    ),
     Status.INFEASIBLE: (
         "are infeasible, at least near x0: check that the constraints can all hold, or start nearer"
     ),
 }
+_IN_FLOAT32 = (
+    "JAX is in float32. float64 has nine more digits, enough for condition numbers up to about "
+    '1e13: call jax.config.update("jax_enable_x64", True).'
+)
+_IN_FLOAT64 = "If the problem is ill-conditioned, give more weight to an objective that is not."
 
 
 def report(
@@ -47,16 +55,13 @@ def _failures(status: np.ndarray, settings: Settings) -> list[str]:
     for code, advice in _ADVICE.items():
         if count := np.count_nonzero(status == code.value):
             sentences.append(f"{count:,} ({code.name}) {advice}.")
-    if np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value]).any():
+    if np.any(status == Status.IMPRECISE.value):
         if settings.tol is not None:
             sentences.append(
-                f"tol={float(settings.tol):.3g} may be below the rounding error of the gradients; "
-                "tol=None adapts to it."
+                f"If tol={float(settings.tol):.3g} is the cause, tol=None adapts to rounding."
             )
-        if working_dtype() == np.float32:
-            sentences.append(
-                'JAX is in float32. For more, call jax.config.update("jax_enable_x64", True).'
-            )
-        if settings.matrix_free:
-            sentences.append('If the problem is ill-conditioned, try linear_solver="dense".')
+        sentences.append(_IN_FLOAT32 if working_dtype() == np.float32 else _IN_FLOAT64)
+    slow = [Status.STALLED.value, Status.MAX_STEPS.value, Status.IMPRECISE.value]
+    if settings.matrix_free and np.isin(status, slow).any():
+        sentences.append('If the problem is ill-conditioned, try linear_solver="dense".')
     return [*sentences, "front.converged marks the points to trust."]

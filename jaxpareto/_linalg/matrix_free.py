@@ -13,8 +13,7 @@ from jaxpareto._linalg import cholesky
 from jaxpareto._linalg.system import Effort, Matrix, Solution
 from jaxpareto._linalg.vectors import largest, totals
 
-_NOISE = 64  # In ulps. A pivot or a residual below this is rounding error.
-_FLAT = 0.75  # Curvature below this power of the precision, beside the preconditioner's, is none.
+_NOISE = 64  # In ulps. A pivot, a curvature or a residual below this is rounding error.
 
 
 def factorise(matrix: Matrix) -> tuple[Array, Array]:
@@ -94,7 +93,7 @@ def _conjugate_gradients(
         image = matrix.on_free(image)
         (curvature,) = totals([direction * image])
         # On a singular system the directions grow without limit, so judge by their own length.
-        positive = curvature > eps**_FLAT * state.span
+        positive = curvature > _NOISE / 2 * eps * state.span
         length = jnp.where(positive, state.energy / curvature, 0)
         residual = state.residual - length * image
         scaled, energy, plain = precondition(residual)

@@ -48,7 +48,9 @@ def correct(family: Family, settings: Settings, task: Task) -> Iterate:
             lambda: newton.back_off(state, trial),
         )
 
-    return lax.while_loop(lambda state: state.status == RUNNING, turn, newton.begin(family, task))
+    return lax.while_loop(
+        lambda state: state.status == RUNNING, turn, newton.begin(family, settings, task)
+    )
 
 
 class Guide(Protocol):

@@ -1,30 +1,38 @@
 """The one test that may call a point converged.
 
-A point that has a Newton step of its own is judged by that step, which estimates its error. A point
-near such points is judged by its gradient, against an allowance that their curvature sets.
+A point is judged by its Newton step, which estimates its error, and by the error that rounding
+could hide along its softest direction. A point between such points is judged by its gradient,
+against the allowance that their curvature sets: see `accuracy.excess`.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpareto._linalg.vectors import everywhere, largest, norm, totals
+from jaxpareto._path.accuracy import (
+    MARGIN,
+    WORST,
+    attainable,
+    leeway,
+    promised_accuracy,
+    variable_tolerance,
+)
 from jaxpareto._path.curvature import Insight
 from jaxpareto._path.face import flat_shift
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import Settings
 
-MARGIN = 0.1  # A step only estimates the error, so it must be this share of what is promised.
-_BORROWED = 1e-2  # A variable near zero is measured against this share of the largest.
 _VANISHED = 1e-5  # A variable this far below its accuracy, at its largest on the path, is zero.
 SHRINKING = 0.9  # Steps that shrink by less than this ratio are not converging.
 _CANCELLED = 1e-3  # A gradient this small beside its terms shows that they balance.
 _CLEAR_OF_BOUND = 0.1  # Curvature holds for this share of the way to a bound.
-# In tolerances. Noise may keep the step from ever passing, though x is as good as can be: when
-# the gradient is all rounding error; when steps go back and forth; and how long those may be.
-_AT_ROUNDING, _AT_REST, _WAVERING = 1e3, 1e2, 1e4
+# In tolerances. Steps that go back and forth leave x as good as can be; and how long they may be.
+_AT_REST, _WAVERING = 1e2, 1e4
+_HIDDEN_NOISE = 30  # Terms that cancel inside a function can make its noise this much larger.
 PATIENCE = 3  # So many fruitless steps are no accident.
 _FORGETTING = 0.9  # A fruitful step forgives little, since noise makes some look so.
 _NEAR = 1e-3  # Under a tolerance, a longer step than this beside x may be down an endless slope.
@@ -32,19 +40,6 @@ _CREEPING, _MANY_STEPS = 0.3, 8  # Steps shrink this slowly, this late, only if 
 _UNBALANCED = 1e-2  # The most gradient beside its terms, whatever the Newton step says.
 _ACTS = 1e3  # A multiplier acts on a variable if its force is this many times the rounding error.
 _OWN_PULL = 10  # A variable's own objectives count this much more than those of the others.
-
-
-def promised_accuracy(dtype: Any) -> float:
-    """The relative accuracy of x when no tolerance is given."""
-    return 1e-7 if jnp.finfo(dtype).bits == 64 else 1e-4
-
-
-def variable_tolerance(x: Array, metric: Array) -> Array:
-    """How far off each variable may be. One that is near zero borrows the others' size."""
-    root = jnp.sqrt(metric)
-    weighted, plain = totals(largest=[x * root, x])
-    others = _BORROWED * jnp.minimum(weighted / root, plain)
-    return MARGIN * promised_accuracy(x.dtype) * (jnp.abs(x) + others) + jnp.finfo(x.dtype).tiny
 
 
 class Trend(NamedTuple):
@@ -65,6 +60,7 @@ def no_trend(family: Family, x: Array) -> Trend:
 class Verdict(NamedTuple):
     stationary: Array  # As nearly as was asked.
     is_flat: Array  # Whether second derivatives cannot tell a minimum here from a saddle.
+    is_determined: Array  # Whether rounding hides no error that matters.
     trend: Trend
     tolerance: Array
     at_rounding: Array
@@ -99,17 +95,22 @@ def certify(
     )  # fmt: skip
     if settings.matrix_free:
         error = jnp.maximum(error, jnp.where(is_present, insight.doubt / accuracy, 0))
-    at_rounding, balanced, pull = ~is_felt, jnp.array(True), trend.pull
+    at_rounding, balanced, pull, is_slack = ~is_felt, np.True_, trend.pull, np.False_
     if family.constraint_count:
         tolerance = jnp.where(vanished, jnp.maximum(tolerance, jnp.abs(x)), tolerance)
         slack_error, is_slack = _constraint_errors(family, point, insight, tolerance)
         error, at_rounding = jnp.maximum(error, slack_error), at_rounding & ~is_slack
         balanced, pull = _balance(family, model, point, pull, vanished)
+        holds = everywhere(family.violation(point.constraints) <= leeway(model))
+        balanced, at_rounding = balanced & holds, at_rounding & holds
 
     # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
     shrinking = length < SHRINKING * last_length
     trusted = (shrinking | ~is_pulled) & ~is_squeezed
-    stuck = ~shrinking & (overlap <= 0) & (error < _WAVERING) | ~moved | at_rounding
+    blur, step, is_bare = attainable(model, x, move, insight.soft)
+    step += insight.doubt
+    is_blur = step <= jnp.minimum(_HIDDEN_NOISE * blur, MARGIN * WORST)
+    stuck = ~shrinking & (overlap <= 0) & ((error < _WAVERING) | is_blur) | ~moved | at_rounding
     least = trend.residual
     if settings.tol is not None:  # A tiny variable may still gain while the others are at rest.
         residual = family.residual(point)
@@ -118,19 +119,23 @@ def certify(
     stalled = stagnant >= PATIENCE
 
     damped = (face.shift > flat_shift(x.dtype)) & ~face.indefinite
-    is_noise = at_rounding & ((face.shift > 0) | (error < _AT_ROUNDING)) | stalled & (
-        error < _AT_REST
-    )
+    # Next to a singular Hessian, the rescue may yet show that every x along it is optimal.
+    is_determined = jnp.where(face.shift > 0, is_bare, blur <= WORST)
+    is_short = (step <= WORST / 2) & (~is_slack | (error < _AT_REST))
+    is_noise = at_rounding & (is_short | (face.shift > 0) | ~is_determined)
+    is_noise |= stalled & ((error < _AT_REST) | is_blur & is_short)
     stationary = settled = ((error <= 1) & trusted & ~damped | is_noise) & balanced
     if settings.tol is not None:
-        near = (length <= _NEAR * size) & ~damped
-        stationary = (residual <= settings.tol) & (near | stalled | settled)
+        near = (length <= _NEAR * size) & (step <= WORST / 2) & ~damped
+        stationary = (residual <= settings.tol) & (near | stalled & is_short | settled)
     elif family.bend is not None:
         # Where the weights in force change far faster than x, the gradient needs one more step.
         stationary &= ~lags | trend.settled | (steps >= settings.max_steps)
     creeping = (length > _CREEPING * last_length) & (overlap > 0) & (steps > _MANY_STEPS)
     trend = Trend(move, stagnant, pull, least, settled)
-    return Verdict(stationary, (face.shift > 0) | creeping, trend, tolerance, at_rounding)
+    return Verdict(
+        stationary, (face.shift > 0) | creeping, is_determined, trend, tolerance, at_rounding
+    )
 
 
 def _constraint_errors(
@@ -169,36 +174,3 @@ def _balance(
     enough = _UNBALANCED * model.force + promised_accuracy(pull.dtype) * felt
     enough += jnp.where(is_idle, 0, model.rounding)
     return everywhere((jnp.abs(gradient) <= enough) | vanished) | ~is_active, pull
-
-
-class Allowance(NamedTuple):
-    """The errors that a point near a certified one may have, and be as accurate as promised."""
-
-    gradient: Array
-    constraints: Array
-
-
-def allowance_near(settings: Settings, insight: Insight) -> Allowance | None:
-    """None under a tolerance, which is its own allowance."""
-    if settings.tol is not None:
-        return None
-    model, x = insight.model, insight.step.x
-    root = jnp.sqrt(model.metric)
-    gain, size = totals([insight.soft**2], [x * root])
-    budget = promised_accuracy(x.dtype) * size / jnp.maximum(jnp.sqrt(gain), 1)
-    # The budget follows the largest variable, which must not hide the error of a small one.
-    own = variable_tolerance(x, model.metric) / MARGIN / 2 * model.metric + model.rounding
-    return Allowance(jnp.minimum(budget * root, own), MARGIN * budget * model.constraint_norms)
-
-
-def excess(family: Family, settings: Settings, point: Point, allowance: Allowance | None) -> Array:
-    """The error at `point` over the error allowed. At most 1 certifies it."""
-    flaw = 0 * point.value  # NaN unless the objectives are finite.
-    if allowance is None:
-        assert settings.tol is not None
-        return family.residual(point) / settings.tol + flaw
-    errors, allowed = family.free_gradient(point), allowance.gradient
-    if family.constraint_count:
-        errors = jnp.concatenate([errors, family.slack_error(point)])
-        allowed = jnp.concatenate([allowed, allowance.constraints])
-    return norm(jnp.where(errors == 0, 0, errors / allowed)) + flaw

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.system import Effort
-from jaxpareto._linalg.vectors import largest, norm, totals, unit
+from jaxpareto._linalg.vectors import irregular, largest, norm, select, totals, unit
 from jaxpareto._path import face as faces
 from jaxpareto._path import keeping
 from jaxpareto._path import survey as surveys
+from jaxpareto._path.accuracy import MARGIN, WORST, Allowance, allowance_near, excess, unknown_gain
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.keeping import Arrival
 from jaxpareto._path.model import Model, build_model
@@ -26,10 +27,13 @@ _SLOW_SOLVE = 40  # After more products than this, the preconditioner is worth r
 _STALE_SCALES, _STALE_PRECONDITIONER = 0.1, 0.6
 _STALE_WEIGHTS = 10  # The same, as the factor by which a weight may change.
 _NEAR = 1e-2  # After a step this short beside x, curvature there tells of the solution's.
+_SEED = 0.1  # As large as a later probe's residual, so that the probe must deal with it.
 _SMALL = 64  # Up to this many variables, a thorough probe costs little.
-# The probe's most steps, and the residual at which it stops: a first one starts from nothing,
-# and later ones refine it. Under a tolerance it looks for saddles only, and estimates no error.
-_FIRST_PROBE, _LATER_PROBE, _SADDLE_PROBE = (200, 1e-3), (50, 0.1), (2, 0.1)
+# The residual at which a probe stops. A first one starts from nothing, and later ones refine it.
+_FIRST_PROBE, _LATER_PROBE = 1e-3, 0.1
+# Under a tolerance, a point may be far more accurate than it must be, even if curvature has fallen
+# as fast as the weights allow. If its error is under this, a probe of a few steps seeks saddles only.
+_AMPLE, _SADDLE_STEPS = MARGIN * WORST, 2
 # A solve leaves this share of the relative error, within the limits: that keeps Newton's pace.
 _FORCING, _FORCING_LIMITS = 0.3, (1e-4, 0.1)
 _LAST_FORCING = 1e-2  # Next to rounding error, a solve need not do better than this.
@@ -45,6 +49,9 @@ class Insight(NamedTuple):
     soft: Array
     doubt: Array  # How far an inexact step may be from the true one, relative to x.
     examined: Array  # Whether curvature has been measured at or next to this point.
+
+    def allowance(self, settings: Settings) -> Allowance:
+        return allowance_near(settings, self.model, self.step.x, self.soft)
 
 
 def examine(
@@ -97,7 +104,7 @@ def examine(
         model, survey, examined, work = lax.cond(holds, lambda: kept, remodel)
     step = newton_step(family, model, point, last.step.face, arrival, holds).step
     root = jnp.sqrt(model.metric)
-    soft = root * faces.solve(model, step.face, -root * unit(last.soft)).move
+    soft = root * faces.solve(model, step.face, -root * _seeded(last.soft)).move
     return Insight(survey, model, step, soft, last.doubt, examined), work
 
 
@@ -116,7 +123,7 @@ def _by_products(
         if surveys.has_curved_constraints(family.problem, settings):
             survey = survey._replace(jacobian=surveys.jacobian_of(family, 1, point.x))
         model = build_model(family, settings, survey, point, arrival.seen)
-        forcing = _forcing(family, settings, model, point)
+        forcing = _forcing(family, settings, model, point, last.doubt)
         search = newton_step(family, model, point, last.step.face, arrival, None, product, forcing)
         step, root = search.step, jnp.sqrt(model.metric)
         extent, length = map(
@@ -126,17 +133,22 @@ def _by_products(
 
         # The gradient may have no part along a direction of negative curvature, so a second
         # solve looks for one. It goes on from point to point, and needs few steps at each.
-        later = _LATER_PROBE if settings.tol is None else _SADDLE_PROBE
-        is_thorough = arrival.pioneer | (n <= _SMALL)
-        steps, residual = (
-            jnp.where(is_thorough, a, b) for a, b in zip(_FIRST_PROBE, later, strict=True)
-        )
+        share = jnp.where(arrival.pioneer | (n <= _SMALL), _FIRST_PROBE, _LATER_PROBE) / n**0.25
+        steps, known = faces.iteration_limit(n), norm(last.soft)
+        is_brief = known * (search.residual + norm(model.rounding / root)) < _AMPLE * extent
+        is_brief &= (settings.tol is not None) & (n > _SMALL)
         is_due = near & (~examined | step.face.indefinite)
-        effort = Effort(residual / n**0.25, 0.0, jnp.where(is_due, steps, 0))
-        probe = faces.solve(model, step.face, -root * unit(last.soft), None, product, effort)
-        soft = jnp.where(is_due, root * probe.move, last.soft)
-        gain = norm(soft)
+        effort = Effort(share, 0.0, jnp.where(is_due, jnp.where(is_brief, _SADDLE_STEPS, steps), 0))
+        probe = faces.solve(model, step.face, -root * _seeded(last.soft), None, product, effort)
+        gain = norm(root * probe.move)
         concave = ~probe.positive & (probe.curvature < -faces.flat_shift(root.dtype) * gain**2)
+        # A probe that does not end gives no bound on how soft the Hessian is.
+        is_bound = probe.positive & (probe.products < steps)
+        bound = jnp.where(
+            is_bound, jnp.where(is_brief, jnp.maximum(gain, known), gain), unknown_gain(root.dtype)
+        )
+        found = jnp.where(gain == 0, 0, bound / gain * root * probe.move)
+        soft, gain = select(is_due, (found, bound), (last.soft, known))
         face = step.face._replace(indefinite=step.face.indefinite | concave)
         doubt = jnp.where(search.residual > 0, jnp.maximum(gain, 1) * search.residual / extent, 0)
         survey = survey._replace(debt=search.products + probe.products)
@@ -148,11 +160,15 @@ def _by_products(
     if settings.tol is None or not settings.tuned:
         return fresh()
     # A short, sound step that met the tolerance needs no further look.
-    before, residual = family.residual(arrival.previous), family.residual(point)
-    arrived = (residual <= settings.tol) & (residual <= 2 * _FORCING_LIMITS[1] * before)
+    arrived = excess(family, settings, point, last.allowance(settings)) <= 1
     arrived &= (arrival.share == 1) & examined & (last.step.face.shift == 0)
     stay = last._replace(step=Step(point.x, point.y, last.step.face), doubt=0 * last.doubt)
     return lax.cond(arrived, lambda: (stay, work), fresh)
+
+
+def _seeded(soft: Array) -> Array:
+    """With a little of every direction, since inverse iteration cannot find one that it has lost."""
+    return unit(soft) + _SEED * (2 / len(soft)) ** (1 / 2) * irregular(len(soft), soft.dtype)
 
 
 def _scales_are_stale(settings: Settings, point: Point, survey: Survey) -> Array:
@@ -163,7 +179,9 @@ def _scales_are_stale(settings: Settings, point: Point, survey: Survey) -> Array
     return (moved >= 0) | turned | (survey.debt > _SLOW_SOLVE)
 
 
-def _forcing(family: Family, settings: Settings, model: Model, point: Point) -> Effort:
+def _forcing(
+    family: Family, settings: Settings, model: Model, point: Point, doubt: Array
+) -> Effort:
     """Solve loosely far from the solution, and no more exactly than the tolerance can use."""
     limits = jnp.finfo(point.x.dtype)
     squares = [v**2 / model.metric for v in (family.free_gradient(point), model.force)]
@@ -172,4 +190,6 @@ def _forcing(family: Family, settings: Settings, model: Model, point: Point) -> 
     enough = jnp.minimum(limits.eps ** (3 / 4) / error, _LAST_FORCING)
     relative = jnp.clip(jnp.maximum(_FORCING * error, enough), *_FORCING_LIMITS)
     tol = 0.0 if settings.tol is None else 1 / family.in_user_units(point, 1 / settings.tol)
-    return Effort(relative, _SPARE * tol, faces.iteration_limit(len(point.x)))
+    return Effort(
+        relative, jnp.where(doubt < _AMPLE, _SPARE * tol, 0), faces.iteration_limit(len(point.x))
+    )

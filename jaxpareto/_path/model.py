@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -15,6 +16,7 @@ from jaxpareto._path.survey import Survey, varying
 ROUNDING = 8  # A sum's rounding error, in ulps of the size of its terms, with room to spare.
 _FELT = 100  # An effect of fewer ulps than this, beside the other variables', is none.
 _SOFTEST = 1e-6  # A constraint may tie a soft variable to a stiff one, so none is softer than this.
+_AFIELD = 0.1  # A move of this share of x leaves the reach of a pole, and mostly not the domain.
 _NEAR_ZERO = 1e-4  # A variable below this share of the others' size has no size of its own.
 
 
@@ -28,6 +30,7 @@ class Model(NamedTuple):
     # A positive stand-in for the Hessian's diagonal. Norms weighted by it are free of units.
     metric: Array
     constraint_norms: Array  # The length of each constraint's gradient, in the metric.
+    constraint_sizes: Array  # Their usual sizes, which the slope next to a pole overstates.
 
     @property
     def is_dense(self) -> bool:
@@ -63,7 +66,17 @@ def build_model(
     is_felt = stiffness * size**2 > _FELT * eps * effect
     metric = jnp.where(is_felt, jnp.maximum(stiffness, least), borrowed)
     norms = jnp.sqrt(jnp.sum(jacobian**2 / metric[None], axis=1))
-    return Model(hessian, slopes, jacobian, size, force, rounding, metric, norms)
+    return Model(
+        hessian,
+        slopes,
+        jacobian,
+        size,
+        force,
+        rounding,
+        metric,
+        norms,
+        _constraint_sizes(family, point, size),
+    )
 
 
 def _derivatives(
@@ -85,6 +98,20 @@ def _derivatives(
     if family.bend is not None and not settings.matrix_free:
         hessian += gram(*family.bend(point.weights, slopes))
     return hessian, slopes, jacobian
+
+
+def _constraint_sizes(family: Family, point: Point, size: Array) -> Array:
+    """How much each changes over a move as large as x. Infinite where the slope is a fair guide."""
+    if family.problem.degrees.constraints <= 2:
+        return jnp.full_like(point.y, jnp.inf)
+    signs = vectors.irregular(2 * len(size), size.dtype).reshape(2, -1)
+    moves = _AFIELD * size[None] * jnp.concatenate([signs, -signs])
+    values = jax.vmap(lambda move: family.problem.evaluate(family.project(point.x + move))[1])(
+        moves
+    )
+    changes = jnp.abs(values - point.constraints[None]) / _AFIELD
+    usual = jnp.max(jnp.where(changes < jnp.inf, changes, 0), axis=0)
+    return jnp.where(usual > 0, usual, jnp.inf)
 
 
 def typical_size(family: Family, seen: Array) -> Array:

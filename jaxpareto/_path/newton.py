@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import irregular, select, unit
+from jaxpareto._linalg.vectors import irregular, norm, select, unit
 from jaxpareto._path import keeping, line_search
 from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
+from jaxpareto._path.accuracy import unknown_gain
 from jaxpareto._path.curvature import Insight, examine
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, Point
@@ -22,7 +23,6 @@ from jaxpareto._result.status import Status
 
 RUNNING = -1
 _PLAIN_STEPS = 50  # Damped Newton that needs more steps than this is creeping, and needs help.
-_FRESH_DIRECTIONS = 0.1  # Added to the softest one, as inverse iteration cannot find what it lost.
 
 
 class Anchor(NamedTuple):
@@ -80,7 +80,9 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
         zeros(k * has_curved_constraints(family.problem, settings), n), xp.zeros((), np.int32),
     )  # fmt: skip
     ones = xp.ones(n, start.dtype)
-    model = Model(hessian, zeros(m, n), zeros(k, n), ones, zeros(n), zeros(n), ones, zeros(k))
+    model = Model(
+        hessian, zeros(m, n), zeros(k, n), ones, zeros(n), zeros(n), ones, zeros(k), zeros(k)
+    )
     factor = zeros(k, k) if settings.matrix_free else hessian
     face = Face(factor, zeros(), no, zeros(n * (family.bounds is not None)), zeros(k))
     soft = irregular(n, start.dtype, xp)
@@ -88,7 +90,7 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
     return Anchor(theta, start, zeros(k), zeros(m), xp.abs(start), no, insight, no)
 
 
-def begin(family: Family, task: Task) -> Iterate:
+def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     """Aim from the anchor at the guess."""
     anchor, n, dtype = task.anchor, len(task.anchor.x), task.guess.dtype
     zero, ceiling = jnp.zeros((), dtype), jnp.inf
@@ -98,7 +100,11 @@ def begin(family: Family, task: Task) -> Iterate:
         ceiling = jnp.where(anchor.solved, bound, jnp.inf)
     point = Point(anchor.x, anchor.y, anchor.f, zero, task.theta, anchor.y, jnp.zeros(n, dtype))
     x, y = family.project(task.guess[:n]), family.project_multipliers(task.guess[n:])
-    soft = unit(anchor.insight.soft) + _FRESH_DIRECTIONS * (2 / n) ** 0.5 * irregular(n, dtype)
+    soft = anchor.insight.soft
+    if settings.matrix_free:  # No curvature of convex objectives falls faster than the weights do.
+        fall = jnp.max(jnp.where(anchor.theta > 0, anchor.theta / task.theta, 1))
+        gain = jnp.where(anchor.is_regular, fall * norm(soft), jnp.inf)
+        soft = unit(soft) * jnp.clip(gain, 1, unknown_gain(dtype))
     return Iterate(
         point, anchor.insight._replace(soft=soft), no_trend(family, x), line_search.jump(x, y, ceiling),
         point, jnp.int32(RUNNING), jnp.array(False), jnp.int32(-1), jnp.array(False), task.work,
@@ -134,7 +140,8 @@ def go_on(
         )
 
     face = insight.step.face
-    is_minimum = ~face.indefinite & (~verdict.is_flat | _is_quadratic_here(family, settings, point))
+    is_minimum = verdict.is_determined & ~face.indefinite
+    is_minimum &= ~verdict.is_flat | _is_quadratic_here(family, settings, point)
     status = jnp.where(
         steps >= jnp.minimum(settings.max_steps, _PLAIN_STEPS), Status.MAX_STEPS.value, RUNNING
     )

@@ -121,6 +121,24 @@ def jacobian_of(family: Family, part: int, x: Array) -> Array:
     return _finite(on_each_axis(pull, values, family.problem.program.footprint)[0])
 
 
+def curvatures(family: Family, point: Point, directions: Array) -> Array:
+    """For each direction, a row: that of each weighted objective, and of y·constraints."""
+    problem, parts = family.problem, jnp.eye(len(point.f) + 1, dtype=point.x.dtype)
+
+    def along_each(part: Array) -> Array:
+        def gradient(x: Array) -> Array:
+            return jax.vjp(problem.evaluate, x)[1]((part[:-1] * point.weights, part[-1] * point.y))[
+                0
+            ]
+
+        _, linear = linearize(gradient, point.x, problem.program.mode)
+        return lax.map(
+            lambda direction: jnp.vdot(direction, _finite(linear(direction))), directions
+        )
+
+    return lax.map(along_each, parts).T
+
+
 def evaluate(
     family: Family, settings: Settings, x: Array, y: Array, theta: Array
 ) -> tuple[Point, Product]:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpareto._derivatives.implicit import differentiable
 from jaxpareto._formulation.weighted_sum import weighted_sum
-from jaxpareto._path.certificate import MARGIN, variable_tolerance
+from jaxpareto._path.accuracy import MARGIN, variable_tolerance
 from jaxpareto._path.family import Point
 from jaxpareto._path.newton import Task, first_anchor
 from jaxpareto._path.settings import Settings, Work

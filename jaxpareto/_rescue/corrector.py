@@ -7,11 +7,12 @@ from jax import Array, lax
 
 from jaxpareto._linalg.vectors import largest, select
 from jaxpareto._path import line_search, newton, survey
+from jaxpareto._path.face import flat_shift
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.line_search import Trial
 from jaxpareto._path.newton import RUNNING, Iterate, Task
 from jaxpareto._path.settings import Settings
-from jaxpareto._rescue import bend, diagnosis, nudge, penalty, probe, stretch
+from jaxpareto._rescue import bend, diagnosis, flatness, nudge, penalty, probe, soften, stretch
 from jaxpareto._result.status import Status
 
 _REAL_MOVE = 64  # In ulps. A shortened step that changes x by less has got nowhere.
@@ -25,6 +26,9 @@ class _State(NamedTuple):
     stretch: Array  # The last move, as a multiple of its Newton step.
     probes: Array
     is_probing: Array
+    has_fallen: Array  # Whether a probe has found a lower point.
+    has_softened: Array
+    is_determined: Array
 
 
 def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
@@ -43,7 +47,7 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
         )
 
     state = _State(
-        newton.begin(family, task),
+        newton.begin(family, settings, task),
         diagnosis.no_signs(dtype),
         jnp.asarray(newton.first_softness(dtype), dtype),
         jnp.zeros_like(task.anchor.x)
@@ -51,9 +55,23 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
         else None,
         jnp.ones((), dtype),
         jnp.int32(0),
-        jnp.array(False),
+        *[jnp.array(False)] * 4,
     )
-    return lax.while_loop(lambda state: state.now.status == RUNNING, turn, state).now
+    state = lax.while_loop(lambda state: state.now.status == RUNNING, turn, state)
+
+    now, face = state.now, state.now.insight.step.face
+    is_held_back = (face.shift == flat_shift(dtype)) & (now.status != Status.INFEASIBLE.value)
+    is_doubtful = (now.is_usable | is_held_back) & ~state.is_determined
+    is_soft = lax.cond(
+        is_doubtful,
+        lambda: flatness.is_soft(family, settings, task.theta, now),
+        lambda: is_doubtful,
+    )
+    status = jnp.where(is_soft, Status.IMPRECISE.value, now.status)
+    status = jnp.where(
+        (status == Status.SADDLE.value) & ~state.has_fallen, Status.STALLED.value, status
+    )
+    return now._replace(status=status, is_usable=now.is_usable & ~is_soft)
 
 
 def _back_off(family: Family, state: _State, point: Point, trial: Trial) -> _State:
@@ -84,6 +102,15 @@ def _go_on(
         family, settings, task, last, now, verdict, state.signs, moved, cornered
     )
 
+    softens = soften.is_due(now, softness) & ~verdict.is_determined & ~state.has_softened
+    softens &= (now.status == RUNNING) | now.is_usable & (now.steps < settings.max_steps)
+    # Negative curvature across the constraints needs the stiff penalty after all.
+    stiff = jnp.minimum(softness, newton.first_softness(softness.dtype))
+    softness = jnp.where(
+        softens, soften.SOFT, jnp.where(now.insight.step.face.indefinite, stiff, softness)
+    )
+    now = now._replace(status=jnp.where(softens, RUNNING, now.status))
+
     ray, longer = now.ray, state.stretch
     if not family.constraint_count:
         is_full_step = (last.ray.share == 1) & (last.steps >= 0) & ~state.is_probing
@@ -98,4 +125,18 @@ def _go_on(
     now = now._replace(ray=ray, status=jnp.where(is_probing, RUNNING, now.status))
     straight = None if state.bend is None else jnp.zeros_like(state.bend)
     probes = state.probes + is_probing.astype(jnp.int32)
-    return _State(now, signs, softness, straight, longer, probes, is_probing)
+    has_fallen = state.has_fallen | state.is_probing & (
+        point.value < last.point.value - last.ray.noise
+    )
+    return _State(
+        now,
+        signs,
+        softness,
+        straight,
+        longer,
+        probes,
+        is_probing,
+        has_fallen,
+        state.has_softened | softens,
+        verdict.is_determined,
+    )

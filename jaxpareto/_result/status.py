@@ -13,6 +13,7 @@ class Status(IntEnum):
     UNBOUNDED = 4
     SADDLE = 5
     INFEASIBLE = 6
+    IMPRECISE = 7
 
 
 class ConvergenceWarning(UserWarning):

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxpareto._linalg import cholesky
 from jaxpareto._linalg.vectors import irregular, unit
-from jaxpareto._path.certificate import allowance_near, excess
+from jaxpareto._path.accuracy import WORST, allowance_near, attainable, excess
 from jaxpareto._path.family import Family
 from jaxpareto._path.model import build_model
 from jaxpareto._path.settings import Settings
@@ -46,8 +46,8 @@ def _solve_all(
         model = build_model(family, settings, blank.survey, point, state.anchor.seen)
         root = jnp.sqrt(model.metric)
         soft = root * cholesky.solve(factor, root * unit(irregular(len(root), root.dtype)))
-        insight = blank._replace(model=model, step=blank.step._replace(x=point.x), soft=soft)
-        error = excess(family, settings, point, allowance_near(settings, insight))
+        error = excess(family, settings, point, allowance_near(settings, model, point.x, soft))
+        positive &= attainable(model, point.x, point.x, soft).blur <= WORST
         return checked_row(
             family, point, jnp.where(positive & (settings.max_steps > 0), error, jnp.inf)
         )

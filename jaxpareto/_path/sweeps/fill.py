@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._linalg.vectors import select, totals
-from jaxpareto._path.certificate import Allowance, excess
+from jaxpareto._path.accuracy import Allowance, excess
 from jaxpareto._path.family import Family
 from jaxpareto._path.settings import Settings
 from jaxpareto._path.sweeps.polynomial import ORDER
@@ -31,16 +31,16 @@ class Nodes(NamedTuple):
     rows: Array
     first: Array  # For each node, the first node of its piece.
     values: Array  # x and y end to end.
-    allowances: Allowance | None
+    allowances: Allowance
 
 
-def no_nodes(settings: Settings, solutions: Solutions, xp: Any) -> Nodes:
+def no_nodes(solutions: Solutions, xp: Any) -> Nodes:
     x, y = (
         xp.zeros((min(len(a), _MOST_NODES), a.shape[1]), a.dtype)
         for a in (solutions.x, solutions.y)
     )
     index = xp.zeros(len(x), np.int32)
-    return Nodes(index, index, xp.hstack([x, y]), Allowance(x, y) if settings.tol is None else None)
+    return Nodes(index, index, xp.hstack([x, y]), Allowance(x, y))
 
 
 def fill(

@@ -15,7 +15,7 @@ from jaxpareto._linalg.cholesky import invert
 from jaxpareto._linalg.vectors import irregular, select, totals
 from jaxpareto._path import algorithm_1
 from jaxpareto._path import face as faces
-from jaxpareto._path.certificate import allowance_near, excess, variable_tolerance
+from jaxpareto._path.accuracy import excess, variable_tolerance
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import Anchor, Iterate, Task
 from jaxpareto._path.settings import Settings
@@ -80,7 +80,12 @@ class Patches(EachRow):
         rows, work = state.solutions, state.work
         if not self.is_rescue:
             near = jnp.ptp(places - rows_at(route.places, state.row)[None], axis=1) <= _REACH
-            near &= pending(rows.status, corner) & is_lending & state.anchor.is_regular
+            near &= (
+                pending(rows.status, corner)
+                & is_lending
+                & state.anchor.is_regular
+                & result.converged
+            )
             near &= jnp.sum(near) * _FEW >= size
             rows, steps = _chord_steps(self.family, self.settings, state.anchor, thetas, near, rows)
             is_lending &= (steps == 0) | (jnp.sum(near & (rows.status != PENDING)) * _FEW >= size)
@@ -115,7 +120,7 @@ def _chord_steps(
     """Step the `wanted` rows with the middle's factor. Also returns the number of steps."""
     model, face, n = middle.insight.model, middle.insight.step.face, len(middle.x)
     allowance, face = (
-        allowance_near(settings, middle.insight),
+        middle.insight.allowance(settings),
         face._replace(factor=invert(face.factor)),
     )
     middle = middle._replace(

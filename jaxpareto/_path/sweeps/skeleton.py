@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxpareto._linalg.vectors import select, totals
 from jaxpareto._path import keeping
-from jaxpareto._path.certificate import allowance_near, excess
+from jaxpareto._path.accuracy import excess
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import Anchor, Iterate, Task
 from jaxpareto._path.settings import Settings
@@ -97,7 +97,7 @@ class Skeleton(EachRow):
     @staticmethod
     def begin(family: Family, settings: Settings, route: Route, start: Any, xp: Any) -> Progress:
         state, zero = no_progress(family, settings, route, start, xp), np.int32(0)
-        nodes = no_nodes(settings, state.solutions, xp) if len(route.thetas) > FEW_ROWS else None
+        nodes = no_nodes(state.solutions, xp) if len(route.thetas) > FEW_ROWS else None
         history = no_history(len(start) + family.constraint_count, start.dtype, xp)
         stride, no = np.zeros((), start.dtype), np.False_
         return state._replace(
@@ -145,7 +145,7 @@ class Skeleton(EachRow):
 
         dropped, stride = jnp.array(False), notes.stride
         if notes.nodes is not None:
-            allowance = allowance_near(self.settings, result.insight)
+            allowance = result.insight.allowance(self.settings)
             dropped, stride = self._stride(state, task, result, smooth)
         doubted = jnp.array(False)
         if keeping.keeps_hessian(family, self.settings):
@@ -199,7 +199,7 @@ class Skeleton(EachRow):
         _, order = extrapolate(history, task.anchor.insight.model.metric, position)
         order, taken = order.astype(position.dtype), position - history.positions[0]
         # Interpolation is about 2^order times as accurate as the prediction was.
-        allowance = allowance_near(self.settings, result.insight)
+        allowance = result.insight.allowance(self.settings)
         miss = excess(self.family, self.settings, result.predicted, allowance) / 2**order
         miss = jnp.where(jnp.isnan(miss), 0, miss)
         skipped = (

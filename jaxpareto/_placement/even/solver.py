@@ -13,7 +13,7 @@ from jaxpareto._formulation.target import toward_target
 from jaxpareto._linalg.vectors import totals
 from jaxpareto._path import algorithm_1, survey
 from jaxpareto._path.algorithm_1 import Corrector
-from jaxpareto._path.certificate import MARGIN, variable_tolerance
+from jaxpareto._path.accuracy import MARGIN, variable_tolerance
 from jaxpareto._path.model import ROUNDING, typical_size
 from jaxpareto._path.newton import Task, first_anchor
 from jaxpareto._path.settings import Work

@@ -1,0 +1,105 @@
+"""How accurate x must be, and how accurate rounding lets it be."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpareto._linalg.vectors import diagonal, norm, totals
+from jaxpareto._path.family import Family, Point
+from jaxpareto._path.model import ROUNDING, Model
+from jaxpareto._path.settings import Settings
+
+MARGIN = 0.1  # A step only estimates the error, so it must be this share of what is promised.
+WORST = 1e-2  # No converged point may be off by more than this share of x, whatever else holds.
+_BORROWED = 1e-2  # A variable near zero is measured against this share of the largest.
+_BETWEEN = 0.1  # An x near zero is measured against this share of the way to where its pulls end.
+_TYPICAL = 0.25  # Rounding errors seldom pass this share of their bound, and never all at once.
+_RESOLVED = 0.25  # Curvature is known only if the Hessian's rounding is under this share of it.
+_LEEWAY = 3  # A constraint's usual size is only estimated, so it gets this many times the accuracy.
+_BARE = 1e-3  # A direction with less of its weight on curved variables lies along uncurved ones.
+
+
+def promised_accuracy(dtype: Any) -> float:
+    """The relative accuracy of x when no tolerance is given, conditioning allowing."""
+    return 1e-7 if jnp.finfo(dtype).bits == 64 else 1e-4
+
+
+def unknown_gain(dtype: Any) -> float:
+    """The norm of an inverse Hessian that rounding would leave meaningless."""
+    return 1 / float(jnp.finfo(dtype).eps)
+
+
+def variable_tolerance(x: Array, metric: Array, accuracy: float | None = None) -> Array:
+    """How far off each variable may be. One that is near zero borrows the others' size."""
+    root = jnp.sqrt(metric)
+    weighted, plain = totals(largest=[x * root, x])
+    size = jnp.abs(x) + _BORROWED * jnp.minimum(weighted / root, plain)
+    return MARGIN * (accuracy or promised_accuracy(x.dtype)) * size + jnp.finfo(x.dtype).tiny
+
+
+class Attainable(NamedTuple):
+    """Lengths as shares of x: the larger of those in the user's units and in the metric."""
+
+    blur: Array  # The gradient's rounding error over the least curvature. Infinite if that is lost.
+    step: Array
+    is_bare: Array  # Whether the softest direction moves only variables that have no curvature.
+
+
+def attainable(model: Model, x: Array, move: Array, soft: Array) -> Attainable:
+    """`soft` is the softest direction in the metric, over its curvature."""
+    metric, limits = model.metric, jnp.finfo(x.dtype)
+    curved = jnp.abs(diagonal(model.hessian) if model.is_dense else model.hessian) / metric
+    root, scale = jnp.sqrt(metric), jnp.abs(x) + _BETWEEN * model.force / metric
+    gain, noise, reach, share, step, size, plain_step, plain_size, clothed = totals([
+        v**2 for v in (
+            soft, soft * (_TYPICAL * model.rounding / root), soft / root, soft * jnp.sqrt(curved),
+            root * move, root * scale, move, scale, jnp.where(curved > 0, soft, 0),
+        )
+    ])  # fmt: skip
+    size, plain_size, share = size + limits.tiny, plain_size + limits.tiny, share / gain
+    blur = jnp.where(gain > 0, noise * jnp.maximum(1 / size, reach / gain / plain_size), 0)
+    is_lost = ~(gain < (unknown_gain(x.dtype) / 2) ** 2) | (
+        ROUNDING * limits.eps * share * jnp.sqrt(gain) > _RESOLVED
+    )
+    step = jnp.maximum(step / size, plain_step / plain_size)
+    return Attainable(
+        jnp.where(is_lost, jnp.inf, jnp.sqrt(blur)), jnp.sqrt(step), clothed <= _BARE * gain
+    )
+
+
+class Allowance(NamedTuple):
+    """The errors that a point near a certified one may have, and be as accurate as promised."""
+
+    gradient: Array
+    constraints: Array
+
+
+def allowance_near(settings: Settings, model: Model, x: Array, soft: Array) -> Allowance:
+    accuracy = promised_accuracy(x.dtype) if settings.tol is None else WORST / 2
+    root = jnp.sqrt(model.metric)
+    gain, size = totals([soft**2], [x * root])
+    budget = accuracy * size / jnp.maximum(jnp.sqrt(gain), 1)
+    # The budget follows the largest variable, which must not hide the error of a small one.
+    own = variable_tolerance(x, model.metric, accuracy / MARGIN / 2) * model.metric + model.rounding
+    slack = jnp.minimum(MARGIN * budget * model.constraint_norms, leeway(model))
+    return Allowance(jnp.minimum(budget * root, own), slack)
+
+
+def leeway(model: Model) -> Array:
+    """The most violation of each constraint, however steep it is here."""
+    return _LEEWAY * promised_accuracy(model.size.dtype) * model.constraint_sizes
+
+
+def excess(family: Family, settings: Settings, point: Point, allowance: Allowance) -> Array:
+    """The error at `point` over the error allowed. At most 1 certifies it."""
+    errors, allowed = family.free_gradient(point), allowance.gradient
+    if family.constraint_count:
+        errors = jnp.concatenate([errors, family.slack_error(point)])
+        allowed = jnp.concatenate([allowed, allowance.constraints])
+    error = (
+        norm(jnp.where(errors == 0, 0, errors / allowed)) + 0 * point.value
+    )  # NaN unless finite.
+    return (
+        error if settings.tol is None else jnp.maximum(error, family.residual(point) / settings.tol)
+    )
