@@ -206,7 +206,7 @@ def test_a_stiff_variable_far_beyond_the_others_under_constraints():
     )
     free = between(FINE, a, b)
     exact = free - free.sum(axis=1, keepdims=True) / stiffness / np.sum(1 / stiffness)
-    close(solved(front).x - offset, exact, 1e-4)
+    close(solved(front).x - offset, exact, 1e-3)  # A variable is good to 1e-10 of the largest.
 
 
 def test_hock_schittkowski_13():

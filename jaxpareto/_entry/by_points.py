@@ -25,7 +25,7 @@ _ENDLESS = (
 )
 _DROWNED = (
     "The objectives have different minimisers, but their values there differ by rounding error "
-    "only, so the front is one point. Subtract large constants from them, or use float64."
+    "only, so the front is one point. Subtract large constants from them{}."
 )
 _UNREACHED = (
     "because that objective's minimiser could not be reached ({}). Check that it is smooth there "
@@ -77,11 +77,11 @@ def spread_evenly(
         for index, status in result.cuts.items()
     ]
     if result.is_drowned:
-        notes.append(_DROWNED)
+        notes.append(_DROWNED.format(", or use float64" * (solver.dtype == np.float32)))
     if result.failures:
         notes.append(
             f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "
-            "missing. The usual causes are a kink in a function, many local minima, too low a "
-            "max_steps, and float32."
+            "missing. The usual causes are a kink in a function, many local minima and too low a "
+            "max_steps."
         )
     return as_front(result.points, result.piece), notes

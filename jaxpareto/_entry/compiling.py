@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -34,7 +34,10 @@ class Shelf:
         """Compile in the background, while the caller traces more. Returns the result's shapes."""
         if name not in self.programs:
             lowered, compiler = _fresh_jit(function).lower(*args), ThreadPoolExecutor(1)
-            self.programs[name] = compiler.submit(_compile, lowered), lowered.out_info
+            self.programs[name] = (
+                compiler.submit(lowered.compile, _known_options()),
+                lowered.out_info,
+            )
             compiler.shutdown(wait=False)
         return self.programs[name][1]
 
@@ -75,10 +78,10 @@ def _fresh_jit(function: Callable[..., Any]) -> Any:
     return jax.jit(fresh)
 
 
-def _compile(lowered: Any) -> Any:
+@cache
+def _known_options() -> dict[str, Any] | None:
     try:
-        return lowered.compile(_QUICK_OPTIONS)
-    except jax.errors.JaxRuntimeError as error:
-        if "No such compile option" not in str(error):
-            raise
-    return lowered.compile()
+        jax.jit(lambda: None).lower().compile(_QUICK_OPTIONS)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _QUICK_OPTIONS

@@ -46,14 +46,22 @@ class Attainable(NamedTuple):
     is_bare: Array  # Whether the softest direction moves only variables that have no curvature.
 
 
-def attainable(model: Model, x: Array, move: Array, soft: Array) -> Attainable:
-    """`soft` is the softest direction in the metric, over its curvature."""
+def attainable(
+    model: Model, x: Array, move: Array, soft: Array, stiffness: Any = None
+) -> Attainable:
+    """`soft` is the softest direction in the metric, over its curvature.
+
+    The constraints' `stiffness` adds to the rounding error of a matrix that holds it.
+    """
     metric, limits = model.metric, jnp.finfo(x.dtype)
     curved = jnp.abs(diagonal(model.hessian) if model.is_dense else model.hessian) / metric
+    held = curved
+    if stiffness is not None and len(stiffness) and model.is_dense:
+        held += combine(stiffness, model.jacobian**2) / metric
     root, scale = jnp.sqrt(metric), jnp.abs(x) + _BETWEEN * model.force / metric
     gain, noise, reach, share, step, size, plain_step, plain_size, clothed = totals([
         v**2 for v in (
-            soft, soft * (_TYPICAL * model.rounding / root), soft / root, soft * jnp.sqrt(curved),
+            soft, soft * (_TYPICAL * model.rounding / root), soft / root, soft * jnp.sqrt(held),
             root * move, root * scale, move, scale, jnp.where(curved > 0, soft, 0),
         )
     ])  # fmt: skip

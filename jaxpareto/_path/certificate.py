@@ -77,6 +77,13 @@ def certify(
     tolerance = variable_tolerance(x, model.metric)
     # Where the solution is exactly zero, no relative accuracy is ever reached.
     vanished = jnp.abs(x) + jnp.abs(move) <= _VANISHED * accuracy * seen
+    # Nor is it if terms cancel inside a function, to leave noise. Those may be as large as this.
+    dust = jnp.abs(x) + jnp.abs(move) <= ROUNDING * eps * jnp.sqrt(
+        jnp.abs(point.value) / model.metric
+    )
+    if family.bounds is not None:  # A function may be undefined on a bound that x all but touches.
+        is_there = (face.side * point.gradient < 0) & (vanished | (jnp.abs(move) <= tolerance))
+        gradient = jnp.where(is_there, 0, gradient)
     pulled = gradient > _CANCELLED * model.force + model.rounding
     squeezed = jnp.zeros_like(pulled)
     if family.bounds is not None:
@@ -85,12 +92,12 @@ def certify(
             jnp.abs(move) > _CLEAR_OF_BOUND * room + ROUNDING / 2 * eps * jnp.abs(x)
         )
     lagging = gradient > MARGIN * accuracy * model.force + model.rounding
-    overlap, error, length, last_length, size, is_present, is_pulled, is_squeezed, is_felt, lags = totals(
+    overlap, error, length, last_length, size, is_present, is_pulled, is_squeezed, is_felt, lags, is_solid = totals(
         [move * trend.move * model.metric],
         [
             jnp.where(vanished, 0, move / tolerance), move, trend.move, jnp.maximum(jnp.abs(x), seen),
             ~vanished, pulled & ~vanished, squeezed, ~(gradient <= model.rounding),
-            lagging & (model.force > 2 * gradient),
+            lagging & (model.force > 2 * gradient), ~(dust | vanished),
         ],
     )  # fmt: skip
     if settings.matrix_free:
@@ -100,7 +107,7 @@ def certify(
         tolerance = jnp.where(vanished, jnp.maximum(tolerance, jnp.abs(x)), tolerance)
         slack_error, is_slack = _constraint_errors(family, point, insight, tolerance)
         error, at_rounding = jnp.maximum(error, slack_error), at_rounding & ~is_slack
-        balanced, pull = _balance(family, model, point, pull, vanished)
+        balanced, pull = _balance(family, model, point, gradient, pull, vanished)
         holds = everywhere(family.violation(point.constraints) <= leeway(model))
         balanced, at_rounding = balanced & holds, at_rounding & holds
 
@@ -111,6 +118,7 @@ def certify(
     step += insight.doubt
     is_blur = step <= jnp.minimum(_HIDDEN_NOISE * blur, MARGIN * WORST)
     stuck = ~shrinking & (overlap <= 0) & ((error < _WAVERING) | is_blur) | ~moved | at_rounding
+    stuck |= ~shrinking & ~is_solid
     least = trend.residual
     if settings.tol is not None:  # A tiny variable may still gain while the others are at rest.
         residual = family.residual(point)
@@ -123,7 +131,7 @@ def certify(
     is_determined = jnp.where(face.shift > 0, is_bare, blur <= WORST)
     is_short = (step <= WORST / 2) & (~is_slack | (error < _AT_REST))
     is_noise = at_rounding & (is_short | (face.shift > 0) | ~is_determined)
-    is_noise |= stalled & ((error < _AT_REST) | is_blur & is_short)
+    is_noise |= stalled & ((error < _AT_REST) | is_blur & is_short | ~is_solid & ~is_squeezed)
     stationary = settled = ((error <= 1) & trusted & ~damped | is_noise) & balanced
     if settings.tol is not None:
         near = (length <= _NEAR * size) & (step <= WORST / 2) & ~damped
@@ -154,7 +162,7 @@ def _constraint_errors(
 
 
 def _balance(
-    family: Family, model: Model, point: Point, pull: Array, vanished: Array
+    family: Family, model: Model, point: Point, gradient: Array, pull: Array, vanished: Array
 ) -> tuple[Array, Array]:
     """Whether the gradient is as small as a solution's must be, and the objectives' `pull`.
 
@@ -162,15 +170,12 @@ def _balance(
     which then excuses any gradient. So rounding counts only if each multiplier acts far above it.
     """
     slopes = model.slopes if family.bend is None else point.weights[:, None] * model.slopes
-    pull, gradient = (
-        jnp.maximum(pull, jnp.sum(jnp.abs(slopes), axis=0)),
-        family.free_gradient(point),
-    )
+    pull = jnp.maximum(pull, jnp.sum(jnp.abs(slopes), axis=0))
     # A variable that no objective feels, such as a slack, borrows the others' scale.
     felt = _OWN_PULL * pull + largest(pull * model.size) / model.size
-    threshold = jnp.where(gradient == point.gradient, _ACTS * model.rounding, jnp.inf)
+    threshold = jnp.where(gradient == jnp.abs(point.gradient), _ACTS * model.rounding, jnp.inf)
     acts = largest(jnp.abs(point.y[:, None] * model.jacobian) > threshold[None])
     is_idle, is_active = totals(largest=[~acts & (point.y != 0), point.y != 0])
     enough = _UNBALANCED * model.force + promised_accuracy(pull.dtype) * felt
     enough += jnp.where(is_idle, 0, model.rounding)
-    return everywhere((jnp.abs(gradient) <= enough) | vanished) | ~is_active, pull
+    return everywhere((gradient <= enough) | vanished) | ~is_active, pull

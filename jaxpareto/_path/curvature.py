@@ -151,9 +151,17 @@ def _by_products(
         soft, gain = select(is_due, (found, bound), (last.soft, known))
         face = step.face._replace(indefinite=step.face.indefinite | concave)
         doubt = jnp.where(search.residual > 0, jnp.maximum(gain, 1) * search.residual / extent, 0)
+        # What a shifted Hessian shows is no bound on the true one.
+        is_shifted = face.shift > 0
+        soft = jnp.where(is_shifted, unknown_gain(root.dtype) * unit(soft), soft)
         survey = survey._replace(debt=search.products + probe.products)
         insight = Insight(
-            survey, model, step._replace(face=face), soft, doubt, near & ~face.indefinite
+            survey,
+            model,
+            step._replace(face=face),
+            soft,
+            doubt,
+            near & ~face.indefinite & ~is_shifted,
         )
         return insight, work.plus(hessian_products=surveyed + survey.debt)
 

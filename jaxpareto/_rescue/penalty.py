@@ -33,5 +33,9 @@ def stiffen(
     )
     left = jnp.where(before > 0, after / before, 0)
     least = eps ** (_MATRIX_FREE_LIMIT if settings.matrix_free else _DENSE_LIMIT)
+    if family.bounds is not None:  # Only what acts on free variables can swamp their curvature.
+        free = jnp.where(step.face.side == 0, 1 / model.metric, 0)
+        shares = jnp.where(step.face.stiffness > 0, model.jacobian**2 @ free / lengths**2, 0)
+        least *= jnp.where(jnp.max(shares) > 0, jnp.maximum(jnp.max(shares), eps ** (1 / 2)), 1)
     cornered = (left > _NO_STEP) & (softness <= least) & ~step.face.indefinite
     return jnp.where(left > _GOOD_STEP, jnp.maximum(softness / _STIFFER, least), softness), cornered

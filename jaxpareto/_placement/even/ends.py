@@ -22,6 +22,9 @@ _POLE_FALL = 0.5  # To lose this share of that rise by rounding x shows a pole.
 _CUT_ROUNDS = 8  # A cut changes the ranges, which move the cut, perhaps for ever.
 _SETTLED = 0.05  # A change this small in the log of the ranges hardly moves the cut.
 _SETTLING = 0.5  # A larger one in the last round means that the ranges run away.
+_BOTTOMLESS = 1e6  # An objective that fell by this many ranges has no lower bound.
+_REACH = 4  # It is followed for this many times the size of x at x0 and at the other ends.
+_LEAP = 30  # The most by which one try on the way there may lengthen or shorten the next.
 _NO_LOSS = 10 * CUT  # Scaled. A cut this near to where the search stopped loses nothing to report.
 _ONWARD_SHARPNESS = 2.0  # With the weights of a cut, so soft an aim goes a few ranges on.
 _WAYPOINTS = 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01  # To a failed end. Its trouble may start early.
@@ -74,7 +77,18 @@ def find_ends(solver: Solver) -> Ends:
     rescale(solver, ends.then(centre.take(centre.usable)))
     cut = ~minima.usable
     if cut.any():
-        ends = _cut(solver, ends, cut, minima)
+        falls = (minima.status == Status.UNBOUNDED) & (
+            np.diag(ends.f - minima.f) > _BOTTOMLESS * solver.scale
+        )
+        falls &= (
+            reach := _REACH * np.linalg.norm([start, *minima.x[minima.usable]], axis=1).max()
+        ) > 0
+        for objective in np.flatnonzero(falls):
+            ends = ends.put(
+                np.arange(m) == objective, _walk(solver, objective, ends.take([objective]), reach)
+            )
+        if (cut & ~falls).any():
+            ends = _cut(solver, ends, cut & ~falls, minima)
         # An end with an infinite slope has no stationary point, though the front is finite.
         beyond = np.max(np.abs(minima.f - ends.f) / solver.scale, axis=1)
         cut &= (minima.status == Status.UNBOUNDED) | ~(beyond < _NO_LOSS)
@@ -172,7 +186,7 @@ def _leaning(objectives: np.ndarray, share: float) -> np.ndarray:
 def _cut(solver: Solver, ends: Found, endless: np.ndarray, minima: Found) -> Found:
     """Move the `endless` ends to where the trade-off is `CUT`, in the ranges that they then span.
 
-    An objective with no lower bound has no such place. It keeps the first guess at the ranges.
+    If there is no such place, it keeps the first guess at the ranges.
     """
     m, first = len(endless), None
     for _ in range(_CUT_ROUNDS):
@@ -195,6 +209,25 @@ def _cut(solver: Solver, ends: Found, endless: np.ndarray, minima: Found) -> Fou
     is_settling = not failed and change < _SETTLING
     rescale(solver, ends if is_settling else first)
     return ends if is_settling else first
+
+
+def _walk(solver: Solver, objective: int, near: Found, reach: float) -> Found:
+    """The point of the front about `reach` from `near` in x, on the way down a bottomless objective."""
+    best, axis, gain = near, np.eye(len(solver.scale))[objective], 1.0
+    for _ in range(_CUT_ROUNDS):
+        target, sharpness = near.f - gain * axis * solver.scale, _WAYPOINT_GRIP / gain
+        found = solver.solve(
+            np.ones_like(near.f), best.x, near=best, target=target, sharpness=sharpness
+        )
+        shortfall = (
+            reach / (np.linalg.norm(found.x - near.x) + solver.eps * reach)
+            if found.usable[0]
+            else 0
+        )
+        best, gain = best.unless(found.usable, found), gain * np.clip(shortfall, 1 / _LEAP, _LEAP)
+        if 1 / 2 < shortfall < 2:
+            break
+    return best
 
 
 def _approach(solver: Solver, objective: int, near: Found, failed: Found) -> Found:
