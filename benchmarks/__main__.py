@@ -9,12 +9,14 @@ import jax
 
 NAMES = [
     "first_example",
+    "first_calls",
     "weights",
     "methods",
     "portfolio",
     "evolution",
     "processes",
     "scaling",
+    "verdicts",
     "hock_schittkowski",
 ]
 

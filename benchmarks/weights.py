@@ -102,7 +102,6 @@ def _compare(case: Case) -> tuple[list[str], tuple[float, float, float]]:
         times(warm[OPTAX] / jitted),
         times(warm[MULTI_GD] / jitted) if MULTI_GD in warm else "",
         f"{times(jitted / warm['floor'])} of {duration(warm['floor'])}",
-        f"{duration(ours.first)}, {times(ours.first / peers[OPTAX].first)}",
     ], (warm[best], jitted, warm["floor"])
 
 
@@ -125,11 +124,12 @@ def _draw(names: list[str], seconds: np.ndarray) -> None:
 
 def main(word: str = "") -> None:
     every = [cases.paper(99_999), cases.paper(999), cases.logistic(999), cases.softmax(999)]
-    every += [cases.logistic(30), cases.softmax(30), cases.fds(), cases.denoising()]
+    every += [cases.logistic(30), cases.softmax(30)]
+    every += [cases.regression(999), cases.regression(30), cases.fds(), cases.denoising()]
     results = [_compare(case) for case in every if word.lower() in case.name.lower()]
     measure.header(
         "Problem", "Warm: jitted, eager", "Faster than the fastest peer", "Than optax",
-        "Than Multi-GD", "Over the floor", "First eager call, over optax's",
+        "Than Multi-GD", "Over the floor",
     )  # fmt: skip
     for cells, _ in results:
         measure.row(*cells)

@@ -29,6 +29,13 @@ def compilations():
     return _compiled
 
 
+@pytest.fixture
+def strict():
+    """As a user who has turned off JAX's implicit promotions."""
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 @pytest.fixture(autouse=True, scope="module")
 def _free_compiled_programs():
     """Each program holds hundreds of memory maps, and a process may have only so many."""

@@ -20,6 +20,7 @@ from tests.common import (
     solved,
 )
 
+pytestmark = pytest.mark.usefixtures("strict")
 both_sweeps = pytest.mark.parametrize("weights", [GRID, FINE], ids=["coarse", "fine"])
 
 

@@ -18,6 +18,7 @@ from tests.common import (
     solved,
 )
 
+pytestmark = pytest.mark.usefixtures("strict")
 EULER_NEWTON = {"method": "euler-newton"}
 
 

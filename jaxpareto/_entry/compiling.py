@@ -1,5 +1,6 @@
 """Compile an eager call's programs when they are first needed, and free those long unused."""
 
+import itertools
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -10,16 +11,16 @@ from typing import Any
 
 import jax
 
+from jaxpareto._problem.layout import is_traced
+
 # A program holds up to 500 memory mappings, and Linux ends a process that asks for 65,530.
 _MOST_PROGRAMS = 64
 # Where XLA still has its older CPU code generator, that one compiles loops of many small
 # operations in little over half the time, and its code runs as fast.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# The settings that change what the engine's own code compiles to, besides the precision.
-_CONTEXT = "jax_default_device", "jax_default_matmul_precision", "jax_debug_nans"
 
 _shelves: OrderedDict[Hashable, "Shelf"] = OrderedDict()
-_lock = threading.Lock()
+_lock, _epochs = threading.Lock(), itertools.count()
 
 
 @dataclass
@@ -56,7 +57,7 @@ class Shelf:
 def shelf_for(tree: Any, *static: Hashable) -> Shelf:
     """By the structure of `tree`, which holds the user's program, and the types of its arrays."""
     leaves, structure = jax.tree.flatten(tree)
-    context = tuple(getattr(jax.config, name) for name in _CONTEXT)
+    context = None if is_traced(epoch := _epoch()) else int(epoch)
     key = structure, tuple(map(_kind, leaves)), context, static
     with _lock:
         shelf = _shelves.pop(key, None) or Shelf()
@@ -64,6 +65,12 @@ def shelf_for(tree: Any, *static: Hashable) -> Shelf:
             _shelves.popitem(last=False)
         _shelves[key] = shelf
     return shelf
+
+
+@jax.jit
+def _epoch() -> int:
+    """A new number whenever `jit` would trace anew: in another context, or after `clear_caches`."""
+    return next(_epochs)
 
 
 def _kind(leaf: Any) -> Hashable:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import diagonal, norm, totals
+from jaxpareto._linalg.vectors import combine, diagonal, norm, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import Settings
@@ -68,7 +68,7 @@ def attainable(
     size, plain_size, share = size + limits.tiny, plain_size + limits.tiny, share / gain
     blur = jnp.where(gain > 0, noise * jnp.maximum(1 / size, reach / gain / plain_size), 0)
     is_lost = ~(gain < (unknown_gain(x.dtype) / 2) ** 2) | (
-        ROUNDING * limits.eps * share * jnp.sqrt(gain) > _RESOLVED
+        _TYPICAL * ROUNDING * limits.eps * share * jnp.sqrt(gain) > _RESOLVED
     )
     step = jnp.maximum(step / size, plain_step / plain_size)
     return Attainable(

@@ -21,7 +21,7 @@ from jaxpareto._path.accuracy import (
     variable_tolerance,
 )
 from jaxpareto._path.curvature import Insight
-from jaxpareto._path.face import flat_shift
+from jaxpareto._path.face import flat_shift, matrix
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import Settings
@@ -114,7 +114,7 @@ def certify(
     # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
     shrinking = length < SHRINKING * last_length
     trusted = (shrinking | ~is_pulled) & ~is_squeezed
-    blur, step, is_bare = attainable(model, x, move, insight.soft)
+    blur, step, is_bare = attainable(model, x, move, insight.soft, face.stiffness)
     step += insight.doubt
     is_blur = step <= jnp.minimum(_HIDDEN_NOISE * blur, MARGIN * WORST)
     stuck = ~shrinking & (overlap <= 0) & ((error < _WAVERING) | is_blur) | ~moved | at_rounding
@@ -157,6 +157,7 @@ def _constraint_errors(
         slack > ROUNDING * limits.eps * (reach @ jnp.abs(point.x)),
     ])  # fmt: skip
     unbalanced = (insight.step.y - point.y) @ model.jacobian
+    unbalanced = matrix(model, insight.step.face).on_free(unbalanced)  # A bound bears the rest.
     allowed = MARGIN * promised_accuracy(slack.dtype) * model.force + model.metric * tolerance
     return jnp.maximum(error, largest(unbalanced / (allowed + model.rounding))), is_slack
 

@@ -13,5 +13,5 @@ SOFT = (
 
 def is_due(now: Iterate, softness: Array) -> Array:
     face = now.insight.step.face
-    is_drowned = (face.shift == flat_shift(softness.dtype)) & ~face.indefinite
+    is_drowned = (face.shift <= flat_shift(softness.dtype)) & ~face.indefinite
     return is_drowned & jnp.any(face.stiffness > 0) & (softness < SOFT)

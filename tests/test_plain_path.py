@@ -1,0 +1,135 @@
+"""The plain path stays small, does the easy work alone, and spends few Hessians."""
+
+import gc
+import weakref
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpareto as jp
+from jaxpareto._entry import compiling
+from tests.common import (
+    FINE, GRID, A, B, between, close, cosh_minimisers, cosh_objectives, logistic, quadratics, solved,
+)  # fmt: skip
+
+DISC = {"bounds": (-2, 2), "ineq": lambda x: x @ x - 6}
+
+
+@pytest.fixture
+def lowered(monkeypatch):
+    """The operations in each program that an eager call compiles, by the program's name."""
+    sizes, prepare = {}, compiling.Shelf.prepare
+
+    def counting(shelf, name, function, *args):
+        label = name[0] if isinstance(name, tuple) else getattr(name, "__name__", name)
+        if label not in sizes:
+            sizes[label] = jax.jit(function).lower(*args).as_text().count("stablehlo.")
+        return prepare(shelf, name, function, *args)
+
+    monkeypatch.setattr(compiling.Shelf, "prepare", counting)
+    return sizes
+
+
+@pytest.mark.parametrize(
+    ("options", "programs", "most"),
+    [
+        ({"weights": GRID}, {"follow"}, 1),
+        ({"weights": FINE}, {"follow", "fill"}, 1),
+        ({"weights": GRID, "linear_solver": "cg"}, {"follow"}, 1),
+        ({"weights": GRID, **DISC}, {"follow"}, 1),
+        ({"points": 20}, {"correct"}, 1),
+        ({"points": 20, **DISC}, {"correct"}, 1),
+    ],
+    ids=["coarse", "fine", "matrix-free", "constrained", "points", "constrained points"],
+)
+@pytest.mark.usefixtures("strict")
+def test_an_easy_problem_compiles_a_small_program_and_no_rescue(options, programs, most, lowered):
+    solved(jp.trace(cosh_objectives(), [0, 0], **options))
+    assert set(lowered) == programs
+    assert sum(lowered.values()) <= most
+
+
+def test_a_row_that_resists_compiles_the_rescue_and_the_path_goes_on_from_it(lowered):
+    objectives = [lambda x: jnp.linalg.norm(x) ** 2, quadratics()[1]]
+
+    def sweep(x0):
+        return jp.trace(objectives, x0, weights=GRID)
+
+    eager = solved(sweep(np.zeros(2)))
+    assert "rescue" in lowered
+    close(eager.x, between(GRID, 0 * A))
+    jitted = jax.jit(sweep)(np.zeros(2))
+    np.testing.assert_array_equal(jitted.status, eager.status)
+    close(jitted.x, eager.x, 1e-12)
+
+
+def test_a_similar_count_of_weights_compiles_nothing(compilations):
+    for first, *others in [(30, 20, 50), (250, 150, 400)]:
+        jp.trace(cosh_objectives(), [0, 0], weights=jp.simplex_grid(2, first))
+        compilations.clear()
+        for divisions in others:
+            weights = jp.simplex_grid(2, divisions)
+            close(
+                solved(jp.trace(cosh_objectives(), [0, 0], weights=weights)).x,
+                cosh_minimisers(weights),
+            )
+        assert compilations == []
+
+
+def test_old_programs_are_freed(monkeypatch):
+    monkeypatch.setattr(compiling, "_MOST_PROGRAMS", 2)
+
+    def solve(copies):
+        objectives = [lambda x, c=c: jnp.sum((jnp.tile(x, copies) - c) ** 2) for c in (0, 1)]
+        close(jp.trace(objectives, 0.0, weights=GRID).x, GRID[:, 1])
+
+    solve(5)
+    program = weakref.ref(next(reversed(compiling._shelves.values())).program("fixed"))
+    for copies in (6, 7):
+        solve(copies)
+    gc.collect()
+    assert program() is None
+    assert len(compiling._shelves) == 2
+
+
+@pytest.mark.parametrize(
+    "placement", [{"weights": FINE}, {"points": 20}], ids=["weights", "points"]
+)
+def test_constant_hessians_and_jacobians_are_taken_once(placement):
+    a, b = np.eye(5)[:2]
+    front = jp.trace(quadratics(a, b), np.zeros(5), eq=lambda x: x[3] - x[4] - 1, **placement)
+    close(solved(front).x, between(front.weights, a, b) + np.array([0, 0, 0, 0.5, -0.5]))
+    assert front.stats.hessians == 1
+
+
+def test_a_coarse_grid_spends_gradients_rather_than_dear_hessians():
+    weights = jp.simplex_grid(2, 31)
+    front = solved(jp.trace(logistic(), np.zeros(30), weights=weights, tol=1e-7))
+    assert front.stats.hessians < len(weights) / 3
+    assert front.stats.gradients < 3 * len(weights)
+
+
+@pytest.mark.parametrize("weights", [jp.simplex_grid(2, 31), FINE], ids=["coarse", "fine"])
+def test_a_kept_hessian_hides_no_saddle(weights):
+    """By symmetry x₂ = 0 stays stationary, but it turns into a ridge once x₁ passes 0.6."""
+    shares = np.full(5000, 1 / 5000)  # So that a Hessian is dear.
+
+    def wells(x):
+        return (
+            shares @ jnp.cosh(shares * 5000 * (x[0] - 1)) + x[1] ** 4 + (0.6 - x[0]) * x[1] ** 2 / 5
+        )
+
+    front = jp.trace([wells, lambda x: x[0] ** 2], [0, 0], weights=weights[1:-1])
+    close(solved(front).x[:, 1] ** 2, np.maximum(front.x[:, 0] - 0.6, 0) / 10, 1e-6)
+    assert front.x[-1, 0] > 0.9
+
+
+@pytest.mark.usefixtures("strict")
+def test_three_objectives_under_strict_promotion():
+    centres, weights = np.array([A, B, -B]), jp.simplex_grid(3, 20)
+    objectives = [lambda x, c=c: jnp.sum(jnp.cosh(x - c)) for c in centres]
+    exact = np.log((weights @ np.exp(centres)) / (weights @ np.exp(-centres))) / 2
+    sweep = jax.jit(lambda weights: jp.trace(objectives, [0, 0], weights=weights))
+    close(solved(sweep(weights)).x, exact)
