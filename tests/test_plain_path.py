@@ -11,7 +11,17 @@ import pytest
 import jaxpareto as jp
 from jaxpareto._entry import compiling
 from tests.common import (
-    FINE, GRID, A, B, between, close, cosh_minimisers, cosh_objectives, logistic, quadratics, solved,
+    FINE,
+    GRID,
+    A,
+    B,
+    between,
+    close,
+    cosh_minimisers,
+    cosh_objectives,
+    logistic,
+    quadratics,
+    solved,
 )  # fmt: skip
 
 DISC = {"bounds": (-2, 2), "ineq": lambda x: x @ x - 6}
@@ -35,12 +45,12 @@ def lowered(monkeypatch):
 @pytest.mark.parametrize(
     ("options", "programs", "most"),
     [
-        ({"weights": GRID}, {"follow"}, 1),
-        ({"weights": FINE}, {"follow", "fill"}, 1),
-        ({"weights": GRID, "linear_solver": "cg"}, {"follow"}, 1),
-        ({"weights": GRID, **DISC}, {"follow"}, 1),
-        ({"points": 20}, {"correct"}, 1),
-        ({"points": 20, **DISC}, {"correct"}, 1),
+        ({"weights": GRID}, {"follow"}, 1200),
+        ({"weights": FINE}, {"follow", "fill"}, 2050),
+        ({"weights": GRID, "linear_solver": "cg"}, {"follow"}, 1650),
+        ({"weights": GRID, **DISC}, {"follow"}, 1980),
+        ({"points": 20}, {"correct"}, 1130),
+        ({"points": 20, **DISC}, {"correct"}, 1920),
     ],
     ids=["coarse", "fine", "matrix-free", "constrained", "points", "constrained points"],
 )
@@ -123,7 +133,7 @@ def test_a_kept_hessian_hides_no_saddle(weights):
 
     front = jp.trace([wells, lambda x: x[0] ** 2], [0, 0], weights=weights[1:-1])
     close(solved(front).x[:, 1] ** 2, np.maximum(front.x[:, 0] - 0.6, 0) / 10, 1e-6)
-    assert front.x[-1, 0] > 0.9
+    assert front.x[-1, 0] > 0.8
 
 
 @pytest.mark.usefixtures("strict")

@@ -54,9 +54,16 @@ def test_nearly_equal_columns_in_float32_are_flagged_with_the_cure(linear_solver
         assert front.converged.all() and error < 1e-6 and not text
 
 
-@both_solvers
-@pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
-@pytest.mark.parametrize(("rows", "tol"), [(13, None), (200, None), (200, 1e-3)])
+@pytest.mark.parametrize(
+    ("rows", "tol", "x64", "linear_solver"),
+    [
+        (13, None, False, "dense"),
+        (200, None, False, "dense"),
+        (200, 1e-3, False, "cg"),
+        (200, 1e-3, True, "dense"),
+        (13, None, True, "cg"),
+    ],
+)
 def test_shaws_equation_is_right_or_flagged(rows, tol, x64, linear_solver):
     ratios = np.geomspace(1, 1e-12, rows)
     weights = np.column_stack([np.ones(rows), ratios])

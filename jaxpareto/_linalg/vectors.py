@@ -1,6 +1,7 @@
 """Reductions that compile to few kernels. A first call waits for about 10 ms a kernel."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any
 
 import jax
@@ -22,13 +23,17 @@ def totals(sums: Sequence[Array] = (), largest: Sequence[Array] = ()) -> Sequenc
     if not 0 < vectors[0].shape[-1] <= _LONG:
         added = [jnp.sum(vector, axis=-1, dtype=vector.dtype) for vector in sums]
         return added + [jnp.max(v, axis=-1, initial=v.dtype.type(0)) for v in vectors[len(sums) :]]
-    combine = [lax.add] * len(sums) + [lax.max] * len(largest)
-    return lax.reduce(
-        vectors,
-        [np.zeros((), vector.dtype) for vector in vectors],
-        lambda a, b: [op(*pair) for op, *pair in zip(combine, a, b, strict=True)],
-        [vectors[0].ndim - 1],
-    )
+    zeros = [np.zeros((), vector.dtype) for vector in vectors]
+    return lax.reduce(vectors, zeros, _reducer(len(sums)), [vectors[0].ndim - 1])
+
+
+@cache  # A program is known by its reducers' identity, among the rest.
+def _reducer(sums: int) -> Callable[[Any, Any], list[Array]]:
+    def reduce(left: list[Array], right: list[Array]) -> list[Array]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return [(lax.add if index < sums else lax.max)(*pair) for index, pair in pairs]
+
+    return reduce
 
 
 def diagonal(matrix: Array) -> Array:

@@ -66,7 +66,7 @@ def attainable(
         )
     ])  # fmt: skip
     size, plain_size, share = size + limits.tiny, plain_size + limits.tiny, share / gain
-    blur = jnp.where(gain > 0, noise * jnp.maximum(1 / size, reach / gain / plain_size), 0)
+    blur = jnp.where(gain > 0, jnp.maximum(noise / size, noise * (reach / gain) / plain_size), 0)
     is_lost = ~(gain < (unknown_gain(x.dtype) / 2) ** 2) | (
         _TYPICAL * ROUNDING * limits.eps * share * jnp.sqrt(gain) > _RESOLVED
     )

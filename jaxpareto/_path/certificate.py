@@ -5,13 +5,13 @@ could hide along its softest direction. A point between such points is judged by
 against the allowance that their curvature sets: see `accuracy.excess`.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import everywhere, largest, norm, totals
+from jaxpareto._linalg.vectors import everywhere, largest, totals
 from jaxpareto._path.accuracy import (
     MARGIN,
     WORST,

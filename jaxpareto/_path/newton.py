@@ -8,8 +8,8 @@ from jax import Array
 
 from jaxpareto._linalg.vectors import irregular, norm, select, unit
 from jaxpareto._path import keeping, line_search
-from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
 from jaxpareto._path.accuracy import unknown_gain
+from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
 from jaxpareto._path.curvature import Insight, examine
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, Point
@@ -43,6 +43,7 @@ class Task(NamedTuple):
     theta: Array
     guess: Array  # x and y end to end.
     work: Work  # Done before.
+    is_hard: Any  # Whether the plain path has handed it back.
     must_examine: Any = np.True_  # Whether curvature from earlier points will not do.
 
 

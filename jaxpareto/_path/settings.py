@@ -37,7 +37,8 @@ class Work(NamedTuple):
     @property
     def effort(self) -> Any:
         """One number that grows about as time does. A sweep pauses when it reaches a limit."""
-        return self.gradients + _HESSIAN_EFFORT * self.hessians + self.hessian_products
+        effort = self.gradients + _HESSIAN_EFFORT * self.hessians + self.hessian_products
+        return effort.astype(np.float32)
 
 
 ONE = np.int32(1)

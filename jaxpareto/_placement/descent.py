@@ -67,10 +67,11 @@ def descend(
     def step(state: tuple[Descent, Any, Descent]) -> tuple[Descent, Any, Descent]:
         at, memory, best = state
         gradient = layout.unflatten(at.gradient)
-        updates, memory = update(
-            gradient, memory, layout.unflatten(at.x), value=at.value, grad=gradient,
-            value_fn=lambda x: penalised(family.project(layout.flatten(x)))[0],
-        )  # fmt: skip
+        with jax.numpy_dtype_promotion("standard"):  # Adam, for one, is not written for less.
+            updates, memory = update(
+                gradient, memory, layout.unflatten(at.x), value=at.value, grad=gradient,
+                value_fn=lambda x: penalised(family.project(layout.flatten(x)))[0],
+            )  # fmt: skip
         searched = optax.tree_utils.tree_get(memory, "num_linesearch_steps", default=0)
         x = family.project(at.x + layout.flatten(updates).astype(at.x.dtype))
         at = evaluate(x, at.gradients + jnp.asarray(searched, int), at.steps + 1)

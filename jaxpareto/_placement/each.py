@@ -37,7 +37,9 @@ def descend_each(
             # Only second derivatives can tell, free of units, how far x is from the minimiser.
             anchor = first_anchor(family, settings, frozen.start, theta, jnp)
             result = rescue(
-                family, replace(settings, max_steps=_CHECK_STEPS), Task(anchor, theta, at.x, work)
+                family,
+                replace(settings, max_steps=_CHECK_STEPS),
+                Task(anchor, theta, at.x, work, np.True_),
             )
             exact, work = (
                 result.insight.step.x,

@@ -93,6 +93,7 @@ def _solve_part(job: Job, weights: Array) -> tuple[Solutions, Work]:
     route, state = begin(job, weights, len(weights), *start)
     listed = stages(job, len(weights))
     opening = listed.pop("open", None)
+    listed["follow"] = listed.pop("rescue")._replace(is_due=choose_sweep(job).has_row)  # Does both.
 
     def run(state: Progress, stage: Stage) -> Progress:
         return run_stage(stage, job, NO_LIMIT, (route, state))

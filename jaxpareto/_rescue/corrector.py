@@ -1,4 +1,7 @@
-"""The corrector for rows that the plain path hands back: its Newton loop, with every tactic."""
+"""The corrector for rows that the plain path hands back: its Newton loop, with every tactic.
+
+The tactics act on a hard task only, so under a transformation one loop serves both speeds.
+"""
 
 from typing import NamedTuple
 
@@ -7,9 +10,10 @@ from jax import Array, lax
 
 from jaxpareto._linalg.vectors import largest, select
 from jaxpareto._path import line_search, newton, survey
+from jaxpareto._path.certificate import Verdict
 from jaxpareto._path.face import flat_shift
 from jaxpareto._path.family import Family, Point
-from jaxpareto._path.line_search import Trial
+from jaxpareto._path.line_search import Ray, Trial
 from jaxpareto._path.newton import RUNNING, Iterate, Task
 from jaxpareto._path.settings import Settings
 from jaxpareto._rescue import bend, diagnosis, flatness, nudge, penalty, probe, soften, stretch
@@ -18,8 +22,9 @@ from jaxpareto._result.status import Status
 _REAL_MOVE = 64  # In ulps. A shortened step that changes x by less has got nowhere.
 
 
-class _State(NamedTuple):
-    now: Iterate
+class _Tactics(NamedTuple):
+    """What has been tried and seen, besides plain Newton steps."""
+
     signs: diagnosis.Signs
     softness: Array  # The inverse of the constraints' penalty.
     bend: Array | None
@@ -31,112 +36,106 @@ class _State(NamedTuple):
     is_determined: Array
 
 
+_State = tuple[Iterate, _Tactics]
+
+
 def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
-    """Any status that this gives is final."""
-    task, dtype = nudge.beside_start(family, task), task.guess.dtype
+    """Any status that this gives a hard task is final."""
+    task, dtype, no = nudge.beside_start(family, task), task.guess.dtype, jnp.array(False)
 
     def turn(state: _State) -> _State:
-        now = state.now
-        x, y = line_search.along(family, now.point, now.ray, state.bend)
+        now, tactics = state
+        x, y = line_search.along(family, now.point, now.ray, tactics.bend)
         point, product = survey.evaluate(family, settings, x, y, task.theta)
         trial = line_search.judge_trial(family, now.insight.model, now.ray, point)
         return lax.cond(
             trial.passed,
-            lambda: _go_on(family, settings, task, state, point, product),
-            lambda: _back_off(family, state, point, trial),
+            lambda: _go_on(family, settings, task, now, tactics, point, product),
+            lambda: _back_off(task, now, tactics, point, trial),
         )
 
-    state = _State(
-        newton.begin(family, settings, task),
-        diagnosis.no_signs(dtype),
-        jnp.asarray(newton.first_softness(dtype), dtype),
-        jnp.zeros_like(task.anchor.x)
-        if survey.has_curved_constraints(family.problem, settings)
-        else None,
-        jnp.ones((), dtype),
-        jnp.int32(0),
-        *[jnp.array(False)] * 4,
-    )
-    state = lax.while_loop(lambda state: state.now.status == RUNNING, turn, state)
+    is_curved = family.problem.degrees.constraints > 1
+    tactics = _Tactics(
+        diagnosis.no_signs(dtype), jnp.asarray(newton.first_softness(dtype), dtype),
+        jnp.zeros_like(task.anchor.x) if is_curved else None, jnp.ones((), dtype), jnp.int32(0),
+        is_probing=no, has_fallen=no, has_softened=no, is_determined=~no,
+    )  # fmt: skip
+    first = newton.begin(family, settings, task), tactics
+    now, tactics = lax.while_loop(lambda state: state[0].status == RUNNING, turn, first)
 
-    now, face = state.now, state.now.insight.step.face
-    is_held_back = (face.shift == flat_shift(dtype)) & (now.status != Status.INFEASIBLE.value)
-    is_doubtful = (now.is_usable | is_held_back) & ~state.is_determined
+    status, face = now.status, now.insight.step.face
+    is_held_back = (face.shift == flat_shift(dtype)) & (status != Status.INFEASIBLE.value)
+    is_doubtful = (now.is_usable | is_held_back) & ~tactics.is_determined
     is_soft = lax.cond(
-        is_doubtful,
-        lambda: flatness.is_soft(family, settings, task.theta, now),
-        lambda: is_doubtful,
+        is_doubtful, lambda: flatness.is_soft(family, settings, task.theta, now), lambda: no
     )
-    status = jnp.where(is_soft, Status.IMPRECISE.value, now.status)
+    is_unproven = (status == Status.SADDLE.value) & ~tactics.has_fallen
     status = jnp.where(
-        (status == Status.SADDLE.value) & ~state.has_fallen, Status.STALLED.value, status
+        is_soft, Status.IMPRECISE.value, jnp.where(is_unproven, Status.STALLED.value, status)
     )
     return now._replace(status=status, is_usable=now.is_usable & ~is_soft)
 
 
-def _back_off(family: Family, state: _State, point: Point, trial: Trial) -> _State:
-    if state.bend is not None:
-        repair, helps = bend.onto_constraints(state.now, point)
-        helps &= trial.is_finite & (largest(state.bend) == 0) & ~state.is_probing
-        state = state._replace(bend=jnp.where(helps, repair, state.bend))
+def _back_off(task: Task, now: Iterate, tactics: _Tactics, point: Point, trial: Trial) -> _State:
+    if tactics.bend is not None:
+        repair, helps = bend.onto_constraints(now, point)
+        helps &= task.is_hard & trial.is_finite & (largest(tactics.bend) == 0) & ~tactics.is_probing
+        tactics = tactics._replace(bend=jnp.where(helps, repair, tactics.bend))
         trial = trial._replace(next_share=jnp.where(helps, 1, trial.next_share))
-    return state._replace(now=newton.back_off(state.now, trial))
+    return newton.back_off(now, trial), tactics
 
 
 def _go_on(
-    family: Family,
-    settings: Settings,
-    task: Task,
-    state: _State,
-    point: Point,
+    family: Family, settings: Settings, task: Task, last: Iterate, tactics: _Tactics, point: Point,
     product: survey.Product,
-) -> _State:
-    last, eps = state.now, jnp.finfo(point.x.dtype).eps
+) -> _State:  # fmt: skip
+    eps = jnp.finfo(point.x.dtype).eps
     moved = largest(jnp.abs(point.x - last.point.x) > _REAL_MOVE * eps * jnp.abs(point.x))
-    moved |= (last.ray.share == 1) | state.is_probing | (last.steps < 0)
+    moved = jnp.where(task.is_hard, moved | (last.ray.share == 1), last.ray.share > 0)
+    moved |= tactics.is_probing | (last.steps < 0)
     now, verdict = newton.go_on(
-        family, settings, task, last, point, product, state.softness, ~state.is_probing, moved
+        family, settings, task, last, point, product, tactics.softness, ~tactics.is_probing, moved
     )
-    softness, cornered = penalty.stiffen(family, settings, now, state.softness)
+    ray, status, is_usable, tactics = lax.cond(
+        task.is_hard,
+        lambda: _apply_tactics(family, settings, task, last, now, verdict, tactics, moved),
+        lambda: (now.ray, now.status, now.is_usable, tactics),
+    )
+    return now._replace(ray=ray, status=status, is_usable=is_usable), tactics
+
+
+def _apply_tactics(
+    family: Family, settings: Settings, task: Task, last: Iterate, now: Iterate, verdict: Verdict,
+    tactics: _Tactics, moved: Array,
+) -> tuple[Ray, Array, Array, _Tactics]:  # fmt: skip
+    """The ray to search next, the status, whether x is usable, and the tactics' new state."""
+    softness, cornered = penalty.stiffen(family, settings, now, tactics.softness)
     now, signs = diagnosis.diagnose(
-        family, settings, task, last, now, verdict, state.signs, moved, cornered
+        family, settings, task, last, now, verdict, tactics.signs, moved, cornered
+    )
+    has_steps, was_probe = now.steps < settings.max_steps, tactics.is_probing
+
+    softens = ~verdict.is_determined & ~tactics.has_softened & has_steps
+    softness, softens = soften.uncover(
+        now, softness, softens & ((now.status == RUNNING) | now.is_usable)
     )
 
-    softens = soften.is_due(now, softness) & ~verdict.is_determined & ~state.has_softened
-    softens &= (now.status == RUNNING) | now.is_usable & (now.steps < settings.max_steps)
-    # Negative curvature across the constraints needs the stiff penalty after all.
-    stiff = jnp.minimum(softness, newton.first_softness(softness.dtype))
-    softness = jnp.where(
-        softens, soften.SOFT, jnp.where(now.insight.step.face.indefinite, stiff, softness)
-    )
-    now = now._replace(status=jnp.where(softens, RUNNING, now.status))
-
-    ray, longer = now.ray, state.stretch
+    ray, longer = now.ray, tactics.stretch
     if not family.constraint_count:
-        is_full_step = (last.ray.share == 1) & (last.steps >= 0) & ~state.is_probing
+        is_full_step = (last.ray.share == 1) & (last.steps >= 0) & ~was_probe
         longer = jnp.where(is_full_step, stretch.factor(now, last.trend.move, longer), 1)
         ray = stretch.lengthen(family, now, longer)
 
-    escapes = (now.status == Status.SADDLE.value) & (now.steps < settings.max_steps)
-    is_probing = probe.is_due(
-        escapes, now.converged & (verdict.is_flat | state.is_probing), state.probes
-    )
-    ray = select(is_probing, probe.sideways(family, now, state.probes, escapes), ray)
-    now = now._replace(ray=ray, status=jnp.where(is_probing, RUNNING, now.status))
-    straight = None if state.bend is None else jnp.zeros_like(state.bend)
-    probes = state.probes + is_probing.astype(jnp.int32)
-    has_fallen = state.has_fallen | state.is_probing & (
-        point.value < last.point.value - last.ray.noise
-    )
-    return _State(
-        now,
-        signs,
-        softness,
-        straight,
-        longer,
-        probes,
-        is_probing,
-        has_fallen,
-        state.has_softened | softens,
-        verdict.is_determined,
-    )
+    escapes = (now.status == Status.SADDLE.value) & has_steps
+    is_flat = now.converged & (verdict.is_flat | was_probe)
+    is_probing = probe.is_due(escapes, is_flat, tactics.probes) & ~softens
+    tactics = _Tactics(
+        signs, softness, None if tactics.bend is None else jnp.zeros_like(tactics.bend), longer,
+        probes=tactics.probes + is_probing.astype(jnp.int32),
+        is_probing=is_probing,
+        has_fallen=tactics.has_fallen | was_probe & (now.point.value < last.point.value - last.ray.noise),
+        has_softened=tactics.has_softened | softens,
+        is_determined=verdict.is_determined,
+    )  # fmt: skip
+    ray = select(is_probing, probe.sideways(family, now, tactics.probes - 1, escapes), ray)
+    return ray, jnp.where(is_probing | softens, RUNNING, now.status), now.is_usable, tactics

@@ -20,5 +20,5 @@ def beside_start(family: Family, task: Task) -> Task:
         nudge = jnp.where(
             above >= below, jnp.minimum(nudge, above / 2), -jnp.minimum(nudge, below / 2)
         )
-    x = jnp.where(task.anchor.solved, start, start + nudge)
+    x = jnp.where(task.anchor.solved | ~task.is_hard, start, start + nudge)
     return task._replace(anchor=task.anchor._replace(x=x))

@@ -46,7 +46,9 @@ class Solved:
 
     @property
     def converged(self) -> Array:
-        return self.status == Status.CONVERGED.value
+        if is_traced(self.status) or not isinstance(self.status, Array):
+            return self.status == Status.CONVERGED.value
+        return to_device(np.asarray(self.status) == Status.CONVERGED.value)  # Compiles nothing.
 
 
 @dataclass(frozen=True, eq=False, repr=False)

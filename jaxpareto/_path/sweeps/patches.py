@@ -64,7 +64,7 @@ class Patches(EachRow):
         )
 
     def record(self, state: Progress, task: Task, result: Iterate) -> Progress:
-        route, is_final, p = self.route, self.is_final(result), len(self.route.thetas)
+        route, is_final, p = self.route, self.is_final(task, result), len(self.route.thetas)
         size, table, (corner, is_lending) = (
             batch_size(self.family, p, _PATCH),
             state.solutions,
@@ -78,18 +78,14 @@ class Patches(EachRow):
         thetas, places, rows = rows_at((route.thetas, route.places, table), corner, size)
         state = self.keep(state._replace(solutions=rows), task, result, is_final, corner)
         rows, work = state.solutions, state.work
-        if not self.is_rescue:
-            near = jnp.ptp(places - rows_at(route.places, state.row)[None], axis=1) <= _REACH
-            near &= (
-                pending(rows.status, corner)
-                & is_lending
-                & state.anchor.is_regular
-                & result.converged
-            )
-            near &= jnp.sum(near) * _FEW >= size
-            rows, steps = _chord_steps(self.family, self.settings, state.anchor, thetas, near, rows)
-            is_lending &= (steps == 0) | (jnp.sum(near & (rows.status != PENDING)) * _FEW >= size)
-            work = work.plus(gradients=steps * size)
+        near = jnp.ptp(places - rows_at(route.places, state.row)[None], axis=1) <= _REACH
+        near &= (
+            pending(rows.status, corner) & is_lending & state.anchor.is_regular & result.converged
+        )
+        near &= jnp.sum(near) * _FEW >= size
+        rows, steps = _chord_steps(self.family, self.settings, state.anchor, thetas, near, rows)
+        is_lending &= (steps == 0) | (jnp.sum(near & (rows.status != PENDING)) * _FEW >= size)
+        work = work.plus(gradients=steps * size)
         state = state._replace(solutions=table.put(corner, rows), work=work)
 
         first = next_pending(state.solutions.status, corner, route.length)

@@ -27,13 +27,13 @@ _VISITS = 4  # In one scan. Those that find no row due still cost a little.
 
 @dataclass(frozen=True)
 class EachRow:
-    """Guides Algorithm 1, with either the plain corrector or the rescue."""
+    """Guides Algorithm 1, with the plain corrector or with one that can rescue."""
 
     family: Family
     settings: Settings
     route: Route
     limit: Array
-    is_rescue: bool
+    can_rescue: bool
 
     begin = staticmethod(no_progress)
 
@@ -72,23 +72,23 @@ class EachRow:
         return state.solutions.status != PENDING
 
     def is_due(self, state: Progress) -> Array:
-        is_ours = self.has_row(self.route, state) & (state.is_hard == self.is_rescue)
+        is_ours = self.has_row(self.route, state) & (self.can_rescue | ~state.is_hard)
         return is_ours & (state.work.effort < self.limit)
 
     def predict(self, state: Progress) -> Task:
         theta = rows_at(self.route.thetas, state.row)
         guess = algorithm_1.predict(self.family, self.settings, state.anchor, theta)
-        return Task(state.anchor, theta, guess, state.work)
+        return Task(state.anchor, theta, guess, state.work, state.is_hard)
 
     def record(self, state: Progress, task: Task, result: Iterate) -> Progress:
-        is_final = self.is_final(result)
+        is_final = self.is_final(task, result)
         state = self.keep(state, task, result, is_final)
         ahead = next_pending(state.solutions.status, state.row, self.route.length)
         return state._replace(row=ahead)
 
-    def is_final(self, result: Iterate) -> Array:
+    def is_final(self, task: Task, result: Iterate) -> Array:
         """The plain path hands back any row that resists, unless no step is allowed at all."""
-        return self.is_rescue | result.converged | (self.settings.max_steps == 0)
+        return task.is_hard | result.converged | (self.settings.max_steps == 0)
 
     def keep(
         self, state: Progress, task: Task, result: Iterate, is_final: Array, corner: Any = 0
@@ -98,8 +98,8 @@ class EachRow:
         The solutions may be just a block of them, from `corner` on.
         """
         is_hard = ~is_final
-        if self.is_rescue:  # The plain path would only hand back the next row too.
-            is_hard = ~result.converged | (result.insight.step.face.shift > 0)
+        if self.can_rescue:  # After a point like this, the plain path would hand back the next too.
+            is_hard |= task.is_hard & (~result.converged | (result.insight.step.face.shift > 0))
         return state._replace(
             solutions=state.solutions.put(
                 state.row - corner, corrected_row(self.family, result, is_final)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import select, totals
+from jaxpareto._linalg.vectors import largest, select, totals
 from jaxpareto._path import keeping
 from jaxpareto._path.accuracy import excess
 from jaxpareto._path.family import Family
@@ -126,20 +126,27 @@ class Skeleton(EachRow):
             anchor = anchor._replace(x=x, y=y, f=f)
         change, _ = extrapolate(history, anchor.insight.model.metric, position)
         must_examine: Any = np.True_
-        if keeping.keeps_hessian(self.family, self.settings) and not self.is_rescue:
-            must_examine = notes.is_wary | notes.is_repairing | (history.length == 0)
+        if keeping.keeps_hessian(self.family, self.settings):
+            must_examine = (
+                state.is_hard | notes.is_wary | notes.is_repairing | (history.length == 0)
+            )
             must_examine |= position - rows_at(route.positions, notes.vouched) > _LONGEST_TRUST
             must_examine |= (row >= route.run_end(row - 1)) | _is_full(
                 state._replace(notes=notes._replace(count=notes.count + 1))
             )
         return Task(
-            anchor, theta, jnp.concatenate([anchor.x, anchor.y]) + change, state.work, must_examine
+            anchor,
+            theta,
+            jnp.concatenate([anchor.x, anchor.y]) + change,
+            state.work,
+            state.is_hard,
+            must_examine,
         )
 
     def record(self, state: Progress, task: Task, result: Iterate) -> Progress:
         family, route, notes, row = self.family, self.route, state.notes, state.row
         history, position = notes.history, rows_at(route.positions, row)
-        taken, is_final = position - history.positions[0], self.is_final(result)
+        taken, is_final = position - history.positions[0], self.is_final(task, result)
         smooth = (history.length > 0) & result.converged & (taken >= _CLOSEST)
         smooth &= _same_face(family, task.anchor, result)
 
@@ -238,14 +245,10 @@ class Skeleton(EachRow):
 
 def _same_face(family: Family, anchor: Anchor, result: Iterate) -> Any:
     """Whether the same constraints are active as at the anchor."""
-    point, same = result.point, np.True_
-    if family.bounds is not None:
-        same &= ~totals(
-            largest=[sum((point.x == b) != (anchor.x == b) for b in family.bounds) > 0]
-        )[0]
-    if family.problem.inequalities:
-        same &= ~totals(largest=[((point.y > 0) != (anchor.y > 0)) & ~family.is_equality])[0]
-    return same
+    point = result.point
+    changes = [((point.y > 0) != (anchor.y > 0))[family.problem.equalities :]]
+    changes += [(point.x == bound) != (anchor.x == bound) for bound in family.bounds or ()]
+    return ~largest(jnp.concatenate(changes)) if family.is_constrained else np.True_
 
 
 def _row_ahead(route: Route, row: Array, stride: Array, limit: Array) -> Array:

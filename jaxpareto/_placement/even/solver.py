@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxpareto._formulation.target import toward_target
 from jaxpareto._linalg.vectors import totals
 from jaxpareto._path import algorithm_1, survey
-from jaxpareto._path.algorithm_1 import Corrector
 from jaxpareto._path.accuracy import MARGIN, variable_tolerance
+from jaxpareto._path.algorithm_1 import Corrector
 from jaxpareto._path.model import ROUNDING, typical_size
 from jaxpareto._path.newton import Task, first_anchor
 from jaxpareto._path.settings import Work
@@ -149,7 +149,11 @@ def _solve_aims(
         anchor = first_anchor(family, settings, aim.origin, aim.weights, jnp)
         size = jnp.maximum(jnp.abs(family.project(aim.guess[: len(seen)])), seen)
         anchor = anchor._replace(seen=size, solved=aim.is_solved)
-        result = correct(family, settings, Task(anchor, aim.weights, aim.guess, work))
+        result = correct(
+            family,
+            settings,
+            Task(anchor, aim.weights, aim.guess, work, np.bool_(correct is rescue)),
+        )
 
         point, model, row = result.point, result.insight.model, corrected_row(family, result)
         error = variable_tolerance(point.x, model.metric) / MARGIN
