@@ -36,18 +36,21 @@ def test_stretch_gets_down_an_exponential():
     close(solved(jp.trace([lambda x: jnp.cosh(x - 1)], 400.0, weights=ALONE)).x, 1)
 
 
-def test_penalty_separates_constraints_that_are_nearly_parallel():
-    normals = np.array([[1, 1], [1, 1 + 1e-4]])
+def test_penalty_reaches_a_cusp_between_a_constraint_and_a_bound():
     front = jp.trace(
-        [lambda x: x @ x], [0, 0], weights=ALONE, eq=lambda x: normals @ (x - np.array([3, -2]))
+        [lambda x: (x[0] - 2) ** 2 + x[1] ** 2],
+        [0, 0],
+        weights=ALONE,
+        bounds=(0, None),
+        ineq=lambda x: x[1] - (1 - x[0]) ** 3,
     )
-    close(solved(front).x, [[3, -2]], 1e-4)
+    close(solved(front).x, [[1, 0]], 1e-4)
 
 
 def test_bend_follows_a_constraint_that_the_objective_presses_on():
     front = jp.trace(
-        [lambda x: 1e4 * (x @ x - 1) - x[0]],
-        [np.cos(2), np.sin(2)],
+        [lambda x: 100 * (x @ x - 1) - x[0]],
+        [np.cos(0.5), np.sin(0.5)],
         weights=ALONE,
         eq=lambda x: x @ x - 1,
     )

@@ -28,7 +28,7 @@ from jaxpareto._result.status import Status
 _MAX_REFINEMENTS, _GAIN = 30, 0.9  # Refinement stops when a round leaves more than this share.
 _SHIFT_GROWTH = 1e3  # Refinement undoes the shift, so a few coarse tries will do.
 # As powers of the precision: the penalty's softness and an iterative solve's residual, which one
-# round of refinement squares; the residual that refinement aims at; and the most that is a solution.
+# round of refinement squares; the residual aimed at; and the most that is a solution.
 _SOFTNESS, _ITERATED, _REFINED, _SOLVED = 0.45, 0.4, 0.7, 0.3
 
 

@@ -73,7 +73,7 @@ def _in_stages(job: Job, weights: np.ndarray, devices: Devices) -> Iterator[Prog
     route, known = begin(rows) if devices is None else parts.stack(map(begin, rows))
     stages, (placed, state) = placement.stages(job, room), parts.place((route, known), devices)
 
-    def program(name: str, limit: Any) -> tuple[Any, ...]:
+    def program(name: str, limit: Any) -> tuple[Any, Any, Any, Any]:
         return (name, room), partial(placement.run_stage, stages[name]), limit, (placed, state)
 
     for name, stage in stages.items():
@@ -83,21 +83,24 @@ def _in_stages(job: Job, weights: np.ndarray, devices: Devices) -> Iterator[Prog
         # Devices that are ahead wait for the one that has done least.
         done, is_due = known.work.effort, stages[due[0]].is_due(route, known)
         limit = np.float32(np.min(done, where=is_due, initial=np.max(done)) + runner.effort)
-        state = runner.run(
-            *program(due[0], np.nextafter(limit, placement.NO_LIMIT)),
-            lambda state, done=done: np.max(jax.device_get(state.work).effort - done),
-        )
+        limit = np.nextafter(limit, placement.NO_LIMIT)  # So that rounding cannot stop all work.
+        state = runner.run(*program(due[0], limit), partial(_effort_since, done))
         known = _on_host(state)
         yield known
 
 
+def _effort_since(done: Any, state: Progress) -> float:
+    return float(np.max(Work._make(map(np.asarray, state.work)).effort - done))
+
+
 def _on_host(state: Progress) -> Progress:
     """With all that decides the next stage on the host, where nothing compiles."""
-    light = state._replace(anchor=None, solutions=None)
-    light = jax.tree.map(lambda a: np.asarray(a) if a.ndim == state.row.ndim else a, light)
-    return light._replace(
-        solutions=state.solutions._replace(status=np.asarray(state.solutions.status))
+    work, row, is_hard, notes = jax.tree.map(
+        lambda a: np.asarray(a) if a.ndim == state.row.ndim else a,
+        (state.work, state.row, state.is_hard, state.notes),
     )
+    solutions = state.solutions._replace(status=np.asarray(state.solutions.status))
+    return Progress(solutions, state.anchor, work, row, is_hard, notes)
 
 
 def _room(shelf: Shelf, rows: int, n: int) -> int:

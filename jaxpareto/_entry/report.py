@@ -13,7 +13,8 @@ from jaxpareto._result.status import ConvergenceWarning, Status
 _ADVICE = {
     Status.MAX_STEPS: "ran out of steps: raise max_steps, or start nearer",
     Status.STALLED: (
-        "stalled, as no step made progress: check that the functions are smooth there (no abs, max or norm at zero)"
+        "stalled, as no step made progress: check that the functions are smooth there "
+        "(no abs, max or norm at zero)"
     ),
     Status.NOT_FINITE: "met NaN or infinity: add bounds that keep x where all is defined",
     Status.UNBOUNDED: (

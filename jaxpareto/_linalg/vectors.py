@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -34,6 +35,18 @@ def _reducer(sums: int) -> Callable[[Any, Any], list[Array]]:
         return [(lax.add if index < sums else lax.max)(*pair) for index, pair in pairs]
 
     return reduce
+
+
+def measure(sums: dict[str, Array], largest: dict[str, Array] | None = None) -> SimpleNamespace:
+    """`totals`, by name."""
+    found = totals(list(sums.values()), list((largest or {}).values()))
+    return SimpleNamespace(**dict(zip([*sums, *(largest or {})], found, strict=True)))
+
+
+def once_if(condition: Array, function: Callable[[Any], Any], state: Any) -> Any:
+    """A loop of one turn or none. Unlike `cond`, it copies no state, and `vmap` can skip it too."""
+    turn = condition, state
+    return lax.while_loop(lambda t: t[0], lambda t: (jnp.array(False), function(t[1])), turn)[1]
 
 
 def diagonal(matrix: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import combine, diagonal, norm, totals
+from jaxpareto._linalg.vectors import combine, diagonal, measure, norm, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import Settings
@@ -59,21 +59,31 @@ def attainable(
     if stiffness is not None and len(stiffness) and model.is_dense:
         held += combine(stiffness, model.jacobian**2) / metric
     root, scale = jnp.sqrt(metric), jnp.abs(x) + _BETWEEN * model.force / metric
-    gain, noise, reach, share, step, size, plain_step, plain_size, clothed = totals([
-        v**2 for v in (
-            soft, soft * (_TYPICAL * model.rounding / root), soft / root, soft * jnp.sqrt(held),
-            root * move, root * scale, move, scale, jnp.where(curved > 0, soft, 0),
-        )
-    ])  # fmt: skip
-    size, plain_size, share = size + limits.tiny, plain_size + limits.tiny, share / gain
-    blur = jnp.where(gain > 0, jnp.maximum(noise / size, noise * (reach / gain) / plain_size), 0)
-    is_lost = ~(gain < (unknown_gain(x.dtype) / 2) ** 2) | (
-        _TYPICAL * ROUNDING * limits.eps * share * jnp.sqrt(gain) > _RESOLVED
+    vectors = {
+        "gain": soft,
+        "noise": soft * (_TYPICAL * model.rounding / root),
+        "held": soft * jnp.sqrt(held),
+        "curved": jnp.where(curved > 0, soft, 0),
+        "step": root * move,
+        "size": root * scale,
+        "plain_soft": soft / root,
+        "plain_step": move,
+        "plain_size": scale,
+    }
+    squared = measure({name: vector**2 for name, vector in vectors.items()})
+    gain, size, plain_size = (
+        squared.gain,
+        squared.size + limits.tiny,
+        squared.plain_size + limits.tiny,
     )
-    step = jnp.maximum(step / size, plain_step / plain_size)
-    return Attainable(
-        jnp.where(is_lost, jnp.inf, jnp.sqrt(blur)), jnp.sqrt(step), clothed <= _BARE * gain
+    blur = jnp.maximum(
+        squared.noise / size, squared.noise * (squared.plain_soft / gain) / plain_size
     )
+    is_lost = _TYPICAL * ROUNDING * limits.eps * squared.held > _RESOLVED * jnp.sqrt(gain)
+    is_lost |= ~(gain < (unknown_gain(x.dtype) / 2) ** 2)
+    blur = jnp.where(is_lost, jnp.inf, jnp.where(gain > 0, jnp.sqrt(blur), 0))
+    step = jnp.sqrt(jnp.maximum(squared.step / size, squared.plain_step / plain_size))
+    return Attainable(blur, step, squared.curved <= _BARE * gain)
 
 
 class Allowance(NamedTuple):

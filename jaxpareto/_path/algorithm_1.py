@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.system import Effort
+from jaxpareto._linalg.vectors import once_if
 from jaxpareto._path import face, line_search, newton, survey
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import RUNNING, Anchor, Iterate, Task
@@ -72,10 +73,6 @@ def follow(
         return guide.record(state, task, correct(family, settings, task))
 
     def step(state: Any, _: None) -> tuple[Any, None]:
-        # A loop of one turn or none: unlike `cond`, it does not copy the state.
-        turn = guide.is_due(state), state
-        return lax.while_loop(lambda t: t[0], lambda t: (jnp.array(False), visit(t[1])), turn)[
-            1
-        ], None
+        return once_if(guide.is_due(state), visit, state), None
 
     return lax.scan(step, state, length=visits)[0]

@@ -5,13 +5,14 @@ could hide along its softest direction. A point between such points is judged by
 against the allowance that their curvature sets: see `accuracy.excess`.
 """
 
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import everywhere, largest, totals
+from jaxpareto._linalg.vectors import everywhere, largest, measure, totals
 from jaxpareto._path.accuracy import (
     MARGIN,
     WORST,
@@ -71,79 +72,94 @@ def certify(
     seen: Array, moved: Array, steps: Array,
 ) -> Verdict:  # fmt: skip
     """`seen` holds the largest size of each variable on the path; `moved`, whether x just did."""
-    x, model, face = point.x, insight.model, insight.step.face
-    move, gradient = insight.step.x - x, jnp.abs(family.free_gradient(point))
-    accuracy, eps = promised_accuracy(x.dtype), jnp.finfo(x.dtype).eps
-    tolerance = variable_tolerance(x, model.metric)
-    # Where the solution is exactly zero, no relative accuracy is ever reached.
-    vanished = jnp.abs(x) + jnp.abs(move) <= _VANISHED * accuracy * seen
-    # Nor is it if terms cancel inside a function, to leave noise. Those may be as large as this.
-    dust = jnp.abs(x) + jnp.abs(move) <= ROUNDING * eps * jnp.sqrt(
-        jnp.abs(point.value) / model.metric
-    )
-    if family.bounds is not None:  # A function may be undefined on a bound that x all but touches.
-        is_there = (face.side * point.gradient < 0) & (vanished | (jnp.abs(move) <= tolerance))
-        gradient = jnp.where(is_there, 0, gradient)
-    pulled = gradient > _CANCELLED * model.force + model.rounding
-    squeezed = jnp.zeros_like(pulled)
-    if family.bounds is not None:
-        room = jnp.where(move > 0, x - family.bounds[0], family.bounds[1] - x)
-        squeezed = pulled & (
-            jnp.abs(move) > _CLEAR_OF_BOUND * room + ROUNDING / 2 * eps * jnp.abs(x)
-        )
-    lagging = gradient > MARGIN * accuracy * model.force + model.rounding
-    overlap, error, length, last_length, size, is_present, is_pulled, is_squeezed, is_felt, lags, is_solid = totals(
-        [move * trend.move * model.metric],
-        [
-            jnp.where(vanished, 0, move / tolerance), move, trend.move, jnp.maximum(jnp.abs(x), seen),
-            ~vanished, pulled & ~vanished, squeezed, ~(gradient <= model.rounding),
-            lagging & (model.force > 2 * gradient), ~(dust | vanished),
-        ],
-    )  # fmt: skip
-    if settings.matrix_free:
-        error = jnp.maximum(error, jnp.where(is_present, insight.doubt / accuracy, 0))
-    at_rounding, balanced, pull, is_slack = ~is_felt, np.True_, trend.pull, np.False_
-    if family.constraint_count:
-        tolerance = jnp.where(vanished, jnp.maximum(tolerance, jnp.abs(x)), tolerance)
-        slack_error, is_slack = _constraint_errors(family, point, insight, tolerance)
-        error, at_rounding = jnp.maximum(error, slack_error), at_rounding & ~is_slack
-        balanced, pull = _balance(family, model, point, gradient, pull, vanished)
-        holds = everywhere(family.violation(point.constraints) <= leeway(model))
-        balanced, at_rounding = balanced & holds, at_rounding & holds
+    model, face, move = insight.model, insight.step.face, insight.step.x - point.x
+    found = _inspect(family, settings, point, insight, trend, seen)
+    blur, step, is_bare = attainable(model, point.x, move, insight.soft, face.stiffness)
+    error, step, is_shifted = found.error, step + insight.doubt, face.shift > 0
+    # Next to a singular Hessian, the rescue may yet show that every x along it is optimal.
+    is_determined = jnp.where(is_shifted, is_bare, blur <= WORST)
 
-    # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
-    shrinking = length < SHRINKING * last_length
-    trusted = (shrinking | ~is_pulled) & ~is_squeezed
-    blur, step, is_bare = attainable(model, x, move, insight.soft, face.stiffness)
-    step += insight.doubt
+    shrinking = found.length < SHRINKING * found.last_length
     is_blur = step <= jnp.minimum(_HIDDEN_NOISE * blur, MARGIN * WORST)
-    stuck = ~shrinking & (overlap <= 0) & ((error < _WAVERING) | is_blur) | ~moved | at_rounding
-    stuck |= ~shrinking & ~is_solid
-    least = trend.residual
+    wavers = (found.overlap <= 0) & ((error < _WAVERING) | is_blur) | ~found.is_solid
+    stuck, least = ~shrinking & wavers | ~moved | found.at_rounding, trend.residual
     if settings.tol is not None:  # A tiny variable may still gain while the others are at rest.
         residual = family.residual(point)
         stuck, least = stuck & (residual >= SHRINKING * least), jnp.minimum(residual, least)
     stagnant = jnp.where(stuck, trend.stagnant + 1, _FORGETTING * trend.stagnant)
     stalled = stagnant >= PATIENCE
 
-    damped = (face.shift > flat_shift(x.dtype)) & ~face.indefinite
-    # Next to a singular Hessian, the rescue may yet show that every x along it is optimal.
-    is_determined = jnp.where(face.shift > 0, is_bare, blur <= WORST)
-    is_short = (step <= WORST / 2) & (~is_slack | (error < _AT_REST))
-    is_noise = at_rounding & (is_short | (face.shift > 0) | ~is_determined)
-    is_noise |= stalled & ((error < _AT_REST) | is_blur & is_short | ~is_solid & ~is_squeezed)
-    stationary = settled = ((error <= 1) & trusted & ~damped | is_noise) & balanced
+    # A short step proves nothing next to a singularity, where steps grow instead of shrinking.
+    damped = (face.shift > flat_shift(move.dtype)) & ~face.indefinite
+    is_accurate = (error <= 1) & (shrinking | ~found.is_pulled) & ~found.is_squeezed & ~damped
+    # Noise may keep the step from ever passing, though x is as good as can be.
+    is_short = (step <= WORST / 2) & (~found.is_slack | (error < _AT_REST))
+    is_spent = found.at_rounding & (is_short | is_shifted | ~is_determined)
+    is_dust = ~found.is_solid & ~found.is_squeezed
+    is_at_rest = stalled & ((error < _AT_REST) | is_blur & is_short | is_dust)
+    stationary = settled = (is_accurate | is_spent | is_at_rest) & found.is_balanced
     if settings.tol is not None:
-        near = (length <= _NEAR * size) & (step <= WORST / 2) & ~damped
+        near = (found.length <= _NEAR * found.size) & (step <= WORST / 2) & ~damped
         stationary = (residual <= settings.tol) & (near | stalled & is_short | settled)
     elif family.bend is not None:
         # Where the weights in force change far faster than x, the gradient needs one more step.
-        stationary &= ~lags | trend.settled | (steps >= settings.max_steps)
-    creeping = (length > _CREEPING * last_length) & (overlap > 0) & (steps > _MANY_STEPS)
-    trend = Trend(move, stagnant, pull, least, settled)
-    return Verdict(
-        stationary, (face.shift > 0) | creeping, is_determined, trend, tolerance, at_rounding
+        stationary &= ~found.lags | trend.settled | (steps >= settings.max_steps)
+
+    creeping = (found.length > _CREEPING * found.last_length) & (found.overlap > 0)
+    is_flat = is_shifted | creeping & (steps > _MANY_STEPS)
+    trend = Trend(move, stagnant, found.pull, least, settled)
+    return Verdict(stationary, is_flat, is_determined, trend, found.tolerance, found.at_rounding)
+
+
+def _inspect(
+    family: Family, settings: Settings, point: Point, insight: Insight, trend: Trend, seen: Array
+) -> SimpleNamespace:
+    """What the variables and constraints show, each summed up in one number."""
+    x, model, move = point.x, insight.model, insight.step.x - point.x
+    accuracy, noise = promised_accuracy(x.dtype), ROUNDING * jnp.finfo(x.dtype).eps
+    gradient, tolerance = jnp.abs(family.free_gradient(point)), variable_tolerance(x, model.metric)
+    # Where the solution is exactly zero, no relative accuracy is ever reached. Terms that cancel
+    # inside a function may even hold x at their rounding error, and they are about as large as it.
+    reach = jnp.abs(x) + jnp.abs(move)
+    vanished = reach <= _VANISHED * accuracy * seen
+    dust = reach <= noise * jnp.sqrt(jnp.abs(point.value) / model.metric)
+    is_near_bound = jnp.zeros_like(dust)
+    if family.bounds is not None:
+        # A function may be undefined on a bound that x all but touches.
+        is_pressed = insight.step.face.side * point.gradient < 0
+        gradient = jnp.where(is_pressed & (vanished | (jnp.abs(move) <= tolerance)), 0, gradient)
+        room = jnp.where(move > 0, x - family.bounds[0], family.bounds[1] - x)
+        is_near_bound = jnp.abs(move) > _CLEAR_OF_BOUND * room + noise / 2 * jnp.abs(x)
+    pulled = gradient > _CANCELLED * model.force + model.rounding
+    lagging = gradient > MARGIN * accuracy * model.force + model.rounding
+    found = measure(
+        sums={"overlap": move * trend.move * model.metric},
+        largest={
+            "error": jnp.where(vanished, 0, move / tolerance),
+            "length": move,
+            "last_length": trend.move,
+            "size": jnp.maximum(jnp.abs(x), seen),
+            "is_present": ~vanished,
+            "is_solid": ~(dust | vanished),
+            "is_pulled": pulled & ~vanished,
+            "is_squeezed": pulled & is_near_bound,
+            "is_felt": ~(gradient <= model.rounding),
+            "lags": lagging & (model.force > 2 * gradient),
+        },
     )
+    if settings.matrix_free:
+        doubt = jnp.where(found.is_present, insight.doubt / accuracy, 0)
+        found.error = jnp.maximum(found.error, doubt)
+    found.at_rounding, found.is_balanced, found.is_slack = ~found.is_felt, np.True_, np.False_
+    found.pull, found.tolerance = trend.pull, tolerance
+    if family.constraint_count:
+        found.tolerance = jnp.where(vanished, jnp.maximum(tolerance, jnp.abs(x)), tolerance)
+        slack_error, found.is_slack = _constraint_errors(family, point, insight, found.tolerance)
+        is_balanced, found.pull = _balance(family, model, point, gradient, trend.pull, vanished)
+        holds = everywhere(family.violation(point.constraints) <= leeway(model))
+        found.error, found.is_balanced = jnp.maximum(found.error, slack_error), is_balanced & holds
+        found.at_rounding &= ~found.is_slack & holds
+    return found
 
 
 def _constraint_errors(

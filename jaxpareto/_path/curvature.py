@@ -32,7 +32,7 @@ _SMALL = 64  # Up to this many variables, a thorough probe costs little.
 # The residual at which a probe stops. A first one starts from nothing, and later ones refine it.
 _FIRST_PROBE, _LATER_PROBE = 1e-3, 0.1
 # Under a tolerance, a point may be far more accurate than it must be, even if curvature has fallen
-# as fast as the weights allow. If its error is under this, a probe of a few steps seeks saddles only.
+# as fast as the weights allow. With an error under this, a few steps seek saddles only.
 _AMPLE, _SADDLE_STEPS = MARGIN * WORST, 2
 # A solve leaves this share of the relative error, within the limits: that keeps Newton's pace.
 _FORCING, _FORCING_LIMITS = 0.3, (1e-4, 0.1)
@@ -175,7 +175,7 @@ def _by_products(
 
 
 def _seeded(soft: Array) -> Array:
-    """With a little of every direction, since inverse iteration cannot find one that it has lost."""
+    """With a little of every direction, as inverse iteration cannot find one that it has lost."""
     return unit(soft) + _SEED * (2 / len(soft)) ** (1 / 2) * irregular(len(soft), soft.dtype)
 
 

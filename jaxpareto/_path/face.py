@@ -16,7 +16,7 @@ _ITERATIONS_A_VARIABLE = 10  # Exact arithmetic would need one.
 
 
 class Face(NamedTuple):
-    factor: Array
+    factor: Any  # Or its `Inverse`.
     shift: Array  # The multiple of the metric that makes the Hessian positive definite.
     indefinite: Array  # Whether the shift hides negative curvature, and not just flatness.
     side: Array  # For each variable: -1 if held at its lower bound, 1 at its upper, 0 if free.

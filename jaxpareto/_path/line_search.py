@@ -37,7 +37,7 @@ class Ray(NamedTuple):
     ceiling: Array  # The merit at the start, plus its rounding error.
     noise: Array  # That rounding error.
     slope: Array  # Of the merit along the move.
-    # Values are too noisy to judge a very short step, so that passes with a squared error below this.
+    # Values are too noisy to judge a very short step, so a squared error below this passes it.
     error: Array
 
 

@@ -18,7 +18,7 @@ from jaxpareto._path.line_search import Ray, Trial
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import ONE, Settings, Work
 from jaxpareto._path.step import Step
-from jaxpareto._path.survey import Product, Survey, has_curved_constraints, is_quadratic_programme
+from jaxpareto._path.survey import Product, Survey, has_curved_constraints
 from jaxpareto._result.status import Status
 
 RUNNING = -1
@@ -94,20 +94,21 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
 def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     """Aim from the anchor at the guess."""
     anchor, n, dtype = task.anchor, len(task.anchor.x), task.guess.dtype
-    zero, ceiling = jnp.zeros((), dtype), jnp.inf
+    zero = jnp.zeros((), dtype)
+    ceiling = zero + jnp.inf
     if family.bend is None:  # A prediction must be no worse than the anchor itself.
         terms = task.theta * anchor.f
         bound = jnp.sum(terms + ROUNDING * jnp.finfo(dtype).eps * jnp.abs(terms))
         ceiling = jnp.where(anchor.solved, bound, jnp.inf)
     point = Point(anchor.x, anchor.y, anchor.f, zero, task.theta, anchor.y, jnp.zeros(n, dtype))
     x, y = family.project(task.guess[:n]), family.project_multipliers(task.guess[n:])
-    soft = anchor.insight.soft
+    ray, soft = line_search.jump(x, y, ceiling), anchor.insight.soft
     if settings.matrix_free:  # No curvature of convex objectives falls faster than the weights do.
         fall = jnp.max(jnp.where(anchor.theta > 0, anchor.theta / task.theta, 1))
         gain = jnp.where(anchor.is_regular, fall * norm(soft), jnp.inf)
         soft = unit(soft) * jnp.clip(gain, 1, unknown_gain(dtype))
     return Iterate(
-        point, anchor.insight._replace(soft=soft), no_trend(family, x), line_search.jump(x, y, ceiling),
+        point, anchor.insight._replace(soft=soft), no_trend(family, x), ray,
         point, jnp.int32(RUNNING), jnp.array(False), jnp.int32(-1), jnp.array(False), task.work,
     )  # fmt: skip
 
@@ -142,7 +143,7 @@ def go_on(
 
     face = insight.step.face
     is_minimum = verdict.is_determined & ~face.indefinite
-    is_minimum &= ~verdict.is_flat | _is_quadratic_here(family, settings, point)
+    is_minimum &= ~verdict.is_flat | _is_quadratic_here(family, point)
     status = jnp.where(
         steps >= jnp.minimum(settings.max_steps, _PLAIN_STEPS), Status.MAX_STEPS.value, RUNNING
     )
@@ -164,17 +165,12 @@ def first_softness(dtype: Any) -> float:
     return float(jnp.finfo(dtype).eps) ** (1 / 3)
 
 
-def _is_quadratic_here(family: Family, settings: Settings, point: Point) -> Any:
+def _is_quadratic_here(family: Family, point: Point) -> Any:
     """Whether all that acts is at most quadratic, so that no curvature means none nearby."""
-    if is_quadratic_programme(family.problem, settings) and family.bend is None:
-        return np.True_
     degrees = family.problem.degrees
     # A smooth maximum of convex quadratics is convex, but of others it need not be.
-    limit = 2 if family.bend is None else 1
-    is_single = jnp.sum(point.weights > 0) == 1
-    acts = jnp.where(
-        is_single, np.array(degrees.objectives) > 2, np.array(degrees.objectives) > limit
-    )
+    limit = jnp.where((family.bend is None) | (jnp.count_nonzero(point.weights) == 1), 2, 1)
+    acts = np.minimum(degrees.objectives, 3).astype(np.int32) > limit.astype(jnp.int32)
     is_curved = jnp.any(acts & (point.weights > 0))
     if degrees.constraints > 1:
         is_curved |= jnp.any(family.is_equality | (point.y != 0))

@@ -14,7 +14,7 @@ _HESSIAN_EFFORT = 16  # In gradients. It only paces long runs, so a rough figure
 @dataclass(frozen=True)
 class Settings:
     tol: Array | None  # None asks for the test that is free of units.
-    max_steps: Array
+    max_steps: Any
     # Off, the engine is the paper's: Euler prediction, and a new Hessian at every Newton step.
     tuned: bool = field(metadata={"static": True})
     matrix_free: bool = field(metadata={"static": True})

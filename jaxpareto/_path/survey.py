@@ -1,7 +1,7 @@
 """Take derivatives of the user's functions, and no more of them than the jaxpr calls for."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -76,11 +76,11 @@ def take_fixed(problem: Problem, settings: Settings) -> Fixed:
 
 
 def take_dense(family: Family, settings: Settings, point: Point) -> Survey:
-    """The Hessian of the part of the Lagrangian that is not quadratic: `jax.hessian`, in batches."""
+    """`jax.hessian`, in batches, of the part of the Lagrangian that is not quadratic."""
     problem, chosen = family.problem, np.flatnonzero(varying(family.problem, settings))
     curved = has_curved_constraints(family.problem, settings)
 
-    def lagrangian(x: Array) -> tuple[Array, tuple[Array, Array]]:
+    def lagrangian(x: Array) -> tuple[Any, tuple[Array, Array]]:
         f, constraints = problem.separately(x)
         total = sum(point.weights[index] * f[index] for index in chosen)
         zero = jnp.zeros((), x.dtype)
@@ -142,7 +142,7 @@ def curvatures(family: Family, point: Point, directions: Array) -> Array:
 def evaluate(
     family: Family, settings: Settings, x: Array, y: Array, theta: Array
 ) -> tuple[Point, Product]:
-    """The point, and on the matrix-free path the product with its Hessian, which shares its work."""
+    """The point, and on the matrix-free path its Hessian's product, which shares its work."""
     if not settings.matrix_free:
         return family.evaluate(x, y, theta), None
     point, linear = linearize(

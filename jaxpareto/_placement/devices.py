@@ -19,7 +19,7 @@ def spans_processes(devices: Devices) -> bool:
     return devices is not None and len({device.process_index for device in devices}) > 1
 
 
-def split(rows: Array, devices: Devices) -> Array:
+def split(rows: Any, devices: Devices) -> Any:
     """Contiguous parts of equal length along a new first axis. The last row pads them."""
     if devices is None:
         return rows

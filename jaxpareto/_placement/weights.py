@@ -82,8 +82,8 @@ def solve_whole(devices: Devices, job: Job, weights: Array) -> tuple[Solutions, 
         frozen = frozen._replace(fixed=survey.take_fixed(frozen.problem, frozen.settings))
     order = order_of(job, thetas)
     ordered = parts.split(thetas if order is None else thetas[order], devices)
-    found = parts.on_each(_solve_part, devices)(frozen, ordered)
-    solutions, work = collect(*found, order, len(weights), devices)
+    solutions, work = parts.on_each(_solve_part, devices)(frozen, ordered)
+    solutions, work = collect(solutions, work, order, len(weights), devices)
     matrix_free = job.settings.matrix_free
     return differentiable(weighted_sum, matrix_free, job.problem, weights, solutions), work
 

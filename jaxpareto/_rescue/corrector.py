@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import largest, select
+from jaxpareto._linalg.vectors import largest, once_if, select
 from jaxpareto._path import line_search, newton, survey
 from jaxpareto._path.certificate import Verdict
 from jaxpareto._path.face import flat_shift
@@ -66,8 +66,8 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
     status, face = now.status, now.insight.step.face
     is_held_back = (face.shift == flat_shift(dtype)) & (status != Status.INFEASIBLE.value)
     is_doubtful = (now.is_usable | is_held_back) & ~tactics.is_determined
-    is_soft = lax.cond(
-        is_doubtful, lambda: flatness.is_soft(family, settings, task.theta, now), lambda: no
+    is_soft = once_if(
+        is_doubtful, lambda _: flatness.is_soft(family, settings, task.theta, now), no
     )
     is_unproven = (status == Status.SADDLE.value) & ~tactics.has_fallen
     status = jnp.where(
@@ -129,11 +129,12 @@ def _apply_tactics(
     escapes = (now.status == Status.SADDLE.value) & has_steps
     is_flat = now.converged & (verdict.is_flat | was_probe)
     is_probing = probe.is_due(escapes, is_flat, tactics.probes) & ~softens
+    fell = was_probe & (now.point.value < last.point.value - last.ray.noise)
     tactics = _Tactics(
         signs, softness, None if tactics.bend is None else jnp.zeros_like(tactics.bend), longer,
         probes=tactics.probes + is_probing.astype(jnp.int32),
         is_probing=is_probing,
-        has_fallen=tactics.has_fallen | was_probe & (now.point.value < last.point.value - last.ray.noise),
+        has_fallen=tactics.has_fallen | fell,
         has_softened=tactics.has_softened | softens,
         is_determined=verdict.is_determined,
     )  # fmt: skip

@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxpareto._linalg.vectors import everywhere, largest, totals
+from jaxpareto._linalg.vectors import everywhere, largest, once_if, totals
 from jaxpareto._path.certificate import PATIENCE, SHRINKING, Verdict
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import RUNNING, Iterate, Task
@@ -61,8 +61,8 @@ def diagnose(
     is_lost = running_away & (verdict.at_rounding | underflow)
     has_soared = escaped | verdict.at_rounding & (size > _SOARED * signs.first_size)
     is_endless = running_away & (has_soared | is_tail)
-    is_endless = lax.cond(
-        is_endless, lambda: _goes_on(family, task, now, verdict, has_soared), lambda: is_endless
+    is_endless = once_if(
+        is_endless, lambda _: _goes_on(family, task, now, verdict, has_soared), is_endless
     )
     reasons = {
         Status.CONVERGED: stationary & ~step.face.indefinite,
@@ -87,7 +87,7 @@ def _goes_on(
     """Whether no bound lies in the way of x and, unless it has soared, nothing rises far ahead."""
     point, move = now.point, now.trend.move
     heading = jnp.where(jnp.abs(move) > verdict.tolerance, move, 0) / largest(move)
-    is_open = np.True_
+    is_open: Any = np.True_
     if family.bounds is not None:
         is_walled = jnp.isfinite(jnp.where(heading > 0, family.bounds[1], family.bounds[0]))
         is_open = largest(~is_walled & (jnp.abs(heading) > _SHARE))

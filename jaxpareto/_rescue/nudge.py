@@ -1,4 +1,4 @@
-"""Answers a start at which the functions are not finite, as the gradient of a norm is not at zero."""
+"""Answers a start at which the functions are not finite, like a norm's gradient at zero."""
 
 import jax.numpy as jnp
 

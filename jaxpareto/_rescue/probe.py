@@ -33,5 +33,6 @@ def sideways(family: Family, now: Iterate, probes: Array, escapes: Array) -> Ray
     zero = jnp.zeros_like(ray.slope)
     return ray._replace(
         x=family.project(point.x + jnp.where(jnp.isfinite(move), move, 0)), y=point.y,
-        share=zero + 1, least=zero + 1, ceiling=jnp.where(escapes, jnp.inf, lower), slope=zero, error=zero,
+        share=zero + 1, least=zero + 1, slope=zero, error=zero,
+        ceiling=jnp.where(escapes, jnp.inf, lower),
     )  # fmt: skip

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._linalg import cholesky
-from jaxpareto._linalg.vectors import irregular, unit
+from jaxpareto._linalg.vectors import combine, irregular, unit
 from jaxpareto._path.accuracy import WORST, allowance_near, attainable, excess
 from jaxpareto._path.family import Family
 from jaxpareto._path.model import build_model
@@ -39,8 +39,7 @@ def _solve_all(
     assert fixed is not None
 
     def solve(theta: Array) -> Solutions:
-        hessian = sum(w * each for w, each in zip(theta, fixed.hessians, strict=True))
-        gradient = sum(w * each for w, each in zip(theta, fixed.slopes, strict=True))
+        hessian, gradient = combine(theta, fixed.hessians), combine(theta, fixed.slopes)
         factor, positive = cholesky.factorise(hessian)
         point = family.evaluate(fixed.origin - cholesky.solve(factor, gradient), theta[:0], theta)
         model = build_model(family, settings, blank.survey, point, state.anchor.seen)

@@ -19,6 +19,7 @@ from jaxpareto._path.sweeps.progress import (
     batch_size,
     checked_row,
     rows_at,
+    with_rows,
 )
 
 _MOST_NODES = 128  # Between two fills. Each row is compared with them all.
@@ -88,12 +89,11 @@ def fill(
             [(node_rows[None] <= rows[:, None]).astype(jnp.int32)],
             [node_rows[None] == rows[:, None]],
         )
-        new = jax.vmap(check)(
-            *rows_at((route.thetas, route.positions), corner, size), jnp.maximum(reached - 1, 0)
-        )
+        thetas, positions = rows_at((route.thetas, route.positions), corner, size)
+        new = jax.vmap(check)(thetas, positions, jnp.maximum(reached - 1, 0))
         wanted = (rows >= row) & (rows < last) & ~is_node
-        solutions = state.solutions.put(
-            corner, select(wanted, new, rows_at(state.solutions, corner, size))
+        solutions = with_rows(
+            state.solutions, corner, select(wanted, new, rows_at(state.solutions, corner, size))
         )
         work = state.work.plus(gradients=np.int32(size))
         return state._replace(solutions=solutions, work=work), corner + size

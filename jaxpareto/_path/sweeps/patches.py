@@ -29,6 +29,7 @@ from jaxpareto._path.sweeps.progress import (
     next_pending,
     no_progress,
     rows_at,
+    with_rows,
 )  # fmt: skip
 from jaxpareto._path.sweeps.rows import EachRow
 
@@ -42,8 +43,8 @@ _LENGTH_LIMITS = 0.3, 3.0  # Within the reach, curvature changes by no more than
 
 
 class _Notes(NamedTuple):
-    corner: Array  # The patch's first row.
-    is_lending: Array  # Whether chord steps have paid in this patch so far.
+    corner: Any  # The patch's first row.
+    is_lending: Any  # Whether chord steps have paid in this patch so far.
 
 
 class _Lane(NamedTuple):
@@ -86,7 +87,7 @@ class Patches(EachRow):
         rows, steps = _chord_steps(self.family, self.settings, state.anchor, thetas, near, rows)
         is_lending &= (steps == 0) | (jnp.sum(near & (rows.status != PENDING)) * _FEW >= size)
         work = work.plus(gradients=steps * size)
-        state = state._replace(solutions=table.put(corner, rows), work=work)
+        state = state._replace(solutions=with_rows(table, corner, rows), work=work)
 
         first = next_pending(state.solutions.status, corner, route.length)
         is_new = first >= corner + size

@@ -5,6 +5,7 @@ goes on from the record when run again. The result does not depend on where it p
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +31,7 @@ class Route(NamedTuple):
     """Weights in the order of their visit, as runs along which they form a smooth curve."""
 
     thetas: Array
-    length: Array  # Rows past this are padding.
+    length: Any  # Rows past this are padding.
     positions: Array | None = None  # A coordinate along each run that never decreases.
     run_ends: Array | None = None  # For each row, the last row of its run. None if there is one.
     # Coordinates in which a distance d changes the Hessian by a factor of about eᵈ.
@@ -47,25 +48,16 @@ class Solutions(NamedTuple):
     y: Array
     f: Array
     residual: Array
-    status: Array
+    status: Any
     gradient: Array  # Kept under bounds only, where it gives their multipliers.
-
-    def put(self, row: Array, new: "Solutions") -> "Solutions":
-        """With `new`, which is one row or a block of them, at `row`."""
-        update = (
-            lax.dynamic_update_slice_in_dim if new.status.ndim else lax.dynamic_update_index_in_dim
-        )
-        return jax.tree.map(
-            lambda a, b: update(a, b, row, 0, allow_negative_indices=False), self, new
-        )
 
 
 class Progress(NamedTuple):
     solutions: Solutions
     anchor: Anchor
     work: Work
-    row: Array  # To visit next.
-    is_hard: Array  # Whether that row is the rescue's.
+    row: Any  # To visit next.
+    is_hard: Any  # Whether that row is the rescue's.
     notes: Any = None  # What else a sweep needs in order to go on.
 
 
@@ -96,6 +88,14 @@ def rows_at(tree: Any, row: Array, size: int | None = None) -> Any:
     )
 
 
+def with_rows(table: Any, row: Any, new: Any) -> Any:
+    """`table` with `new`, which is one row or a block of them, at `row`."""
+    update = partial(
+        lax.dynamic_update_index_in_dim, index=row, axis=0, allow_negative_indices=False
+    )
+    return jax.tree.map(update, table, new)
+
+
 def point_row(family: Family, point: Point, status: Array) -> Solutions:
     gradient = point.gradient if family.bounds is not None else point.gradient[:0]
     return Solutions(point.x, point.y, point.f, family.residual(point), status, gradient)
@@ -115,7 +115,7 @@ def corrected_row(family: Family, result: Iterate, is_final: Any = np.True_) -> 
     )
 
 
-def next_pending(status: Array, row: Array, stop: Array) -> Array:
+def next_pending(status: Array, row: Any, stop: Array) -> Array:
     """The first pending row from `row` on, or one at or past `stop`."""
     width = min(_WINDOW, len(status))
 

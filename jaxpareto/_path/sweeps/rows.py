@@ -20,6 +20,7 @@ from jaxpareto._path.sweeps.progress import (
     next_pending,
     no_progress,
     rows_at,
+    with_rows,
 )  # fmt: skip
 
 _VISITS = 4  # In one scan. Those that find no row due still cost a little.
@@ -101,8 +102,8 @@ class EachRow:
         if self.can_rescue:  # After a point like this, the plain path would hand back the next too.
             is_hard |= task.is_hard & (~result.converged | (result.insight.step.face.shift > 0))
         return state._replace(
-            solutions=state.solutions.put(
-                state.row - corner, corrected_row(self.family, result, is_final)
+            solutions=with_rows(
+                state.solutions, state.row - corner, corrected_row(self.family, result, is_final)
             ),
             anchor=move_anchor(self.family, task, result, is_final),
             work=result.work.plus(newton_steps=jnp.maximum(result.steps, 0)),

@@ -83,7 +83,7 @@ def find_ends(solver: Solver) -> Ends:
         falls &= (
             reach := _REACH * np.linalg.norm([start, *minima.x[minima.usable]], axis=1).max()
         ) > 0
-        for objective in np.flatnonzero(falls):
+        for objective in np.flatnonzero(falls).tolist():
             ends = ends.put(
                 np.arange(m) == objective, _walk(solver, objective, ends.take([objective]), reach)
             )
@@ -212,7 +212,7 @@ def _cut(solver: Solver, ends: Found, endless: np.ndarray, minima: Found) -> Fou
 
 
 def _walk(solver: Solver, objective: int, near: Found, reach: float) -> Found:
-    """The point of the front about `reach` from `near` in x, on the way down a bottomless objective."""
+    """The point about `reach` from `near` in x, on the way down a bottomless objective."""
     best, axis, gain = near, np.eye(len(solver.scale))[objective], 1.0
     for _ in range(_CUT_ROUNDS):
         target, sharpness = near.f - gain * axis * solver.scale, _WAYPOINT_GRIP / gain

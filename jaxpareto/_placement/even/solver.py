@@ -84,7 +84,7 @@ class Solver:
         return found[0].then(*found[1:])
 
     def _aims(
-        self, weights: np.ndarray, x: np.ndarray, near: Found | None = None, y: np.ndarray | None = None,
+        self, weights: np.ndarray, x: np.ndarray, near: Found | None = None, y: Any = None,
         target: np.ndarray | None = None, sharpness: Any = 0.0, budget: int | None = None,
     ) -> Aim:  # fmt: skip
         """`near` holds a solved neighbour of each, if any, and `y` guesses at the multipliers."""
