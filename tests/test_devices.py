@@ -86,7 +86,9 @@ def two_processes(tmp_path, pytestconfig):
 
 def test_each_of_two_processes_gets_the_whole_front(two_processes, tmp_path):
     processes = two_processes("""
-        trace(weights=FINE).save(path + "-weights.npz")
+        noisy = [lambda x, key, f=f: f(x) + jax.random.normal(key) for f in cosh_objectives()]
+        given = {"weights": FINE, "args": (jax.random.key(0),), "devices": jax.devices()}
+        jp.trace(noisy, [0, 0], **given).save(path + "-weights.npz")
         trace(points=15).save(path + "-points.npz")
     """)
     assert [process.wait(240) for process in processes] == [0, 0]

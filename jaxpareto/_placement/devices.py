@@ -78,6 +78,9 @@ def place(tree: Any, devices: Devices) -> Any:
             return jax.device_put(leaf, everywhere)
         if not isinstance(leaf, np.ndarray | np.generic | Array):
             return leaf  # A Python number keeps its weak type.
+        if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):  # NumPy cannot hold a key.
+            data = replicate(jax.random.key_data(leaf))
+            return jax.random.wrap_key_data(data, impl=jax.random.key_impl(leaf))
         array = np.asarray(leaf)
         return jax.make_array_from_callback(array.shape, everywhere, lambda index: array[index])
 
