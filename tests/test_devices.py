@@ -109,3 +109,12 @@ def test_a_process_ends_with_an_error_when_its_peer_is_killed(two_processes):
     assert any("running" in line for line in victim.stdout)
     victim.kill()
     assert survivor.wait(90) != 0
+
+
+def test_args_that_are_sharded_over_devices():
+    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("rows",))
+    centres = np.arange(6.0)
+    sharded = jax.device_put(centres, jax.NamedSharding(mesh, jax.P("rows")))
+    objectives = [lambda x, c: jax.numpy.cosh(x - c).sum(), lambda x, c: jax.numpy.cosh(x).sum()]
+    front = jp.trace(objectives, np.zeros(6), weights=FINE, args=(sharded,))
+    close(solved(front).x, cosh_minimisers(FINE, centres, 0 * centres))

@@ -32,6 +32,11 @@ def test_probe_tells_a_flat_saddle_from_a_minimum(cube):
     close(_polynomial(0.0, cube), -0.75 * cube)
 
 
+def test_probe_leaves_one_flat_saddle_after_another():
+    front = jp.trace([lambda x: jnp.sum(x**3 + x**4)], np.zeros(3), weights=ALONE)
+    close(solved(front).x, -0.75)
+
+
 def test_stretch_gets_down_an_exponential():
     close(solved(jp.trace([lambda x: jnp.cosh(x - 1)], 400.0, weights=ALONE)).x, 1)
 

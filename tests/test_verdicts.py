@@ -241,3 +241,28 @@ def test_a_corner_that_negative_curvature_cannot_leave_is_no_saddle():
     objectives = [lambda x: x[0] * x[1] + x[0] ** 4 + x[1] ** 4, quadratics(-B, -B)[0]]
     front, _ = _trace(objectives, [0, 0], weights=[1, 0], bounds=(0, None))
     assert front.status[0] != Status.SADDLE
+
+
+def test_a_loose_tolerance_lets_no_saddle_pass_in_a_patch():
+    centres, bends, weights = np.array([A, B, -B]), np.array([1, 1, -1.0]), jp.simplex_grid(3, 41)
+
+    def objectives(x):
+        return jnp.sum((x[None, :2] - centres) ** 2, axis=1) + bends * x[2] ** 2 + x[2] ** 4
+
+    front = solved(jp.trace(objectives, np.zeros(3), weights=weights, tol=1e-5))
+    close(front.x[:, 2] ** 2, np.maximum(-weights @ bends / 2, 0), 1e-3)
+
+
+def test_a_solution_at_zero_converges_without_a_matrix():
+    sizes = np.linspace(1, 5, 300)
+    objectives = [lambda x: jnp.sum((x - 1) ** 2), lambda x: sizes @ x**2]
+    close(solved(jp.trace(objectives, np.ones(300), weights=[0, 1])).x, 0)
+
+
+def test_units_that_differ_by_eleven_orders_are_not_ill_conditioning():
+    x0, sizes = np.array([6e3, 1.5, 5e7, 3e-3]), np.array([8e3, 1, 5e8, 5e-2])
+    objectives = [lambda x: -jnp.exp(-jnp.sum((x / sizes) ** 2)), lambda x: jnp.sum((x - x0) ** 2)]
+    front = jp.trace(
+        objectives, x0, weights=[1, 19], bounds=(-sizes, 3 * sizes), eq=lambda x: x[1] - 2
+    )
+    close(solved(front).x[0, :3] / sizes[:3], [0.75, 2, 0.1])

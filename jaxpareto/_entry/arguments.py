@@ -19,6 +19,9 @@ MAX_FRONT_ENTRIES = 10**9
 # Past these sizes a few Hessian products cost less than a Hessian. Active sets favour factors.
 _DENSE_UP_TO = 200
 _CONSTRAINED_DENSE_UP_TO = 500
+_VARIABLES_A_CONSTRAINT = 3  # With fewer, the constraints' own factor is nearly as large.
+_FEW_COLUMNS = 4  # NumPy adds so few columns faster one by one.
+_SUMS_TO_ONE = 4e-16  # Rows within rounding of this come back unchanged.
 
 
 def check_weights(weights: Any, problem: Problem) -> tuple[Any, Any]:
@@ -43,12 +46,12 @@ def check_weights(weights: Any, problem: Problem) -> tuple[Any, Any]:
         valid = jnp.all(rows >= 0, axis=1, keepdims=True) & (total > 0) & jnp.isfinite(total)
         return jnp.where(valid, rows, 1) / jnp.where(valid, total, m), valid[:, 0]
     with np.errstate(all="ignore"):
-        total = np.einsum("ij->i", rows) if m > 4 else sum(rows.T[1:], rows[:, 0])
+        total = np.einsum("ij->i", rows) if m > _FEW_COLUMNS else sum(rows.T[1:], rows[:, 0])
     least, most = total.min(), total.max()
     if not (rows.min() >= 0 and least > 0 and most < np.inf):
         _refuse_bad_row(rows)
         return check_weights(rows / rows.max(axis=1, keepdims=True), problem)  # The sum overflowed.
-    if max(most - 1, 1 - least) > 4e-16:
+    if max(most - 1, 1 - least) > _SUMS_TO_ONE:
         rows = rows / total[:, None]
     return rows.astype(working_dtype(), copy=rows is weights or rows.base is not None), None
 
@@ -123,7 +126,8 @@ def _is_matrix_free(problem: Problem, linear_solver: str) -> bool:
         return linear_solver == "cg"
     constrained = k > 0 or problem.bounds is not None
     return n > max(
-        _CONSTRAINED_DENSE_UP_TO if constrained else _DENSE_UP_TO, min(3 * k, MAX_DENSE_VARIABLES)
+        _CONSTRAINED_DENSE_UP_TO if constrained else _DENSE_UP_TO,
+        min(_VARIABLES_A_CONSTRAINT * k, MAX_DENSE_VARIABLES),
     )
 
 

@@ -41,6 +41,6 @@ def void_invalid(rows: Solutions, weights: Any, valid: Any) -> tuple[Solutions, 
     """Traced weights cannot be refused, so a bad row gets a status."""
     if valid is None:
         return rows, weights
-    void = Solutions(*(jnp.full_like(a, jnp.nan) if a is not rows.status else a for a in rows))
+    void = Solutions._make(jnp.full_like(a, jnp.nan, rows.x.dtype) for a in rows)
     void = void._replace(status=jnp.full_like(rows.status, Status.NOT_FINITE.value))
     return select(valid, (rows, weights), (void, jnp.full_like(weights, jnp.nan)))

@@ -82,7 +82,9 @@ def _in_stages(job: Job, weights: np.ndarray, devices: Devices) -> Iterator[Prog
     while due := [name for name, stage in stages.items() if np.any(stage.is_due(route, known))]:
         # Devices that are ahead wait for the one that has done least.
         done, is_due = known.work.effort, stages[due[0]].is_due(route, known)
-        limit = np.float32(np.min(done, where=is_due, initial=np.max(done)) + runner.effort)
+        limit = np.float32(
+            np.min(done, where=is_due, initial=np.max(done)) + runner.effort((due[0], room))
+        )
         limit = np.nextafter(limit, placement.NO_LIMIT)  # So that rounding cannot stop all work.
         state = runner.run(*program(due[0], limit), partial(_effort_since, done))
         known = _on_host(state)
@@ -105,7 +107,7 @@ def _on_host(state: Progress) -> Progress:
 
 def _room(shelf: Shelf, rows: int, n: int) -> int:
     """How many rows to compile for."""
-    is_large = rows * n > _LARGE_TABLE
+    is_large = max(rows, FEW_ROWS) * n > _LARGE_TABLE
     headroom = _LITTLE_HEADROOM if is_large else _HEADROOM
     room = FEW_ROWS if rows <= _COARSE and not is_large else math.ceil(rows * headroom)
     fitting = [known for known in shelf.rooms if rows <= known <= room * headroom]

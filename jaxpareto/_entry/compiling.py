@@ -27,18 +27,21 @@ _lock, _epochs = threading.Lock(), itertools.count()
 class Shelf:
     """The programs for one kind of problem. The caller's `name` tells them apart."""
 
+    is_sharded: bool
     programs: dict[Hashable, Any] = field(default_factory=dict)
-    pace: float = 1.0  # The effort that one stage held in earlier calls.
+    paces: dict[Hashable, float] = field(default_factory=dict)  # The effort that a stage held.
     rooms: list[int] = field(default_factory=list)  # The counts of rows compiled for.
 
     def prepare(self, name: Hashable, function: Callable[..., Any], *args: Any) -> Any:
         """Compile in the background, while the caller traces more. Returns the result's shapes."""
         if name not in self.programs:
-            lowered, compiler = _fresh_jit(function).lower(*args), ThreadPoolExecutor(1)
-            self.programs[name] = (
-                compiler.submit(lowered.compile, _known_options()),
-                lowered.out_info,
+            jitted, compiler = _fresh_jit(function), ThreadPoolExecutor(1)
+            lowered = jitted.lower(*args)
+            # From sharded arrays XLA shards results as it likes, and only `jit` adapts to that.
+            make = (
+                (lambda: jitted) if self.is_sharded else partial(lowered.compile, _known_options())
             )
+            self.programs[name] = compiler.submit(make), lowered.out_info
             compiler.shutdown(wait=False)
         return self.programs[name][1]
 
@@ -46,7 +49,7 @@ class Shelf:
         """Wait for one that was prepared."""
         future, _ = self.programs[name]
         if future.exception() is not None:  # The next call may succeed, as after a lack of memory.
-            del self.programs[name]
+            self.programs.pop(name, None)
         return future.result()
 
     def traceable(self, name: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,9 +61,11 @@ def shelf_for(tree: Any, *static: Hashable) -> Shelf:
     """By the structure of `tree`, which holds the user's program, and the types of its arrays."""
     leaves, structure = jax.tree.flatten(tree)
     context = None if is_traced(epoch := _epoch()) else int(epoch)
-    key = structure, tuple(map(_kind, leaves)), context, static
+    places = tuple(map(_place, leaves))
+    key = structure, tuple(map(jax.typeof, leaves)), places, context, static
+    is_sharded = any(place is not None and not place.is_fully_replicated for place in places)
     with _lock:
-        shelf = _shelves.pop(key, None) or Shelf()
+        shelf = _shelves.pop(key, None) or Shelf(is_sharded)
         while sum(len(each.programs) or 1 for each in _shelves.values()) > _MOST_PROGRAMS:
             _shelves.popitem(last=False)
         _shelves[key] = shelf
@@ -73,9 +78,9 @@ def _epoch() -> int:
     return next(_epochs)
 
 
-def _kind(leaf: Any) -> Hashable:
+def _place(leaf: Any) -> Any:
     is_placed = not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False)
-    return jax.typeof(leaf), leaf.sharding if is_placed else None
+    return leaf.sharding if is_placed else None
 
 
 def _fresh_jit(function: Callable[..., Any]) -> Any:

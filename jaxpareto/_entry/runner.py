@@ -26,10 +26,9 @@ class Runner:
             shapes = self.shelf.prepare("fixed", survey.take_fixed, *self._job[:2])
             self._job = self._job._replace(fixed=shapes)
 
-    @property
-    def effort(self) -> float:
-        """What the next stage should hold."""
-        return self.shelf.pace
+    def effort(self, name: Hashable) -> float:
+        """What a program's next stage should hold."""
+        return self.shelf.paces.get(name, 1.0)
 
     def prepare(self, name: Hashable, function: Callable[..., Any], shared: Any, part: Any) -> None:
         self.shelf.prepare(name, self._on_each(function), (self._job, shared), part)
@@ -49,14 +48,16 @@ class Runner:
         jax.tree.leaves(result)[0].block_until_ready()
         seconds = time.perf_counter() - began
         self._elapsed += seconds
-        self.shelf.pace = next_effort(self.effort, spent(result), seconds, self._elapsed)
+        self.shelf.paces[name] = next_effort(
+            self.effort(name), spent(result), seconds, self._elapsed
+        )
         return result
 
     def first_guess(self, weights: Any) -> tuple[Any, Work]:
         """Where the user's optimiser gets to from x0."""
         job = self._job._replace(fixed=None)
         self.shelf.prepare("guess", Job.guess, job, weights)
-        return jax.device_get(self.shelf.program("guess")(job, weights))
+        return jax.device_get(jax.block_until_ready(self.shelf.program("guess")(job, weights)))
 
     def _on_each(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def solve_rows(shared: tuple[Job, Any], part: Any) -> Any:

@@ -12,6 +12,7 @@ from jaxpareto._path.settings import Settings
 
 MARGIN = 0.1  # A step only estimates the error, so it must be this share of what is promised.
 WORST = 1e-2  # No converged point may be off by more than this share of x, whatever else holds.
+SHORT = WORST / 2  # The share of that which a step may take. The rest is for what rounding hides.
 _BORROWED = 1e-2  # A variable near zero is measured against this share of the largest.
 _BETWEEN = 0.1  # An x near zero is measured against this share of the way to where its pulls end.
 _TYPICAL = 0.25  # Rounding errors seldom pass this share of their bound, and never all at once.
@@ -26,8 +27,8 @@ def promised_accuracy(dtype: Any) -> float:
 
 
 def unknown_gain(dtype: Any) -> float:
-    """The norm of an inverse Hessian that rounding would leave meaningless."""
-    return 1 / float(jnp.finfo(dtype).eps)
+    """Stands for the norm of an inverse Hessian that no probe has bounded."""
+    return float(jnp.finfo(dtype).eps) ** -2
 
 
 def variable_tolerance(x: Array, metric: Array, accuracy: float | None = None) -> Array:
@@ -80,7 +81,7 @@ def attainable(
         squared.noise / size, squared.noise * (squared.plain_soft / gain) / plain_size
     )
     is_lost = _TYPICAL * ROUNDING * limits.eps * squared.held > _RESOLVED * jnp.sqrt(gain)
-    is_lost |= ~(gain < (unknown_gain(x.dtype) / 2) ** 2)
+    is_lost |= ~(jnp.sqrt(gain) < (jnp.inf if model.is_dense else unknown_gain(x.dtype) / 2))
     blur = jnp.where(is_lost, jnp.inf, jnp.where(gain > 0, jnp.sqrt(blur), 0))
     step = jnp.sqrt(jnp.maximum(squared.step / size, squared.plain_step / plain_size))
     return Attainable(blur, step, squared.curved <= _BARE * gain)
@@ -94,7 +95,7 @@ class Allowance(NamedTuple):
 
 
 def allowance_near(settings: Settings, model: Model, x: Array, soft: Array) -> Allowance:
-    accuracy = promised_accuracy(x.dtype) if settings.tol is None else WORST / 2
+    accuracy = promised_accuracy(x.dtype) if settings.tol is None else SHORT
     root = jnp.sqrt(model.metric)
     gain, size = totals([soft**2], [x * root])
     budget = accuracy * size / jnp.maximum(jnp.sqrt(gain), 1)

@@ -15,6 +15,7 @@ from jax import Array
 from jaxpareto._linalg.vectors import everywhere, largest, measure, totals
 from jaxpareto._path.accuracy import (
     MARGIN,
+    SHORT,
     WORST,
     attainable,
     leeway,
@@ -30,6 +31,7 @@ from jaxpareto._path.settings import Settings
 _VANISHED = 1e-5  # A variable this far below its accuracy, at its largest on the path, is zero.
 SHRINKING = 0.9  # Steps that shrink by less than this ratio are not converging.
 _CANCELLED = 1e-3  # A gradient this small beside its terms shows that they balance.
+_OPPOSED = 2  # Terms this much larger than their sum pull against each other.
 _CLEAR_OF_BOUND = 0.1  # Curvature holds for this share of the way to a bound.
 # In tolerances. Steps that go back and forth leave x as good as can be; and how long they may be.
 _AT_REST, _WAVERING = 1e2, 1e4
@@ -93,13 +95,13 @@ def certify(
     damped = (face.shift > flat_shift(move.dtype)) & ~face.indefinite
     is_accurate = (error <= 1) & (shrinking | ~found.is_pulled) & ~found.is_squeezed & ~damped
     # Noise may keep the step from ever passing, though x is as good as can be.
-    is_short = (step <= WORST / 2) & (~found.is_slack | (error < _AT_REST))
+    is_short = (step <= SHORT) & (~found.is_slack | (error < _AT_REST))
     is_spent = found.at_rounding & (is_short | is_shifted | ~is_determined)
     is_dust = ~found.is_solid & ~found.is_squeezed
     is_at_rest = stalled & ((error < _AT_REST) | is_blur & is_short | is_dust)
     stationary = settled = (is_accurate | is_spent | is_at_rest) & found.is_balanced
     if settings.tol is not None:
-        near = (found.length <= _NEAR * found.size) & (step <= WORST / 2) & ~damped
+        near = (found.length <= _NEAR * found.size) & (step <= SHORT) & ~damped
         stationary = (residual <= settings.tol) & (near | stalled & is_short | settled)
     elif family.bend is not None:
         # Where the weights in force change far faster than x, the gradient needs one more step.
@@ -144,7 +146,7 @@ def _inspect(
             "is_pulled": pulled & ~vanished,
             "is_squeezed": pulled & is_near_bound,
             "is_felt": ~(gradient <= model.rounding),
-            "lags": lagging & (model.force > 2 * gradient),
+            "lags": lagging & (model.force > _OPPOSED * gradient),
         },
     )
     if settings.matrix_free:

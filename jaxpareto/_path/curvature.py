@@ -16,7 +16,7 @@ from jaxpareto._path import survey as surveys
 from jaxpareto._path.accuracy import MARGIN, WORST, Allowance, allowance_near, excess, unknown_gain
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.keeping import Arrival
-from jaxpareto._path.model import Model, build_model
+from jaxpareto._path.model import ROUNDING, Model, build_model
 from jaxpareto._path.settings import ONE, Settings, Work
 from jaxpareto._path.step import Step, newton_step
 from jaxpareto._path.survey import Product, Survey
@@ -30,13 +30,15 @@ _NEAR = 1e-2  # After a step this short beside x, curvature there tells of the s
 _SEED = 0.1  # As large as a later probe's residual, so that the probe must deal with it.
 _SMALL = 64  # Up to this many variables, a thorough probe costs little.
 # The residual at which a probe stops. A first one starts from nothing, and later ones refine it.
+# It falls with the fourth root of n, as each direction has less of the whole.
 _FIRST_PROBE, _LATER_PROBE = 1e-3, 0.1
 # Under a tolerance, a point may be far more accurate than it must be, even if curvature has fallen
 # as fast as the weights allow. With an error under this, a few steps seek saddles only.
 _AMPLE, _SADDLE_STEPS = MARGIN * WORST, 2
 # A solve leaves this share of the relative error, within the limits: that keeps Newton's pace.
 _FORCING, _FORCING_LIMITS = 0.3, (1e-4, 0.1)
-_LAST_FORCING = 1e-2  # Next to rounding error, a solve need not do better than this.
+# A solve need not take the error below this power of the precision, or by more than this factor.
+_NEAR_ROUNDING, _LAST_FORCING = 3 / 4, 1e-2
 _SPARE = 0.1  # A solve aims at this share of the tolerance, as the model is not exact.
 
 
@@ -126,10 +128,12 @@ def _by_products(
         forcing = _forcing(family, settings, model, point, last.doubt)
         search = newton_step(family, model, point, last.step.face, arrival, None, product, forcing)
         step, root = search.step, jnp.sqrt(model.metric)
-        extent, length = map(
-            jnp.sqrt, totals([model.metric * v**2 for v in (point.x, step.x - point.x)])
-        )
-        near = length <= _NEAR * extent
+        sizes = point.x, step.x - point.x, model.size
+        extent, length, size = map(jnp.sqrt, totals([model.metric * v**2 for v in sizes]))
+        # Toward a solution at zero no step is short beside x, only beside x's size so far or noise.
+        eps = jnp.finfo(root.dtype).eps
+        least = jnp.maximum(jnp.sqrt(eps) * size, ROUNDING * eps * jnp.sqrt(jnp.abs(point.value)))
+        near = length <= jnp.maximum(_NEAR * extent, least)
 
         # The gradient may have no part along a direction of negative curvature, so a second
         # solve looks for one. It goes on from point to point, and needs few steps at each.
@@ -195,7 +199,7 @@ def _forcing(
     squares = [v**2 / model.metric for v in (family.free_gradient(point), model.force)]
     error, force = map(jnp.sqrt, totals(squares))
     error /= force + error + limits.tiny
-    enough = jnp.minimum(limits.eps ** (3 / 4) / error, _LAST_FORCING)
+    enough = jnp.minimum(limits.eps**_NEAR_ROUNDING / error, _LAST_FORCING)
     relative = jnp.clip(jnp.maximum(_FORCING * error, enough), *_FORCING_LIMITS)
     tol = 0.0 if settings.tol is None else 1 / family.in_user_units(point, 1 / settings.tol)
     return Effort(

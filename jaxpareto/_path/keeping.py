@@ -21,6 +21,7 @@ _VARIABLES_A_GRADIENT = 3  # Batching makes this many of a Hessian's rows cost a
 _FAST = 1e-2  # A factor whose step leaves at most this share of the gradient is worth reusing.
 _SLOW = 0.3  # A step that leaves more than this shows that the Hessian is past mending.
 _CLOSE = 0.03  # A Hessian this near, as a share of the way from the last point, is this point's.
+_CUT_SHORT = 0.5  # A step cut to less than this share shows that the model misled.
 _CLEAR = 10  # A change of gradient must be this many times its rounding error to teach anything.
 
 
@@ -39,7 +40,7 @@ class Arrival(NamedTuple):
 
     @property
     def was_cut_short(self) -> Array:
-        return (self.share > 0) & (self.share < 1 / 2)
+        return (self.share > 0) & (self.share < _CUT_SHORT)
 
 
 def _is_dear(family: Family) -> bool:

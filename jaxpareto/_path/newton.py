@@ -131,9 +131,8 @@ def go_on(
         ~anchor.solved, task.must_examine, anchor.seen,
         first_softness(point.x.dtype) if softness is None else softness,
     )  # fmt: skip
-    insight, work = examine(
-        family, settings, point, product, arrival, state.insight, state.work.plus(gradients=ONE)
-    )
+    work = state.work.plus(gradients=ONE, newton_steps=is_step & ~is_first)
+    insight, work = examine(family, settings, point, product, arrival, state.insight, work)
     moved = is_first | (state.ray.share > 0) if moved is None else moved
     verdict = certify(family, settings, point, insight, state.trend, anchor.seen, moved, steps)
     if keeping.keeps_hessian(family, settings):

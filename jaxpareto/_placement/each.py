@@ -43,7 +43,7 @@ def descend_each(
             )
             exact, work = (
                 result.insight.step.x,
-                result.work.plus(newton_steps=jnp.maximum(result.steps, 0)),
+                result.work,
             )
             exact = jnp.where(result.insight.step.face.shift == 0, exact, result.point.x)
             allowed = variable_tolerance(exact, result.insight.model.metric) / MARGIN

@@ -34,6 +34,11 @@ class Job(NamedTuple):
     first_guess: Any  # Weights -> where the user's optimiser gets to, and its work. Or None.
     fixed: Fixed | None = None
 
+    @property
+    def fixed_work(self) -> Work:
+        """Constant Hessians count once."""
+        return Work.none().plus(hessians=~survey.varying(self.problem, self.settings).all())
+
     def guess(self, weights: Array) -> tuple[Array, Work]:
         if self.first_guess is None:
             return self.problem.start, Work.none()
@@ -65,10 +70,7 @@ def begin(job: Job, weights: Any, room: int, start: Any, work: Work) -> tuple[Ro
     sweep, xp = choose_sweep(job), jnp if is_traced((job, weights)) else np
     route = route_through(weights, room, sweep is Skeleton, sweep is Patches, xp)
     state = sweep.begin(weighted_sum(job.problem), job.settings, route, start, xp)
-    has_fixed = survey.has_fixed(job.problem, job.settings)
-    return route, state._replace(
-        work=work.plus(hessians=np.bool_(has_fixed and not job.settings.matrix_free))
-    )
+    return route, state._replace(work=work.plus(hessians=job.fixed_work.hessians))
 
 
 def run_stage(stage: Stage, job: Job, limit: Any, part: tuple[Route, Progress]) -> Progress:

@@ -128,15 +128,17 @@ def _apply_tactics(
 
     escapes = (now.status == Status.SADDLE.value) & has_steps
     is_flat = now.converged & (verdict.is_flat | was_probe)
-    is_probing = probe.is_due(escapes, is_flat, tactics.probes) & ~softens
     fell = was_probe & (now.point.value < last.point.value - last.ray.noise)
+    # A lower point may lead to another saddle. Each costs steps, so this cannot go on for ever.
+    probes = jnp.where(fell & (now.status == RUNNING), 0, tactics.probes)
+    is_probing = probe.is_due(escapes, is_flat, probes) & ~softens
     tactics = _Tactics(
         signs, softness, None if tactics.bend is None else jnp.zeros_like(tactics.bend), longer,
-        probes=tactics.probes + is_probing.astype(jnp.int32),
+        probes=probes + is_probing.astype(jnp.int32),
         is_probing=is_probing,
         has_fallen=tactics.has_fallen | fell,
         has_softened=tactics.has_softened | softens,
         is_determined=verdict.is_determined,
     )  # fmt: skip
-    ray = select(is_probing, probe.sideways(family, now, tactics.probes - 1, escapes), ray)
+    ray = select(is_probing, probe.sideways(family, now, probes, escapes), ray)
     return ray, jnp.where(is_probing | softens, RUNNING, now.status), now.is_usable, tactics

@@ -37,7 +37,7 @@ def diagnose(
     family: Family, settings: Settings, task: Task, last: Iterate, now: Iterate, verdict: Verdict,
     signs: Signs, moved: Array, cornered: Array,
 ) -> tuple[Iterate, Signs]:  # fmt: skip
-    """`now` with its status. It can withhold the certificate's approval, but never give it."""
+    """`now` with its status. CONVERGED needs the certificate, and the looks that it asks for."""
     point, step, seen, move = now.point, now.insight.step, task.anchor.seen, now.trend.move
     gradient = jnp.abs(family.free_gradient(point))
     length, last_length, size, next_size, known_size, underflow = totals(largest=[

@@ -13,19 +13,20 @@ from jaxpareto._path.line_search import Ray
 from jaxpareto._path.newton import Iterate
 
 _DISTANCE = 1e-2  # Of the size of x: far enough for a cubic term to show above rounding error.
-_MOST_ESCAPES = 6  # One saddle may lead to another, but a point that keeps returning is reported.
+_MOST_ESCAPES = 6  # A point that returns to its saddle this often is reported.
+_SIDES = 2  # Of a direction.
 _CLEAR_FALL = 8  # The merit must fall by this many times its rounding error.
 
 
 def is_due(escapes: Array, is_flat: Array, probes: Array) -> Array:
-    return escapes & (probes < _MOST_ESCAPES) | is_flat & (probes < 2)
+    return escapes & (probes < _MOST_ESCAPES) | is_flat & (probes < _SIDES)
 
 
 def sideways(family: Family, now: Iterate, probes: Array, escapes: Array) -> Ray:
     model, point, ray = now.insight.model, now.point, now.ray
     direction = now.insight.soft / jnp.sqrt(model.metric)
     move = (
-        jnp.where(probes % 2 == 0, _DISTANCE, -_DISTANCE)
+        jnp.where(probes % _SIDES == 0, _DISTANCE, -_DISTANCE)
         * direction
         / largest(direction / model.size)
     )

@@ -44,7 +44,9 @@ def _solve_all(
         point = family.evaluate(fixed.origin - cholesky.solve(factor, gradient), theta[:0], theta)
         model = build_model(family, settings, blank.survey, point, state.anchor.seen)
         root = jnp.sqrt(model.metric)
-        soft = root * cholesky.solve(factor, root * unit(irregular(len(root), root.dtype)))
+        soft = irregular(len(root), root.dtype)
+        for _ in range(2):  # The first direction may hold little of the softest.
+            soft = root * cholesky.solve(factor, root * unit(soft))
         error = excess(family, settings, point, allowance_near(settings, model, point.x, soft))
         positive &= attainable(model, point.x, point.x, soft).blur <= WORST
         return checked_row(

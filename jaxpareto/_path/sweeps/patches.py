@@ -4,6 +4,7 @@ The other rows of the patch take chord steps together, which cost a gradient eac
 Those that do not converge that way are the middles of later patches.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -117,14 +118,14 @@ def _chord_steps(
     """Step the `wanted` rows with the middle's factor. Also returns the number of steps."""
     model, face, n = middle.insight.model, middle.insight.step.face, len(middle.x)
     allowance, face = (
-        middle.insight.allowance(settings),
+        middle.insight.allowance(replace(settings, tol=None)),
         face._replace(factor=invert(face.factor)),
     )
     middle = middle._replace(
         insight=middle.insight._replace(step=middle.insight.step._replace(face=face))
     )
     # Steps downhill cannot remove an error along negative curvature. So with a little error in
-    # every direction, no row converges to a saddle.
+    # every direction, no row converges to a saddle. A loose tolerance must not excuse that error.
     seed = _SEED * variable_tolerance(middle.x, model.metric) * irregular(n, middle.x.dtype)
     seed = faces.matrix(model, face).on_free(seed)
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._path import algorithm_1
@@ -106,6 +105,6 @@ class EachRow:
                 state.solutions, state.row - corner, corrected_row(self.family, result, is_final)
             ),
             anchor=move_anchor(self.family, task, result, is_final),
-            work=result.work.plus(newton_steps=jnp.maximum(result.steps, 0)),
+            work=result.work,
             is_hard=is_hard,
         )

@@ -20,7 +20,7 @@ from jaxpareto._path.sweeps.fill import Nodes, fill, no_nodes
 from jaxpareto._path.sweeps.polynomial import History, extrapolate, no_history, remember
 from jaxpareto._path.sweeps.progress import PENDING, Progress, Route, Stage, next_pending, rows_at
 from jaxpareto._path.sweeps.rows import EachRow
-from jaxpareto._path.sweeps.stride import CLOSEST, WORST_MISS, next_stride, row_ahead
+from jaxpareto._path.sweeps.stride import CLOSEST, SHORTEST, WORST_MISS, next_stride, row_ahead
 from jaxpareto._result.status import Status
 
 FEW_ROWS = 64  # With no more than this, nearly every row would be a node anyway.
@@ -72,6 +72,7 @@ def _fill_gaps(
         vouched=select(is_over, emptied, notes.vouched),
         filled=jnp.where(is_over, newest.row + 1, jnp.where(is_due, row, notes.filled)),
         is_repairing=notes.is_repairing | is_last,
+        history=notes.history._replace(length=jnp.where(is_last, 0, notes.history.length)),
     )
     stop = jnp.where(is_last, route.length, 0)
     to_repair = next_pending(state.solutions.status, np.int32(0), stop)
@@ -187,7 +188,10 @@ class Skeleton(EachRow):
         # The shortest stride passes over rows too close to be nodes, so it cannot be too long.
         skipped = rows_at(route.positions, jnp.maximum(row - 1, 0)) > last + CLOSEST
         dropped = (
-            (history.length > 0) & skipped & (taken > 4 * CLOSEST) & (~smooth | (miss > WORST_MISS))
+            (history.length > 0)
+            & skipped
+            & (taken > 2 * SHORTEST)
+            & (~smooth | (miss > WORST_MISS))
         )
         smooth &= route.length > FEW_ROWS
         return dropped, next_stride(

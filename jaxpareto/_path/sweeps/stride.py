@@ -9,6 +9,7 @@ from jaxpareto._linalg.vectors import totals
 from jaxpareto._path.sweeps.progress import Route, rows_at
 
 CLOSEST = 1e-5  # Closer nodes would only magnify rounding errors.
+SHORTEST = 2 * CLOSEST  # So that the shortest stride still reaches a node.
 # Curvature is examined at nodes only, so they stay close even where the path is straight.
 _LONGEST = 0.5
 _WIDEST_MARGIN = 30  # Each row that fails costs a node, so long strides aim this far below 1.
@@ -28,7 +29,7 @@ def next_stride(
     # On a grid the stride taken falls short of the one planned, which must still grow.
     stride = jnp.where(growth > 1, jnp.clip(planned, taken, 2 * taken), taken) * growth
     stride = jnp.where(dropped, taken / _RETREAT, jnp.where(smooth, stride, 0))
-    return jnp.clip(stride, 2 * CLOSEST, _LONGEST)
+    return jnp.clip(stride, SHORTEST, _LONGEST)
 
 
 def row_ahead(route: Route, row: Array, stride: Array, limit: Array) -> Array:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxpareto._formulation.target import toward_target
 from jaxpareto._linalg.vectors import totals
-from jaxpareto._path import algorithm_1, survey
+from jaxpareto._path import algorithm_1
 from jaxpareto._path.accuracy import MARGIN, variable_tolerance
 from jaxpareto._path.algorithm_1 import Corrector
 from jaxpareto._path.model import ROUNDING, typical_size
@@ -51,9 +51,9 @@ class Solver:
         self.dtype, m, n = job.problem.start.dtype, len(job.problem.names), len(job.problem.start)
         self.eps = float(np.finfo(self.dtype).eps)
         self.scale, self.seen = np.ones(m), np.zeros(n)  # Of each objective, and of each variable.
-        has_fixed = survey.has_fixed(job.problem, job.settings) and not job.settings.matrix_free
-        self.work = Work.none().plus(hessians=np.bool_(has_fixed))
+        self.work = job.fixed_work
         self._devices, self._tell, self._has_rescued = devices, tell, False
+        self._lanes = len(devices or [None])
         self._room = int(np.clip(_MOST_NUMBERS // n, 1, _MOST_AIMS))
         runner.prepare(*self._program(algorithm_1.correct, self._aims(np.eye(m)[:1], self.seen)))
 
@@ -67,8 +67,12 @@ class Solver:
         aims, found = self._aims(weights, x, **options), []
         while len(aims.weights):
             # Processes would not agree on timings.
-            pace = self._room if parts.spans_processes(self._devices) else self.runner.effort
-            count = int(min(pace, self._room)) * len(self._devices or [None])
+            pace = (
+                self._room
+                if parts.spans_processes(self._devices)
+                else self.runner.effort(algorithm_1.correct)
+            )
+            count = int(min(pace, self._room)) * self._lanes
             batch, aims = (
                 Aim._make(a[rows] for a in aims) for rows in (slice(count), slice(count, None))
             )
@@ -105,7 +109,7 @@ class Solver:
         )
 
     def _program(self, correct: Corrector, aims: Aim) -> tuple[Any, ...]:
-        lanes, count = len(self._devices or [None]), len(aims.weights)
+        lanes, count = self._lanes, len(aims.weights)
 
         def deal(column: np.ndarray) -> np.ndarray:
             """In turn, so that each device gets some of the hard ones."""
@@ -120,7 +124,7 @@ class Solver:
         return correct, partial(_solve_aims, correct), shared, part
 
     def _run(self, correct: Corrector, aims: Aim) -> Found:
-        count, lanes = len(aims.weights), len(self._devices or [None])
+        count, lanes = len(aims.weights), self._lanes
         table, work = self.runner.run(*self._program(correct, aims), lambda _: -(-count // lanes))
         self.work = self.work.plus(
             **{name: np.sum(np.asarray(a)) for name, a in work._asdict().items()}
@@ -171,9 +175,7 @@ def _solve_aims(
         found = row._asdict() | {name: family.in_user_units(point, a) for name, a in scaled.items()}
         found["usable"] = result.is_usable
         line = jnp.hstack([found[name].astype(table.dtype) for name in columns])
-        return table.at[index].set(line), result.work.plus(
-            newton_steps=jnp.maximum(result.steps, 0)
-        )
+        return table.at[index].set(line), result.work
 
     table = jnp.zeros((len(aims.weights), columns["gradient"].stop), scale.dtype)
     return lax.fori_loop(jnp.int32(0), count, solve, (table, Work.none()))
