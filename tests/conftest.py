@@ -1,7 +1,11 @@
+from contextlib import contextmanager
+
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
+
+import jaxpareto as jp
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
@@ -29,11 +33,23 @@ def compilations():
     return _compiled
 
 
+@contextmanager
+def _no_promotion():
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        yield
+
+
 @pytest.fixture
 def strict():
     """As a user who has turned off JAX's implicit promotions."""
-    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+    with _no_promotion():
         yield
+
+
+@pytest.fixture
+def strict_calls(monkeypatch):
+    """The same inside `trace` alone, so that a test's own checks may broadcast."""
+    monkeypatch.setattr(jp, "trace", _no_promotion()(jp.trace))
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -9,7 +9,7 @@ from scipy.special import softmax
 import jaxpareto as jp
 from tests.common import FINE, GRID, INNER, between, close, kkt_errors, quadratics, solved
 
-pytestmark = pytest.mark.usefixtures("strict")
+pytestmark = pytest.mark.usefixtures("strict_calls")
 both_sweeps = pytest.mark.parametrize("weights", [GRID, FINE], ids=["coarse", "fine"])
 both_solvers = pytest.mark.parametrize("linear_solver", ["dense", "cg"])
 

@@ -20,7 +20,7 @@ from tests.common import (
     solved,
 )
 
-pytestmark = pytest.mark.usefixtures("strict")
+pytestmark = pytest.mark.usefixtures("strict_calls")
 both_sweeps = pytest.mark.parametrize("weights", [GRID, FINE], ids=["coarse", "fine"])
 
 

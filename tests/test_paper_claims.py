@@ -18,7 +18,7 @@ from tests.common import (
     solved,
 )
 
-pytestmark = pytest.mark.usefixtures("strict")
+pytestmark = pytest.mark.usefixtures("strict_calls")
 EULER_NEWTON = {"method": "euler-newton"}
 
 
