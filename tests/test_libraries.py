@@ -28,7 +28,7 @@ def _gradient(problem):
 
 def _hessian(problem, x=X):
     def hessian(x):
-        return on_each_axis(linearize(_gradient(problem), x, problem.program.mode), x, 1)
+        return on_each_axis(linearize(_gradient(problem), x, problem.program.mode)[1], x, 1)
 
     return jax.jit(hessian)(x)
 
@@ -256,7 +256,7 @@ def test_differences_find_their_step(gradient, x, curvature):
 
 def test_differences_without_room_for_a_matrix(monkeypatch):
     monkeypatch.setattr(derivatives, "_MEMORY_BUDGET", 1)
-    linear = linearize(jnp.exp, jnp.asarray(X), Mode.DIFFERENCES)
+    _, linear = linearize(jnp.exp, jnp.asarray(X), Mode.DIFFERENCES)
     close(linear(1e8 * B) / 1e8, np.exp(X) * B)
     close(linear(0 * B), 0)
 

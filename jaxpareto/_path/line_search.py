@@ -15,8 +15,8 @@ _SHRINK_LIMITS = 0.1, 0.5  # A parabola's guess at the best share is trusted bet
 # A function is often undefined at the move's very end alone, as x log x is on the bound x = 0.
 _JUST_SHORT, _WELL_SHORT = 0.99, 0.25
 # A step is very short if its square, beside x's, is below this power of the precision. It must
-# then leave no more than this share of the error.
-_VERY_SHORT, _HALVED = 0.5, 0.5
+# then leave no more than this share of the error, or if a shift holds it back, this larger one.
+_VERY_SHORT, _HALVED, _LESSENED = 0.5, 0.5, 0.95
 _HAIR = 1e3  # In ulps. Rounding could carry a shortened move of less than this all the way.
 _LEAST_SHARE = 1e-30  # Where curvature has all but vanished, a step can be this much too long.
 _LEAST_PREDICTION = 0.05  # A smaller share of a prediction is no better than none.
@@ -90,7 +90,7 @@ def newton_ray(family: Family, model: Model, point: Point, step: Step, prices: A
         ceiling=merit + noise,
         noise=noise,
         slope=jnp.minimum(slope, 0),
-        error=jnp.where(length <= 0, error * _HALVED**2, 0),
+        error=jnp.where(length <= 0, error * jnp.where(step.face.shift > 0, _LESSENED, _HALVED) ** 2, 0),
     )
 
 
