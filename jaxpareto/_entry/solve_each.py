@@ -1,5 +1,6 @@
 """The paper's baseline as a public function."""
 
+from dataclasses import replace
 from typing import Any
 
 from jaxpareto._entry import arguments
@@ -30,7 +31,7 @@ def solve_each(
     other arguments are those of `trace`. With `tol` given it looks at gradients alone, so it
     cannot tell a saddle from a minimum.
     """
-    problem = build_problem(objectives, x0, args)
+    problem = replace(build_problem(objectives, x0, args), treats_kinks=False)
     settings = arguments.check_settings(problem, tol, max_steps, "euler-newton", "auto")
     optimizer = arguments.check_optimizer(optimizer, "optimizer")
     weights, valid = arguments.check_weights(weights, problem)

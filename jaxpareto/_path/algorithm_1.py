@@ -32,8 +32,9 @@ def predict(family: Family, settings: Settings, anchor: Anchor, weights: Array) 
     effort = Effort(_PREDICTION_RESIDUAL, 0.0, face.iteration_limit(len(anchor.x)))
     step = face.solve(model, hessian, (weights - anchor.theta) @ slopes, None, product, effort)
     change = jnp.concatenate([step.move, step.change])
+    change = jnp.pad(change, (0, family.problem.slope_count)) if anchor.kinks else change
     has_tangent = anchor.is_regular & step.positive & jnp.isfinite(change)
-    return jnp.concatenate([anchor.x, anchor.y]) + jnp.where(has_tangent, change, 0)
+    return anchor.values + jnp.where(has_tangent, change, 0)
 
 
 def correct(family: Family, settings: Settings, task: Task) -> Iterate:
@@ -46,7 +47,7 @@ def correct(family: Family, settings: Settings, task: Task) -> Iterate:
         return lax.cond(
             trial.passed,
             lambda: newton.go_on(family, settings, task, state, point, product)[0],
-            lambda: newton.back_off(state, trial),
+            lambda: newton.back_off(family, task, state, point, trial),
         )
 
     return lax.while_loop(

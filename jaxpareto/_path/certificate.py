@@ -107,10 +107,26 @@ def certify(
         # Where the weights in force change far faster than x, the gradient needs one more step.
         stationary &= ~found.lags | trend.settled | (steps >= settings.max_steps)
 
+    if family.is_smoothed:
+        stationary, settled = (holds & _bears(family, model, point, stalled) for holds in (stationary, settled))
+
     creeping = (found.length > _CREEPING * found.last_length) & (found.overlap > 0)
     is_flat = is_shifted | creeping & (steps > _MANY_STEPS)
     trend = Trend(move, stagnant, found.pull, least, settled)
     return Verdict(stationary, is_flat, is_determined, trend, found.tolerance, found.at_rounding)
+
+
+def _bears(family: Family, model: Model, point: Point, stalled: Array) -> Array:
+    """Whether the kinks' slopes balance the gradient.
+
+    Inside a narrow band every Newton step is short, even from a kink that x ought to leave.
+    """
+    assert family.problem.bands is not None
+    accuracy = promised_accuracy(point.x.dtype)
+    # Slopes cancel within an objective. A band's curvature times its width is their size.
+    force = model.force + family.problem.bands.softness * model.metric * model.size
+    share = jnp.where(stalled, accuracy ** (1 / 2), MARGIN * accuracy)  # Noise may hide in z.
+    return everywhere(jnp.abs(family.free_gradient(point)) <= share * force + model.rounding)
 
 
 def _inspect(

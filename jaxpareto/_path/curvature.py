@@ -118,7 +118,8 @@ def _by_products(
 
     def fresh() -> tuple[Insight, Work]:
         survey, surveyed = lax.cond(
-            _scales_are_stale(settings, point, last.survey),
+            # Next to kinks, any step can change a variable's curvature a millionfold.
+            family.is_smoothed or _scales_are_stale(settings, point, last.survey),
             lambda: surveys.take_diagonal(family, point, product, last.survey),
             lambda: (last.survey, jnp.int32(0)),
         )
@@ -169,7 +170,7 @@ def _by_products(
         )
         return insight, work.plus(hessian_products=surveyed + survey.debt)
 
-    if settings.tol is None or not settings.tuned:
+    if settings.tol is None or not settings.tuned or family.is_smoothed:
         return fresh()
     # A short, sound step that met the tolerance needs no further look.
     arrived = excess(family, settings, point, last.allowance(settings)) <= 1

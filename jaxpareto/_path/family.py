@@ -12,6 +12,14 @@ from jaxpareto._linalg.vectors import norm
 from jaxpareto._problem.problem import Problem
 
 
+class OnKinks(NamedTuple):
+    """What a point holds besides, if its problem has kinks."""
+
+    slopes: Array  # The subgradient of each kink that the point's gradient takes.
+    gap: Array  # How far the kinks' arguments may be from where those are subgradients.
+    softness: Array  # With which to begin at the next point.
+
+
 class Point(NamedTuple):
     """A subproblem evaluated at x, with multipliers y."""
 
@@ -22,6 +30,12 @@ class Point(NamedTuple):
     weights: Array  # Those in force: the value's derivative by each objective.
     constraints: Array
     gradient: Array  # Of the Lagrangian, value + y·constraints.
+    kinks: OnKinks | None = None
+
+
+def multipliers(y: Array, kinks: OnKinks | None) -> Array:
+    """As a row of solutions holds them: the constraints', and then the kinks' slopes."""
+    return y if kinks is None else jnp.concatenate([y, kinks.slopes])
 
 
 class Fixed(NamedTuple):
@@ -51,6 +65,15 @@ class Family:
     @property
     def constraint_count(self) -> int:
         return self.problem.constraint_count
+
+    @property
+    def is_smoothed(self) -> bool:
+        return self.problem.bands is not None
+
+    @property
+    def multiplier_count(self) -> int:
+        """One for each constraint, and then the kinks' slopes."""
+        return self.constraint_count + self.problem.slope_count
 
     @property
     def is_constrained(self) -> bool:
@@ -106,4 +129,4 @@ class Family:
         if self.constraint_count:
             complementarity = (y * point.constraints)[self.problem.equalities :]
             errors = jnp.concatenate([errors, self.violation(point.constraints), complementarity])
-        return norm(errors)
+        return norm(errors if point.kinks is None else jnp.append(errors, point.kinks.gap))

@@ -50,6 +50,7 @@ def _is_dear(family: Family) -> bool:
 def keeps_hessian(family: Family, settings: Settings) -> bool:
     """From point to point. Under constraints, the directions that matter change on the way."""
     is_plain = not (family.is_constrained or family.bend or settings.matrix_free)
+    is_plain &= not (family.is_smoothed or family.problem.kinks)
     is_dear = _is_dear(family) and not is_quadratic_programme(family.problem, settings)
     return settings.tuned and is_plain and is_dear
 

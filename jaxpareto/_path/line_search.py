@@ -11,6 +11,8 @@ from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.step import Step
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's usual constant.
+# A Newton step gains half of what its slope promises. One that gains less has leapt over a kink.
+_ACROSS_KINKS = 0.25
 _SHRINK_LIMITS = 0.1, 0.5  # A parabola's guess at the best share is trusted between these.
 # A function is often undefined at the move's very end alone, as x log x is on the bound x = 0.
 _JUST_SHORT, _WELL_SHORT = 0.99, 0.25
@@ -126,7 +128,8 @@ def judge_trial(family: Family, model: Model, ray: Ray, trial: Point) -> Trial:
     # A weight of zero cannot hide an objective that is not finite: it makes the value NaN.
     is_finite, share = jnp.isfinite(trial.value + flaw), ray.share
     rise = merit - ray.ceiling
-    passed = (rise <= _SUFFICIENT_DECREASE * share * ray.slope) | (error < ray.error) | (share == 0)
+    enough = jnp.where(share == 1, _ACROSS_KINKS, _SUFFICIENT_DECREASE) if family.is_smoothed else _SUFFICIENT_DECREASE
+    passed = (rise <= enough * share * ray.slope) | (error < ray.error) | (share == 0)
     parabola = -ray.slope * share / (rise - ray.slope * share) / 2
     shrink = jnp.clip(jnp.where(parabola > 0, parabola, 0), *_SHRINK_LIMITS)
     shorter = share * jnp.where(is_finite, shrink, jnp.where(share == 1, _JUST_SHORT, _WELL_SHORT))

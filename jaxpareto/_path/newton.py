@@ -7,12 +7,12 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._linalg.vectors import irregular, norm, select, unit
-from jaxpareto._path import keeping, line_search
+from jaxpareto._path import exact_search, keeping, line_search
 from jaxpareto._path.accuracy import unknown_gain
 from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
 from jaxpareto._path.curvature import Insight, examine
 from jaxpareto._path.face import Face
-from jaxpareto._path.family import Family, Point
+from jaxpareto._path.family import Family, OnKinks, Point, multipliers
 from jaxpareto._path.keeping import Arrival
 from jaxpareto._path.line_search import Ray, Trial
 from jaxpareto._path.model import ROUNDING, Model
@@ -36,12 +36,18 @@ class Anchor(NamedTuple):
     solved: Array
     insight: Insight  # From the latest point that was tried.
     is_regular: Array  # Whether that is this point, and its Hessian needed no shift.
+    kinks: OnKinks | None = None
+
+    @property
+    def values(self) -> Array:
+        """What a predictor predicts: x and the multipliers, end to end."""
+        return jnp.concatenate([self.x, multipliers(self.y, self.kinks)])
 
 
 class Task(NamedTuple):
     anchor: Anchor
     theta: Array
-    guess: Array  # x and y end to end.
+    guess: Array  # Like the anchor's `values`.
     work: Work  # Done before.
     is_hard: Any  # Whether the plain path has handed it back.
     must_examine: Any = np.True_  # Whether curvature from earlier points will not do.
@@ -88,7 +94,9 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
     face = Face(factor, zeros(), no, zeros(n * (family.bounds is not None)), zeros(k))
     soft = irregular(n, start.dtype, xp)
     insight = Insight(survey, model, Step(start, zeros(k), face), soft, zeros(), no)
-    return Anchor(theta, start, zeros(k), zeros(m), xp.abs(start), no, insight, no)
+    slopes = family.problem.slope_count
+    kinks = OnKinks(zeros(slopes), zeros(), zeros()) if slopes else None
+    return Anchor(theta, start, zeros(k), zeros(m), xp.abs(start), no, insight, no, kinks)
 
 
 def begin(family: Family, settings: Settings, task: Task) -> Iterate:
@@ -113,7 +121,11 @@ def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     )  # fmt: skip
 
 
-def back_off(state: Iterate, trial: Trial) -> Iterate:
+def back_off(family: Family, task: Task, state: Iterate, point: Point, trial: Trial) -> Iterate:
+    """From a `point` on the ray that did not pass."""
+    if family.is_smoothed:
+        trial, tries = exact_search.shorten(family, task.theta, state.insight.model, state.point, state.ray, point, trial)
+        state = state._replace(work=state.work.plus(gradients=tries))
     status = jnp.where(state.ray.share == 0, Status.NOT_FINITE.value, state.status)
     ray, work = state.ray._replace(share=trial.next_share), state.work.plus(gradients=ONE)
     return state._replace(ray=ray, status=status, work=work)
@@ -166,7 +178,7 @@ def first_softness(dtype: Any) -> float:
 
 def _is_quadratic_here(family: Family, point: Point) -> Any:
     """Whether all that acts is at most quadratic, so that no curvature means none nearby."""
-    degrees = family.problem.degrees
+    degrees = family.problem.local_degrees
     # A smooth maximum of convex quadratics is convex, but of others it need not be.
     limit = jnp.where((family.bend is None) | (jnp.count_nonzero(point.weights) == 1), 2, 1)
     acts = np.minimum(degrees.objectives, 3).astype(np.int32) > limit.astype(jnp.int32)
@@ -185,8 +197,9 @@ def move_anchor(family: Family, task: Task, result: Iterate, wanted: Any = np.Tr
     x, y = select(is_regular, (step.x, step.y), (point.x, point.y))
     if family.bounds is not None:  # A function may be undefined on a bound not yet touched.
         x = jnp.where((x == family.bounds[0]) | (x == family.bounds[1]), point.x, x)
-    new = task.theta, x, y, point.f, jnp.maximum(anchor.seen, jnp.abs(x))
-    theta, x, y, f, seen = select(
-        is_solved, new, (anchor.theta, anchor.x, anchor.y, anchor.f, anchor.seen)
+    moved = anchor._replace(
+        theta=task.theta, x=x, y=y, f=point.f, seen=jnp.maximum(anchor.seen, jnp.abs(x)), kinks=point.kinks
     )
-    return Anchor(theta, x, y, f, seen, anchor.solved | is_solved, result.insight, is_regular)
+    return select(is_solved, moved, anchor)._replace(
+        solved=anchor.solved | is_solved, insight=result.insight, is_regular=is_regular
+    )

@@ -103,6 +103,8 @@ def take_diagonal(
 ) -> tuple[Survey, Array]:
     """The matrix-free path's scales, and the number of products that they took."""
     assert product is not None
+    if family.is_smoothed:
+        last = last._replace(hessian=jnp.zeros_like(last.hessian))
     rounds = jnp.where(jnp.any(last.hessian > 0), 1, _FIRST_ROUNDS).astype(jnp.int32)
     diagonal = lax.fori_loop(
         jnp.int32(0),

@@ -50,13 +50,14 @@ def choose_sweep(job: Job) -> type[EachRow]:
         return EachRow
     if direct.applies(job.problem, job.settings):
         return direct.AllAtOnce
-    return Patches if len(job.problem.names) > 2 and not job.settings.matrix_free else Skeleton
+    can_lend = not (job.settings.matrix_free or job.problem.kinks)
+    return Patches if len(job.problem.names) > 2 and can_lend else Skeleton
 
 
 def stages(job: Job, rows: int) -> dict[str, Stage]:
     """The rescue comes last, and is due only when the plain path hands back a row."""
     sweep = choose_sweep(job)
-    return sweep.stages(rows) | {"rescue": sweep.visits(rescue)}
+    return sweep.stages(job.problem, rows) | {"rescue": sweep.visits(rescue)}
 
 
 def order_of(job: Job, weights: Any) -> Any:

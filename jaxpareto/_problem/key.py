@@ -64,6 +64,9 @@ def is_lifted(atom: Any, user: core.JaxprEqn | None) -> bool:
     if user and user.primitive.name == "pow" and atom is user.invars[1] and kind == "f":
         exponent = float(atom.val)  # XLA multiplies, or takes a root, where it can.
         return not (exponent.is_integer() or abs(exponent) == 0.5)
+    if user and atom.val == 0 and kind == "f":  # These zeros tell a kink from a smooth function.
+        name = user.primitive.name
+        return not (name in ("max", "min") or name == "add" and atom is user.invars[0])
     if kind == "i":  # These two make floats of their integers only inside.
         return user is not None and user.params.get("name") in ("_where", "clip")
     return kind == "f" and math.isfinite(atom.val)
@@ -72,7 +75,7 @@ def is_lifted(atom: Any, user: core.JaxprEqn | None) -> bool:
 def lifted_bodies(eqn: core.JaxprEqn) -> list[Any]:
     """The inner jaxprs that values are lifted from. JAX's own functions stay whole."""
     match eqn.primitive.name, eqn.params:
-        case "jit", {"jaxpr": body} if not _is_from_jax(body.jaxpr.debug_info):
+        case "jit", {"jaxpr": body} if not is_from_jax(body.jaxpr.debug_info):
             return [body]
         case ("scan", {"jaxpr": body}) | ("remat2", {"jaxpr": body, "differentiated": False}):
             return [body]
@@ -95,7 +98,7 @@ def _summarise(closed: Any, lift: bool) -> Summary:
         if lift and is_lifted(atom, user):
             values.append(atom)
             return atom.aval
-        return atom.aval, _describe(np.asarray(atom.val), rules)
+        return atom.aval, describe(np.asarray(atom.val), rules)
 
     lines = [tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
     for eqn in jaxpr.eqns:
@@ -109,11 +112,11 @@ def _summarise(closed: Any, lift: bool) -> Summary:
         elif parameters.keys() >= _EQUINOX_PRIMITIVE or parameters.keys() >= _EQUINOX_BATCHED:
             rules.append(_Identity(parameters))
             parameters = _implementation(eqn)
-        settings = _describe(list(parameters.values()), rules, bool(bodies))
+        settings = describe(list(parameters.values()), rules, bool(bodies))
         lines.append((eqn.primitive, eqn.ctx, tuple(parameters), settings, atoms))
     # A tracer cannot be compiled in: whoever holds this jaxpr passes its value separately.
     fixed = [] if lift else [None if is_traced(const) else const for const in consts]
-    key = *lines, tuple(map(name, jaxpr.outvars)), _describe(fixed, rules)
+    key = *lines, tuple(map(name, jaxpr.outvars)), describe(fixed, rules)
     return Summary(_Hashed(key), values, rules)
 
 
@@ -126,23 +129,23 @@ def _implementation(eqn: core.JaxprEqn) -> dict[str, Any]:
         return eqn.params
 
 
-def _is_from_jax(debug_info: Any) -> bool:
+def is_from_jax(debug_info: Any) -> bool:
     return f" at {_JAX_FOLDER}" in (debug_info.func_src_info or "")
 
 
 def _fixed_rule(rule: Any, body: Any) -> str | None:
     """Where the rule is written, if it is one that cannot change."""
     function = body.jaxpr.debug_info
-    fixed = _is_from_jax(function) and function.func_name in _FIXED_RULES
+    fixed = is_from_jax(function) and function.func_name in _FIXED_RULES
     # A user's rule around one of these functions takes its name, but holds the original inside.
     wraps = fixed and primitives(body.jaxpr) & _RULES.keys()
-    return function.func_src_info if fixed and _is_from_jax(rule.debug_info) and not wraps else None
+    return function.func_src_info if fixed and is_from_jax(rule.debug_info) and not wraps else None
 
 
-def _describe(value: Any, rules: list[Hashable], lift: bool = False) -> Any:
+def describe(value: Any, rules: list[Hashable], lift: bool = False) -> Any:
     """A hashable account of an equation's parameter. Custom rules go to `rules`."""
     if isinstance(value, tuple | list):
-        return tuple(_describe(item, rules, lift) for item in value)
+        return tuple(describe(item, rules, lift) for item in value)
     if isinstance(value, core.ClosedJaxpr | core.Jaxpr):
         summary = summarise(value, lift)
         rules += summary.rules
@@ -150,7 +153,7 @@ def _describe(value: Any, rules: list[Hashable], lift: bool = False) -> Any:
     if isinstance(value, jax.Array) and (is_traced(value) or value.size > _LARGE):
         return _Identity(value)
     if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return value.dtype, _describe(np.asarray(jax.random.key_data(value)), rules)
+        return value.dtype, describe(np.asarray(jax.random.key_data(value)), rules)
     if hasattr(value, "__array__") and not isinstance(value, type):
         array = np.asarray(value)
         return array.dtype, array.shape, hashlib.blake2b(array.tobytes()).digest()

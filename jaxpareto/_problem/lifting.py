@@ -95,22 +95,30 @@ def _apply(eqn: core.JaxprEqn, operands: list[Array], *bodies: Callable[..., Any
                 operands[j:],
             )
         case "scan":
-            return _scan(eqn, operands, bodies[0])
+            return scan_like(eqn, operands, lambda inputs, _: (bodies[0](*inputs), None))[0]
     results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(given))
     return results if eqn.primitive.multiple_results else [results]
 
 
-def _scan(eqn: Any, operands: list[Array], body: Callable[..., Any]) -> list[Array]:
+def scan_counts(eqn: Any) -> tuple[int, int]:
+    """Where a scan's carried operands begin and end."""
+
     def unstacked(outer: list[Any], inner: list[Any]) -> int:
         return sum(a.aval.shape == b.shape for a, b in zip(outer, inner, strict=True))
 
-    def step(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
-        results = body(*operands[: end - carried], *carry, *rows)
-        return results[:carried], results[carried:]
-
     # JAX's versions record the counts differently, but the shapes tell them.
-    carried = unstacked(eqn.outvars, eqn.params["jaxpr"].out_avals)
     end = unstacked(eqn.invars, eqn.params["jaxpr"].in_avals)
+    return end - unstacked(eqn.outvars, eqn.params["jaxpr"].out_avals), end
+
+
+def scan_like(eqn: Any, operands: list[Array], body: Callable[..., Any], extra: Any = None) -> Any:
+    """Its results, and the stacked extras. `body(inputs, row of extra)` gives results and extras."""
+    first, end = scan_counts(eqn)
+
+    def step(carry: list[Array], rows: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
+        results, more = body([*operands[:first], *carry, *rows[0]], rows[1])
+        return results[: end - first], (results[end - first :], more)
+
     options = {name: eqn.params[name] for name in ("length", "reverse", "unroll")}
-    carry, stacked = lax.scan(step, operands[end - carried : end], operands[end:], **options)
-    return [*carry, *stacked]
+    carry, (stacked, more) = lax.scan(step, operands[first:end], (operands[end:], extra), **options)
+    return [*carry, *stacked], more

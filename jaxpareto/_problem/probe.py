@@ -15,10 +15,16 @@ from jaxpareto._problem.derivatives import Mode, linearize
 from jaxpareto._problem.structure import primitives
 
 Function = Callable[..., list[Array]]
+Guard = Callable[[Function], Function]
 
 
-def probe(jaxpr: core.Jaxpr) -> tuple[Function, Mode, list[Any]]:
-    """The function to call, how to take its second derivatives, and traces that show its rules."""
+def unguarded(function: Function) -> Function:
+    return function
+
+
+def probe(jaxpr: core.Jaxpr) -> tuple[Guard, Mode, list[Any]]:
+    """What lets `vmap` take it, how to take second derivatives, and traces that show its rules."""
+    guard: Guard = unguarded
     function: Function = partial(jax.core.eval_jaxpr, jaxpr, [])
     inputs: list[Any] = [var.aval for var in jaxpr.invars]
     *constants, x = inputs
@@ -47,13 +53,13 @@ def probe(jaxpr: core.Jaxpr) -> tuple[Function, Mode, list[Any]]:
         ) from error
     calls_out = "pure_callback" in primitives(first.jaxpr)
     if calls_out and not _attempt(jax.vmap(gradient, (None, 0)), constants, rows):
-        function = _one_row_at_a_time(function)
+        guard, function = _one_row_at_a_time, _one_row_at_a_time(function)
     modes = [Mode.FORWARD_OVER_REVERSE, Mode.REVERSE_TWICE]
     # Where a `custom_vjp` allows both, only the second can be transposed for `grad` of a front.
     for mode in reversed(modes) if "custom_vjp_call" in primitives(jaxpr) else modes:
         if second := _attempt(partial(bend, mode), constants, rows):
-            return function, mode, [first, second]
-    return function, Mode.DIFFERENCES, [first]
+            return guard, mode, [first, second]
+    return guard, Mode.DIFFERENCES, [first]
 
 
 def _attempt(function: Callable[..., Any], *args: Any) -> Any:

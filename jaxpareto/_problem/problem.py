@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax import Array, lax
 from jaxpareto._problem.args import forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
+from jaxpareto._problem.kinks.kinks import Kinks
 from jaxpareto._problem.layout import Layout, flatten_start, working_dtype
 from jaxpareto._problem.program import Program, program_of
 from jaxpareto._problem.structure import Degrees
@@ -19,6 +20,14 @@ from jaxpareto._problem.structure import Degrees
 # Below this many entries, a matrix's index arithmetic costs less than a kernel of its own.
 _LARGE = 10_000
 _STATIC = {"static": True}
+
+
+class Bands(NamedTuple):
+    """For each entry of each kink: its slope, and the width over which it is rounded off."""
+
+    slopes: Array
+    widths: Array
+    softness: Array  # About the widths' share of how much the kinks' arguments vary.
 
 
 @jax.tree_util.register_dataclass
@@ -32,6 +41,17 @@ class Problem:
     names: tuple[str, ...] = field(metadata=_STATIC)
     equalities: int = field(metadata=_STATIC)
     inequalities: int = field(metadata=_STATIC)
+    treats_kinks: bool = field(default=True, metadata=_STATIC)
+    bands: Bands | None = None  # With these it is smooth, as they round off each kink.
+
+    @property
+    def kinks(self) -> Kinks | None:
+        """Those that are still to be dealt with."""
+        return self.program.kinks if self.treats_kinks and self.bands is None else None
+
+    @property
+    def slope_count(self) -> int:
+        return self.kinks.size if self.kinks else 0
 
     @property
     def constraint_count(self) -> int:
@@ -43,7 +63,15 @@ class Problem:
 
     @property
     def degrees(self) -> Degrees:
-        degrees, count = self.program.degrees, len(self.names)
+        return self._by_kind(self.program.degrees)
+
+    @property
+    def local_degrees(self) -> Degrees:
+        """Around a point, with the kinks that it lies on held."""
+        return self.degrees if self.bands is None else self._by_kind(self.program.degrees_between_kinks)
+
+    def _by_kind(self, degrees: list[float]) -> Degrees:
+        count = len(self.names)
         return Degrees(tuple(degrees[:count]), max(degrees[count:], default=0))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
@@ -53,8 +81,15 @@ class Problem:
 
     def separately(self, x: Array) -> tuple[list[Array], Array]:
         """The same with each objective apart, so that one can be differentiated alone."""
-        outputs, count = self.program(*self.constants, x), len(self.names)
-        return outputs[:count], jnp.concatenate(outputs[count:] or [jnp.zeros(0, x.dtype)])
+        if self.bands is None:
+            return self.split(self.program(*self.constants, x))
+        assert self.program.kinks is not None
+        slopes, widths, _ = self.bands
+        return self.split(self.program.kinks.smoothed([*self.constants, x], slopes, widths)[0])
+
+    def split(self, outputs: list[Array]) -> tuple[list[Array], Array]:
+        count = len(self.names)
+        return outputs[:count], jnp.concatenate(outputs[count:] or [jnp.zeros(0, outputs[0].dtype)])
 
 
 def build_problem(

@@ -19,7 +19,10 @@ from jaxpareto._problem.derivatives import Mode
 from jaxpareto._problem.key import summarise
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.lifting import lift, pack
-from jaxpareto._problem.probe import probe
+from jaxpareto._problem.probe import Function, probe, unguarded
+from jaxpareto._problem.graph import Graph, may_have_kinks
+from jaxpareto._problem.kinks.find import find_sites
+from jaxpareto._problem.kinks.kinks import Kinks
 
 # Enough for the problems that one alternates between. A rule's closure may hold large arrays.
 _RECENT = 8
@@ -28,14 +31,13 @@ _RECENT = 8
 class Program:
     """A function of arrays, hashable by its structure. For a problem, x comes last."""
 
-    def __init__(self, jaxpr: core.Jaxpr, key: Hashable, needs_probe: bool) -> None:
-        self.jaxpr = jaxpr
+    def __init__(self, jaxpr: core.Jaxpr, key: Hashable, differentiable: bool, unusual: bool) -> None:
+        self.jaxpr, self._is_differentiable = jaxpr, differentiable
         self.stray_index = structure.stray_index(jaxpr)
-        self._function: Callable[..., list[Array]] = partial(jax.core.eval_jaxpr, jaxpr, [])
-        self.mode = Mode.FORWARD_OVER_REVERSE
+        self.mode, self._guard = Mode.FORWARD_OVER_REVERSE, unguarded
         derivatives: list[Any] = []
-        if needs_probe:
-            self._function, self.mode, derivatives = probe(jaxpr)
+        if differentiable and unusual:
+            self._guard, self.mode, derivatives = probe(jaxpr)
         self.rule_holds_tracer = is_traced([summarise(d, lift=True).values for d in derivatives])
         rules = tuple(summarise(derivative, lift=False).key for derivative in derivatives)
         self._key = key, self.mode, object() if self.rule_holds_tracer else rules
@@ -44,12 +46,38 @@ class Program:
         return self._function(*arrays)
 
     @cached_property
+    def _function(self) -> Function:
+        if self._rewritten is None:
+            return self._guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))
+        return self._guard(self._rewritten.as_written)
+
+    @property
+    def kinks(self) -> Kinks | None:
+        return self._rewritten if self._rewritten and self._rewritten.size else None
+
+    @cached_property
+    def _rewritten(self) -> Kinks | None:
+        if not (self._is_differentiable and may_have_kinks(self.jaxpr)):
+            return None
+        graph = Graph(self.jaxpr, self._is_x)
+        sites, rewrites = find_sites(graph)
+        return Kinks(graph, sites, rewrites, self._guard) if sites or rewrites else None
+
+    @property
+    def _is_x(self) -> list[bool]:
+        return [False] * (len(self.jaxpr.invars) - 1) + [True]
+
+    @cached_property
     def footprint(self) -> int:
         return structure.footprint(self.jaxpr)
 
     @cached_property
     def degrees(self) -> list[float]:
-        return structure.output_degrees(self.jaxpr, [0] * (len(self.jaxpr.invars) - 1) + [1])
+        return structure.output_degrees(self.jaxpr, self._is_x)
+
+    @cached_property
+    def degrees_between_kinks(self) -> list[float]:
+        return structure.output_degrees(self.jaxpr, self._is_x, piecewise=True)
 
     def __hash__(self) -> int:
         return hash(self._key)
@@ -68,7 +96,7 @@ def program_of(traced: Any, *, differentiable: bool) -> tuple[Program, list[Arra
         unusual = bool(
             summary.rules or structure.primitives(traced.jaxpr) & {"while", "pure_callback"}
         )
-        shelf.append(Program(lift(traced, constants, slots), key, differentiable and unusual))
+        shelf.append(Program(lift(traced, constants, slots), key, differentiable, unusual))
     return shelf[0], constants
 
 

@@ -14,6 +14,7 @@ _LINEAR = {
     *("slice", "dynamic_slice", "gather", "dynamic_update_slice", "scatter", "scatter-add"),
     *("concatenate", "stack", "split", "unstack", "optimization_barrier"),
 }
+_LINEAR_BETWEEN_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"}
 
 
 class Degrees(NamedTuple):
@@ -33,7 +34,8 @@ def primitives(jaxpr: core.Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in equations(jaxpr)}
 
 
-def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float]) -> list[float]:
+def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float], piecewise: bool = False) -> list[float]:
+    """With `piecewise`, the degrees between kinks."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
     def read(atoms: Any) -> list[float]:
@@ -41,9 +43,12 @@ def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float]) -> list[float]:
 
     for eqn in jaxpr.eqns:
         operands = read(eqn.invars)
-        if any(operands) and eqn.primitive.name in ("jit", "remat2"):
+        name = eqn.primitive.name
+        if piecewise and name in _LINEAR_BETWEEN_KINKS:
+            known.update(dict.fromkeys(eqn.outvars, max(operands)))
+        elif any(operands) and (name in ("jit", "remat2") or piecewise and name == "custom_jvp_call"):
             (body,) = core.jaxprs_in_params(eqn.params)
-            known.update(zip(eqn.outvars, output_degrees(body, operands), strict=True))
+            known.update(zip(eqn.outvars, output_degrees(body, operands, piecewise), strict=True))
         elif any(operands) and eqn.outvars:
             known.update(dict.fromkeys(eqn.outvars, _degree(eqn, operands)))
     return read(jaxpr.outvars)

@@ -51,7 +51,7 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
         return lax.cond(
             trial.passed,
             lambda: _go_on(family, settings, task, now, tactics, point, product),
-            lambda: _back_off(task, now, tactics, point, trial),
+            lambda: _back_off(family, task, now, tactics, point, trial),
         )
 
     is_curved = family.problem.degrees.constraints > 1
@@ -76,13 +76,14 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
     return now._replace(status=status, is_usable=now.is_usable & ~is_soft)
 
 
-def _back_off(task: Task, now: Iterate, tactics: _Tactics, point: Point, trial: Trial) -> _State:
+def _back_off(family: Family, task: Task, now: Iterate, tactics: _Tactics, point: Point, trial: Trial) -> _State:
+    shorter = newton.back_off(family, task, now, point, trial)
     if tactics.bend is not None:
         repair, helps = bend.onto_constraints(now, point)
         helps &= task.is_hard & trial.is_finite & (largest(tactics.bend) == 0) & ~tactics.is_probing
         tactics = tactics._replace(bend=jnp.where(helps, repair, tactics.bend))
-        trial = trial._replace(next_share=jnp.where(helps, 1, trial.next_share))
-    return newton.back_off(now, trial), tactics
+        shorter = shorter._replace(ray=shorter.ray._replace(share=jnp.where(helps, 1, shorter.ray.share)))
+    return shorter, tactics
 
 
 def _go_on(

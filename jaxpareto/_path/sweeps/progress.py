@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._linalg.vectors import largest
-from jaxpareto._path.family import Family, Point
+from jaxpareto._path.family import Family, Point, multipliers
 from jaxpareto._path.newton import Anchor, Iterate, first_anchor
 from jaxpareto._path.settings import Settings, Work
 from jaxpareto._result.status import Status
@@ -68,7 +68,7 @@ class Stage(NamedTuple):
 
 
 def no_progress(family: Family, settings: Settings, route: Route, start: Any, xp: Any) -> Progress:
-    (p, m), n, k = route.thetas.shape, len(start), family.constraint_count
+    (p, m), n, k = route.thetas.shape, len(start), family.multiplier_count
     x, y, f, gradient = (
         xp.zeros((p, width), start.dtype) for width in (n, k, m, n * (family.bounds is not None))
     )
@@ -98,7 +98,7 @@ def with_rows(table: Any, row: Any, new: Any) -> Any:
 
 def point_row(family: Family, point: Point, status: Array) -> Solutions:
     gradient = point.gradient if family.bounds is not None else point.gradient[:0]
-    return Solutions(point.x, point.y, point.f, family.residual(point), status, gradient)
+    return Solutions(point.x, multipliers(point.y, point.kinks), point.f, family.residual(point), status, gradient)
 
 
 def checked_row(family: Family, point: Point, excess: Array) -> Solutions:

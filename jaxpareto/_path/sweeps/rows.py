@@ -9,6 +9,7 @@ from jaxpareto._path import algorithm_1
 from jaxpareto._path.algorithm_1 import Corrector
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import Iterate, Task, move_anchor
+from jaxpareto._path.kinks.rounds import through_kinks
 from jaxpareto._path.settings import Settings
 from jaxpareto._path.sweeps.progress import (
     PENDING,
@@ -20,7 +21,8 @@ from jaxpareto._path.sweeps.progress import (
     no_progress,
     rows_at,
     with_rows,
-)  # fmt: skip
+)
+from jaxpareto._problem.problem import Problem
 
 _VISITS = 4  # In one scan. Those that find no row due still cost a little.
 
@@ -38,7 +40,7 @@ class EachRow:
     begin = staticmethod(no_progress)
 
     @classmethod
-    def stages(cls, rows: int) -> dict[str, Stage]:
+    def stages(cls, problem: Problem, rows: int) -> dict[str, Stage]:
         return {"follow": cls.visits()}
 
     @classmethod
@@ -48,7 +50,7 @@ class EachRow:
         ) -> Progress:
             guide, correct = (
                 cls(family, settings, route, limit, bool(rescue)),
-                rescue or algorithm_1.correct,
+                through_kinks(rescue or algorithm_1.correct),
             )
             return lax.while_loop(
                 guide.is_due,

@@ -21,6 +21,7 @@ from jaxpareto._path.sweeps.polynomial import History, extrapolate, no_history, 
 from jaxpareto._path.sweeps.progress import PENDING, Progress, Route, Stage, next_pending, rows_at
 from jaxpareto._path.sweeps.rows import EachRow
 from jaxpareto._path.sweeps.stride import CLOSEST, SHORTEST, WORST_MISS, next_stride, row_ahead
+from jaxpareto._problem.problem import Problem
 from jaxpareto._result.status import Status
 
 FEW_ROWS = 64  # With no more than this, nearly every row would be a node anyway.
@@ -53,6 +54,11 @@ class _Notes(NamedTuple):
         )
 
 
+def _steps_over(problem: Problem, rows: int) -> bool:
+    """A row on kinks has no gradient of its own to check."""
+    return rows > FEW_ROWS and not problem.kinks
+
+
 def _has_gaps(route: Route, state: Progress) -> Any:
     return (state.notes.newest.total > 0) & ((state.row >= route.length) | state.notes.is_full())
 
@@ -81,15 +87,15 @@ def _fill_gaps(
 
 class Skeleton(EachRow):
     @classmethod
-    def stages(cls, rows: int) -> dict[str, Stage]:
-        fills = {"fill": Stage(_has_gaps, _fill_gaps)} if rows > FEW_ROWS else {}
-        return super().stages(rows) | fills
+    def stages(cls, problem: Problem, rows: int) -> dict[str, Stage]:
+        fills = {"fill": Stage(_has_gaps, _fill_gaps)} if _steps_over(problem, rows) else {}
+        return super().stages(problem, rows) | fills
 
     @staticmethod
     def begin(family: Family, settings: Settings, route: Route, start: Any, xp: Any) -> Progress:
         state = progress.no_progress(family, settings, route, start, xp)
-        nodes = no_nodes(state.solutions, xp) if len(route.thetas) > FEW_ROWS else None
-        history = no_history(len(start) + family.constraint_count, start.dtype, xp)
+        nodes = no_nodes(state.solutions, xp) if _steps_over(family.problem, len(route.thetas)) else None
+        history = no_history(len(start) + family.multiplier_count, start.dtype, xp)
         return state._replace(notes=_Notes(history, np.zeros((), start.dtype), nodes))
 
     @staticmethod
@@ -113,7 +119,7 @@ class Skeleton(EachRow):
             x, y, f = select(leapt, (before.x, before.y, before.f), (anchor.x, anchor.y, anchor.f))
             anchor = anchor._replace(x=x, y=y, f=f)
         change, _ = extrapolate(notes.history, anchor.insight.model.metric, position)
-        guess = jnp.concatenate([anchor.x, anchor.y]) + change
+        guess = anchor.values + change
         task = Task(anchor, theta, guess, state.work, state.is_hard)
         if not is_keeping:
             return task
@@ -138,7 +144,7 @@ class Skeleton(EachRow):
         kept = self.is_final(task, result) & ~goes_back
         state = self.keep(state, task, result, kept)
 
-        value = jnp.concatenate([state.anchor.x, state.anchor.y])
+        value = state.anchor.values
         length = jnp.where(smooth, history.length + 1, result.converged.astype(jnp.int32))
         history = select(kept, remember(history, position, value, length), history)
         nodes, total = notes.nodes, notes.newest.total
@@ -219,4 +225,6 @@ def _same_face(family: Family, anchor: Anchor, result: Iterate) -> Any:
     point = result.point
     changes = [((point.y > 0) != (anchor.y > 0))[family.problem.equalities :]]
     changes += [(point.x == bound) != (anchor.x == bound) for bound in family.bounds or ()]
-    return ~largest(jnp.concatenate(changes)) if family.is_constrained else np.True_
+    if point.kinks and anchor.kinks:  # Off its kink, a slope is a whole number.
+        changes.append(jnp.trunc(point.kinks.slopes) != jnp.trunc(anchor.kinks.slopes))
+    return ~largest(jnp.concatenate(changes)) if family.is_constrained or point.kinks else np.True_

@@ -14,6 +14,8 @@ from jaxpareto._linalg.vectors import totals
 from jaxpareto._path import algorithm_1
 from jaxpareto._path.accuracy import MARGIN, variable_tolerance
 from jaxpareto._path.algorithm_1 import Corrector
+from jaxpareto._path.family import multipliers
+from jaxpareto._path.kinks.rounds import through_kinks
 from jaxpareto._path.model import ROUNDING, typical_size
 from jaxpareto._path.newton import Task, first_anchor
 from jaxpareto._path.settings import Work
@@ -95,14 +97,15 @@ class Solver:
         count, weights, most = len(weights), normalised(weights), int(self.job.settings.max_steps)
         target = np.zeros_like(weights) if target is None else target
         sharpest = _BLURRED_WEIGHTS / (self.eps * np.max(1 + np.abs(target) / self.scale, axis=1))
+        k = self.problem.constraint_count
         if y is None:
-            y = np.zeros((count, self.problem.constraint_count)) if near is None else near.y
+            y = np.zeros((count, k + self.problem.slope_count)) if near is None else near.y
         x = np.broadcast_to(x, (count, len(self.seen)))
         return Aim(
             weights,
             np.broadcast_to(target, weights.shape),
             np.broadcast_to(np.minimum(sharpness, sharpest), count),
-            np.hstack([x, y * np.sum(weights / self.scale, axis=1, keepdims=True)]),
+            np.hstack([x, y[:, :k] * np.sum(weights / self.scale, axis=1, keepdims=True), y[:, k:]]),
             x if near is None else near.x,
             np.full(count, near is not None),
             np.full(count, most if budget is None else min(budget, most), np.int32),
@@ -153,7 +156,7 @@ def _solve_aims(
         anchor = first_anchor(family, settings, aim.origin, aim.weights, jnp)
         size = jnp.maximum(jnp.abs(family.project(aim.guess[: len(seen)])), seen)
         anchor = anchor._replace(seen=size, solved=aim.is_solved)
-        result = correct(
+        result = through_kinks(correct)(
             family,
             settings,
             Task(anchor, aim.weights, aim.guess, work, np.bool_(correct is rescue)),
@@ -167,13 +170,13 @@ def _solve_aims(
         )
         scaled = {
             "swing": swing,
-            "blur": blur,
+            "blur": blur + result.ray.noise if point.kinks else blur,
             "weights": point.weights,
-            "y": row.y,
+            "y": point.y,
             "gradient": row.gradient,
         }
         found = row._asdict() | {name: family.in_user_units(point, a) for name, a in scaled.items()}
-        found["usable"] = result.is_usable
+        found |= {"usable": result.is_usable, "y": multipliers(found["y"], point.kinks)}
         line = jnp.hstack([found[name].astype(table.dtype) for name in columns])
         return table.at[index].set(line), result.work
 

@@ -1,0 +1,120 @@
+"""How wide each round's bands are, and when to give up.
+
+Narrow bands make the slopes converge in a round or two. Wide ones let Newton's method pass many
+kinks in a step, and keep its matrix well conditioned.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpareto._path.newton import RUNNING, Anchor, Iterate, Task
+from jaxpareto._path.settings import Settings
+from jaxpareto._result.status import Status
+
+SOFTEST = 0.1  # As a share of how much z varies. Wider bands would blur the problem away.
+_UNTRIED = 1e-3  # For a start from a solved point, when nothing tells how far the solution is.
+_EASY, _HARD = 3, 8  # A round of no more steps, or of more.
+_BRISK, _STEADY = 100, 10  # Bands narrow by these factors after an easy round, and after others.
+_FIRST_PATIENCE = 10  # Steps after which wider bands are the better buy. It doubles each time.
+_SLOW = 0.25  # A gap that keeps this share of its size needs a narrower band than the others.
+_MOST_ROUNDS = 60  # Slopes that have not settled by then are cycling.
+
+
+def usual(dtype: Any) -> float:
+    """The softness that rounds settle at: a band of some hundred times the accuracy of x."""
+    return 1e-6 if jnp.finfo(dtype).bits == 64 else 3e-3
+
+
+def _least(dtype: Any) -> float:
+    """In a narrower band, rounding would drown the curvature along the kink."""
+    return float(jnp.finfo(dtype).eps) ** (2 / 3)
+
+
+class Schedule(NamedTuple):
+    softness: Array  # Zero for the last resort: the functions as written, with no bands at all.
+    floor: Array  # Below this, the rounds were beyond the precision.
+    tightening: Array  # For each entry, the share of the softness that it gets.
+    gaps: Array  # Those of the round before, in tolerances.
+    start: Array  # The softness that would have suited the first round.
+    patience: Array
+    rounds: Array
+    steps: Array
+
+    @property
+    def softnesses(self) -> Array:
+        least = jnp.minimum(_least(self.gaps.dtype), self.softness)
+        return jnp.maximum(self.softness * self.tightening, least)
+
+
+def begin(anchor: Anchor) -> Schedule:
+    assert anchor.kinks is not None
+    ones, known, none = jnp.ones_like(anchor.kinks.slopes), anchor.kinks.softness, jnp.int32(0)
+    floor = jnp.asarray(usual(ones.dtype), ones.dtype)
+    start = jnp.where(known > 0, known, jnp.maximum(_UNTRIED, floor))
+    start = jnp.where(anchor.solved, start, SOFTEST)
+    return Schedule(start, floor, ones, jnp.inf * ones, start, none + _FIRST_PATIENCE, none, none)
+
+
+def next_start(schedule: Schedule) -> Array:
+    return jnp.clip(schedule.start, schedule.floor, SOFTEST)
+
+
+def budget(schedule: Schedule, settings: Settings) -> Array:
+    """Of steps for the next round. Half of what is left is kept for the last resort."""
+    left = jnp.maximum(settings.max_steps - schedule.steps, 0)
+    steps = jnp.where(schedule.softness >= SOFTEST, left - left // 3, jnp.minimum(schedule.patience, left))
+    return jnp.where(schedule.softness == 0, left, steps).astype(jnp.int32)
+
+
+def is_solved(result: Iterate) -> Array:
+    """Whether a round reached its minimiser, even if it could not certify that."""
+    is_settled = result.is_usable | result.trend.settled & ~result.insight.step.face.indefinite
+    return is_settled & (result.status != Status.UNBOUNDED.value)
+
+
+def advance(
+    last: Schedule, settings: Settings, task: Task, result: Iterate, is_closed: Array,
+    meets_tol: Any, gaps: Array,
+) -> tuple[Schedule, Array]:  # fmt: skip
+    """After a round: the next one's schedule, and the point's status if there is to be none."""
+    is_first, solved, softness = last.rounds == 0, is_solved(result), last.softness
+    steps = last.steps + jnp.maximum(result.steps, 0)
+    is_done = is_closed & result.converged & meets_tol
+    is_widest, is_bare = softness >= SOFTEST, softness == 0
+    wider = jnp.minimum(_BRISK * softness, SOFTEST)
+
+    # Once the slopes are right any width will do, so a point in doubt is judged on wider bands.
+    is_doubted = is_closed & ~is_done
+    floor = jnp.where(is_doubted, wider, last.floor)
+    narrower = softness / jnp.where(result.steps <= _HARD, _BRISK, _STEADY).astype(softness.dtype)
+    narrower = jnp.where(is_bare, 0, jnp.maximum(narrower, floor))
+    is_slow = (gaps > _SLOW * last.gaps) & (gaps > 1) & (softness <= floor)
+    tightening = jnp.where(is_slow, last.tightening / _STEADY, last.tightening)
+    tightening = jnp.where(solved & ~is_doubted, tightening, 1)
+
+    start = last.start * jnp.where(solved & (result.steps <= _HARD), 1, _STEADY).astype(softness.dtype)
+    start = jnp.where(solved & (result.steps <= _EASY), start / _STEADY, start)
+    schedule = Schedule(
+        jnp.where(solved, narrower, jnp.where(is_widest, 0, wider)), floor, tightening,
+        jnp.where(solved, gaps, jnp.inf), jnp.where(last.rounds == 1, start, last.start),
+        jnp.where(solved, last.patience, 2 * last.patience), last.rounds + 1, steps,
+    )  # fmt: skip
+
+    is_spent = (steps >= settings.max_steps) & ~solved | (last.rounds >= _MOST_ROUNDS)
+    is_spent |= settings.max_steps == 0
+    is_endless = result.status == Status.UNBOUNDED.value
+    failure = jnp.where(result.converged, Status.IMPRECISE.value, result.status)
+    reasons = [
+        (is_first, RUNNING),
+        (is_done, Status.CONVERGED.value),
+        (is_doubted & (is_widest | is_bare), failure),
+        (~solved & (is_bare | is_endless | is_widest & ~task.is_hard), result.status),
+        (is_spent, jnp.where(solved, Status.MAX_STEPS.value, result.status)),
+    ]
+    status = jnp.int32(RUNNING)
+    for holds, code in reversed(reasons):
+        status = jnp.where(holds, code, status)
+    first = last._replace(rounds=last.rounds + 1)
+    return Schedule._make(jnp.where(is_first, a, b) for a, b in zip(first, schedule, strict=True)), status

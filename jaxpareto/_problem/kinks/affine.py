@@ -1,0 +1,66 @@
+"""Stretches of a graph that are affine in x, entry by entry."""
+
+from collections.abc import Callable, KeysView
+from typing import Any
+
+import jax.numpy as jnp
+
+from jaxpareto._problem.graph import Node, Read, Value
+
+# They move entries about, and compute nothing.
+MOVES = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "copy", "tile"}
+_GATHERS = {"gather", "dynamic_slice", "concatenate", "stack", "split", "unstack", "pad"}
+
+
+def is_affine(node: Node | None) -> bool:
+    """In each entry of the operands that depend on x."""
+    if node is None:
+        return False
+    depends = [value.depends for value in node.inputs]
+    match node.name:
+        case "add" | "sub" | "neg" | "optimization_barrier":
+            return len(node.outputs) == 1
+        case "convert_element_type":
+            return jnp.issubdtype(node.out.aval.dtype, jnp.floating)
+        case "mul":
+            return not all(depends)
+        case "div":
+            return not depends[1]
+    return False
+
+
+def roots(values: Any, passes: Callable[[Node], bool]) -> KeysView[Value]:
+    """What `values` are made of, back through the nodes that `passes` lets by. An ordered set."""
+    found: dict[Value, None] = {}
+    seen, waiting = set(), [value for value in values if value.depends]
+    while waiting:
+        if (value := waiting.pop()) in seen:
+            continue
+        seen.add(value)
+        if value.node is None or not passes(value.node):
+            found[value] = None
+        else:  # A `where` is affine on each side of its condition.
+            inputs = value.node.inputs[value.source == "select_n" :]
+            waiting += [each for each in inputs if each.depends]
+    return found.keys()
+
+
+def reading(given: dict[Value, Any], read: Read, passes: Callable[[Node], bool]) -> Read:
+    """`read`, as if the `given` values had been others."""
+    found = dict(given)
+
+    def reread(value: Value) -> Any:
+        node = value.node
+        if value not in found and node and value.depends and passes(node):
+            found.update(zip(node.outputs, node.apply(*map(reread, node.inputs)), strict=True))
+        return found[value] if value in found else read(value)
+
+    return reread
+
+
+def is_entrywise(node: Node) -> bool:
+    """Whether each entry of the result is affine in one entry of one operand."""
+    if is_affine(node):
+        return len(roots(node.inputs, is_affine)) == 1
+    has_fixed_indices = all(value.varies or not value.depends for value in node.inputs)
+    return node.name in MOVES or node.name in _GATHERS and has_fixed_indices

@@ -1,0 +1,139 @@
+"""Each kink is max(u·z) over a convex set of slopes u. Here are the sets, and the envelope.
+
+Arrays hold a kink's entries down their second last axis, and one kink in each column.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_MOST_ROUNDS = 100  # Halving crosses the range of any float in fewer.
+_NEWTON_ROUNDS = 6  # After these, every other round halves, as Newton's steps may creep.
+_NARROWEST = 64  # In ulps of z. A narrower band could not tell entries that tie from the others.
+
+
+def over_entries(values: Array) -> Array:
+    return values if values.shape[-2] == 1 else jnp.sum(values, axis=-2, keepdims=True)
+
+
+def _ramp(z: Array, u: Array, width: Array, least: Any = 0.0) -> Array:
+    """u + z / width. With no width, z only chooses a side."""
+    narrowest = jnp.maximum(least, np.finfo(z.dtype).tiny ** (1 / 2))
+    return u + jnp.where(width > 0, z, lax.stop_gradient(z)) / jnp.maximum(width, narrowest)
+
+
+@dataclass(frozen=True)
+class Interval:
+    """For |z| with `low` = -1, and for max(z, 0) with `low` = 0."""
+
+    low: float
+
+    def nearest(self, z: Array, u: Array, width: Array) -> Array:
+        """The slope in the set that is nearest to u + z / width."""
+        wanted = _ramp(z, u, width)
+        return jnp.where(wanted >= 1, 1, jnp.where(wanted <= self.low, self.low, wanted))
+
+    def is_inside(self, u: Array) -> Array:
+        """Whether a slope says that z is zero."""
+        return (u > self.low) & (u < 1)
+
+
+@dataclass(frozen=True)
+class Ball:
+    """For ‖z‖₂."""
+
+    def nearest(self, z: Array, u: Array, width: Array) -> Array:
+        wanted = z + width * u
+        squared = over_entries(wanted**2)
+        is_outside = squared > width**2
+        length = jnp.where(is_outside, jnp.sqrt(jnp.where(is_outside, squared, 1)), width)
+        return jnp.where(length > 0, wanted / jnp.where(length > 0, length, 1), u)
+
+    def is_inside(self, u: Array) -> Array:
+        return over_entries(u**2) < 1 - _NARROWEST * np.finfo(u.dtype).eps
+
+
+class _Level(NamedTuple):
+    level: Array
+    low: Array
+    high: Array
+    is_found: Array
+    rounds: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Simplex:
+    """For the sum of the largest entries of z: slopes in [0, 1] that add up to their count."""
+
+    counts: np.ndarray  # For each kink.
+
+    def nearest(self, z: Array, u: Array, width: Array) -> Array:
+        counts, frozen = self.counts.astype(z.dtype), lax.stop_gradient(z)
+        counts, is_real = counts.reshape(*[1] * (z.ndim - 1), -1), frozen > -farthest(z.dtype)
+        size = jnp.max(jnp.where(is_real, jnp.abs(frozen), 0), axis=-2, keepdims=True)
+        wanted = _ramp(z, u, width, _NARROWEST * np.finfo(z.dtype).eps * size)
+        above = wanted - _level(*lax.stop_gradient((wanted, u)), is_real, counts)
+        # On a known face the projection is linear, so this has the right derivatives.
+        is_free = (above > 0) & (above < 1)
+        slopes = jnp.where(is_free, above, (above >= 1).astype(z.dtype))
+        free = jnp.maximum(over_entries(is_free.astype(z.dtype)), 1)
+        return jnp.where(is_free, slopes - (over_entries(slopes) - counts) / free, slopes)
+
+
+def farthest(dtype: Any) -> float:
+    """Stands in for an infinite entry, as a slope of zero times that would be NaN."""
+    return float(np.finfo(dtype).max) ** (1 / 3)
+
+
+def _level(wanted: Array, u: Array, is_real: Array, counts: Array) -> Array:
+    """The level at which clip(wanted - level, 0, 1) adds up to `counts`. Sorting is slower."""
+    eps, high = np.finfo(u.dtype).eps, jnp.max(wanted, axis=-2, keepdims=True)
+    least = jnp.min(jnp.where(is_real, wanted, high), axis=-2, keepdims=True)
+    low, ties = jnp.where(counts == 1, high, least) - 1, jnp.maximum(u * (1 - u), 0)
+    guess = over_entries(jnp.where(ties > 0, ties * (wanted - u), 0)) / over_entries(ties)
+
+    def improve(at: _Level) -> _Level:
+        above = wanted - at.level
+        excess = over_entries(jnp.clip(above, 0, 1)) - counts
+        free = over_entries(((above > 0) & (above < 1)).astype(u.dtype))
+        low, high = jnp.where(excess > 0, at.level, at.low), jnp.where(excess > 0, at.high, at.level)
+        newton = at.level + excess / free
+        is_trusted = (at.rounds < _NEWTON_ROUNDS) | (at.rounds % 2 == 0)
+        level = jnp.where(is_trusted & (newton > low) & (newton < high), newton, (low + high) / 2)
+        noise = eps * (counts + free * (1 + jnp.abs(at.level)))
+        is_found = at.is_found | ~(jnp.abs(excess) > noise) | (level == at.level)
+        return _Level(jnp.where(is_found, at.level, level), low, high, is_found, at.rounds + 1)
+
+    guess = jnp.where((guess > low) & (guess < high), guess, jnp.where(counts == 1, low, (low + high) / 2))
+    first = _Level(guess, low - 1, high, jnp.zeros(low.shape, bool), jnp.int32(0))
+    return lax.while_loop(
+        lambda at: ~jnp.all(at.is_found) & (at.rounds < _MOST_ROUNDS), improve, first
+    ).level
+
+
+Slopes = Interval | Ball | Simplex
+
+
+def linear(z: Array, slope: Array, pair: tuple[Array, Array] | None) -> Array:
+    """slope·z. For max(a, b), z is a - b, and the smaller one must not round the larger."""
+    return over_entries(slope * z) if pair is None else slope * pair[0] + (1 - slope) * pair[1]
+
+
+@jax.custom_jvp
+def envelope(
+    z: Array, u: Array, width: Array, slope: Array, pair: tuple[Array, Array] | None
+) -> Array:
+    """Moreau's envelope of the kink, shifted by u. `slope` is the nearest to u + z / width."""
+    return linear(z, slope, pair) - width / 2 * over_entries((slope - u) ** 2)
+
+
+@envelope.defjvp
+def _differentiate(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # The slope maximises the envelope, so its own change adds nothing but rounding error.
+    (_, u, width, slope, _), (z_change, u_change, _, _, pair_change) = primals, tangents
+    change = linear(z_change, slope, pair_change) + width * over_entries((slope - u) * u_change)
+    return envelope(*primals), change
