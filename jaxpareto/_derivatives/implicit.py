@@ -13,11 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._derivatives import on_kinks
 from jaxpareto._linalg.system import Effort
 from jaxpareto._linalg.vectors import norm, select
 from jaxpareto._path import face as faces
 from jaxpareto._path import survey
 from jaxpareto._path.family import Family, Point
+from jaxpareto._path.kinks.view import smoothed
 from jaxpareto._path.model import build_model
 from jaxpareto._path.newton import first_anchor
 from jaxpareto._path.settings import Settings
@@ -26,6 +28,7 @@ from jaxpareto._problem.derivatives import linearize
 from jaxpareto._result.status import Status
 
 _MAX_REFINEMENTS, _GAIN = 30, 0.9  # Refinement stops when a round leaves more than this share.
+_FIRST_ROUNDS = 2  # The first may only trade one part of the residual for another.
 _SHIFT_GROWTH = 1e3  # Refinement undoes the shift, so a few coarse tries will do.
 # As powers of the precision: the penalty's softness and an iterative solve's residual, which one
 # round of refinement squares; the residual aimed at; and the most that is a solution.
@@ -99,17 +102,23 @@ def _tangent(
 ) -> tuple[Array, ...]:
     """How x, y, the objectives and the gradient move as the inputs do."""
     family = family_of(inputs[0])
-    mode = family.problem.program.mode
+    mode, k = family.problem.program.mode, family.constraint_count
+    arrays, frozen_theta = lax.stop_gradient(inputs)
+    frozen, (at_x, at_y) = family_of(arrays), lax.stop_gradient((x, y))
+    bands, give = None, jnp.zeros(0, x.dtype)
+    if frozen.problem.kinks:
+        bands, give = on_kinks.bands_at(frozen, at_x, at_y, frozen_theta)
+        frozen = smoothed(frozen, bands)
 
     def conditions(at: tuple[Any, Array, Array]) -> tuple[Array, Array, Array]:
         (arrays, theta), x, y = at
+        if bands is not None:
+            return on_kinks.conditions(family_of(arrays), bands, x, y, theta)
         point = family_of(arrays).evaluate(x, y, theta)
         return point.gradient, point.constraints, point.f
 
     _, respond = linearize(conditions, (inputs, x, y), mode)
-    arrays, frozen_theta = lax.stop_gradient(inputs)
-    frozen = family_of(arrays)
-    point = frozen.evaluate(*lax.stop_gradient((x, y)), frozen_theta)
+    point = frozen.evaluate(at_x, at_y if bands is None else at_y[:k], frozen_theta)
     active = family.is_equality | (point.y > 0)
     side, carried = jnp.zeros(0, x.dtype), jnp.zeros_like(x)
     free = jnp.ones(len(x), bool)
@@ -121,7 +130,7 @@ def _tangent(
         carried = jnp.where(at_lower, lower, jnp.where(at_upper, upper, 0))
 
     # x and y go end to end: JAX can transpose a solve only if all of its right side is linear.
-    n, movable = len(x), jnp.concatenate([free, active])
+    n, movable = len(x), jnp.concatenate([free, active, give > 0])
 
     def optimality(joint: Array) -> Array:
         return jnp.concatenate(conditions((inputs, joint[:n], joint[n:]))[:2])
@@ -133,7 +142,7 @@ def _tangent(
 
     def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
         moving = jnp.where(movable, rhs, 0)
-        found = _solve(frozen, matrix_free, point, frozen_theta, side, active, apply, moving)
+        found = _solve(frozen, matrix_free, point, frozen_theta, side, active, give, apply, moving)
         return jnp.where(movable, found, rhs)
 
     push = jnp.concatenate(respond((changes, carried, jnp.zeros_like(y)))[:2])
@@ -156,12 +165,13 @@ def _solve(
     theta: Array,
     side: Array,
     active: Array,
+    give: Array,
     apply: Callable[[Array], Array],
     rhs: Array,
 ) -> Array:
     """Solve the optimality conditions' linear system by refining the engine's own solve.
 
-    Gives NaN if it has no solution, as then there is no derivative.
+    Gives NaN if it has no solution, as then there is no derivative. `give` is for the kinks.
     """
     dtype = point.x.dtype
     eps = float(jnp.finfo(dtype).eps)
@@ -192,11 +202,16 @@ def _solve(
     face = lax.while_loop(lambda s: ~s[1] & (s[2] < 1), factorise, unfactorised)[0]
     lengths = jnp.where(model.constraint_norms > 0, model.constraint_norms, 1)
 
-    n, scales = len(root), jnp.concatenate([root, lengths])
+    n, k, give = len(root), len(lengths), jnp.where(give > 0, give, 1)
+    scales = jnp.concatenate([root, lengths, jnp.sqrt(give)])
 
     def refine(state: _Refinement) -> _Refinement:
-        step = faces.solve(model, face, -state.left[:n], -state.left[n:], product, effort)
-        better = state.found + jnp.concatenate([step.move, step.change])
+        better, left = state.found, state.left
+        if len(give):  # As in the rounds that found them, the slopes move first, and x follows.
+            better = better.at[n + k :].add(-left[n + k :] / give)
+            left = rhs - apply(better)
+        step = faces.solve(model, face, -left[:n], -left[n : n + k] if k else lengths, product, effort)
+        better += jnp.concatenate([step.move, step.change, 0 * give])
         still = rhs - apply(better)
         gained = norm(still / scales) < _GAIN * norm(state.left / scales)
         found, left = select(
@@ -205,7 +220,7 @@ def _solve(
         return _Refinement(found, left, state.rounds + 1, gained)
 
     def unfinished(state: _Refinement) -> Array:
-        hopeful = (state.gained | (state.rounds < 2)) & (state.rounds < _MAX_REFINEMENTS)
+        hopeful = (state.gained | (state.rounds < _FIRST_ROUNDS)) & (state.rounds < _MAX_REFINEMENTS)
         return hopeful & (norm(state.left / scales) > eps**_REFINED * norm(rhs / scales))
 
     first = _Refinement(jnp.zeros_like(rhs), rhs, jnp.int32(0), jnp.array(True))

@@ -28,15 +28,15 @@ _DROWNED = (
     "only, so the front is one point. Subtract large constants from them{}."
 )
 _UNREACHED = (
-    "because that objective's minimiser could not be reached ({}). Check that it is smooth there "
-    "(no abs, max or norm at zero), or raise max_steps."
+    "because that objective's minimiser could not be reached ({}). Check that it has no jump or "
+    "cusp there, or raise max_steps."
 )
 
 
 def spread_evenly(
     job: Job, points: Any, devices: Devices, progress: bool | None
-) -> tuple[Front, list[str]]:
-    """The front, and what the user should know of its extent."""
+) -> tuple[Front, list[str], list[np.ndarray]]:
+    """The front, what the user should know of its extent, and places where solves got stuck."""
     problem = job.problem
     if is_traced((job, points)) or is_staged_out():
         raise ValueError(
@@ -49,6 +49,7 @@ def spread_evenly(
     )
     arguments.check_front_size(count, problem)
     finished: list[Found] = []
+    stuck: list[np.ndarray] = []
     expected, solves = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS, 0
 
     def as_front(found: Found, piece: Any = None) -> Front:
@@ -62,6 +63,7 @@ def spread_evenly(
         nonlocal solves
         solves += len(found)
         finished.append(found.take(found.status == Status.CONVERGED))
+        stuck.extend(found.x[found.status == Status.STALLED])
         show(_ALMOST * np.tanh(solves / expected))
 
     solver = Solver(job, devices, Runner(job, devices, "points"), tell)
@@ -81,7 +83,7 @@ def spread_evenly(
     if result.failures:
         notes.append(
             f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "
-            "missing. The usual causes are a kink in a function, many local minima and too low a "
+            "missing. The usual causes are a jump in a function, many local minima and too low a "
             "max_steps."
         )
-    return as_front(result.points, result.piece), notes
+    return as_front(result.points, result.piece), notes, stuck

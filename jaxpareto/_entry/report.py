@@ -3,6 +3,9 @@
 import warnings
 from collections.abc import Callable, Sequence
 
+from typing import Any
+
+import jax
 import numpy as np
 
 from jaxpareto._path.settings import Settings
@@ -13,8 +16,7 @@ from jaxpareto._result.status import ConvergenceWarning, Status
 _ADVICE = {
     Status.MAX_STEPS: "ran out of steps: raise max_steps, or start nearer",
     Status.STALLED: (
-        "stalled, as no step made progress: check that the functions are smooth there "
-        "(no abs, max or norm at zero)"
+        "stalled, as no step made progress: check that the functions have no jump or cusp there"
     ),
     Status.NOT_FINITE: "met NaN or infinity: add bounds that keep x where all is defined",
     Status.UNBOUNDED: (
@@ -36,9 +38,14 @@ _IN_FLOAT64 = "If the problem is ill-conditioned, give more weight to an objecti
 
 
 def report(
-    front: Front, settings: Settings, diagnose: Callable[[], None], notes: Sequence[str] = ()
+    front: Front, settings: Settings, diagnose: Callable[[], None],
+    blame: Callable[[Any], list[str]], notes: Sequence[str] = (), unsolved: Sequence[Any] = ()
 ) -> None:
-    """Sum up all failures and `notes` in one warning. `diagnose` raises if x0 is at fault."""
+    """Sum up all failures and `notes` in one warning. `diagnose` raises if x0 is at fault.
+
+    `blame` names what is not smooth near rows of x: those that failed, and the `unsolved` ones
+    that the front leaves out.
+    """
     if is_traced(front):
         return
     status = np.asarray(front.status)
@@ -47,6 +54,10 @@ def report(
         if np.all(status == Status.NOT_FINITE.value):
             diagnose()
         sentences = _failures(status, settings) + sentences
+    is_stuck = np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value])
+    stuck = [*np.hstack([np.asarray(leaf).reshape(len(status), -1) for leaf in jax.tree.leaves(front.x)])[is_stuck], *unsolved] if is_stuck.any() else list(unsolved)
+    if sentences and stuck:
+        sentences += blame(stuck)
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
 

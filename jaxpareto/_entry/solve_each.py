@@ -1,6 +1,7 @@
 """The paper's baseline as a public function."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from jaxpareto._entry import arguments
@@ -10,6 +11,7 @@ from jaxpareto._entry.report import report
 from jaxpareto._placement.descent import descend
 from jaxpareto._placement.each import descend_each
 from jaxpareto._problem.diagnosis import refuse_bad_start
+from jaxpareto._problem.kinks.jumps import name_jumps
 from jaxpareto._problem.problem import build_problem
 from jaxpareto._problem.program import stage
 from jaxpareto._result.front import Front
@@ -39,5 +41,6 @@ def solve_each(
     given = descent, problem, settings, weights
     rows, work = shelf_for(given).traceable("each", descend_each)(*given)
     front = assemble(problem, *void_invalid(rows, weights, valid), work)
-    report(front, settings, lambda: refuse_bad_start(problem, objectives, args))
+    functions = problem, objectives, args, None, None
+    report(front, settings, partial(refuse_bad_start, *functions), partial(name_jumps, *functions))
     return front

@@ -1,6 +1,7 @@
 """Check the call, choose a placement, and report."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from jaxpareto._entry import arguments
@@ -11,6 +12,7 @@ from jaxpareto._entry.watch import check_progress
 from jaxpareto._placement.descent import stage_first_guess
 from jaxpareto._placement.weights import Job
 from jaxpareto._problem.diagnosis import refuse_bad_start
+from jaxpareto._problem.kinks.jumps import name_jumps
 from jaxpareto._problem.problem import build_problem
 from jaxpareto._result.front import Front
 
@@ -33,7 +35,7 @@ def trace(
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
 ) -> Front:
-    """Compute the Pareto front of smooth objectives, all of which are minimised.
+    """Compute the Pareto front of objectives, all of which are minimised.
 
     Args:
         objectives: A list, tuple or dict of scalar JAX functions `f(x, *args)`, or one function
@@ -69,9 +71,11 @@ def trace(
         job = job._replace(first_guess=stage_first_guess(optimizer, problem, settings.tol))
     options = arguments.check_devices(devices), check_progress(progress)
     notes: list[str] = []
+    stuck: list[Any] = []
     if weights is None:
-        front, notes = spread_evenly(job, points, *options)
+        front, notes, stuck = spread_evenly(job, points, *options)
     else:
         front = sweep_weights(job, weights, *options)
-    report(front, settings, lambda: refuse_bad_start(problem, objectives, args, eq, ineq), notes)
+    functions = problem, objectives, args, eq, ineq
+    report(front, settings, partial(refuse_bad_start, *functions), partial(name_jumps, *functions), notes, stuck)
     return front

@@ -43,7 +43,7 @@ def correct(family: Family, settings: Settings, task: Task) -> Iterate:
     def turn(state: Iterate) -> Iterate:
         x, y = line_search.along(family, state.point, state.ray)
         point, product = survey.evaluate(family, settings, x, y, task.theta)
-        trial = line_search.judge_trial(family, state.insight.model, state.ray, point)
+        trial = newton.judge(family, task, state, point)
         return lax.cond(
             trial.passed,
             lambda: newton.go_on(family, settings, task, state, point, product)[0],

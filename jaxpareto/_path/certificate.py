@@ -56,7 +56,7 @@ class Trend(NamedTuple):
 
 
 def no_trend(family: Family, x: Array) -> Trend:
-    zero, pull = jnp.zeros((), x.dtype), jnp.zeros_like(x if family.constraint_count else x[:0])
+    zero, pull = jnp.zeros((), x.dtype), jnp.zeros(len(x) * (family.constraint_count > 0), x.dtype)
     return Trend(jnp.zeros_like(x), zero, pull, zero + jnp.inf, jnp.array(False))
 
 

@@ -127,6 +127,8 @@ def _by_products(
             survey = survey._replace(jacobian=surveys.jacobian_of(family, 1, point.x))
         model = build_model(family, settings, survey, point, arrival.seen)
         forcing = _forcing(family, settings, model, point, last.doubt)
+        if arrival.enough is not None:
+            forcing = forcing._replace(relative=jnp.maximum(forcing.relative, arrival.enough / 2))
         search = newton_step(family, model, point, last.step.face, arrival, None, product, forcing)
         step, root = search.step, jnp.sqrt(model.metric)
         sizes = point.x, step.x - point.x, model.size
@@ -135,6 +137,8 @@ def _by_products(
         eps = jnp.finfo(root.dtype).eps
         least = jnp.maximum(jnp.sqrt(eps) * size, ROUNDING * eps * jnp.sqrt(jnp.abs(point.value)))
         near = length <= jnp.maximum(_NEAR * extent, least)
+        if arrival.enough is not None:  # A rough round ends before its verdict.
+            near &= arrival.enough == 0
 
         # The gradient may have no part along a direction of negative curvature, so a second
         # solve looks for one. It goes on from point to point, and needs few steps at each.

@@ -4,7 +4,7 @@ From point to point, a kept Hessian's constant part follows the weights exactly,
 make the rest follow x.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,6 +37,7 @@ class Arrival(NamedTuple):
     must_examine: Array  # Whether curvature from earlier points will not do.
     seen: Array
     softness: Array | float
+    enough: Any = None  # The share of its error that a round among kinks may leave.
 
     @property
     def was_cut_short(self) -> Array:

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpareto._linalg.vectors import largest, totals
@@ -112,6 +113,7 @@ class Trial(NamedTuple):
     passed: Array
     is_finite: Array
     next_share: Array
+    is_enough: Any = np.False_  # Whether it ends a round that need not be exact.
 
 
 def judge_trial(family: Family, model: Model, ray: Ray, trial: Point) -> Trial:
@@ -134,6 +136,11 @@ def judge_trial(family: Family, model: Model, ray: Ray, trial: Point) -> Trial:
     shrink = jnp.clip(jnp.where(parabola > 0, parabola, 0), *_SHRINK_LIMITS)
     shorter = share * jnp.where(is_finite, shrink, jnp.where(share == 1, _JUST_SHORT, _WELL_SHORT))
     return Trial(passed & is_finite, is_finite, jnp.where(shorter >= ray.least, shorter, 0))
+
+
+def squared_error(family: Family, model: Model, point: Point) -> Array:
+    (error,) = totals([family.free_gradient(point) ** 2 / model.metric])
+    return error + jnp.sum(_squared_slack(family, model, point)) if family.constraint_count else error
 
 
 def _squared_slack(family: Family, model: Model, point: Point) -> Array:

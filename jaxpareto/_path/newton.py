@@ -21,7 +21,7 @@ from jaxpareto._path.step import Step
 from jaxpareto._path.survey import Product, Survey, has_curved_constraints
 from jaxpareto._result.status import Status
 
-RUNNING = -1
+RUNNING, ROUGH = -1, -2  # Statuses that no row keeps. The second ends a round that was not judged.
 _PLAIN_STEPS = 50  # Damped Newton that needs more steps than this is creeping, and needs help.
 
 
@@ -51,6 +51,7 @@ class Task(NamedTuple):
     work: Work  # Done before.
     is_hard: Any  # Whether the plain path has handed it back.
     must_examine: Any = np.True_  # Whether curvature from earlier points will not do.
+    enough: Any = None  # For a round among kinks: the share of its first error that it may leave.
 
 
 class Iterate(NamedTuple):
@@ -109,7 +110,9 @@ def begin(family: Family, settings: Settings, task: Task) -> Iterate:
         bound = jnp.sum(terms + ROUNDING * jnp.finfo(dtype).eps * jnp.abs(terms))
         ceiling = jnp.where(anchor.solved, bound, jnp.inf)
     point = Point(anchor.x, anchor.y, anchor.f, zero, task.theta, anchor.y, jnp.zeros(n, dtype))
-    x, y = family.project(task.guess[:n]), family.project_multipliers(task.guess[n:])
+    # An empty slice of a concatenation makes XLA lose the program's callbacks and LAPACK calls.
+    y = family.project_multipliers(task.guess[n:]) if family.constraint_count else anchor.y
+    x = family.project(task.guess[:n])
     ray, soft = line_search.jump(x, y, ceiling), anchor.insight.soft
     if settings.matrix_free:  # No curvature of convex objectives falls faster than the weights do.
         fall = jnp.max(jnp.where(anchor.theta > 0, anchor.theta / task.theta, 1))
@@ -121,12 +124,27 @@ def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     )  # fmt: skip
 
 
+def judge(family: Family, task: Task, state: Iterate, point: Point) -> Trial:
+    model = state.insight.model
+    trial = line_search.judge_trial(family, model, state.ray, point)
+    if task.enough is None:
+        return trial
+    error, first = (line_search.squared_error(family, model, p) for p in (point, state.predicted))
+    is_enough = trial.passed & (state.steps >= 0) & (error < task.enough**2 * first)
+    return trial._replace(passed=trial.passed & ~is_enough, is_enough=is_enough)
+
+
 def back_off(family: Family, task: Task, state: Iterate, point: Point, trial: Trial) -> Iterate:
-    """From a `point` on the ray that did not pass."""
+    """From a `point` on the ray that did not pass, or that needs no Newton step of its own."""
+    status = jnp.where(state.ray.share == 0, Status.NOT_FINITE.value, state.status)
     if family.is_smoothed:
         trial, tries = exact_search.shorten(family, task.theta, state.insight.model, state.point, state.ray, point, trial)
-        state = state._replace(work=state.work.plus(gradients=tries))
-    status = jnp.where(state.ray.share == 0, Status.NOT_FINITE.value, state.status)
+        state = state._replace(
+            point=select(trial.is_enough, point, state.point),
+            steps=state.steps + trial.is_enough.astype(jnp.int32),
+            work=state.work.plus(gradients=tries, newton_steps=trial.is_enough),
+        )
+        status = jnp.where(trial.is_enough, ROUGH, status)
     ray, work = state.ray._replace(share=trial.next_share), state.work.plus(gradients=ONE)
     return state._replace(ray=ray, status=status, work=work)
 
@@ -141,7 +159,7 @@ def go_on(
     arrival = Arrival(
         anchor.x, state.point, jnp.where(is_step & ~is_first, state.ray.share, 0), steps, is_first,
         ~anchor.solved, task.must_examine, anchor.seen,
-        first_softness(point.x.dtype) if softness is None else softness,
+        first_softness(point.x.dtype) if softness is None else softness, task.enough,
     )  # fmt: skip
     work = state.work.plus(gradients=ONE, newton_steps=is_step & ~is_first)
     insight, work = examine(family, settings, point, product, arrival, state.insight, work)

@@ -46,6 +46,7 @@ class Node:
     inputs: list[Value]
     outputs: list[Value] = field(default_factory=list)
     body: "Graph | None" = None  # Of a scan.
+    written: Any = None  # The equation that stands for it in the user's code.
 
     @property
     def name(self) -> str:
@@ -106,7 +107,8 @@ class Graph:
             yield node
             yield from node.body.walk() if node.body else ()
 
-    def _add(self, closed: Any, inputs: list[Value]) -> list[Value]:
+    def _add(self, closed: Any, inputs: list[Value], caller: Any = None) -> list[Value]:
+        """Inside one of JAX's own functions, the `caller` is what the user wrote."""
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
         values = {v: Value(v.aval, known=c) for v, c in zip(jaxpr.constvars, consts, strict=True)}
         values.update(zip(jaxpr.invars, inputs, strict=True))
@@ -120,17 +122,21 @@ class Graph:
         for eqn in jaxpr.eqns:
             operands = list(map(read, eqn.invars))
             body = _opened(eqn) if any(value.depends for value in operands) else None
-            results = self._node(eqn, operands) if body is None else self._add(body, operands)
+            if body is None:
+                results = self._node(eqn, operands, caller or eqn)
+            else:
+                is_library = is_from_jax(getattr(body, "jaxpr", body).debug_info)
+                results = self._add(body, operands, caller or (eqn if is_library else None))
             values.update(zip(eqn.outvars, results, strict=True))
         return list(map(read, jaxpr.outvars))
 
-    def _node(self, eqn: core.JaxprEqn, operands: list[Value]) -> list[Value]:
+    def _node(self, eqn: core.JaxprEqn, operands: list[Value], written: Any) -> list[Value]:
         is_plain = not (eqn.effects or list(core.jaxprs_in_params(eqn.params)))
         settings = describe(list(eqn.params.values()), []) if is_plain else object()
         key = eqn.primitive, eqn.ctx, settings, *operands
         if key in self._seen:
             return self._seen[key].outputs
-        node = self._seen[key] = Node(eqn, operands)
+        node = self._seen[key] = Node(eqn, operands, written=written)
         depends = any(value.depends for value in operands)
         varies = any(value.varies for value in operands) and node.name not in FLAT
         node.outputs = [

@@ -14,7 +14,7 @@ from jaxpareto._path.certificate import Verdict
 from jaxpareto._path.face import flat_shift
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.line_search import Ray, Trial
-from jaxpareto._path.newton import RUNNING, Iterate, Task
+from jaxpareto._path.newton import ROUGH, RUNNING, Iterate, Task
 from jaxpareto._path.settings import Settings
 from jaxpareto._rescue import bend, diagnosis, flatness, nudge, penalty, probe, soften, stretch
 from jaxpareto._result.status import Status
@@ -47,7 +47,7 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
         now, tactics = state
         x, y = line_search.along(family, now.point, now.ray, tactics.bend)
         point, product = survey.evaluate(family, settings, x, y, task.theta)
-        trial = line_search.judge_trial(family, now.insight.model, now.ray, point)
+        trial = newton.judge(family, task, now, point)
         return lax.cond(
             trial.passed,
             lambda: _go_on(family, settings, task, now, tactics, point, product),
@@ -65,7 +65,7 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
 
     status, face = now.status, now.insight.step.face
     is_held_back = (face.shift == flat_shift(dtype)) & (status != Status.INFEASIBLE.value)
-    is_doubtful = (now.is_usable | is_held_back) & ~tactics.is_determined
+    is_doubtful = (now.is_usable | is_held_back) & ~tactics.is_determined & (status != ROUGH)
     is_soft = once_if(
         is_doubtful, lambda _: flatness.is_soft(family, settings, task.theta, now), no
     )

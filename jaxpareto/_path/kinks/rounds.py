@@ -37,6 +37,7 @@ class _Round(NamedTuple):
     x: Array  # The same x, before it is evaluated.
     slopes: Array
     gap: Array  # For each entry: how far z may be from where its slope is a subgradient.
+    change: Array  # The most that the last round changed a slope which is still on its kink.
     is_still: Array  # Whether the last round left x where it was.
     is_snug: Array  # Whether to put variables on their kinks changed none by more than it may.
     seen: Array
@@ -67,12 +68,14 @@ def _rounds(correct: Corrector, family: Family, settings: Settings, task: Task) 
         force = state.result.insight.model.force
         size = views.sizes(state.x, state.seen, force)
         view = views.view_at(family, state.x, state.result.point.y, state.slopes, task.theta, size)
-        state, bands = _judge(family, settings, task, state, view)
+        state, slopes = _judge(family, settings, task, state, view)
+        softnesses = state.schedule.softnesses(np.False_ if corners is None else corners.place == 0)
+        bands = Bands(slopes, view.widths(kinks.largest(softnesses)), jnp.min(softnesses))
         solve = partial(_solve, correct, family, settings, task, corners, bands, view.side > 0)
         return once_if(state.status == RUNNING, solve, state)
 
     first = _Round(
-        result, result.point, result.ray.x, slopes, jnp.full_like(slopes, jnp.inf), no, no,
+        result, result.point, result.ray.x, slopes, jnp.full_like(slopes, jnp.inf), result.ray.share, no, no,
         anchor.seen, schedule, jnp.int32(0), jnp.int32(RUNNING), result.ray.noise,
     )  # fmt: skip
     last = lax.while_loop(lambda state: state.status == RUNNING, turn, first)
@@ -91,7 +94,7 @@ def _rounds(correct: Corrector, family: Family, settings: Settings, task: Task) 
 
 def _judge(
     family: Family, settings: Settings, task: Task, state: _Round, view: views.View
-) -> tuple[_Round, Bands]:
+) -> tuple[_Round, Array]:
     """Give the point its status, or plan the next round."""
     kinks, result, side = views.kinks_of(family), state.result, view.side
     is_first, tolerance = state.schedule.rounds == 0, view.tolerance
@@ -99,7 +102,7 @@ def _judge(
         "size": state.gap / tolerance,
         "is_sided": (side < 0) | (side == 0) & (state.gap > tolerance),
     })  # fmt: skip
-    is_closed = (gaps.size <= MARGIN) | (gaps.size <= _AT_REST) & state.is_still
+    is_closed = (gaps.size <= 1) | (gaps.size <= _AT_REST) & state.is_still
     is_closed &= state.is_snug
     meets_tol: Any = np.True_
     if settings.tol is not None:
@@ -121,7 +124,7 @@ def _judge(
     is_closed &= ~is_on_ridge | (looks > _LOOKS)
 
     schedule, status = schedules.advance(
-        state.schedule, settings, task, result, is_closed, meets_tol, state.gap / tolerance
+        state.schedule, settings, task, result, is_closed, meets_tol, state.gap / tolerance, state.change
     )
     state = state._replace(
         result=result._replace(work=result.work.plus(gradients=ONE)),
@@ -131,7 +134,7 @@ def _judge(
         status=status,
         blur=gaps.blur,
     )
-    return state, Bands(slopes, view.widths(schedule.softnesses), schedule.softness)
+    return state, slopes
 
 
 def _solve(
@@ -149,6 +152,7 @@ def _solve(
         anchor=select(schedule.rounds == 0, task.anchor, onward),
         guess=jnp.concatenate([state.x, last.point.y]),
         work=last.work,
+        enough=schedule.enough,
     )
     tol = None if settings.tol is None else _SHARE_OF_TOL * settings.tol
     settings = replace(settings, tol=tol, max_steps=schedules.budget(schedule, settings))
@@ -157,6 +161,7 @@ def _solve(
     x, is_solved = result.point.x, schedules.is_solved(result)
     slopes = jnp.where(is_solved, views.slopes_at(family, bands, x), bands.slopes)
     gap = kinks.largest(bands.widths * jnp.abs(slopes - bands.slopes))
+    change = largest(jnp.where(kinks.is_inside(slopes), slopes - bands.slopes, 0))
     seen = jnp.where(is_solved, jnp.maximum(state.seen, jnp.abs(x)), state.seen)
     tolerance = MARGIN * promised_accuracy(x.dtype) * views.sizes(x, seen, result.insight.model.force)
     if corners is not None:
@@ -166,6 +171,6 @@ def _solve(
         "round": jnp.abs(x - state.x) > tolerance, "snap": jnp.abs(x - result.point.x) > tolerance
     })  # fmt: skip
     return state._replace(
-        result=result, x=x, slopes=slopes, gap=gap, seen=seen,
+        result=result, x=x, slopes=slopes, gap=gap, seen=seen, change=change,
         is_still=is_solved & ~moves.round, is_snug=is_solved & ~moves.snap,
     )  # fmt: skip

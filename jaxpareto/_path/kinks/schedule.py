@@ -9,17 +9,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._path.newton import RUNNING, Anchor, Iterate, Task
+from jaxpareto._path.newton import ROUGH, RUNNING, Anchor, Iterate, Task
 from jaxpareto._path.settings import Settings
 from jaxpareto._result.status import Status
 
-SOFTEST = 0.1  # As a share of how much z varies. Wider bands would blur the problem away.
+import os
+K=lambda n,d: type(d)(float(os.environ.get(n,d)))
+SOFTEST = K("SOFTEST",0.1)  # As a share of how much z varies. Wider bands would blur the problem away.
 _UNTRIED = 1e-3  # For a start from a solved point, when nothing tells how far the solution is.
-_EASY, _HARD = 3, 8  # A round of no more steps, or of more.
+_EASY, _HARD = K("EASY",3), K("HARD",8)  # A round of no more steps, or of more.
 _BRISK, _STEADY = 100, 10  # Bands narrow by these factors after an easy round, and after others.
-_FIRST_PATIENCE = 10  # Steps after which wider bands are the better buy. It doubles each time.
+_FIRST_PATIENCE = K("PAT",10)  # Steps after which wider bands are the better buy. It doubles each time.
 _SLOW = 0.25  # A gap that keeps this share of its size needs a narrower band than the others.
-_MOST_ROUNDS = 60  # Slopes that have not settled by then are cycling.
+_ALLOWANCE = 4  # All rounds together may take this many times the steps that one may.
+_MOST_ROUNDS = 80  # Slopes that have not settled by then are cycling.
 
 
 def usual(dtype: Any) -> float:
@@ -39,13 +42,15 @@ class Schedule(NamedTuple):
     gaps: Array  # Those of the round before, in tolerances.
     start: Array  # The softness that would have suited the first round.
     patience: Array
+    enough: Array
     rounds: Array
     steps: Array
 
-    @property
-    def softnesses(self) -> Array:
+    def softnesses(self, is_at_zero: Any) -> Array:
+        """A variable's own kink at zero has no rounding error, and so bears a narrower band."""
         least = jnp.minimum(_least(self.gaps.dtype), self.softness)
-        return jnp.maximum(self.softness * self.tightening, least)
+        is_narrower = is_at_zero & (self.softness <= self.floor)
+        return jnp.maximum(self.softness * jnp.where(is_narrower, 1 / _BRISK, 1) * self.tightening, least)
 
 
 def begin(anchor: Anchor) -> Schedule:
@@ -54,7 +59,7 @@ def begin(anchor: Anchor) -> Schedule:
     floor = jnp.asarray(usual(ones.dtype), ones.dtype)
     start = jnp.where(known > 0, known, jnp.maximum(_UNTRIED, floor))
     start = jnp.where(anchor.solved, start, SOFTEST)
-    return Schedule(start, floor, ones, jnp.inf * ones, start, none + _FIRST_PATIENCE, none, none)
+    return Schedule(start, floor, ones, jnp.inf * ones, start, none + _FIRST_PATIENCE, jnp.where(start > _STEADY * floor, K("EN",0.05), 0).astype(ones.dtype), none, none)
 
 
 def next_start(schedule: Schedule) -> Array:
@@ -62,33 +67,32 @@ def next_start(schedule: Schedule) -> Array:
 
 
 def budget(schedule: Schedule, settings: Settings) -> Array:
-    """Of steps for the next round. Half of what is left is kept for the last resort."""
-    left = jnp.maximum(settings.max_steps - schedule.steps, 0)
-    steps = jnp.where(schedule.softness >= SOFTEST, left - left // 3, jnp.minimum(schedule.patience, left))
-    return jnp.where(schedule.softness == 0, left, steps).astype(jnp.int32)
+    """Of steps for the next round."""
+    is_last_hope = (schedule.softness >= SOFTEST) | (schedule.softness == 0)
+    return jnp.where(is_last_hope, settings.max_steps, jnp.minimum(schedule.patience, settings.max_steps))
 
 
 def is_solved(result: Iterate) -> Array:
     """Whether a round reached its minimiser, even if it could not certify that."""
     is_settled = result.is_usable | result.trend.settled & ~result.insight.step.face.indefinite
-    return is_settled & (result.status != Status.UNBOUNDED.value)
+    return is_settled & (result.status != Status.UNBOUNDED.value) | (result.status == ROUGH)
 
 
 def advance(
     last: Schedule, settings: Settings, task: Task, result: Iterate, is_closed: Array,
-    meets_tol: Any, gaps: Array,
+    meets_tol: Any, gaps: Array, change: Array,
 ) -> tuple[Schedule, Array]:  # fmt: skip
     """After a round: the next one's schedule, and the point's status if there is to be none."""
     is_first, solved, softness = last.rounds == 0, is_solved(result), last.softness
     steps = last.steps + jnp.maximum(result.steps, 0)
     is_done = is_closed & result.converged & meets_tol
     is_widest, is_bare = softness >= SOFTEST, softness == 0
-    wider = jnp.minimum(_BRISK * softness, SOFTEST)
+    wider = jnp.minimum(K("UP",100.) * softness, SOFTEST)
 
     # Once the slopes are right any width will do, so a point in doubt is judged on wider bands.
-    is_doubted = is_closed & ~is_done
+    is_doubted = is_closed & ~is_done & (settings.matrix_free | (result.status != ROUGH))
     floor = jnp.where(is_doubted, wider, last.floor)
-    narrower = softness / jnp.where(result.steps <= _HARD, _BRISK, _STEADY).astype(softness.dtype)
+    narrower = softness * jnp.clip(K("C",4.0) * change, K("LO",0.01), K("HI",0.7))
     narrower = jnp.where(is_bare, 0, jnp.maximum(narrower, floor))
     is_slow = (gaps > _SLOW * last.gaps) & (gaps > 1) & (softness <= floor)
     tightening = jnp.where(is_slow, last.tightening / _STEADY, last.tightening)
@@ -99,17 +103,17 @@ def advance(
     schedule = Schedule(
         jnp.where(solved, narrower, jnp.where(is_widest, 0, wider)), floor, tightening,
         jnp.where(solved, gaps, jnp.inf), jnp.where(last.rounds == 1, start, last.start),
-        jnp.where(solved, last.patience, 2 * last.patience), last.rounds + 1, steps,
+        jnp.where(solved, last.patience, 2 * last.patience),
+        jnp.where(is_closed | solved & (jnp.max(gaps) < (1 if settings.matrix_free else K("G",30.))), 0, K("EN",0.05)).astype(gaps.dtype), last.rounds + 1, steps,
     )  # fmt: skip
 
-    is_spent = (steps >= settings.max_steps) & ~solved | (last.rounds >= _MOST_ROUNDS)
-    is_spent |= settings.max_steps == 0
+    is_spent = (steps // _ALLOWANCE >= settings.max_steps) | (last.rounds >= _MOST_ROUNDS)
     is_endless = result.status == Status.UNBOUNDED.value
     failure = jnp.where(result.converged, Status.IMPRECISE.value, result.status)
     reasons = [
         (is_first, RUNNING),
         (is_done, Status.CONVERGED.value),
-        (is_doubted & (is_widest | is_bare), failure),
+        (is_doubted & (is_widest | is_bare) & (result.status != ROUGH), failure),
         (~solved & (is_bare | is_endless | is_widest & ~task.is_hard), result.status),
         (is_spent, jnp.where(solved, Status.MAX_STEPS.value, result.status)),
     ]

@@ -37,7 +37,7 @@ def find_sites(graph: Graph) -> tuple[dict[Node, Site], dict[Node, Rewrite]]:
     # At zero JAX gives max the middle slope, but abs that of one side, and their sum is wrong.
     rewrites: dict[Node, Rewrite] = {node: _centred_abs(node) for node in stabilisers}
     for node in nodes:
-        if (site := _site(node)) is None or _is_special_function(node):
+        if (site := _site(node)) is None or is_special_function(node):
             continue
         if _is_idle_floor(node):
             rewrites[node] = lambda read, node=node: read(node.inputs[1])  # type: ignore[misc]
@@ -89,7 +89,7 @@ def _centred_abs(node: Node) -> Rewrite:
     return lambda read: read(node.inputs[0]) * jnp.sign(read(node.inputs[0]))
 
 
-def _is_special_function(node: Node) -> bool:
+def is_special_function(node: Node) -> bool:
     frames: Any = getattr(node.eqn.source_info.traceback, "frames", ())
     return any(frame.file_name in _SPECIAL_FUNCTIONS for frame in frames)
 

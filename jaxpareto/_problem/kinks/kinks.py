@@ -66,12 +66,8 @@ class Kinks:
         return self._map(lambda site, z, u, w: site.slopes.nearest(z, u, w[..., :1, :]), z, slopes, widths)
 
     def is_inside(self, slopes: Array) -> Array:
-        """Marks the entries whose slopes say that they are zero."""
-
-        def one(site: Site, u: Array) -> Any:
-            return False if isinstance(site.slopes, Simplex) else site.slopes.is_inside(u)
-
-        return self._map(one, slopes)
+        """Marks the entries whose slopes say that they are on their kink."""
+        return self._map(lambda site, u: site.slopes.is_inside(u), slopes)
 
     def largest(self, values: Array) -> Array:
         """For each entry, the largest over its kink."""

@@ -83,6 +83,9 @@ class Simplex:
         free = jnp.maximum(over_entries(is_free.astype(z.dtype)), 1)
         return jnp.where(is_free, slopes - (over_entries(slopes) - counts) / free, slopes)
 
+    def is_inside(self, u: Array) -> Array:
+        return (u > 0) & (u < 1)
+
 
 def farthest(dtype: Any) -> float:
     """Stands in for an infinite entry, as a slope of zero times that would be NaN."""
