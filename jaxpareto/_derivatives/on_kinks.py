@@ -15,10 +15,10 @@ from jaxpareto._problem.problem import Bands
 def bands_at(family: Family, x: Array, y: Array, theta: Array) -> tuple[Bands, Array]:
     """Bands for the kinks that can hold x, and how little each one's slope resists a change."""
     k, softness = family.constraint_count, jnp.asarray(schedule.usual(x.dtype), x.dtype)
-    size = view.sizes(x, jnp.abs(x), jnp.zeros_like(x))
+    size = view.sizes(x, jnp.abs(x), jnp.abs(x), jnp.zeros_like(x))
     seen = view.view_at(family, x, y[:k], y[k:], theta, size)
-    widths = jnp.where(seen.side > 0, seen.widths(softness), 0)
-    return Bands(y[k:], widths, softness), seen.load * widths
+    bands = seen.bands(y[k:], jnp.where(seen.side > 0, softness, 0))
+    return bands, seen.load * bands.widths
 
 
 def conditions(

@@ -121,12 +121,9 @@ def _bears(family: Family, model: Model, point: Point, stalled: Array) -> Array:
 
     Inside a narrow band every Newton step is short, even from a kink that x ought to leave.
     """
-    assert family.problem.bands is not None
     accuracy = promised_accuracy(point.x.dtype)
-    # Slopes cancel within an objective. A band's curvature times its width is their size.
-    force = model.force + family.problem.bands.softness * model.metric * model.size
     share = jnp.where(stalled, accuracy ** (1 / 2), MARGIN * accuracy)  # Noise may hide in z.
-    return everywhere(jnp.abs(family.free_gradient(point)) <= share * force + model.rounding)
+    return everywhere(jnp.abs(family.free_gradient(point)) <= share * model.force + model.rounding)
 
 
 def _inspect(

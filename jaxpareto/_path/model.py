@@ -46,6 +46,8 @@ def build_model(
     force = combine(point.weights, jnp.abs(slopes))
     if family.constraint_count:
         force += combine(jnp.abs(point.y), jnp.abs(jacobian))
+    if family.problem.bands is not None:  # Slopes cancel within an objective.
+        force += family.problem.bands.force
     diagonal = jnp.abs(vectors.diagonal(hessian)) if hessian.ndim == 2 else hessian
     magnitude = jnp.abs(hessian) @ x if hessian.ndim == 2 else diagonal * x
     rounding = ROUNDING * eps * (magnitude + (1 + family.roughness) * force)

@@ -27,7 +27,7 @@ class Bands(NamedTuple):
 
     slopes: Array
     widths: Array
-    softness: Array  # About the widths' share of how much the kinks' arguments vary.
+    force: Array  # For each variable, the size of the slopes' terms in its gradient.
 
 
 @jax.tree_util.register_dataclass

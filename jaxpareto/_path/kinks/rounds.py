@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import largest, measure, once_if, select
+from jaxpareto._linalg.vectors import everywhere, largest, measure, once_if, select
 from jaxpareto._path import newton
 from jaxpareto._path.accuracy import MARGIN, SHORT, promised_accuracy
 from jaxpareto._path.algorithm_1 import Corrector
@@ -20,6 +20,7 @@ from jaxpareto._path.family import Family, OnKinks, Point
 from jaxpareto._path.kinks import schedule as schedules
 from jaxpareto._path.kinks import view as views
 from jaxpareto._path.kinks.schedule import Schedule
+from jaxpareto._path.model import ROUNDING
 from jaxpareto._path.newton import RUNNING, Iterate, Task
 from jaxpareto._path.settings import ONE, Settings
 from jaxpareto._problem.kinks.kinks import Corners
@@ -60,23 +61,25 @@ def _rounds(correct: Corrector, family: Family, settings: Settings, task: Task) 
     smooth = len(task.guess) - kinks.size
     slopes, schedule = jnp.clip(task.guess[smooth:], -1, 1), schedules.begin(anchor)
     task = task._replace(guess=task.guess[:smooth], anchor=anchor._replace(kinks=None))
+    before = jnp.maximum(anchor.seen, jnp.abs(task.guess[: len(anchor.x)]))
     corners = kinks.corners([*family.problem.constants, anchor.x])
     result, no = newton.begin(family, settings, task), jnp.array(False)
     result = result._replace(point=result.point._replace(y=result.ray.y))
 
     def turn(state: _Round) -> _Round:
         force = state.result.insight.model.force
-        size = views.sizes(state.x, state.seen, force)
+        size = views.sizes(state.x, state.seen, before, force)
         view = views.view_at(family, state.x, state.result.point.y, state.slopes, task.theta, size)
         state, slopes = _judge(family, settings, task, state, view)
         softnesses = state.schedule.softnesses(np.False_ if corners is None else corners.place == 0)
-        bands = Bands(slopes, view.widths(kinks.largest(softnesses)), jnp.min(softnesses))
-        solve = partial(_solve, correct, family, settings, task, corners, bands, view.side > 0)
+        bands = view.bands(slopes, kinks.largest(softnesses))
+        inner = task._replace(anchor=task.anchor._replace(seen=jnp.maximum(state.seen, size.roomy)))
+        solve = partial(_solve, correct, family, settings, inner, corners, bands, view.side > 0)
         return once_if(state.status == RUNNING, solve, state)
 
     first = _Round(
         result, result.point, result.ray.x, slopes, jnp.full_like(slopes, jnp.inf), result.ray.share, no, no,
-        anchor.seen, schedule, jnp.int32(0), jnp.int32(RUNNING), result.ray.noise,
+        before, schedule, jnp.int32(0), jnp.int32(RUNNING), result.ray.noise,
     )  # fmt: skip
     last = lax.while_loop(lambda state: state.status == RUNNING, turn, first)
     result, insight = last.result, last.result.insight
@@ -160,15 +163,18 @@ def _solve(
 
     x, is_solved = result.point.x, schedules.is_solved(result)
     slopes = jnp.where(is_solved, views.slopes_at(family, bands, x), bands.slopes)
-    gap = kinks.largest(bands.widths * jnp.abs(slopes - bands.slopes))
+    gap = jnp.maximum(jnp.abs(slopes - bands.slopes) - ROUNDING * np.finfo(x.dtype).eps, 0)
+    gap = kinks.largest(bands.widths * gap)
     change = largest(jnp.where(kinks.is_inside(slopes), slopes - bands.slopes, 0))
     seen = jnp.where(is_solved, jnp.maximum(state.seen, jnp.abs(x)), state.seen)
-    tolerance = MARGIN * promised_accuracy(x.dtype) * views.sizes(x, seen, result.insight.model.force)
+    tolerance = MARGIN * promised_accuracy(x.dtype) * views.sizes(x, seen, seen, result.insight.model.force).own
+    # With nothing left of x, it has no relative accuracy but at zero.
+    x = jnp.where(is_solved & everywhere(jnp.abs(x) <= _AT_REST * tolerance), family.project(0 * x + 0), x)
     if corners is not None:
         held = kinks.is_inside(slopes) & is_convex & (bands.widths > 0)
         x = jnp.where(is_solved, views.onto_corners(family, corners, x, held, tolerance), x)
     moves = measure({}, {
-        "round": jnp.abs(x - state.x) > tolerance, "snap": jnp.abs(x - result.point.x) > tolerance
+        "round": jnp.abs(x - state.x) > tolerance, "snap": jnp.abs(x - result.point.x) > jnp.where(everywhere(x == 0), _AT_REST, 1) * tolerance
     })  # fmt: skip
     return state._replace(
         result=result, x=x, slopes=slopes, gap=gap, seen=seen, change=change,

@@ -21,6 +21,7 @@ _EASY, _HARD = K("EASY",3), K("HARD",8)  # A round of no more steps, or of more.
 _BRISK, _STEADY = 100, 10  # Bands narrow by these factors after an easy round, and after others.
 _FIRST_PATIENCE = K("PAT",10)  # Steps after which wider bands are the better buy. It doubles each time.
 _SLOW = 0.25  # A gap that keeps this share of its size needs a narrower band than the others.
+_TIGHTEST = 1e-20  # Short of underflow.
 _ALLOWANCE = 4  # All rounds together may take this many times the steps that one may.
 _MOST_ROUNDS = 80  # Slopes that have not settled by then are cycling.
 
@@ -28,11 +29,6 @@ _MOST_ROUNDS = 80  # Slopes that have not settled by then are cycling.
 def usual(dtype: Any) -> float:
     """The softness that rounds settle at: a band of some hundred times the accuracy of x."""
     return 1e-6 if jnp.finfo(dtype).bits == 64 else 3e-3
-
-
-def _least(dtype: Any) -> float:
-    """In a narrower band, rounding would drown the curvature along the kink."""
-    return float(jnp.finfo(dtype).eps) ** (2 / 3)
 
 
 class Schedule(NamedTuple):
@@ -48,9 +44,8 @@ class Schedule(NamedTuple):
 
     def softnesses(self, is_at_zero: Any) -> Array:
         """A variable's own kink at zero has no rounding error, and so bears a narrower band."""
-        least = jnp.minimum(_least(self.gaps.dtype), self.softness)
         is_narrower = is_at_zero & (self.softness <= self.floor)
-        return jnp.maximum(self.softness * jnp.where(is_narrower, 1 / _BRISK, 1) * self.tightening, least)
+        return self.softness * jnp.where(is_narrower, 1 / _BRISK, 1) * self.tightening
 
 
 def begin(anchor: Anchor) -> Schedule:
@@ -95,7 +90,7 @@ def advance(
     narrower = softness * jnp.clip(K("C",4.0) * change, K("LO",0.01), K("HI",0.7))
     narrower = jnp.where(is_bare, 0, jnp.maximum(narrower, floor))
     is_slow = (gaps > _SLOW * last.gaps) & (gaps > 1) & (softness <= floor)
-    tightening = jnp.where(is_slow, last.tightening / _STEADY, last.tightening)
+    tightening = jnp.where(is_slow, jnp.maximum(last.tightening / _STEADY, _TIGHTEST), last.tightening)
     tightening = jnp.where(solved & ~is_doubted, tightening, 1)
 
     start = last.start * jnp.where(solved & (result.steps <= _HARD), 1, _STEADY).astype(softness.dtype)

@@ -1,7 +1,7 @@
 """A point of the problem as written, and what it shows of each kink."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +16,14 @@ from jaxpareto._problem.kinks.kinks import Corners, Kinks
 from jaxpareto._problem.problem import Bands
 
 _BORROWED = 0.1  # A variable near zero is measured against this share of the others.
-_REMEMBERED = 1e-4  # And against this share of the most that it has been.
+# It is also measured against these shares of the most that it has been: one for its accuracy, and
+# one for the bands, which must not shrink with an x that is on its way to zero.
+_REMEMBERED, _REMEMBERED_BY_BANDS = 1e-4, 1e-2
 _PROBES = 3  # Moves that show how far each z can vary. With fewer, their terms too often cancel.
 _PROBE_LENGTH = 1e-2  # In sizes of x: short, but far above rounding error.
 _IN_BAND = 1e3  # In ulps of z's terms. In a narrower band, the slope would be mostly noise.
+_NARROWEST = 0.6  # As a power of the precision: the same, for the terms of z that x makes up.
+_CONSTANT = 2**14  # Up to this many, fixed numbers are cheaper to hold than to compute.
 _CONCAVE_BAND = 100  # A concave kink's band is this much wider, so that a convex one there prevails.
 _TIE = 10  # In tolerances. A point this near a kink counts as on it when its side is chosen.
 
@@ -32,10 +36,12 @@ class View(NamedTuple):
     load: Array  # The Lagrangian's derivative by the kink's value: negative if it enters concavely.
     scale: Array  # How much z changes over a move as large as x.
     noise: Array  # One ulp of the terms of z, as far as they show.
+    shrinkage: Array  # The size of x, as a share of the one that `scale` is for.
+    force: Array  # For each variable, the size of the slopes' terms in its gradient.
 
     @property
     def tolerance(self) -> Array:
-        return MARGIN * promised_accuracy(self.z.dtype) * self.scale + ROUNDING * self.noise
+        return MARGIN * promised_accuracy(self.z.dtype) * self.shrinkage * self.scale + ROUNDING * self.noise
 
     @property
     def side(self) -> Array:
@@ -44,10 +50,12 @@ class View(NamedTuple):
         is_felt = jnp.abs(effect) > ROUNDING * jnp.finfo(effect.dtype).eps * largest(effect)
         return jnp.where(is_felt, jnp.sign(effect), 0)
 
-    def widths(self, softness: Array) -> Array:
-        widths = jnp.maximum(softness * self.scale, _IN_BAND * self.noise)
+    def bands(self, slopes: Array, softness: Array) -> Bands:
+        least = self.shrinkage * np.finfo(slopes.dtype).eps ** _NARROWEST
+        widths = jnp.maximum(jnp.maximum(softness, least) * self.scale, _IN_BAND * self.noise)
         wider = jnp.minimum(_CONCAVE_BAND * widths, jnp.maximum(self.scale, widths))
-        return jnp.where(softness > 0, jnp.where(self.side < 0, wider, widths), 0)
+        widths = jnp.where(softness > 0, jnp.where(self.side < 0, wider, widths), 0)
+        return Bands(slopes, widths, self.force)
 
 
 def kinks_of(family: Family) -> Kinks:
@@ -64,44 +72,68 @@ def slopes_at(family: Family, bands: Bands, x: Array) -> Array:
     return kinks_of(family).smoothed([*family.problem.constants, x], bands.slopes, bands.widths)[1]
 
 
-def sizes(x: Array, seen: Array, force: Array) -> Array:
-    """A positive size for each variable. The `force` on each converts between their units."""
-    plain, effect, remembered = totals(largest=[x, force * x, seen])
+class Sizes(NamedTuple):
+    """Of each variable."""
+
+    own: Array  # What its accuracy is measured against.
+    roomy: Array  # What the bands are.
+
+
+def sizes(x: Array, seen: Array, before: Array, force: Array) -> Sizes:
+    """`seen` and `before` hold the most that each has been, so far and before this point.
+
+    The `force` on each converts between their units.
+    """
+    plain, effect, most_seen, most_before = totals(largest=[x, force * x, seen, before])
     converted = jnp.where((force > 0) & (effect > 0), effect / force, plain)
-    size = jnp.abs(x) + _BORROWED * jnp.minimum(converted, plain) + _REMEMBERED * seen
-    return jnp.where(size > 0, size, jnp.where(remembered > 0, _REMEMBERED * remembered, 1))
+    size = jnp.abs(x) + _BORROWED * jnp.minimum(converted, plain)
+    # Variables that have only been zero have nothing but the others to go by.
+    unknown = jnp.where(plain > _REMEMBERED_BY_BANDS * most_seen, 0, _BORROWED * most_seen)
+    seen = jnp.where(seen > 0, seen, unknown)
+    roomy = size + _REMEMBERED_BY_BANDS * jnp.where(most_before > 0, seen, jnp.maximum(seen, 1))
+    roomy = jnp.where(most_seen + plain > 0, roomy, 1)
+    return Sizes(size + _REMEMBERED * seen + np.finfo(x.dtype).tiny ** (1 / 2), roomy)
 
 
-def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, size: Array) -> View:
+def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, size: Sizes) -> View:
     problem, kinks, taps = family.problem, kinks_of(family), jnp.zeros_like(slopes)
 
-    def held(x: Array, taps: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def held(x: Array, taps: Array) -> tuple[tuple[Array, Array, Array], Array]:
         outputs, z, terms = kinks.held([*problem.constants, x], slopes, taps)
         f, constraints = problem.split(outputs)
-        return (jnp.stack(f), constraints), (z, terms)
+        return (jnp.stack(f), constraints, z), terms
 
-    (f, constraints), pull, (z, terms) = jax.vjp(held, x, taps, has_aux=True)
+    (f, constraints, z), pull, terms = jax.vjp(held, x, taps, has_aux=True)
     value, weights = family.blend(f, theta)
-    gradient, load = pull((weights, y))
+    gradient, load = pull((weights, y, jnp.zeros_like(z)))
+    # With their signs scrambled, the terms no longer cancel.
+    (_, by_z), scrambled = jax.vjp(lambda x: held(x, taps)[0][2], x), _signs(2, len(z), z.dtype)
+    force = jnp.max(jnp.abs(jax.vmap(by_z)(scrambled * (load * slopes)[None])[0]), axis=0)
 
-    signs = irregular(_PROBES * len(x), x.dtype).reshape(_PROBES, -1)
-    moves = _PROBE_LENGTH * size[None] * (jnp.sign(signs) + signs) / 2
+    moves = _PROBE_LENGTH * size.roomy[None] * _signs(_PROBES, len(x), x.dtype)
     ahead = jax.vmap(family.project)(x[None] + moves)
     if family.bounds is not None:
         ahead = jnp.where(ahead == x[None], jax.vmap(family.project)(x[None] - moves), ahead)
-    changes = jnp.abs(jax.vmap(lambda x: held(x, taps)[1][0])(ahead) - z[None]) / _PROBE_LENGTH
+    changes = jnp.abs(jax.vmap(lambda x: held(x, taps)[0][2])(ahead) - z[None]) / _PROBE_LENGTH
     scale = kinks.typical(jnp.max(jnp.where(changes < jnp.inf, changes, 0), axis=0), slopes)
     # An argument that does not move here, as behind another kink, may move farther on.
     fallback = largest(scale)
     scale = jnp.where(scale > 0, scale, jnp.where(fallback > 0, fallback, 1))
     noise = np.finfo(x.dtype).eps * kinks.typical(jnp.where(terms < jnp.inf, terms, 0), slopes)
-    return View(Point(x, y, f, value, weights, constraints, gradient), z, load, scale, noise)
+    own, roomy = totals(largest=size)
+    point, force = Point(x, y, f, value, weights, constraints, gradient), jnp.where(force < jnp.inf, force, 0)
+    return View(point, z, load, scale, noise, own / roomy, force)
+
+
+def _signs(rows: int, length: int, dtype: Any) -> Array:
+    """Irregular numbers between a half and one in size."""
+    numbers = irregular(rows * length, dtype, np if rows * length <= _CONSTANT else jnp).reshape(rows, -1)
+    return (numbers + numbers / abs(numbers)) / 2
 
 
 def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:
     """Each kink's slope where x is, and whether x is on it. There each `look` takes another side."""
-    tilt = irregular(len(view.z), view.z.dtype)
-    tilt = _TIE * view.tolerance * (jnp.sign(tilt) + tilt) / 2
+    tilt = _TIE * view.tolerance * _signs(1, len(view.z), view.z.dtype)[0]
     tilt = jnp.where(look < 2, tilt, jnp.abs(tilt)) * jnp.where(look % 2 == 0, 1, -1).astype(tilt.dtype)
     none = jnp.zeros_like(tilt)
     ahead, behind, own = jax.vmap(lambda z: kinks.nearest(z, none, none))(
