@@ -29,6 +29,7 @@ from jaxpareto._result.status import Status
 
 _LOOKS = 4  # On concave kinks: to both sides, in two patterns.
 _AT_REST = 1e2  # In tolerances. A gap this small will do, if closing it no longer moves x.
+_OUTGROWN = 2  # Bands may end this much narrower than the least that a round begins with.
 _SHARE_OF_TOL = 0.5  # For a round's own residual. The rest is for the gap.
 
 
@@ -37,6 +38,7 @@ class _Round(NamedTuple):
     point: Point  # Of the problem as written, where that round led.
     x: Array  # The same x, before it is evaluated.
     slopes: Array
+    widths: Array  # Of the last round.
     gap: Array  # For each entry: how far z may be from where its slope is a subgradient.
     change: Array  # The most that the last round changed a slope which is still on its kink.
     is_still: Array  # Whether the last round left x where it was.
@@ -70,7 +72,7 @@ def _rounds(correct: Corrector, family: Family, settings: Settings, task: Task) 
         force = state.result.insight.model.force
         size = views.sizes(state.x, state.seen, before, force)
         view = views.view_at(family, state.x, state.result.point.y, state.slopes, task.theta, size)
-        state, slopes = _judge(family, settings, task, state, view)
+        state, slopes = _judge(family, settings, task, state, view, view.headroom(size))
         softnesses = state.schedule.softnesses(np.False_ if corners is None else corners.place == 0)
         bands = view.bands(slopes, kinks.largest(softnesses))
         inner = task._replace(anchor=task.anchor._replace(seen=jnp.maximum(state.seen, size.roomy)))
@@ -78,7 +80,7 @@ def _rounds(correct: Corrector, family: Family, settings: Settings, task: Task) 
         return once_if(state.status == RUNNING, solve, state)
 
     first = _Round(
-        result, result.point, result.ray.x, slopes, jnp.full_like(slopes, jnp.inf), result.ray.share, no, no,
+        result, result.point, result.ray.x, slopes, 0 * slopes, jnp.full_like(slopes, jnp.inf), result.ray.share, no, no,
         before, schedule, jnp.int32(0), jnp.int32(RUNNING), result.ray.noise,
     )  # fmt: skip
     last = lax.while_loop(lambda state: state.status == RUNNING, turn, first)
@@ -96,13 +98,15 @@ def _rounds(correct: Corrector, family: Family, settings: Settings, task: Task) 
 
 
 def _judge(
-    family: Family, settings: Settings, task: Task, state: _Round, view: views.View
+    family: Family, settings: Settings, task: Task, state: _Round, view: views.View, headroom: Array
 ) -> tuple[_Round, Array]:
     """Give the point its status, or plan the next round."""
     kinks, result, side = views.kinks_of(family), state.result, view.side
     is_first, tolerance = state.schedule.rounds == 0, view.tolerance
     gaps = measure({"blur": jnp.abs(view.load * state.slopes) * tolerance}, {
         "size": state.gap / tolerance,
+        # If x has outgrown the bands, their rounding error would excuse any gradient.
+        "is_outgrown": (state.widths > 0) & (_OUTGROWN * state.widths < view.narrowest),
         "is_sided": (side < 0) | (side == 0) & (state.gap > tolerance),
     })  # fmt: skip
     is_closed = (gaps.size <= 1) | (gaps.size <= _AT_REST) & state.is_still
@@ -113,6 +117,8 @@ def _judge(
         meets_tol = family.residual(view.point._replace(kinks=on_kinks)) <= settings.tol
         is_near = gaps.size <= MARGIN * SHORT / promised_accuracy(tolerance.dtype)
         is_closed = jnp.where(meets_tol, is_near | is_closed, is_closed & state.is_still)
+
+    is_closed &= ~gaps.is_outgrown
 
     # Only a convex kink under load needs a slope between those of its sides.
     def take_sides(_: Any) -> tuple[Array, Array]:
@@ -127,7 +133,7 @@ def _judge(
     is_closed &= ~is_on_ridge | (looks > _LOOKS)
 
     schedule, status = schedules.advance(
-        state.schedule, settings, task, result, is_closed, meets_tol, state.gap / tolerance, state.change
+        state.schedule, settings, task, result, is_closed, meets_tol, state.gap / tolerance, state.change, headroom
     )
     state = state._replace(
         result=result._replace(work=result.work.plus(gradients=ONE)),
@@ -169,14 +175,17 @@ def _solve(
     seen = jnp.where(is_solved, jnp.maximum(state.seen, jnp.abs(x)), state.seen)
     tolerance = MARGIN * promised_accuracy(x.dtype) * views.sizes(x, seen, seen, result.insight.model.force).own
     # With nothing left of x, it has no relative accuracy but at zero.
-    x = jnp.where(is_solved & everywhere(jnp.abs(x) <= _AT_REST * tolerance), family.project(0 * x + 0), x)
+    model = result.insight.model
+    is_nothing = everywhere((jnp.abs(x) <= tolerance) | (model.metric * jnp.abs(x) <= ROUNDING * model.rounding))
+    is_nothing &= is_solved & (result.status != newton.ROUGH)
+    x = solved = jnp.where(is_nothing, family.project(jnp.zeros_like(x)), x)
     if corners is not None:
         held = kinks.is_inside(slopes) & is_convex & (bands.widths > 0)
         x = jnp.where(is_solved, views.onto_corners(family, corners, x, held, tolerance), x)
     moves = measure({}, {
-        "round": jnp.abs(x - state.x) > tolerance, "snap": jnp.abs(x - result.point.x) > jnp.where(everywhere(x == 0), _AT_REST, 1) * tolerance
+        "round": jnp.abs(x - state.x) > tolerance, "snap": jnp.abs(x - solved) > tolerance
     })  # fmt: skip
     return state._replace(
-        result=result, x=x, slopes=slopes, gap=gap, seen=seen, change=change,
+        result=result, x=x, slopes=slopes, widths=bands.widths, gap=gap, seen=seen, change=change,
         is_still=is_solved & ~moves.round, is_snug=is_solved & ~moves.snap,
     )  # fmt: skip

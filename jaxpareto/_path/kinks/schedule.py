@@ -39,6 +39,8 @@ class Schedule(NamedTuple):
     start: Array  # The softness that would have suited the first round.
     patience: Array
     enough: Array
+    has_widened: Array  # Past `SOFTEST`.
+    is_last_hope: Array
     rounds: Array
     steps: Array
 
@@ -54,7 +56,7 @@ def begin(anchor: Anchor) -> Schedule:
     floor = jnp.asarray(usual(ones.dtype), ones.dtype)
     start = jnp.where(known > 0, known, jnp.maximum(_UNTRIED, floor))
     start = jnp.where(anchor.solved, start, SOFTEST)
-    return Schedule(start, floor, ones, jnp.inf * ones, start, none + _FIRST_PATIENCE, jnp.where(start > _STEADY * floor, K("EN",0.05), 0).astype(ones.dtype), none, none)
+    return Schedule(start, floor, ones, jnp.inf * ones, start, none + _FIRST_PATIENCE, jnp.where(start > _STEADY * floor, K("EN",0.05), 0).astype(ones.dtype), jnp.array(False), jnp.array(False), none, none)
 
 
 def next_start(schedule: Schedule) -> Array:
@@ -63,8 +65,7 @@ def next_start(schedule: Schedule) -> Array:
 
 def budget(schedule: Schedule, settings: Settings) -> Array:
     """Of steps for the next round."""
-    is_last_hope = (schedule.softness >= SOFTEST) | (schedule.softness == 0)
-    return jnp.where(is_last_hope, settings.max_steps, jnp.minimum(schedule.patience, settings.max_steps))
+    return jnp.where(schedule.is_last_hope, settings.max_steps, jnp.minimum(schedule.patience, settings.max_steps))
 
 
 def is_solved(result: Iterate) -> Array:
@@ -75,14 +76,17 @@ def is_solved(result: Iterate) -> Array:
 
 def advance(
     last: Schedule, settings: Settings, task: Task, result: Iterate, is_closed: Array,
-    meets_tol: Any, gaps: Array, change: Array,
+    meets_tol: Any, gaps: Array, change: Array, headroom: Array,
 ) -> tuple[Schedule, Array]:  # fmt: skip
     """After a round: the next one's schedule, and the point's status if there is to be none."""
     is_first, solved, softness = last.rounds == 0, is_solved(result), last.softness
     steps = last.steps + jnp.maximum(result.steps, 0)
     is_done = is_closed & result.converged & meets_tol
-    is_widest, is_bare = softness >= SOFTEST, softness == 0
-    wider = jnp.minimum(K("UP",100.) * softness, SOFTEST)
+    # Bands follow the size of x, which may be far below the problem's own scale.
+    widest = jnp.where(last.has_widened, softness, SOFTEST * headroom)
+    is_widest, is_bare = softness >= widest / _STEADY, softness == 0
+    is_widest &= softness >= SOFTEST
+    wider = jnp.where(softness >= SOFTEST, jnp.maximum(widest, softness), jnp.minimum(_BRISK * softness, SOFTEST))
 
     # Once the slopes are right any width will do, so a point in doubt is judged on wider bands.
     is_doubted = is_closed & ~is_done & (settings.matrix_free | (result.status != ROUGH))
@@ -95,11 +99,13 @@ def advance(
 
     start = last.start * jnp.where(solved & (result.steps <= _HARD), 1, _STEADY).astype(softness.dtype)
     start = jnp.where(solved & (result.steps <= _EASY), start / _STEADY, start)
+    following = jnp.where(solved, narrower, jnp.where(is_widest, 0, wider))
     schedule = Schedule(
-        jnp.where(solved, narrower, jnp.where(is_widest, 0, wider)), floor, tightening,
+        following, floor, tightening,
         jnp.where(solved, gaps, jnp.inf), jnp.where(last.rounds == 1, start, last.start),
         jnp.where(solved, last.patience, 2 * last.patience),
-        jnp.where(is_closed | solved & (jnp.max(gaps) < (1 if settings.matrix_free else K("G",30.))), 0, K("EN",0.05)).astype(gaps.dtype), last.rounds + 1, steps,
+        jnp.where(is_closed | solved & (jnp.max(gaps) < (1 if settings.matrix_free else K("G",30.))), 0, K("EN",0.05)).astype(gaps.dtype),
+ last.has_widened | (following > SOFTEST), (following == 0) | (following >= SOFTEST) & (last.has_widened | (following >= widest / _STEADY)), last.rounds + 1, steps,
     )  # fmt: skip
 
     is_spent = (steps // _ALLOWANCE >= settings.max_steps) | (last.rounds >= _MOST_ROUNDS)
@@ -115,5 +121,5 @@ def advance(
     status = jnp.int32(RUNNING)
     for holds, code in reversed(reasons):
         status = jnp.where(holds, code, status)
-    first = last._replace(rounds=last.rounds + 1)
+    first = last._replace(rounds=last.rounds + 1, is_last_hope=is_widest)
     return Schedule._make(jnp.where(is_first, a, b) for a, b in zip(first, schedule, strict=True)), status

@@ -24,6 +24,7 @@ _PROBE_LENGTH = 1e-2  # In sizes of x: short, but far above rounding error.
 _IN_BAND = 1e3  # In ulps of z's terms. In a narrower band, the slope would be mostly noise.
 _NARROWEST = 0.6  # As a power of the precision: the same, for the terms of z that x makes up.
 _CONSTANT = 2**14  # Up to this many, fixed numbers are cheaper to hold than to compute.
+_LEAST_SLOPE = 0.1  # A slope of zero has the rounding error of the others.
 _CONCAVE_BAND = 100  # A concave kink's band is this much wider, so that a convex one there prevails.
 _TIE = 10  # In tolerances. A point this near a kink counts as on it when its side is chosen.
 
@@ -50,9 +51,19 @@ class View(NamedTuple):
         is_felt = jnp.abs(effect) > ROUNDING * jnp.finfo(effect.dtype).eps * largest(effect)
         return jnp.where(is_felt, jnp.sign(effect), 0)
 
+    @property
+    def narrowest(self) -> Array:
+        least = self.shrinkage * np.finfo(self.z.dtype).eps ** _NARROWEST
+        return jnp.maximum(least * self.scale, _IN_BAND * self.noise)
+
+    def headroom(self, size: "Sizes") -> Array:
+        """How many times its size x must move for the objectives to change by their own."""
+        values = jnp.sum(jnp.abs(self.point.weights * self.point.f))
+        room = values / jnp.sum((self.force + jnp.abs(self.point.gradient)) * size.roomy)
+        return jnp.where((room > 1) & (room < jnp.inf), room, 1)
+
     def bands(self, slopes: Array, softness: Array) -> Bands:
-        least = self.shrinkage * np.finfo(slopes.dtype).eps ** _NARROWEST
-        widths = jnp.maximum(jnp.maximum(softness, least) * self.scale, _IN_BAND * self.noise)
+        widths = jnp.maximum(softness * self.scale, self.narrowest)
         wider = jnp.minimum(_CONCAVE_BAND * widths, jnp.maximum(self.scale, widths))
         widths = jnp.where(softness > 0, jnp.where(self.side < 0, wider, widths), 0)
         return Bands(slopes, widths, self.force)
@@ -108,7 +119,7 @@ def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, siz
     gradient, load = pull((weights, y, jnp.zeros_like(z)))
     # With their signs scrambled, the terms no longer cancel.
     (_, by_z), scrambled = jax.vjp(lambda x: held(x, taps)[0][2], x), _signs(2, len(z), z.dtype)
-    force = jnp.max(jnp.abs(jax.vmap(by_z)(scrambled * (load * slopes)[None])[0]), axis=0)
+    force = jnp.max(jnp.abs(jax.vmap(by_z)(scrambled * (load * jnp.maximum(jnp.abs(slopes), _LEAST_SLOPE))[None])[0]), axis=0)
 
     moves = _PROBE_LENGTH * size.roomy[None] * _signs(_PROBES, len(x), x.dtype)
     ahead = jax.vmap(family.project)(x[None] + moves)
