@@ -13,6 +13,8 @@ NAMES = [
     "weights",
     "methods",
     "portfolio",
+    "kinks",
+    "total_variation",
     "evolution",
     "processes",
     "scaling",

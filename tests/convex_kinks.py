@@ -86,6 +86,6 @@ class Composition:
 
         def least(row):
             w.value = row
-            return problem.solve(cp.CLARABEL, tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+            return problem.solve(cp.CLARABEL, tol_gap_abs=1e-9, tol_gap_rel=1e-9)
 
         return np.array([least(row) for row in np.asarray(weights, float)])

@@ -123,7 +123,9 @@ def _bears(family: Family, model: Model, point: Point, stalled: Array) -> Array:
     """
     accuracy = promised_accuracy(point.x.dtype)
     share = jnp.where(stalled, accuracy ** (1 / 2), MARGIN * accuracy)  # Noise may hide in z.
-    return everywhere(jnp.abs(family.free_gradient(point)) <= share * model.force + model.rounding)
+    balances = jnp.abs(family.free_gradient(point)) <= share * model.force + model.rounding
+    assert family.problem.bands is not None
+    return everywhere(balances | (family.problem.bands.force == 0))
 
 
 def _inspect(

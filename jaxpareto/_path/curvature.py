@@ -3,7 +3,7 @@
 The dense path forms the Hessian and the matrix-free path multiplies by it. Both answer alike.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -127,8 +127,8 @@ def _by_products(
             survey = survey._replace(jacobian=surveys.jacobian_of(family, 1, point.x))
         model = build_model(family, settings, survey, point, arrival.seen)
         forcing = _forcing(family, settings, model, point, last.doubt)
-        if arrival.enough is not None:
-            forcing = forcing._replace(relative=jnp.maximum(forcing.relative, arrival.enough / 2))
+        if family.is_smoothed:
+            forcing = forcing._replace(relative=_among_kinks(family, forcing.relative, arrival))
         search = newton_step(family, model, point, last.step.face, arrival, None, product, forcing)
         step, root = search.step, jnp.sqrt(model.metric)
         sizes = point.x, step.x - point.x, model.size
@@ -181,6 +181,12 @@ def _by_products(
     arrived &= (arrival.share == 1) & examined & (last.step.face.shift == 0)
     stay = last._replace(step=Step(point.x, point.y, last.step.face), doubt=0 * last.doubt)
     return lax.cond(arrived, lambda: (stay, work), fresh)
+
+
+def _among_kinks(family: Family, relative: Any, arrival: Arrival) -> Any:
+    if family.is_constrained:  # A change of the active set strains the bands, which swamps the rest.
+        return float(jnp.finfo(arrival.seen.dtype).eps) ** (1 / 2)
+    return jnp.maximum(relative, arrival.enough / 2)
 
 
 def _seeded(soft: Array) -> Array:

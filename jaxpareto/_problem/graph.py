@@ -11,7 +11,7 @@ from jax.extend import core, source_info_util
 
 from jaxpareto._problem.key import describe, is_from_jax
 from jaxpareto._problem.lifting import scan_counts
-from jaxpareto._problem.structure import primitives
+from jaxpareto._problem.structure import KINKS, primitives
 
 # Their derivative is zero wherever it exists, so nothing before them makes a kink.
 FLAT = {"stop_gradient", "floor", "ceil", "round", "sign"}
@@ -19,7 +19,7 @@ _CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
 # A body that holds one of these may need its rule. Any other can be differentiated as it stands.
 _NEEDS_RULE = {"while", "cond", "scan", "pure_callback", "io_callback", "ffi_call", *FLAT}
 _RECTIFIERS = "relu", "relu6"  # JAX's other functions with rules of their own are smooth.
-_MAY_KINK = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k", "sqrt", "select_n"}
+_MAY_KINK = {*KINKS, "sqrt", "select_n"}
 
 
 @dataclass(eq=False)

@@ -28,6 +28,7 @@ class Bands(NamedTuple):
     slopes: Array
     widths: Array
     force: Array  # For each variable, the size of the slopes' terms in its gradient.
+    size: Array  # Of each variable, for an x that is too near zero to tell.
 
 
 @jax.tree_util.register_dataclass
@@ -84,7 +85,7 @@ class Problem:
         if self.bands is None:
             return self.split(self.program(*self.constants, x))
         assert self.program.kinks is not None
-        slopes, widths, _ = self.bands
+        slopes, widths = self.bands.slopes, self.bands.widths
         return self.split(self.program.kinks.smoothed([*self.constants, x], slopes, widths)[0])
 
     def split(self, outputs: list[Array]) -> tuple[list[Array], Array]:

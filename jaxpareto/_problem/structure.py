@@ -14,7 +14,8 @@ _LINEAR = {
     *("slice", "dynamic_slice", "gather", "dynamic_update_slice", "scatter", "scatter-add"),
     *("concatenate", "stack", "split", "unstack", "optimization_barrier"),
 }
-_LINEAR_BETWEEN_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k"}
+# Linear between their kinks.
+KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
 
 
 class Degrees(NamedTuple):
@@ -44,7 +45,7 @@ def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float], piecewise: bool =
     for eqn in jaxpr.eqns:
         operands = read(eqn.invars)
         name = eqn.primitive.name
-        if piecewise and name in _LINEAR_BETWEEN_KINKS:
+        if piecewise and name in KINKS:
             known.update(dict.fromkeys(eqn.outvars, max(operands)))
         elif any(operands) and (name in ("jit", "remat2") or piecewise and name == "custom_jvp_call"):
             (body,) = core.jaxprs_in_params(eqn.params)

@@ -29,6 +29,14 @@ _CONCAVE_BAND = 100  # A concave kink's band is this much wider, so that a conve
 _TIE = 10  # In tolerances. A point this near a kink counts as on it when its side is chosen.
 
 
+class Sizes(NamedTuple):
+    """Of each variable."""
+
+    own: Array  # What its accuracy is measured against.
+    roomy: Array  # What the bands are.
+    typical: Array  # What a Newton step is.
+
+
 class View(NamedTuple):
     """All but the point are for each entry of each kink."""
 
@@ -37,6 +45,7 @@ class View(NamedTuple):
     load: Array  # The Lagrangian's derivative by the kink's value: negative if it enters concavely.
     scale: Array  # How much z changes over a move as large as x.
     noise: Array  # One ulp of the terms of z, as far as they show.
+    size: Sizes
     shrinkage: Array  # The size of x, as a share of the one that `scale` is for.
     force: Array  # For each variable, the size of the slopes' terms in its gradient.
 
@@ -56,17 +65,18 @@ class View(NamedTuple):
         least = self.shrinkage * np.finfo(self.z.dtype).eps ** _NARROWEST
         return jnp.maximum(least * self.scale, _IN_BAND * self.noise)
 
-    def headroom(self, size: "Sizes") -> Array:
+    @property
+    def headroom(self) -> Array:
         """How many times its size x must move for the objectives to change by their own."""
         values = jnp.sum(jnp.abs(self.point.weights * self.point.f))
-        room = values / jnp.sum((self.force + jnp.abs(self.point.gradient)) * size.roomy)
+        room = values / jnp.sum((self.force + jnp.abs(self.point.gradient)) * self.size.roomy)
         return jnp.where((room > 1) & (room < jnp.inf), room, 1)
 
     def bands(self, slopes: Array, softness: Array) -> Bands:
         widths = jnp.maximum(softness * self.scale, self.narrowest)
         wider = jnp.minimum(_CONCAVE_BAND * widths, jnp.maximum(self.scale, widths))
         widths = jnp.where(softness > 0, jnp.where(self.side < 0, wider, widths), 0)
-        return Bands(slopes, widths, self.force)
+        return Bands(slopes, widths, self.force, self.size.typical)
 
 
 def kinks_of(family: Family) -> Kinks:
@@ -83,13 +93,6 @@ def slopes_at(family: Family, bands: Bands, x: Array) -> Array:
     return kinks_of(family).smoothed([*family.problem.constants, x], bands.slopes, bands.widths)[1]
 
 
-class Sizes(NamedTuple):
-    """Of each variable."""
-
-    own: Array  # What its accuracy is measured against.
-    roomy: Array  # What the bands are.
-
-
 def sizes(x: Array, seen: Array, before: Array, force: Array) -> Sizes:
     """`seen` and `before` hold the most that each has been, so far and before this point.
 
@@ -101,9 +104,9 @@ def sizes(x: Array, seen: Array, before: Array, force: Array) -> Sizes:
     # Variables that have only been zero have nothing but the others to go by.
     unknown = jnp.where(plain > _REMEMBERED_BY_BANDS * most_seen, 0, _BORROWED * most_seen)
     seen = jnp.where(seen > 0, seen, unknown)
-    roomy = size + _REMEMBERED_BY_BANDS * jnp.where(most_before > 0, seen, jnp.maximum(seen, 1))
-    roomy = jnp.where(most_seen + plain > 0, roomy, 1)
-    return Sizes(size + _REMEMBERED * seen + np.finfo(x.dtype).tiny ** (1 / 2), roomy)
+    known = jnp.where(most_before > 0, seen, jnp.maximum(seen, 1))
+    roomy = jnp.where(most_seen + plain > 0, size + _REMEMBERED_BY_BANDS * known, 1)
+    return Sizes(size + _REMEMBERED * seen + np.finfo(x.dtype).tiny ** (1 / 2), roomy, jnp.maximum(roomy, known))
 
 
 def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, size: Sizes) -> View:
@@ -131,9 +134,9 @@ def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, siz
     fallback = largest(scale)
     scale = jnp.where(scale > 0, scale, jnp.where(fallback > 0, fallback, 1))
     noise = np.finfo(x.dtype).eps * kinks.typical(jnp.where(terms < jnp.inf, terms, 0), slopes)
-    own, roomy = totals(largest=size)
+    own, roomy = totals(largest=[size.own, size.roomy])
     point, force = Point(x, y, f, value, weights, constraints, gradient), jnp.where(force < jnp.inf, force, 0)
-    return View(point, z, load, scale, noise, own / roomy, force)
+    return View(point, z, load, scale, noise, size, own / roomy, force)
 
 
 def _signs(rows: int, length: int, dtype: Any) -> Array:
@@ -144,7 +147,7 @@ def _signs(rows: int, length: int, dtype: Any) -> Array:
 
 def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:
     """Each kink's slope where x is, and whether x is on it. There each `look` takes another side."""
-    tilt = _TIE * view.tolerance * _signs(1, len(view.z), view.z.dtype)[0]
+    tilt = _TIE * (view.tolerance + np.finfo(view.z.dtype).eps * view.scale) * _signs(1, len(view.z), view.z.dtype)[0]
     tilt = jnp.where(look < 2, tilt, jnp.abs(tilt)) * jnp.where(look % 2 == 0, 1, -1).astype(tilt.dtype)
     none = jnp.zeros_like(tilt)
     ahead, behind, own = jax.vmap(lambda z: kinks.nearest(z, none, none))(

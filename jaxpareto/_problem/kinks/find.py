@@ -13,7 +13,7 @@ from jax import Array
 from jaxpareto._problem.graph import Graph, Node, Read, Value
 from jaxpareto._problem.kinks.affine import MOVES, is_affine, roots
 from jaxpareto._problem.kinks.norms import norm_site, squared
-from jaxpareto._problem.kinks.ranks import ranking_site
+from jaxpareto._problem.kinks.ranks import ranking_site, running_site
 from jaxpareto._problem.kinks.sets import Interval, Simplex
 from jaxpareto._problem.kinks.site import Kink, Site, as_columns, finite, larger
 from jaxpareto._problem.kinks.spelled import spelled_site
@@ -45,6 +45,7 @@ def find_sites(graph: Graph) -> tuple[dict[Node, Site], dict[Node, Rewrite]]:
             roots(node.inputs, is_affine) in stabilised
             or _stabilises_exponentials(node)
             or _has_no_finite_corner(node)
+            or _shields_a_branch(node)
         ):
             sites[node] = site
     return sites, rewrites
@@ -53,7 +54,7 @@ def find_sites(graph: Graph) -> tuple[dict[Node, Site], dict[Node, Rewrite]]:
 def _site(node: Node) -> Site | None:
     if not jnp.issubdtype(node.out.aval.dtype, jnp.floating):
         return None
-    if site := norm_site(node) or ranking_site(node) or spelled_site(node):
+    if site := norm_site(node) or ranking_site(node) or running_site(node) or spelled_site(node):
         return site if site.entries else None
     operand, shape, sign = node.inputs[0], node.out.aval.shape, _SIGNS.get(node.name, 0)
 
@@ -138,12 +139,22 @@ def _stabilises_a_softplus(node: Node) -> bool:
     )
 
 
+def _shields_a_branch(node: Node) -> bool:
+    """The inner `where` of two, which keeps an unused branch of the outer one finite."""
+
+    def passes(user: Node) -> bool:
+        return len(user.outputs) == 1 and sum(value.depends for value in user.inputs) == 1
+
+    users = [user for user, _ in _consumers(node.out, passes)]
+    return node.name == "select_n" and all(u.name == "select_n" and not spelled_site(u) for u in users)
+
+
 def _has_no_finite_corner(node: Node) -> bool:
     """A power smooths a kink whose value is zero, or makes it a cusp; so do log and division.
 
     A `where` that feeds only those keeps them off their poles, and is never meant as a kink.
     """
-    is_zero_there = node.name not in (*_SIGNS, "sort", "top_k")
+    is_zero_there = node.name not in (*_SIGNS, "sort", "top_k", "cummax", "cummin")
     is_zero_there |= node.name in ("max", "min") and any(v.equals(0) for v in node.inputs)
 
     def hides(user: Node, value: Value) -> bool:

@@ -13,13 +13,12 @@ from jaxpareto._problem.graph import FLAT, Graph, Node, Read
 from jaxpareto._problem.kinks.find import find_sites, is_special_function
 from jaxpareto._problem.kinks.spelled import COMPARISONS
 from jaxpareto._problem.problem import Problem
-from jaxpareto._problem.structure import equations
+from jaxpareto._problem.structure import KINKS, equations
 
 _MOST_POINTS, _MOST_NAMED = 4, 3  # Each point costs a few evaluations, and a warning must be short.
 _NEARBY = 1e-3  # A jump within this share of the size of x is what stopped it.
 _JUMPS = {*FLAT, *COMPARISONS, "eq", "ne", "argmax", "argmin"} - {"stop_gradient"}
-_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
-_KINKS |= {"reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "rem"}
+_KINKS = {*KINKS, "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "rem"}
 _KINKS |= {"svd", "eigh", "eig"}  # Their sorted values have kinks where two are equal.
 _SPELLING = dict.fromkeys([*COMPARISONS, "eq", "ne"], "a comparison (for where or cond)")
 _SPELLING |= {"convert_element_type": "a cast to integers", "reduce_max": "max", "reduce_min": "min"}

@@ -1,4 +1,4 @@
-"""`sort` and `top_k`, as differences between sums of the largest entries.
+"""`sort` and `top_k`, as differences between sums of the largest entries; and running maxima.
 
 Each such sum is one kink. A run of ranks that is only ever added up needs one at each end.
 """
@@ -36,6 +36,25 @@ def ranking_site(node: Node) -> Site | None:
         return jnp.moveaxis(means[runs].reshape(len(ranks), *shape[:axis], *shape[axis + 1 :]), 0, axis)
 
     return Site(Simplex(np.repeat(cuts, columns)), length, len(cuts) * columns, apply)
+
+
+def running_site(node: Node) -> Site | None:
+    """`cummax` or `cummin`, as one maximum for each place."""
+    if node.name not in ("cummax", "cummin"):
+        return None
+    axis, shape, sign = node.eqn.params["axis"], node.out.aval.shape, 1 if node.name == "cummax" else -1
+    length = shape[axis]
+    if length**2 > MOST_ENTRIES:
+        return None
+    is_before = np.tri(length, dtype=bool)  # Entries by places, if it runs backward.
+    is_before = is_before if node.eqn.params["reverse"] else is_before.T
+
+    def apply(read: Read, kink: Kink) -> Array:
+        z = as_columns(sign * read(node.inputs[0]), [axis])
+        maxima = kink(finite(jnp.where(is_before[:, :, None], z[:, None], -np.inf)).reshape(length, -1))
+        return sign * jnp.moveaxis(maxima.reshape(length, *shape[:axis], *shape[axis + 1 :]), 0, axis)
+
+    return Site(Simplex(np.ones(node.out.aval.size)), length, node.out.aval.size, apply)
 
 
 def _cuts(value: Value, axis: int, ranks: np.ndarray) -> set[int]:
