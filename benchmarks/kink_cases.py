@@ -23,6 +23,7 @@ class Case(NamedTuple):
     convex: Callable[[Any], tuple[Any, Any, list[Any]]] | None = None
     specialists: dict[str, Callable[[float], np.ndarray]] | None = None  # A tolerance -> the path.
     constraints: dict[str, Any] | None = None
+    compares_x: bool = False
 
     @property
     def weights(self) -> np.ndarray:
@@ -52,7 +53,9 @@ def _wide() -> tuple[np.ndarray, np.ndarray]:
     return features, features[:, :10] @ rng.normal(size=10) + rng.normal(size=200) / 2
 
 
-def _regression(features: np.ndarray, y: np.ndarray, objectives: Any, costs: Any, **peers: Any) -> Case:
+def _regression(
+    features: np.ndarray, y: np.ndarray, objectives: Any, costs: Any, **peers: Any
+) -> Case:
     smooth = [lambda x: jnp.mean(jnp.sqrt((features @ x - y) ** 2 + 1)), _squares]
     return Case(objectives, smooth, np.zeros(features.shape[1]), costs, **peers)
 
@@ -64,11 +67,15 @@ def elastic_net(data: Callable[[], Any], mix: float) -> Case:
     size = _l1 if mix == 1 else lambda x: mix * _l1(x) + (1 - mix) / 2 * (x @ x)
 
     def path(tol: float) -> np.ndarray:
-        found = linear_model.enet_path(features, y, l1_ratio=mix, alphas=costs, tol=tol, max_iter=10**6)
+        found = linear_model.enet_path(
+            features, y, l1_ratio=mix, alphas=costs, tol=tol, max_iter=10**6
+        )
         return found[1].T
 
     misfit = lambda x: jnp.mean((features @ x - y) ** 2) / 2  # noqa: E731
-    return _regression(features, y, [misfit, size], costs, specialists={"`enet_path`": path})
+    return _regression(
+        features, y, [misfit, size], costs, specialists={"`enet_path`": path}, compares_x=True
+    )
 
 
 def sparse_logistic() -> Case:
@@ -115,7 +122,9 @@ def robust(kind: str) -> Case:
         ),
     }
     loss, convex, top = losses[kind]
-    return _regression(features, y, [loss, _l1], _falling(top), convex=lambda x: (convex(x), cp.norm1(x), []))
+    return _regression(
+        features, y, [loss, _l1], _falling(top), convex=lambda x: (convex(x), cp.norm1(x), [])
+    )
 
 
 def group_lasso() -> Case:
@@ -147,7 +156,9 @@ def steps() -> Case:
 
 def shortfall() -> Case:
     rng = np.random.default_rng(0)
-    returns = rng.standard_t(5, (1000, 20)) * np.linspace(0.01, 0.03, 20) + np.linspace(0, 0.002, 20)
+    returns = rng.standard_t(5, (1000, 20)) * np.linspace(0.01, 0.03, 20) + np.linspace(
+        0, 0.002, 20
+    )
     returns += 0.01 * rng.normal(size=(1000, 1))
     means = returns.mean(axis=0)
     loss = lambda x: -means @ x  # noqa: E731

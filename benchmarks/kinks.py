@@ -11,6 +11,7 @@ from typing import Any
 
 import cvxpy as cp
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxpareto as jp
@@ -18,8 +19,8 @@ from benchmarks import measure
 from benchmarks.kink_cases import CASES, Case
 from benchmarks.measure import duration, times
 
-# Each solver gets the loosest of these at which its values are this near to the least known.
-_TOLERANCES, _GAP = [1e-3, 1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10], 1e-8
+# Each peer gets the loosest of these at which its values, or also its x, agree with ours this well.
+_TOLERANCES, _GAP, _X_GAP = [10.0**-digits for digits in range(3, 13)], 1e-7, 1e-6
 _PATIENCE = 3  # A peer is dropped once it takes this many times as long as the best so far.
 _CVXPY = {
     "Clarabel": lambda tol: {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol},
@@ -28,22 +29,19 @@ _CVXPY = {
 }
 
 
-def _convex_sweeps(case: Case) -> dict[str, Callable[[float], np.ndarray]]:
+def _convex_sweep(case: Case, solver: str) -> Callable[[float], np.ndarray]:
     x, cost = cp.Variable(len(case.x0)), cp.Parameter(nonneg=True)
     first, second, constraints = case.convex(x)
+    problem = cp.Problem(cp.Minimize(first + cost * second), constraints)
 
-    def sweep(problem: cp.Problem, solver: str, tol: float) -> np.ndarray:
-        def solve(value: float) -> np.ndarray:
-            cost.value = value
-            problem.solve(solver.upper(), warm_start=True, **_CVXPY[solver](tol))
-            return x.value
+    def solve(value: float, tol: float) -> np.ndarray:
+        cost.value = value
+        problem.solve(solver.upper(), warm_start=True, **_CVXPY[solver](tol))
+        if x.value is None:
+            raise cp.SolverError(problem.status)
+        return x.value
 
-        return np.array([solve(value) for value in case.costs])
-
-    def problem() -> cp.Problem:
-        return cp.Problem(cp.Minimize(first + cost * second), constraints)
-
-    return {f"CVXPY, {name}": partial(sweep, problem(), name) for name in _CVXPY}
+    return lambda tol: np.array([solve(value, tol) for value in case.costs])
 
 
 def _values(case: Case, x: Any) -> np.ndarray:
@@ -52,28 +50,32 @@ def _values(case: Case, x: Any) -> np.ndarray:
 
 
 def _gap(values: np.ndarray, least: np.ndarray) -> float:
-    """The most by which `values` pass the `least`, as a share of their range of sizes."""
+    """The most by which `values` pass the `least`, as a share of the largest."""
     return float(np.max(values - least) / np.abs(least).max())
 
 
 def _best_peer(case: Case, ours: np.ndarray) -> tuple[str, Callable[[], Any], np.ndarray]:
-    """The quickest that is accurate, and the least values that any solver found."""
-    best, least = (np.inf, "", None), ours
-    for name, sweep in (case.specialists or _convex_sweeps(case)).items():
+    """The quickest that is as accurate as `ours`, and the least values that any such found."""
+    sweeps = case.specialists or {f"CVXPY, {name}": _convex_sweep(case, name) for name in _CVXPY}
+    best, least = (np.inf, "", None), _values(case, ours)
+    for name, sweep in sweeps.items():
         for tol in _TOLERANCES:
             try:
                 seconds, x = measure.once(partial(sweep, tol))
             except cp.SolverError:
                 break
             values = _values(case, x)
-            if case.constraints is None:  # An infeasible x can lie below the least.
-                least = np.minimum(least, values)
-            if max(_gap(values, ours), _gap(ours, values) * bool(case.constraints)) <= _GAP:
+            is_level = max(_gap(values, least), _gap(least, values)) <= _GAP
+            if is_level and (
+                not case.compares_x or np.abs(x - ours).max() <= _X_GAP * np.abs(ours).max()
+            ):
                 least = np.minimum(least, values)
                 best = min(best, (measure.once(partial(sweep, tol))[0], name, partial(sweep, tol)))
                 break
             if seconds > _PATIENCE * best[0] or name.endswith("HiGHS"):
                 break
+    if best[2] is None:
+        raise SystemExit("No peer agrees with jaxpareto.")
     return best[1], best[2], least
 
 
@@ -90,13 +92,44 @@ def _compare(name: str, case: Case) -> None:
         raise SystemExit(f"jaxpareto did not converge: {front}")
     values = _values(case, front.x)
     with warnings.catch_warnings(action="ignore"):
-        peer, sweep, least = _best_peer(case, values)
+        peer, sweep, least = _best_peer(case, np.asarray(front.x))
         warm = measure.in_turns({"ours": partial(trace, case.objectives), "peer": sweep}, turns=3)
     measure.row(
         name, f"{duration(first)} ({times(first / smooth)})", duration(warm["ours"]),
         f"{int(front.stats.newton_steps) / len(front):.1f}", f"{duration(warm['peer'])} {peer}",
         f"{warm['peer'] / warm['ours']:.2g}×", f"{_gap(values, least):.0e}",
     )  # fmt: skip
+
+
+def _beside_ipopt() -> None:
+    """A fit that is not convex, which IPOPT takes with x split into its two signs."""
+    import casadi
+
+    rng = np.random.default_rng(0)
+    inputs, costs = rng.normal(size=(200, 20)), np.geomspace(0.5, 1e-3, 100)
+    outputs = np.tanh(inputs[:, :4] @ [1, -0.5, 0.3, 0.2]) + 0.05 * rng.normal(size=200)
+    objectives = [
+        lambda x: jnp.mean((jnp.tanh(inputs @ x) - outputs) ** 2),
+        lambda x: jnp.abs(x).sum(),
+    ]
+    weights = np.column_stack([np.ones_like(costs), costs])
+    ours = measure.first_and_warm(lambda: jp.trace(objectives, np.zeros(20), weights=weights))
+
+    parts, cost = casadi.SX.sym("parts", 40), casadi.SX.sym("cost")
+    misfit = casadi.sumsqr(casadi.tanh(inputs @ (parts[:20] - parts[20:])) - outputs) / 200
+    options = {"print_level": 0, "sb": "yes", "tol": 1e-12, "bound_relax_factor": 0}
+    solver = casadi.nlpsol(
+        "fit", "ipopt", {"x": parts, "p": cost, "f": misfit + cost * casadi.sum1(parts)},
+        {"print_time": False, "ipopt": options},
+    )  # fmt: skip
+    theirs = [np.zeros(40)]
+    for value in costs:
+        theirs.append(np.ravel(solver(x0=theirs[-1], p=value, lbx=0)["x"]))
+    apart = np.abs(ours.result.x - np.subtract(*np.hsplit(np.array(theirs[1:]), 2))).max()
+    print(
+        f"\nA tanh fit against ℓ₁, 200 × 20: {ours.result.converged.sum()} of 100 converged in "
+        f"{duration(ours.warm)}, and x is within {apart:.0e} of IPOPT's."
+    )
 
 
 def main(word: str = "") -> None:
@@ -107,6 +140,8 @@ def main(word: str = "") -> None:
     for name, case in CASES.items():
         if word.lower() in name.lower():
             _compare(name, case())
+    if word.lower() in "ipopt":
+        _beside_ipopt()
 
 
 if __name__ == "__main__":

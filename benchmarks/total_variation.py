@@ -50,9 +50,15 @@ def main() -> None:
         iterations *= 2
     least = min(each[-1] for each in [*found.values(), *theirs])
 
-    measure.header("jaxpareto", "First call", "Warm call", "Over the least value", "Chambolle, to that value")
+    measure.header(
+        "jaxpareto", "First call", "Warm call", "Over the least value", "Chambolle, to that value"
+    )
     for name, (first, warm, reached) in found.items():
         level = [duration(seconds) for seconds, value in theirs if value <= reached]
         short = f"not in {duration(theirs[-1][0])}: {theirs[-1][1] / least - 1:.0e} over"
-        measure.row(name, duration(first), duration(warm), f"{reached / least - 1:.0e}", [*level, short][0])
-    print("\nChambolle:", ", ".join(f"{v / least - 1:.0e} in {duration(s)}" for s, v in theirs[::3]))
+        measure.row(
+            name, duration(first), duration(warm), f"{reached / least - 1:.0e}", [*level, short][0]
+        )
+    print(
+        "\nChambolle:", ", ".join(f"{v / least - 1:.0e} in {duration(s)}" for s, v in theirs[::3])
+    )

@@ -235,7 +235,9 @@ def test_a_nonlinear_fit_agrees_with_a_smooth_reformulation():
     split = jax.jit(jax.value_and_grad(lambda v, cost: misfit(v[:6] - v[6:]) + cost * v.sum()))
     for x, (_, cost) in zip(front.x, weights, strict=True):
         options = {"ftol": 0, "gtol": 1e-11}
-        v = minimize(split, np.zeros(12), (cost,), jac=True, bounds=[(0, None)] * 12, options=options).x
+        v = minimize(
+            split, np.zeros(12), (cost,), jac=True, bounds=[(0, None)] * 12, options=options
+        ).x
         close(x, v[:6] - v[6:])
         np.testing.assert_array_equal(x == 0, v[:6] == v[6:])
 
@@ -248,14 +250,19 @@ def test_a_guard_against_a_pole_does_no_harm():
 
 def test_under_jit_vmap_and_grad():
     def path(centre, weights):
-        objectives = [lambda x: jnp.sum((x - centre) ** 2), lambda x: l1(x[:2]) + jnp.abs(x[2] - x[3])]
+        objectives = [
+            lambda x: jnp.sum((x - centre) ** 2),
+            lambda x: l1(x[:2]) + jnp.abs(x[2] - x[3]),
+        ]
         return jp.trace(objectives, np.zeros(4), weights=weights)
 
     def exact(centre, weights):
         shrink = weights[:, 1:] / (2 * weights[:, :1])
         soft = lambda z: jnp.sign(z) * jnp.maximum(jnp.abs(z) - shrink, 0)
         half = soft(jnp.full((1, 1), (centre[2] - centre[3]) / 2))
-        return jnp.hstack([soft(centre[None, :2]), centre[2:].mean() + half * np.array([[1.0, -1]])])
+        return jnp.hstack(
+            [soft(centre[None, :2]), centre[2:].mean() + half * np.array([[1.0, -1]])]
+        )
 
     def slopes(solve):
         loss = lambda *given: jnp.sum(jnp.sin(solve(*given) + np.arange(4.0)[None]))
@@ -298,7 +305,9 @@ def test_no_minimiser_and_no_feasible_point_keep_their_statuses():
         falling = jp.trace(objectives, [1, 1], weights=[[1, 2], [1, 0]])
     np.testing.assert_array_equal(falling.status, [0, jp.Status.UNBOUNDED])
     with pytest.warns(jp.ConvergenceWarning):
-        empty = jp.trace(quadratics(), [1, 1], weights=[[1, 1]], ineq=[lambda x: l1(x) - 1, lambda x: 2 - x[0]])
+        empty = jp.trace(
+            quadratics(), [1, 1], weights=[[1, 1]], ineq=[lambda x: l1(x) - 1, lambda x: 2 - x[0]]
+        )
     assert empty.status[0] == jp.Status.INFEASIBLE
 
 

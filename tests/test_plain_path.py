@@ -24,6 +24,7 @@ from tests.common import (
     solved,
 )  # fmt: skip
 
+_OLDER_JAX = 200 * (jax.__version_info__ < (0, 11))  # It repeats more constants in a program.
 DISC = {"bounds": (-2, 2), "ineq": lambda x: x @ x - 6}
 
 
@@ -58,7 +59,7 @@ def lowered(monkeypatch):
 def test_an_easy_problem_compiles_a_small_program_and_no_rescue(options, programs, most, lowered):
     solved(jp.trace(cosh_objectives(), [0, 0], **options))
     assert set(lowered) == programs
-    assert sum(lowered.values()) <= most
+    assert sum(lowered.values()) <= most + _OLDER_JAX * len(programs)
 
 
 def test_a_row_that_resists_compiles_the_rescue_and_the_path_goes_on_from_it(lowered):

@@ -210,7 +210,9 @@ def _solve(
         if len(give):  # As in the rounds that found them, the slopes move first, and x follows.
             better = better.at[n + k :].add(-left[n + k :] / give)
             left = rhs - apply(better)
-        step = faces.solve(model, face, -left[:n], -left[n : n + k] if k else lengths, product, effort)
+        step = faces.solve(
+            model, face, -left[:n], -left[n : n + k] if k else lengths, product, effort
+        )
         better += jnp.concatenate([step.move, step.change, 0 * give])
         still = rhs - apply(better)
         gained = norm(still / scales) < _GAIN * norm(state.left / scales)
@@ -220,7 +222,9 @@ def _solve(
         return _Refinement(found, left, state.rounds + 1, gained)
 
     def unfinished(state: _Refinement) -> Array:
-        hopeful = (state.gained | (state.rounds < _FIRST_ROUNDS)) & (state.rounds < _MAX_REFINEMENTS)
+        hopeful = (state.gained | (state.rounds < _FIRST_ROUNDS)) & (
+            state.rounds < _MAX_REFINEMENTS
+        )
         return hopeful & (norm(state.left / scales) > eps**_REFINED * norm(rhs / scales))
 
     first = _Refinement(jnp.zeros_like(rhs), rhs, jnp.int32(0), jnp.array(True))

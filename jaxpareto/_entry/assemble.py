@@ -28,7 +28,10 @@ def assemble(
         # As in the residual, a bound bears the gradient that would carry x past it.
         lower = unflatten(xp.where(rows.gradient > rows.x - lowest, rows.gradient, 0))
         upper = unflatten(xp.where(rows.gradient < rows.x - highest, -rows.gradient, 0))
-    eq, ineq = rows.y[:, : problem.equalities], rows.y[:, problem.equalities : problem.constraint_count]
+    eq, ineq = (
+        rows.y[:, : problem.equalities],
+        rows.y[:, problem.equalities : problem.constraint_count],
+    )
     piece = xp.full(len(rows.status), -1, np.int32) if piece is None else piece
     front = Front(
         unflatten(rows.x), rows.f, weights, rows.residual, rows.status,

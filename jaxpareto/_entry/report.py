@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-
 from typing import Any
 
 import jax
@@ -38,8 +37,12 @@ _IN_FLOAT64 = "If the problem is ill-conditioned, give more weight to an objecti
 
 
 def report(
-    front: Front, settings: Settings, diagnose: Callable[[], None],
-    blame: Callable[[Any], list[str]], notes: Sequence[str] = (), unsolved: Sequence[Any] = ()
+    front: Front,
+    settings: Settings,
+    diagnose: Callable[[], None],
+    blame: Callable[[Any], list[str]],
+    notes: Sequence[str] = (),
+    unsolved: Sequence[Any] = (),
 ) -> None:
     """Sum up all failures and `notes` in one warning. `diagnose` raises if x0 is at fault.
 
@@ -55,7 +58,16 @@ def report(
             diagnose()
         sentences = _failures(status, settings) + sentences
     is_stuck = np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value])
-    stuck = [*np.hstack([np.asarray(leaf).reshape(len(status), -1) for leaf in jax.tree.leaves(front.x)])[is_stuck], *unsolved] if is_stuck.any() else list(unsolved)
+    stuck = (
+        [
+            *np.hstack(
+                [np.asarray(leaf).reshape(len(status), -1) for leaf in jax.tree.leaves(front.x)]
+            )[is_stuck],
+            *unsolved,
+        ]
+        if is_stuck.any()
+        else list(unsolved)
+    )
     if sentences and stuck:
         sentences += blame(stuck)
     if sentences:

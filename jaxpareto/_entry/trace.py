@@ -77,5 +77,12 @@ def trace(
     else:
         front = sweep_weights(job, weights, *options)
     functions = problem, objectives, args, eq, ineq
-    report(front, settings, partial(refuse_bad_start, *functions), partial(name_jumps, *functions), notes, stuck)
+    report(
+        front,
+        settings,
+        partial(refuse_bad_start, *functions),
+        partial(name_jumps, *functions),
+        notes,
+        stuck,
+    )
     return front

@@ -108,7 +108,9 @@ def certify(
         stationary &= ~found.lags | trend.settled | (steps >= settings.max_steps)
 
     if family.is_smoothed:
-        stationary, settled = (holds & _bears(family, model, point, stalled) for holds in (stationary, settled))
+        stationary, settled = (
+            holds & _bears(family, model, point, stalled) for holds in (stationary, settled)
+        )
 
     creeping = (found.length > _CREEPING * found.last_length) & (found.overlap > 0)
     is_flat = is_shifted | creeping & (steps > _MANY_STEPS)

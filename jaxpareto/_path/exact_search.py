@@ -47,7 +47,9 @@ def shorten(
         return _End(share, value, slope)
 
     low, high = end(jnp.zeros_like(ray.share), start), end(ray.share, failed)
-    applies = trial.is_finite & ~trial.is_enough & (ray.slope < 0) & (low.slope < 0) & (high.slope > 0)
+    applies = (
+        trial.is_finite & ~trial.is_enough & (ray.slope < 0) & (low.slope < 0) & (high.slope > 0)
+    )
 
     def narrow(at: _Bracket) -> _Bracket:
         share = _next_share(at)

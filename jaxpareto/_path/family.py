@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpareto._linalg.vectors import norm
+from jaxpareto._problem.hoisting import Outside
 from jaxpareto._problem.problem import Problem
 
 
@@ -57,6 +58,7 @@ class Family:
     # For a blend that is not linear: (weights, ∇f) -> the curvature that it adds, for `gram`.
     bend: Callable[[Array, Array], tuple[Array, Array]] | None = None
     roughness: Array | float = 0.0  # The gradient's rounding error beyond the usual, as a multiple.
+    outside: Outside | None = None  # Of the loops that follow it.
 
     @property
     def bounds(self) -> tuple[Array, Array] | None:

@@ -13,10 +13,9 @@ from jaxpareto._linalg.vectors import totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import Model
 from jaxpareto._path.settings import Settings
-from jaxpareto._path.survey import Survey, is_quadratic_programme, varying
+from jaxpareto._path.survey import Survey, is_dear, is_quadratic_programme, varying
 
-_DEAR = 2**13  # A Hessian that computes fewer numbers costs less than the rest of a Newton step.
-_LARGE = 40  # So does a factor of fewer variables.
+_LARGE = 40  # A factor of fewer variables costs less than the rest of a Newton step.
 _VARIABLES_A_GRADIENT = 3  # Batching makes this many of a Hessian's rows cost about one gradient.
 _FAST = 1e-2  # A factor whose step leaves at most this share of the gradient is worth reusing.
 _SLOW = 0.3  # A step that leaves more than this shows that the Hessian is past mending.
@@ -44,21 +43,17 @@ class Arrival(NamedTuple):
         return (self.share > 0) & (self.share < _CUT_SHORT)
 
 
-def _is_dear(family: Family) -> bool:
-    return family.problem.layout.size * family.problem.program.footprint >= _DEAR
-
-
 def keeps_hessian(family: Family, settings: Settings) -> bool:
     """From point to point. Under constraints, the directions that matter change on the way."""
     is_plain = not (family.is_constrained or family.bend or settings.matrix_free)
     is_plain &= not (family.is_smoothed or family.problem.kinks)
-    is_dear = _is_dear(family) and not is_quadratic_programme(family.problem, settings)
-    return settings.tuned and is_plain and is_dear
+    is_worth = is_dear(family.problem) and not is_quadratic_programme(family.problem, settings)
+    return settings.tuned and is_plain and is_worth
 
 
 def keeps_factor(family: Family, settings: Settings) -> bool:
     """From step to step, if that saves a large factor or a dear Hessian."""
-    saves_hessian = _is_dear(family) and not keeps_hessian(family, settings)
+    saves_hessian = is_dear(family.problem) and not keeps_hessian(family, settings)
     return settings.tuned and (saves_hessian or family.problem.layout.size >= _LARGE)
 
 

@@ -93,7 +93,9 @@ def newton_ray(family: Family, model: Model, point: Point, step: Step, prices: A
         ceiling=merit + noise,
         noise=noise,
         slope=jnp.minimum(slope, 0),
-        error=jnp.where(length <= 0, error * jnp.where(step.face.shift > 0, _LESSENED, _HALVED) ** 2, 0),
+        error=jnp.where(
+            length <= 0, error * jnp.where(step.face.shift > 0, _LESSENED, _HALVED) ** 2, 0
+        ),
     )
 
 
@@ -130,7 +132,11 @@ def judge_trial(family: Family, model: Model, ray: Ray, trial: Point) -> Trial:
     # A weight of zero cannot hide an objective that is not finite: it makes the value NaN.
     is_finite, share = jnp.isfinite(trial.value + flaw), ray.share
     rise = merit - ray.ceiling
-    enough = jnp.where(share == 1, _ACROSS_KINKS, _SUFFICIENT_DECREASE) if family.is_smoothed else _SUFFICIENT_DECREASE
+    enough = (
+        jnp.where(share == 1, _ACROSS_KINKS, _SUFFICIENT_DECREASE)
+        if family.is_smoothed
+        else _SUFFICIENT_DECREASE
+    )
     passed = (rise <= enough * share * ray.slope) | (error < ray.error) | (share == 0)
     parabola = -ray.slope * share / (rise - ray.slope * share) / 2
     shrink = jnp.clip(jnp.where(parabola > 0, parabola, 0), *_SHRINK_LIMITS)
@@ -140,7 +146,9 @@ def judge_trial(family: Family, model: Model, ray: Ray, trial: Point) -> Trial:
 
 def squared_error(family: Family, model: Model, point: Point) -> Array:
     (error,) = totals([family.free_gradient(point) ** 2 / model.metric])
-    return error + jnp.sum(_squared_slack(family, model, point)) if family.constraint_count else error
+    return (
+        error + jnp.sum(_squared_slack(family, model, point)) if family.constraint_count else error
+    )
 
 
 def _squared_slack(family: Family, model: Model, point: Point) -> Array:

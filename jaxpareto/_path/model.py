@@ -47,7 +47,10 @@ def build_model(
     if family.constraint_count:
         force += combine(jnp.abs(point.y), jnp.abs(jacobian))
     if family.problem.bands is not None:  # Slopes cancel within an objective.
-        force, seen = force + family.problem.bands.force, jnp.maximum(seen, family.problem.bands.size)
+        force, seen = (
+            force + family.problem.bands.force,
+            jnp.maximum(seen, family.problem.bands.size),
+        )
     diagonal = jnp.abs(vectors.diagonal(hessian)) if hessian.ndim == 2 else hessian
     magnitude = jnp.abs(hessian) @ x if hessian.ndim == 2 else diagonal * x
     rounding = ROUNDING * eps * (magnitude + (1 + family.roughness) * force)

@@ -138,7 +138,9 @@ def back_off(family: Family, task: Task, state: Iterate, point: Point, trial: Tr
     """From a `point` on the ray that did not pass, or that needs no Newton step of its own."""
     status = jnp.where(state.ray.share == 0, Status.NOT_FINITE.value, state.status)
     if family.is_smoothed:
-        trial, tries = exact_search.shorten(family, task.theta, state.insight.model, state.point, state.ray, point, trial)
+        trial, tries = exact_search.shorten(
+            family, task.theta, state.insight.model, state.point, state.ray, point, trial
+        )
         state = state._replace(
             point=select(trial.is_enough, point, state.point),
             steps=state.steps + trial.is_enough.astype(jnp.int32),
@@ -216,7 +218,12 @@ def move_anchor(family: Family, task: Task, result: Iterate, wanted: Any = np.Tr
     if family.bounds is not None:  # A function may be undefined on a bound not yet touched.
         x = jnp.where((x == family.bounds[0]) | (x == family.bounds[1]), point.x, x)
     moved = anchor._replace(
-        theta=task.theta, x=x, y=y, f=point.f, seen=jnp.maximum(anchor.seen, jnp.abs(x)), kinks=point.kinks
+        theta=task.theta,
+        x=x,
+        y=y,
+        f=point.f,
+        seen=jnp.maximum(anchor.seen, jnp.abs(x)),
+        kinks=point.kinks,
     )
     return select(is_solved, moved, anchor)._replace(
         solved=anchor.solved | is_solved, insight=result.insight, is_regular=is_regular

@@ -16,6 +16,7 @@ from jaxpareto._problem.problem import Problem
 
 Product = Callable[[Array], Array] | None  # With the Hessian; None on the dense path.
 
+_DEAR = 2**13  # A Hessian that computes fewer numbers costs less than the rest of a Newton step.
 _FIRST_ROUNDS = 3  # Of equilibration with nothing to start from. After that, one keeps up.
 
 
@@ -28,6 +29,11 @@ class Survey(NamedTuple):
     slopes: Array  # The objectives' gradients, as rows.
     jacobian: Array
     debt: Array  # The work that keeping it has cost: extra Newton steps, or products.
+
+
+def is_dear(problem: Problem) -> bool:
+    """Whether its Hessian is."""
+    return problem.layout.size * problem.program.footprint >= _DEAR
 
 
 def _quadratic(problem: Problem, settings: Settings) -> list[int]:
@@ -91,10 +97,13 @@ def take_dense(family: Family, settings: Settings, point: Point) -> Survey:
             else (total, (kept, x[:0]))
         )
 
-    _, linear = linearize(jax.grad(lagrangian, has_aux=True), point.x, problem.program.mode)
-    hessian, (slopes, jacobian) = jax.tree.map(
-        _finite, on_each_axis(linear, point.x, problem.program.footprint)
-    )
+    def rows() -> Any:
+        _, linear = linearize(jax.grad(lagrangian, has_aux=True), point.x, problem.program.mode)
+        return on_each_axis(linear, point.x, problem.program.footprint)
+
+    can_hoist = problem.program.has_products and settings.tuned
+    found = family.outside.hoisting(rows) if family.outside and can_hoist else rows()
+    hessian, (slopes, jacobian) = jax.tree.map(_finite, found)
     return Survey(point.x, point.weights, hessian, slopes.T, jacobian.T, jnp.int32(0))
 
 

@@ -1,5 +1,6 @@
 """Solve the weighted sums of given weights: choose a sweep, and put its stages together."""
 
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from jaxpareto._path.sweeps.skeleton import Skeleton
 from jaxpareto._placement import devices as parts
 from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.order import route_through, visiting_order
+from jaxpareto._problem.hoisting import Outside
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
 from jaxpareto._rescue.corrector import rescue
@@ -75,7 +77,10 @@ def begin(job: Job, weights: Any, room: int, start: Any, work: Work) -> tuple[Ro
 
 
 def run_stage(stage: Stage, job: Job, limit: Any, part: tuple[Route, Progress]) -> Progress:
-    return stage.run(weighted_sum(job.problem, job.fixed), job.settings, *part, limit)
+    family = replace(
+        weighted_sum(job.problem, job.fixed), outside=Outside.here(job.problem.constants)
+    )
+    return stage.run(family, job.settings, *part, limit)
 
 
 def solve_whole(devices: Devices, job: Job, weights: Array) -> tuple[Solutions, Work]:

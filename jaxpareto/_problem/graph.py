@@ -7,10 +7,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core, source_info_util
+from jax.extend import core
 
 from jaxpareto._problem.key import describe, is_from_jax
-from jaxpareto._problem.lifting import scan_counts
+from jaxpareto._problem.lifting import bind, scan_counts
 from jaxpareto._problem.structure import KINKS, primitives
 
 # Their derivative is zero wherever it exists, so nothing before them makes a kink.
@@ -57,11 +57,7 @@ class Node:
         return self.outputs[0]
 
     def apply(self, *operands: Any) -> list[Array]:
-        primitive, source = self.eqn.primitive, self.eqn.source_info
-        context = source_info_util.user_context(source.traceback, name_stack=source.name_stack)
-        with context, self.eqn.ctx.manager:
-            results = primitive.bind(*operands, **primitive.get_bind_params(self.eqn.params))
-        return results if primitive.multiple_results else [results]
+        return bind(self.eqn, operands)
 
 
 Read = Callable[[Value], Any]

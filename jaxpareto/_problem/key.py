@@ -66,7 +66,7 @@ def is_lifted(atom: Any, user: core.JaxprEqn | None) -> bool:
         return not (exponent.is_integer() or abs(exponent) == 0.5)
     if user and atom.val == 0 and kind == "f":  # These zeros tell a kink from a smooth function.
         name = user.primitive.name
-        return not (name in ("max", "min") or name == "add" and atom is user.invars[0])
+        return not (name in ("max", "min") or (name == "add" and atom is user.invars[0]))
     if kind == "i":  # These two make floats of their integers only inside.
         return user is not None and user.params.get("name") in ("_where", "clip")
     return kind == "f" and math.isfinite(atom.val)

@@ -96,8 +96,16 @@ def _apply(eqn: core.JaxprEqn, operands: list[Array], *bodies: Callable[..., Any
             )
         case "scan":
             return scan_like(eqn, operands, lambda inputs, _: (bodies[0](*inputs), None))[0]
-    results = eqn.primitive.bind(*operands, **eqn.primitive.get_bind_params(given))
-    return results if eqn.primitive.multiple_results else [results]
+    return bind(eqn, operands)
+
+
+def bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Array]:
+    """Apply an equation as it was written, to other operands."""
+    source, primitive = eqn.source_info, eqn.primitive
+    context = source_info_util.user_context(source.traceback, name_stack=source.name_stack)
+    with context, eqn.ctx.manager:
+        results = primitive.bind(*operands, **primitive.get_bind_params(eqn.params))
+    return results if primitive.multiple_results else [results]
 
 
 def scan_counts(eqn: Any) -> tuple[int, int]:

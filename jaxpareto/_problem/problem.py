@@ -69,7 +69,11 @@ class Problem:
     @property
     def local_degrees(self) -> Degrees:
         """Around a point, with the kinks that it lies on held."""
-        return self.degrees if self.bands is None else self._by_kind(self.program.degrees_between_kinks)
+        return (
+            self.degrees
+            if self.bands is None
+            else self._by_kind(self.program.degrees_between_kinks)
+        )
 
     def _by_kind(self, degrees: list[float]) -> Degrees:
         count = len(self.names)

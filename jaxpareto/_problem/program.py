@@ -16,13 +16,14 @@ from jax.extend import core
 
 from jaxpareto._problem import structure
 from jaxpareto._problem.derivatives import Mode
+from jaxpareto._problem.graph import Graph, may_have_kinks
+from jaxpareto._problem.hoisting import has_products
 from jaxpareto._problem.key import summarise
+from jaxpareto._problem.kinks.find import find_sites
+from jaxpareto._problem.kinks.kinks import Kinks
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.lifting import lift, pack
 from jaxpareto._problem.probe import Function, probe, unguarded
-from jaxpareto._problem.graph import Graph, may_have_kinks
-from jaxpareto._problem.kinks.find import find_sites
-from jaxpareto._problem.kinks.kinks import Kinks
 
 # Enough for the problems that one alternates between. A rule's closure may hold large arrays.
 _RECENT = 8
@@ -31,7 +32,9 @@ _RECENT = 8
 class Program:
     """A function of arrays, hashable by its structure. For a problem, x comes last."""
 
-    def __init__(self, jaxpr: core.Jaxpr, key: Hashable, differentiable: bool, unusual: bool) -> None:
+    def __init__(
+        self, jaxpr: core.Jaxpr, key: Hashable, differentiable: bool, unusual: bool
+    ) -> None:
         self.jaxpr, self._is_differentiable = jaxpr, differentiable
         self.stray_index = structure.stray_index(jaxpr)
         self.mode, self._guard = Mode.FORWARD_OVER_REVERSE, unguarded
@@ -66,6 +69,10 @@ class Program:
     @property
     def _is_x(self) -> list[bool]:
         return [False] * (len(self.jaxpr.invars) - 1) + [True]
+
+    @cached_property
+    def has_products(self) -> bool:
+        return has_products(structure.primitives(self.jaxpr))
 
     @cached_property
     def footprint(self) -> int:

@@ -35,7 +35,9 @@ def primitives(jaxpr: core.Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in equations(jaxpr)}
 
 
-def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float], piecewise: bool = False) -> list[float]:
+def output_degrees(
+    jaxpr: core.Jaxpr, inputs: Sequence[float], piecewise: bool = False
+) -> list[float]:
     """With `piecewise`, the degrees between kinks."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
@@ -47,7 +49,9 @@ def output_degrees(jaxpr: core.Jaxpr, inputs: Sequence[float], piecewise: bool =
         name = eqn.primitive.name
         if piecewise and name in KINKS:
             known.update(dict.fromkeys(eqn.outvars, max(operands)))
-        elif any(operands) and (name in ("jit", "remat2") or piecewise and name == "custom_jvp_call"):
+        elif any(operands) and (
+            name in ("jit", "remat2") or (piecewise and name == "custom_jvp_call")
+        ):
             (body,) = core.jaxprs_in_params(eqn.params)
             known.update(zip(eqn.outvars, output_degrees(body, operands, piecewise), strict=True))
         elif any(operands) and eqn.outvars:

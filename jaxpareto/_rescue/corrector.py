@@ -76,13 +76,17 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
     return now._replace(status=status, is_usable=now.is_usable & ~is_soft)
 
 
-def _back_off(family: Family, task: Task, now: Iterate, tactics: _Tactics, point: Point, trial: Trial) -> _State:
+def _back_off(
+    family: Family, task: Task, now: Iterate, tactics: _Tactics, point: Point, trial: Trial
+) -> _State:
     shorter = newton.back_off(family, task, now, point, trial)
     if tactics.bend is not None:
         repair, helps = bend.onto_constraints(now, point)
         helps &= task.is_hard & trial.is_finite & (largest(tactics.bend) == 0) & ~tactics.is_probing
         tactics = tactics._replace(bend=jnp.where(helps, repair, tactics.bend))
-        shorter = shorter._replace(ray=shorter.ray._replace(share=jnp.where(helps, 1, shorter.ray.share)))
+        shorter = shorter._replace(
+            ray=shorter.ray._replace(share=jnp.where(helps, 1, shorter.ray.share))
+        )
     return shorter, tactics
 
 

@@ -81,7 +81,10 @@ def _rounds(correct: Corrector, family: Family, settings: Settings, task: Task) 
     def turn(state: _State) -> _State:
         last = state.last
         size = views.sizes(last.x, last.seen, before, last.result.insight.model.force)
-        size = size._replace(roomy=jnp.maximum(size.roomy, state.reach), typical=jnp.maximum(size.typical, state.reach))
+        size = size._replace(
+            roomy=jnp.maximum(size.roomy, state.reach),
+            typical=jnp.maximum(size.typical, state.reach),
+        )
         view = views.view_at(family, last.x, last.result.point.y, last.slopes, task.theta, size)
         headroom = view.headroom
         can_widen = (headroom > _CRAMPED) & (largest(state.reach) == 0)
@@ -101,14 +104,20 @@ def _rounds(correct: Corrector, family: Family, settings: Settings, task: Task) 
         )
 
     zero, result = result.ray.noise, result._replace(point=result.point._replace(y=result.ray.y))
-    unsolved = _Round(result, result.ray.x, slopes, 0 * slopes, jnp.inf + slopes, zero, no, no, before)
-    first = _State(unsolved, result.point, schedule, 0 * before, jnp.int32(0), zero, jnp.int32(RUNNING))
+    unsolved = _Round(
+        result, result.ray.x, slopes, 0 * slopes, jnp.inf + slopes, zero, no, no, before
+    )
+    first = _State(
+        unsolved, result.point, schedule, 0 * before, jnp.int32(0), zero, jnp.int32(RUNNING)
+    )
     state = lax.while_loop(lambda state: state.status == RUNNING, turn, first)
 
     last, result, insight = state.last, state.last.result, state.last.result.insight
     is_final = (state.status == Status.CONVERGED.value) | (state.status == Status.IMPRECISE.value)
     return result._replace(
-        point=state.point._replace(kinks=OnKinks(last.slopes, norm(last.gap), state.schedule.next_start)),
+        point=state.point._replace(
+            kinks=OnKinks(last.slopes, norm(last.gap), state.schedule.next_start)
+        ),
         insight=insight._replace(step=insight.step._replace(x=last.x, y=state.point.y)),
         ray=result.ray._replace(noise=state.blur),
         status=state.status,
@@ -147,12 +156,24 @@ def _judge(
         return jnp.where((side <= 0) | is_cold, slopes, last.slopes), largest(is_tied & (side < 0))
 
     is_cold = (state.schedule.rounds == 0) & ~task.anchor.solved
-    slopes, is_on_ridge = once_if(found.is_concave | found.is_adrift | is_cold, take_sides, (last.slopes, jnp.array(False)))
+    slopes, is_on_ridge = once_if(
+        found.is_concave | found.is_adrift | is_cold, take_sides, (last.slopes, jnp.array(False))
+    )
     # On a concave kink, x is a minimiser only if it stays put whichever side's slope is taken.
-    looks = jnp.where(is_closed & is_on_ridge & (last.is_still | (state.looks == 0)), state.looks + 1, 0)
+    looks = jnp.where(
+        is_closed & is_on_ridge & (last.is_still | (state.looks == 0)), state.looks + 1, 0
+    )
     is_closed &= ~is_on_ridge | (looks > _LOOKS)
 
-    outcome = Outcome(last.result, last.gap / tolerance, last.change, is_closed, meets_tol, ~found.is_concave, can_widen)
+    outcome = Outcome(
+        last.result,
+        last.gap / tolerance,
+        last.change,
+        is_closed,
+        meets_tol,
+        ~found.is_concave,
+        can_widen,
+    )
     schedule, status = schedules.advance(state.schedule, settings, task.is_hard, outcome)
     last = last._replace(result=last.result._replace(work=last.result.work.plus(gradients=ONE)))
     return _State(last, view.point, schedule, state.reach, looks, found.blur, status), slopes
@@ -166,7 +187,9 @@ def _onward(task: Task, state: _State) -> Task:
         f=jnp.full_like(result.point.f, np.finfo(x.dtype).max / 2), is_regular=jnp.array(False),
     )  # fmt: skip
     return task._replace(
-        anchor=select(state.schedule.rounds == 1, task.anchor, anchor)._replace(seen=state.last.seen),
+        anchor=select(state.schedule.rounds == 1, task.anchor, anchor)._replace(
+            seen=state.last.seen
+        ),
         guess=jnp.concatenate([x, result.point.y]),
         work=result.work,
         enough=state.schedule.enough,
@@ -181,17 +204,25 @@ def _solve(
     x, model, is_solved = result.point.x, result.insight.model, schedules.is_solved(result)
     slopes = jnp.where(is_solved, views.slopes_at(family, bands, x), bands.slopes)
     changes = jnp.maximum(jnp.abs(slopes - bands.slopes) - ROUNDING * np.finfo(x.dtype).eps, 0)
-    is_inside, seen = kinks.is_inside(slopes), jnp.where(is_solved, jnp.maximum(last.seen, jnp.abs(x)), last.seen)
+    is_inside, seen = (
+        kinks.is_inside(slopes),
+        jnp.where(is_solved, jnp.maximum(last.seen, jnp.abs(x)), last.seen),
+    )
     tolerance = MARGIN * promised_accuracy(x.dtype) * views.sizes(x, seen, seen, model.force).own
 
     # An x of which only rounding error is left would set the next point's scale.
-    is_dust = (jnp.abs(x) <= _AT_REST * tolerance) | (model.metric * jnp.abs(x) <= ROUNDING * model.rounding)
+    is_dust = (jnp.abs(x) <= _AT_REST * tolerance) | (
+        model.metric * jnp.abs(x) <= ROUNDING * model.rounding
+    )
     is_nothing = everywhere(is_dust) & is_solved & (result.status != ROUGH)
     x = found = jnp.where(is_nothing, family.project(jnp.zeros_like(x)), x)
     if corners is not None:
         held = is_inside & is_convex & (bands.widths > 0)
         x = jnp.where(is_solved, views.onto_corners(family, corners, x, held, tolerance), x)
-    moved = measure({}, {"by_round": jnp.abs(x - last.x) > tolerance, "by_corners": jnp.abs(x - found) > tolerance})
+    moved = measure(
+        {},
+        {"by_round": jnp.abs(x - last.x) > tolerance, "by_corners": jnp.abs(x - found) > tolerance},
+    )
     return _Round(
         result, x, slopes, bands.widths, kinks.largest(bands.widths * changes),
         largest(jnp.where(is_inside, changes, 0)),

@@ -63,7 +63,9 @@ class Schedule(NamedTuple):
     def budget(self, settings: Settings, can_widen: Array) -> Array:
         """Of steps for the round."""
         is_last_hope = self.is_widest & ~can_widen | (self.softness == 0)
-        return jnp.minimum(jnp.where(is_last_hope, settings.max_steps, self.patience), settings.max_steps)
+        return jnp.minimum(
+            jnp.where(is_last_hope, settings.max_steps, self.patience), settings.max_steps
+        )
 
 
 class Outcome(NamedTuple):
@@ -95,7 +97,9 @@ def is_solved(result: Iterate) -> Array:
     return is_settled & (result.status != Status.UNBOUNDED.value) | (result.status == ROUGH)
 
 
-def advance(last: Schedule, settings: Settings, is_hard: Any, outcome: Outcome) -> tuple[Schedule, Array]:
+def advance(
+    last: Schedule, settings: Settings, is_hard: Any, outcome: Outcome
+) -> tuple[Schedule, Array]:
     """The next round's schedule, and the point's status if there is to be none."""
     result, solved, softness = outcome.result, is_solved(outcome.result), last.softness
     is_done = outcome.is_closed & result.converged & outcome.meets_tol
@@ -111,8 +115,12 @@ def advance(last: Schedule, settings: Settings, is_hard: Any, outcome: Outcome) 
     narrower = jnp.where(softness == 0, 0, jnp.maximum(narrower, floor))
     has_no_room = last.is_widest & ~outcome.can_widen
     is_slow = (outcome.gaps > jnp.maximum(_SLOW * last.gaps, 1)) & (softness <= floor)
-    tightening = jnp.maximum(jnp.where(is_slow, last.tightening / _NOTCH, last.tightening), _TIGHTEST)
-    could_end = outcome.is_closed | solved & (largest(outcome.gaps) < (1 if settings.matrix_free else _NEARLY_CLOSED))
+    tightening = jnp.maximum(
+        jnp.where(is_slow, last.tightening / _NOTCH, last.tightening), _TIGHTEST
+    )
+    could_end = outcome.is_closed | solved & (
+        largest(outcome.gaps) < (1 if settings.matrix_free else _NEARLY_CLOSED)
+    )
     start = jnp.where(solved & (result.steps <= _EASY), last.start / _NOTCH, last.start)
     start = jnp.where(solved & (result.steps <= _HARD), start, start * _NOTCH)
     schedule = Schedule(
@@ -128,7 +136,9 @@ def advance(last: Schedule, settings: Settings, is_hard: Any, outcome: Outcome) 
     )
 
     is_spent = (schedule.steps // _ALLOWANCE >= settings.max_steps) | (last.rounds >= _MOST_ROUNDS)
-    is_hopeless = (softness == 0) | (result.status == Status.UNBOUNDED.value) | has_no_room & ~is_hard
+    is_hopeless = (
+        (softness == 0) | (result.status == Status.UNBOUNDED.value) | has_no_room & ~is_hard
+    )
     is_hopeless |= (result.status == Status.INFEASIBLE.value) & outcome.is_convex
     doubt = jnp.where(result.converged, Status.IMPRECISE.value, result.status)
     reasons = [

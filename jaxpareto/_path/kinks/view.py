@@ -25,7 +25,9 @@ _IN_BAND = 1e3  # In ulps of z's terms. In a narrower band, the slope would be m
 _NARROWEST = 0.6  # As a power of the precision: the same, for the terms of z that x makes up.
 _CONSTANT = 2**14  # Up to this many, fixed numbers are cheaper to hold than to compute.
 _LEAST_SLOPE = 0.1  # A slope of zero has the rounding error of the others.
-_CONCAVE_BAND = 100  # A concave kink's band is this much wider, so that a convex one there prevails.
+_CONCAVE_BAND = (
+    100  # A concave kink's band is this much wider, so that a convex one there prevails.
+)
 _TIE = 10  # In tolerances. A point this near a kink counts as on it when its side is chosen.
 
 
@@ -51,7 +53,10 @@ class View(NamedTuple):
 
     @property
     def tolerance(self) -> Array:
-        return MARGIN * promised_accuracy(self.z.dtype) * self.shrinkage * self.scale + ROUNDING * self.noise
+        return (
+            MARGIN * promised_accuracy(self.z.dtype) * self.shrinkage * self.scale
+            + ROUNDING * self.noise
+        )
 
     @property
     def side(self) -> Array:
@@ -106,7 +111,11 @@ def sizes(x: Array, seen: Array, before: Array, force: Array) -> Sizes:
     seen = jnp.where(seen > 0, seen, unknown)
     known = jnp.where(most_before > 0, seen, jnp.maximum(seen, 1))
     roomy = jnp.where(most_seen + plain > 0, size + _REMEMBERED_BY_BANDS * known, 1)
-    return Sizes(size + _REMEMBERED * seen + np.finfo(x.dtype).tiny ** (1 / 2), roomy, jnp.maximum(roomy, known))
+    return Sizes(
+        size + _REMEMBERED * seen + np.finfo(x.dtype).tiny ** (1 / 2),
+        roomy,
+        jnp.maximum(roomy, known),
+    )
 
 
 def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, size: Sizes) -> View:
@@ -122,7 +131,12 @@ def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, siz
     gradient, load = pull((weights, y, jnp.zeros_like(z)))
     # With their signs scrambled, the terms no longer cancel.
     (_, by_z), scrambled = jax.vjp(lambda x: held(x, taps)[0][2], x), _signs(2, len(z), z.dtype)
-    force = jnp.max(jnp.abs(jax.vmap(by_z)(scrambled * (load * jnp.maximum(jnp.abs(slopes), _LEAST_SLOPE))[None])[0]), axis=0)
+    force = jnp.max(
+        jnp.abs(
+            jax.vmap(by_z)(scrambled * (load * jnp.maximum(jnp.abs(slopes), _LEAST_SLOPE))[None])[0]
+        ),
+        axis=0,
+    )
 
     moves = _PROBE_LENGTH * size.roomy[None] * _signs(_PROBES, len(x), x.dtype)
     ahead = jax.vmap(family.project)(x[None] + moves)
@@ -135,20 +149,31 @@ def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, siz
     scale = jnp.where(scale > 0, scale, jnp.where(fallback > 0, fallback, 1))
     noise = np.finfo(x.dtype).eps * kinks.typical(jnp.where(terms < jnp.inf, terms, 0), slopes)
     own, roomy = totals(largest=[size.own, size.roomy])
-    point, force = Point(x, y, f, value, weights, constraints, gradient), jnp.where(force < jnp.inf, force, 0)
+    point, force = (
+        Point(x, y, f, value, weights, constraints, gradient),
+        jnp.where(force < jnp.inf, force, 0),
+    )
     return View(point, z, load, scale, noise, size, own / roomy, force)
 
 
 def _signs(rows: int, length: int, dtype: Any) -> Array:
     """Irregular numbers between a half and one in size."""
-    numbers = irregular(rows * length, dtype, np if rows * length <= _CONSTANT else jnp).reshape(rows, -1)
+    numbers = irregular(rows * length, dtype, np if rows * length <= _CONSTANT else jnp).reshape(
+        rows, -1
+    )
     return (numbers + numbers / abs(numbers)) / 2
 
 
 def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:
     """Each kink's slope where x is, and whether x is on it. There each `look` takes another side."""
-    tilt = _TIE * (view.tolerance + np.finfo(view.z.dtype).eps * view.scale) * _signs(1, len(view.z), view.z.dtype)[0]
-    tilt = jnp.where(look < 2, tilt, jnp.abs(tilt)) * jnp.where(look % 2 == 0, 1, -1).astype(tilt.dtype)
+    tilt = (
+        _TIE
+        * (view.tolerance + np.finfo(view.z.dtype).eps * view.scale)
+        * _signs(1, len(view.z), view.z.dtype)[0]
+    )
+    tilt = jnp.where(look < 2, tilt, jnp.abs(tilt)) * jnp.where(look % 2 == 0, 1, -1).astype(
+        tilt.dtype
+    )
     none = jnp.zeros_like(tilt)
     ahead, behind, own = jax.vmap(lambda z: kinks.nearest(z, none, none))(
         view.z[None] + jnp.stack([tilt, -tilt, none])
@@ -158,7 +183,9 @@ def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:
     return jnp.where(jnp.isfinite(slopes), slopes, 0), is_tied
 
 
-def onto_corners(family: Family, corners: Corners, x: Array, held: Array, tolerance: Array) -> Array:
+def onto_corners(
+    family: Family, corners: Corners, x: Array, held: Array, tolerance: Array
+) -> Array:
     """Put each variable exactly on its kink, if that `held` it, or lies within its tolerance."""
     variable, place = corners
     wanted = jnp.abs(x[variable] - place) <= jnp.where(held, jnp.inf, tolerance[variable])

@@ -98,7 +98,14 @@ def with_rows(table: Any, row: Any, new: Any) -> Any:
 
 def point_row(family: Family, point: Point, status: Array) -> Solutions:
     gradient = point.gradient if family.bounds is not None else point.gradient[:0]
-    return Solutions(point.x, multipliers(point.y, point.kinks), point.f, family.residual(point), status, gradient)
+    return Solutions(
+        point.x,
+        multipliers(point.y, point.kinks),
+        point.f,
+        family.residual(point),
+        status,
+        gradient,
+    )
 
 
 def checked_row(family: Family, point: Point, excess: Array) -> Solutions:

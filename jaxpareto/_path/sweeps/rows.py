@@ -8,8 +8,8 @@ from jax import Array, lax
 from jaxpareto._path import algorithm_1
 from jaxpareto._path.algorithm_1 import Corrector
 from jaxpareto._path.family import Family
-from jaxpareto._path.newton import Iterate, Task, move_anchor
 from jaxpareto._path.kinks.rounds import through_kinks
+from jaxpareto._path.newton import Iterate, Task, move_anchor
 from jaxpareto._path.settings import Settings
 from jaxpareto._path.sweeps.progress import (
     PENDING,

@@ -94,7 +94,11 @@ class Skeleton(EachRow):
     @staticmethod
     def begin(family: Family, settings: Settings, route: Route, start: Any, xp: Any) -> Progress:
         state = progress.no_progress(family, settings, route, start, xp)
-        nodes = no_nodes(state.solutions, xp) if _steps_over(family.problem, len(route.thetas)) else None
+        nodes = (
+            no_nodes(state.solutions, xp)
+            if _steps_over(family.problem, len(route.thetas))
+            else None
+        )
         history = no_history(len(start) + family.multiplier_count, start.dtype, xp)
         return state._replace(notes=_Notes(history, np.zeros((), start.dtype), nodes))
 

@@ -24,6 +24,7 @@ from jaxpareto._placement import devices as parts
 from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.weights import Job
+from jaxpareto._problem.hoisting import Outside
 from jaxpareto._rescue.corrector import rescue
 from jaxpareto._result.status import Status
 
@@ -105,7 +106,9 @@ class Solver:
             weights,
             np.broadcast_to(target, weights.shape),
             np.broadcast_to(np.minimum(sharpness, sharpest), count),
-            np.hstack([x, y[:, :k] * np.sum(weights / self.scale, axis=1, keepdims=True), y[:, k:]]),
+            np.hstack(
+                [x, y[:, :k] * np.sum(weights / self.scale, axis=1, keepdims=True), y[:, k:]]
+            ),
             x if near is None else near.x,
             np.full(count, near is not None),
             np.full(count, most if budget is None else min(budget, most), np.int32),
@@ -148,10 +151,12 @@ def _solve_aims(
     correct: Corrector, job: Job, shared: tuple[Array, Array], part: tuple[Aim, Array]
 ) -> tuple[Array, Work]:
     (scale, seen), (aims, count), columns = shared, part, Found.layout(job.problem)
+    outside = Outside.here(job.problem.constants)
 
     def solve(index: Array, state: tuple[Array, Work]) -> tuple[Array, Work]:
         (table, work), aim = state, rows_at(aims, index)
         family = toward_target(job.problem, job.fixed, aim.target, scale, aim.sharpness)
+        family = replace(family, outside=outside)
         settings = replace(job.settings, max_steps=aim.budget)
         anchor = first_anchor(family, settings, aim.origin, aim.weights, jnp)
         size = jnp.maximum(jnp.abs(family.project(aim.guess[: len(seen)])), seen)

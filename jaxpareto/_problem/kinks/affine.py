@@ -63,4 +63,4 @@ def is_entrywise(node: Node) -> bool:
     if is_affine(node):
         return len(roots(node.inputs, is_affine)) == 1
     has_fixed_indices = all(value.varies or not value.depends for value in node.inputs)
-    return node.name in MOVES or node.name in _GATHERS and has_fixed_indices
+    return node.name in MOVES or (node.name in _GATHERS and has_fixed_indices)

@@ -67,7 +67,12 @@ def _site(node: Node) -> Site | None:
 
     if node.name == "abs":
         return Site(
-            Interval(-1), 1, math.prod(shape), lambda read, kink: kink(as_row(read)), (operand,), as_row
+            Interval(-1),
+            1,
+            math.prod(shape),
+            lambda read, kink: kink(as_row(read)),
+            (operand,),
+            as_row,
         )
     if node.name in ("max", "min") and not any(v.equals(-sign * np.inf) for v in node.inputs):
         terms = tuple(value for value in node.inputs if value.depends)[:1]
@@ -146,7 +151,9 @@ def _shields_a_branch(node: Node) -> bool:
         return len(user.outputs) == 1 and sum(value.depends for value in user.inputs) == 1
 
     users = [user for user, _ in _consumers(node.out, passes)]
-    return node.name == "select_n" and all(u.name == "select_n" and not spelled_site(u) for u in users)
+    return node.name == "select_n" and all(
+        u.name == "select_n" and not spelled_site(u) for u in users
+    )
 
 
 def _has_no_finite_corner(node: Node) -> bool:
@@ -158,7 +165,9 @@ def _has_no_finite_corner(node: Node) -> bool:
     is_zero_there |= node.name in ("max", "min") and any(v.equals(0) for v in node.inputs)
 
     def hides(user: Node, value: Value) -> bool:
-        if user.name in ("log", "sqrt", "rsqrt") or user.name == "div" and value is user.inputs[1]:
+        if user.name in ("log", "sqrt", "rsqrt") or (
+            user.name == "div" and value is user.inputs[1]
+        ):
             return True
         if node.name == "select_n":
             return False

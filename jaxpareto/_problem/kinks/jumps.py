@@ -21,7 +21,11 @@ _JUMPS = {*FLAT, *COMPARISONS, "eq", "ne", "argmax", "argmin"} - {"stop_gradient
 _KINKS = {*KINKS, "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "rem"}
 _KINKS |= {"svd", "eigh", "eig"}  # Their sorted values have kinks where two are equal.
 _SPELLING = dict.fromkeys([*COMPARISONS, "eq", "ne"], "a comparison (for where or cond)")
-_SPELLING |= {"convert_element_type": "a cast to integers", "reduce_max": "max", "reduce_min": "min"}
+_SPELLING |= {
+    "convert_element_type": "a cast to integers",
+    "reduce_max": "max",
+    "reduce_min": "min",
+}
 
 
 def name_jumps(
@@ -31,7 +35,9 @@ def name_jumps(
 
     def evaluate(flat: Any) -> list[Any]:
         x = problem.layout.unflatten(flat)
-        constraints = constraint_values(eq, "eq", x, args) + constraint_values(ineq, "ineq", x, args)
+        constraints = constraint_values(eq, "eq", x, args) + constraint_values(
+            ineq, "ineq", x, args
+        )
         return Objectives(objectives).values(x, args) + constraints
 
     try:
@@ -41,10 +47,14 @@ def name_jumps(
     constants = problem.constants if len(graph.inputs) > 1 else []
     treated = find_sites(graph)[0] if problem.treats_kinks else {}
     rows = [stuck[i] for i in np.unique(np.linspace(0, len(stuck) - 1, _MOST_POINTS).astype(int))]
-    if near := [(n.name, n.written) for x in rows for n in _jumps_near(graph, problem, constants, x)]:
+    if near := [
+        (n.name, n.written) for x in rows for n in _jumps_near(graph, problem, constants, x)
+    ]:
         return [f"A solve got stuck where a function jumps or turns, at {_listed(near)}."]
     if untreated := list(_untreated(graph, treated)):
-        return [f"This is not smooth and cannot be treated, which may be why: {_listed(untreated)}."]
+        return [
+            f"This is not smooth and cannot be treated, which may be why: {_listed(untreated)}."
+        ]
     return []
 
 
@@ -83,7 +93,12 @@ def _untreated(graph: Graph, treated: Any) -> Iterator[tuple[str, core.JaxprEqn]
         elif node.name in ("cond", "while", "scan"):
             bodies = core.jaxprs_in_params(node.eqn.params)
             wanted = _JUMPS if node.body else _JUMPS | _KINKS
-            yield from ((e.primitive.name, e) for body in bodies for e in equations(body) if e.primitive.name in wanted and _is_real(e))
+            yield from (
+                (e.primitive.name, e)
+                for body in bodies
+                for e in equations(body)
+                if e.primitive.name in wanted and _is_real(e)
+            )
 
 
 def _is_real(eqn: core.JaxprEqn) -> bool:

@@ -43,7 +43,8 @@ class Kinks:
         self.size = sum(map(math.prod, self._shapes.values()))
         # Each is traced many times in one program.
         self._smoothed, self._held = (
-            jax.jit(guard(partial(self._evaluate, rule)), inline=True) for rule in (_round_off, _hold)
+            jax.jit(guard(partial(self._evaluate, rule)), inline=True)
+            for rule in (_round_off, _hold)
         )
 
     def as_written(self, *arrays: Array) -> list[Array]:
@@ -63,7 +64,9 @@ class Kinks:
         return outputs, z, terms
 
     def nearest(self, z: Array, slopes: Array, widths: Array) -> Array:
-        return self._map(lambda site, z, u, w: site.slopes.nearest(z, u, w[..., :1, :]), z, slopes, widths)
+        return self._map(
+            lambda site, z, u, w: site.slopes.nearest(z, u, w[..., :1, :]), z, slopes, widths
+        )
 
     def is_inside(self, slopes: Array) -> Array:
         """Marks the entries whose slopes say that they are on their kink."""
@@ -113,7 +116,9 @@ class Kinks:
             offset, change = jax.linearize(z, zero)
             slope, numbered = change(zero + 1), change(jnp.arange(len(zero), dtype=zero.dtype))
             place = jnp.where(slope != 0, 0 - offset / slope, jnp.nan).astype(zero.dtype)
-            found[node] = Corners(jnp.where(slope != 0, jnp.round(numbered / slope), 0).astype(np.int32), place)
+            found[node] = Corners(
+                jnp.where(slope != 0, jnp.round(numbered / slope), 0).astype(np.int32), place
+            )
 
         self._graph.run(arrays, note)
         none = Corners(np.int32(0), np.asarray(np.nan, arrays[-1].dtype))
@@ -134,14 +139,21 @@ class Kinks:
 
     def _map(self, function: Callable[..., Any], *vectors: Array) -> Array:
         parts = list(map(self._split, vectors))
-        return self._join({n: function(self._sites[n], *(p[n] for p in parts)) for n in self._shapes})
+        return self._join(
+            {n: function(self._sites[n], *(p[n] for p in parts)) for n in self._shapes}
+        )
 
     def _evaluate(self, rule: _Rule, slopes: Array, others: Array, *arrays: Array) -> list[Array]:
         given = zip(self._split(slopes).values(), self._split(others).values(), strict=True)
         reports: dict[Node, Any] = {}
-        outputs = self._run(self._graph, arrays, dict(zip(self._shapes, given, strict=True)), rule, reports)
+        outputs = self._run(
+            self._graph, arrays, dict(zip(self._shapes, given, strict=True)), rule, reports
+        )
         kinds = zip(*(reports[node] for node in self._shapes), strict=True)
-        return [*outputs, *(self._join(dict(zip(self._shapes, kind, strict=True))) for kind in kinds)]
+        return [
+            *outputs,
+            *(self._join(dict(zip(self._shapes, kind, strict=True))) for kind in kinds),
+        ]
 
     def _run(
         self, graph: Graph, inputs: Sequence[Any], given: dict[Node, Any], rule: Any,
@@ -165,7 +177,10 @@ class Kinks:
             if rule is _round_off and len(node.outputs) == 1:
                 return [value]
             true, *indices = node.apply(*(lax.stop_gradient(read(each)) for each in node.inputs))
-            return [value if rule is _round_off else true + (value - lax.stop_gradient(value)), *indices]
+            return [
+                value if rule is _round_off else true + (value - lax.stop_gradient(value)),
+                *indices,
+            ]
 
         return graph.run(inputs, replace)
 

@@ -41,7 +41,7 @@ def squared(node: Node | None) -> Value | None:
 
 def norm_site(node: Node) -> Site | None:
     shape, sum_ = node.out.aval.shape, node.inputs[0]
-    is_root = node.name == "sqrt" or node.name == "pow" and node.inputs[1].equals(1 / 2)
+    is_root = node.name == "sqrt" or (node.name == "pow" and node.inputs[1].equals(1 / 2))
     if is_root:
         squares = _as_squares(sum_)
     elif node.eqn.params.get("name") == "hypot":
@@ -86,7 +86,11 @@ def _as_squares(value: Value) -> _Squares | None:
         is_whole = len(left) + len(batches[0]) == inputs[0].aval.ndim
         is_own = inputs[0] is inputs[1] and left == right and batches[0] == batches[1]
         is_in_order = list(batches[0]) == sorted(batches[0])
-        return _summed(_of(inputs[0]), left, inputs[0]) if is_whole and is_own and is_in_order else None
+        return (
+            _summed(_of(inputs[0]), left, inputs[0])
+            if is_whole and is_own and is_in_order
+            else None
+        )
     varying = [each for each in inputs if each.depends]
     if len(varying) != 1 or (inner := _as_squares(varying[0])) is None:
         return None
@@ -95,7 +99,7 @@ def _as_squares(value: Value) -> _Squares | None:
     if node.name in _RESHAPES:
         move = jax.vmap(lambda part: node.apply(part)[0])
         return inner._replace(parts=lambda read: move(inner.parts(read)))
-    if node.name == "mul" or node.name == "div" and inputs[0].depends:
+    if node.name == "mul" or (node.name == "div" and inputs[0].depends):
         return _scaled(inner, next(each for each in inputs if not each.depends), node)
     return inner if node.name == "convert_element_type" else None
 

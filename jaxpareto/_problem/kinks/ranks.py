@@ -33,7 +33,9 @@ def ranking_site(node: Node) -> Site | None:
         total = jnp.sum(z, axis=0, keepdims=True)
         sums = jnp.concatenate([jnp.zeros_like(total), sums, total])
         means = jnp.diff(sums, axis=0) / np.diff(edges)[:, None].astype(z.dtype)
-        return jnp.moveaxis(means[runs].reshape(len(ranks), *shape[:axis], *shape[axis + 1 :]), 0, axis)
+        return jnp.moveaxis(
+            means[runs].reshape(len(ranks), *shape[:axis], *shape[axis + 1 :]), 0, axis
+        )
 
     return Site(Simplex(np.repeat(cuts, columns)), length, len(cuts) * columns, apply)
 
@@ -42,7 +44,11 @@ def running_site(node: Node) -> Site | None:
     """`cummax` or `cummin`, as one maximum for each place."""
     if node.name not in ("cummax", "cummin"):
         return None
-    axis, shape, sign = node.eqn.params["axis"], node.out.aval.shape, 1 if node.name == "cummax" else -1
+    axis, shape, sign = (
+        node.eqn.params["axis"],
+        node.out.aval.shape,
+        1 if node.name == "cummax" else -1,
+    )
     length = shape[axis]
     if length**2 > MOST_ENTRIES:
         return None
@@ -51,8 +57,12 @@ def running_site(node: Node) -> Site | None:
 
     def apply(read: Read, kink: Kink) -> Array:
         z = as_columns(sign * read(node.inputs[0]), [axis])
-        maxima = kink(finite(jnp.where(is_before[:, :, None], z[:, None], -np.inf)).reshape(length, -1))
-        return sign * jnp.moveaxis(maxima.reshape(length, *shape[:axis], *shape[axis + 1 :]), 0, axis)
+        maxima = kink(
+            finite(jnp.where(is_before[:, :, None], z[:, None], -np.inf)).reshape(length, -1)
+        )
+        return sign * jnp.moveaxis(
+            maxima.reshape(length, *shape[:axis], *shape[axis + 1 :]), 0, axis
+        )
 
     return Site(Simplex(np.ones(node.out.aval.size)), length, node.out.aval.size, apply)
 
@@ -61,7 +71,10 @@ def _cuts(value: Value, axis: int, ranks: np.ndarray) -> set[int]:
     """The places between ranks that some user of `value` treats differently."""
     every, cuts = {*ranks.tolist(), *(ranks + 1).tolist()}, set()
     for user in value.users:
-        given, others = getattr(user.eqn, "params", {}), [each for each in user.inputs if each is not value]
+        given, others = (
+            getattr(user.eqn, "params", {}),
+            [each for each in user.inputs if each is not value],
+        )
         is_scaled = len(others) == 1 and not others[0].aval.shape
         if user.name == "reduce_sum" and axis in given["axes"]:
             cuts |= set(ranks.tolist()) ^ set((ranks + 1).tolist())
@@ -71,8 +84,12 @@ def _cuts(value: Value, axis: int, ranks: np.ndarray) -> set[int]:
             cuts |= _cuts(user.out, axis, kept)
         elif user.name == "rev":
             cuts |= _cuts(user.out, axis, ranks[:: -1 if axis in given["dimensions"] else 1])
-        elif user.name in ("neg", "convert_element_type") or is_scaled and (
-            user.name in ("mul", "add", "sub") or user.name == "div" and user.inputs[0] is value
+        elif user.name in ("neg", "convert_element_type") or (
+            is_scaled
+            and (
+                user.name in ("mul", "add", "sub")
+                or (user.name == "div" and user.inputs[0] is value)
+            )
         ):
             cuts |= _cuts(user.out, axis, ranks)
         else:

@@ -16,7 +16,13 @@ _NEWTON_ROUNDS = 6  # After these, every other round halves, as Newton's steps m
 _NARROWEST = 64  # In ulps of z. A narrower band could not tell entries that tie from the others.
 
 
-def over_entries(values: Array) -> Array:
+def over_entries(values: Array, shares: Array | None = None) -> Array:
+    """The sum for each kink, of `values` times `shares`."""
+    if values.ndim == 2 and values.shape[0] > 1 and values.shape[1] == 1:
+        # In a Hessian's batch, XLA takes ten times as long over a sum as over this product.
+        shares = jnp.ones_like(values) if shares is None else shares
+        return jnp.dot(values[:, 0], shares[:, 0], precision="highest").reshape(1, 1)
+    values = values if shares is None else values * shares
     return values if values.shape[-2] == 1 else jnp.sum(values, axis=-2, keepdims=True)
 
 
@@ -103,7 +109,10 @@ def _level(wanted: Array, u: Array, is_real: Array, counts: Array) -> Array:
         above = wanted - at.level
         excess = over_entries(jnp.clip(above, 0, 1)) - counts
         free = over_entries(((above > 0) & (above < 1)).astype(u.dtype))
-        low, high = jnp.where(excess > 0, at.level, at.low), jnp.where(excess > 0, at.high, at.level)
+        low, high = (
+            jnp.where(excess > 0, at.level, at.low),
+            jnp.where(excess > 0, at.high, at.level),
+        )
         newton = at.level + excess / free
         is_trusted = (at.rounds < _NEWTON_ROUNDS) | (at.rounds % 2 == 0)
         level = jnp.where(is_trusted & (newton > low) & (newton < high), newton, (low + high) / 2)
@@ -111,7 +120,9 @@ def _level(wanted: Array, u: Array, is_real: Array, counts: Array) -> Array:
         is_found = at.is_found | ~(jnp.abs(excess) > noise) | (level == at.level)
         return _Level(jnp.where(is_found, at.level, level), low, high, is_found, at.rounds + 1)
 
-    guess = jnp.where((guess > low) & (guess < high), guess, jnp.where(counts == 1, low, (low + high) / 2))
+    guess = jnp.where(
+        (guess > low) & (guess < high), guess, jnp.where(counts == 1, low, (low + high) / 2)
+    )
     first = _Level(guess, low - 1, high, jnp.zeros(low.shape, bool), jnp.int32(0))
     return lax.while_loop(
         lambda at: ~jnp.all(at.is_found) & (at.rounds < _MOST_ROUNDS), improve, first
@@ -123,7 +134,7 @@ Slopes = Interval | Ball | Simplex
 
 def linear(z: Array, slope: Array, pair: tuple[Array, Array] | None) -> Array:
     """slope·z. For max(a, b), z is a - b, and the smaller one must not round the larger."""
-    return over_entries(slope * z) if pair is None else slope * pair[0] + (1 - slope) * pair[1]
+    return over_entries(z, slope) if pair is None else slope * pair[0] + (1 - slope) * pair[1]
 
 
 @jax.custom_jvp

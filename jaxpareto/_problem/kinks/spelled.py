@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._problem.graph import Node, Read, Value
+from jaxpareto._problem.graph import Node, Read
 from jaxpareto._problem.kinks.affine import MOVES, is_affine, reading, roots
 from jaxpareto._problem.kinks.sets import Interval
 from jaxpareto._problem.kinks.site import Kink, Site, larger
@@ -27,7 +27,7 @@ def _passes(node: Node) -> bool:
 
 
 def _passes_or_selects(node: Node) -> bool:
-    return _passes(node) or node.name == "select_n" and len(node.inputs) == 3
+    return _passes(node) or (node.name == "select_n" and len(node.inputs) == 3)
 
 
 def spelled_site(node: Node) -> Site | None:
@@ -72,7 +72,11 @@ def spelled_site(node: Node) -> Site | None:
         next_gap, next_turn, next_gap_terms, next_turn_terms = (
             jnp.roll(a, 1, axis=0) for a in (gap, turn, gap_terms, turn_terms)
         )
-        noise = _ROUNDING * np.finfo(dtype).eps * (gap_terms * next_turn_terms + next_gap_terms * turn_terms)
+        noise = (
+            _ROUNDING
+            * np.finfo(dtype).eps
+            * (gap_terms * next_turn_terms + next_gap_terms * turn_terms)
+        )
         meets = jnp.all(jnp.abs(gap * next_turn - next_gap * turn) <= noise, axis=0)
         return jnp.where(meets, COMPARISONS[test.name] * jnp.sign(jnp.sum(gap * turn, axis=0)), 0)
 
