@@ -1,4 +1,4 @@
-"""Exact, evenly covered Pareto fronts of smooth problems, from plain JAX functions."""
+"""Exact, evenly covered Pareto fronts, from plain JAX functions."""
 
 from jaxpareto import problems
 from jaxpareto._entry.solve_each import solve_each

@@ -57,19 +57,10 @@ def report(
         if np.all(status == Status.NOT_FINITE.value):
             diagnose()
         sentences = _failures(status, settings) + sentences
-    is_stuck = np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value])
-    stuck = (
-        [
-            *np.hstack(
-                [np.asarray(leaf).reshape(len(status), -1) for leaf in jax.tree.leaves(front.x)]
-            )[is_stuck],
-            *unsolved,
-        ]
-        if is_stuck.any()
-        else list(unsolved)
-    )
-    if sentences and stuck:
-        sentences += blame(stuck)
+    rows = np.flatnonzero(np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value]))
+    if sentences and (len(rows) or unsolved):
+        leaves = [np.asarray(leaf).reshape(len(status), -1) for leaf in jax.tree.leaves(front.x)]
+        sentences += blame([*np.hstack([leaf[rows] for leaf in leaves]), *unsolved])
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
 

@@ -7,13 +7,14 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._linalg.vectors import irregular, norm, select, unit
-from jaxpareto._path import exact_search, keeping, line_search
+from jaxpareto._path import keeping, line_search
 from jaxpareto._path.accuracy import unknown_gain
 from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
 from jaxpareto._path.curvature import Insight, examine
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, OnKinks, Point, multipliers
 from jaxpareto._path.keeping import Arrival
+from jaxpareto._path.kinks import exact_search
 from jaxpareto._path.line_search import Ray, Trial
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import ONE, Settings, Work

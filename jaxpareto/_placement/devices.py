@@ -76,7 +76,7 @@ def place(tree: Any, devices: Devices) -> Any:
     def replicate(leaf: Any) -> Any:
         if not spans_processes(devices):
             return jax.device_put(leaf, everywhere)
-        if not isinstance(leaf, np.ndarray | np.generic | Array):
+        if not hasattr(leaf, "dtype"):
             return leaf  # A Python number keeps its weak type.
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):  # NumPy cannot hold a key.
             data = replicate(jax.random.key_data(leaf))

@@ -120,7 +120,7 @@ def scan_counts(eqn: Any) -> tuple[int, int]:
 
 
 def scan_like(eqn: Any, operands: list[Array], body: Callable[..., Any], extra: Any = None) -> Any:
-    """Its results, and the stacked extras. `body(inputs, row of extra)` gives results and extras."""
+    """Its results and stacked extras. `body(inputs, row of extra)` gives results and extras."""
     first, end = scan_counts(eqn)
 
     def step(carry: list[Array], rows: tuple[list[Array], Any]) -> tuple[list[Array], Any]:

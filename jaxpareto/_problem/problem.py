@@ -122,7 +122,9 @@ def build_problem(
             f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "
             f"silently clamp. Check the index, and whether x0 (size {layout.size}) is too short."
         )
-    return Problem(start, flat_bounds, constants, program, layout, functions.names, *counts)
+    return Problem(
+        start, flat_bounds, constants, program, layout, functions.names, counts[0], counts[1]
+    )
 
 
 def _materialised(leaf: Array) -> Array:

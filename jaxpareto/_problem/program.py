@@ -23,7 +23,7 @@ from jaxpareto._problem.kinks.find import find_sites
 from jaxpareto._problem.kinks.kinks import Kinks
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.lifting import lift, pack
-from jaxpareto._problem.probe import Function, probe, unguarded
+from jaxpareto._problem.probe import Function, Guard, probe, unguarded
 
 # Enough for the problems that one alternates between. A rule's closure may hold large arrays.
 _RECENT = 8
@@ -37,7 +37,8 @@ class Program:
     ) -> None:
         self.jaxpr, self._is_differentiable = jaxpr, differentiable
         self.stray_index = structure.stray_index(jaxpr)
-        self.mode, self._guard = Mode.FORWARD_OVER_REVERSE, unguarded
+        self.mode = Mode.FORWARD_OVER_REVERSE
+        self._guard: Guard = unguarded
         derivatives: list[Any] = []
         if differentiable and unusual:
             self._guard, self.mode, derivatives = probe(jaxpr)

@@ -121,12 +121,13 @@ def sizes(x: Array, seen: Array, before: Array, force: Array) -> Sizes:
 def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, size: Sizes) -> View:
     problem, kinks, taps = family.problem, kinks_of(family), jnp.zeros_like(slopes)
 
-    def held(x: Array, taps: Array) -> tuple[tuple[Array, Array, Array], Array]:
+    def held(x: Array, taps: Array) -> tuple[Any, Array]:
         outputs, z, terms = kinks.held([*problem.constants, x], slopes, taps)
         f, constraints = problem.split(outputs)
         return (jnp.stack(f), constraints, z), terms
 
-    (f, constraints, z), pull, terms = jax.vjp(held, x, taps, has_aux=True)
+    linearised: Any = jax.vjp(held, x, taps, has_aux=True)
+    (f, constraints, z), pull, terms = linearised
     value, weights = family.blend(f, theta)
     gradient, load = pull((weights, y, jnp.zeros_like(z)))
     # With their signs scrambled, the terms no longer cancel.
@@ -165,7 +166,7 @@ def _signs(rows: int, length: int, dtype: Any) -> Array:
 
 
 def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:
-    """Each kink's slope where x is, and whether x is on it. There each `look` takes another side."""
+    """Each kink's slope at x, and whether x is on it. There each `look` takes another side."""
     tilt = (
         _TIE
         * (view.tolerance + np.finfo(view.z.dtype).eps * view.scale)

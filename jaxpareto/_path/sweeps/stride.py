@@ -16,6 +16,7 @@ _WIDEST_MARGIN = 30  # Each row that fails costs a node, so long strides aim thi
 WORST_MISS = 30  # After a worse one, most rows stepped over would fail, so the node is dropped.
 _RETREAT = 3  # A dropped node's stride is divided by this.
 _GROWTH_LIMITS = 0.5, 1.5  # Strides that change faster make the polynomial swing.
+_CATCH_UP = 2  # On a grid the stride taken falls short of the one planned, by up to this factor.
 _COUNTABLE = 4096  # Up to this many rows, counting is quicker than a binary search.
 
 
@@ -26,8 +27,7 @@ def next_stride(
     """After a stride over `rows` rows, whose errors are `miss` times those allowed."""
     margin = jnp.clip(rows.astype(miss.dtype) / 2, 1, _WIDEST_MARGIN)
     growth = jnp.clip((margin * miss) ** (-1 / (order + 1)), *_GROWTH_LIMITS)
-    # On a grid the stride taken falls short of the one planned, which must still grow.
-    stride = jnp.where(growth > 1, jnp.clip(planned, taken, 2 * taken), taken) * growth
+    stride = jnp.where(growth > 1, jnp.clip(planned, taken, _CATCH_UP * taken), taken) * growth
     stride = jnp.where(dropped, taken / _RETREAT, jnp.where(smooth, stride, 0))
     return jnp.clip(stride, SHORTEST, _LONGEST)
 

@@ -24,6 +24,7 @@ _SETTLED = 0.05  # A change this small in the log of the ranges hardly moves the
 _SETTLING = 0.5  # A larger one in the last round means that the ranges run away.
 _BOTTOMLESS = 1e6  # An objective that fell by this many ranges has no lower bound.
 _REACH = 4  # It is followed for this many times the size of x at x0 and at the other ends.
+_NEAR_REACH = 2  # The reach is only a rule of thumb, so within this factor of it will do.
 _LEAP = 30  # The most by which one try on the way there may lengthen or shorten the next.
 _NO_LOSS = 10 * CUT  # Scaled. A cut this near to where the search stopped loses nothing to report.
 _ONWARD_SHARPNESS = 2.0  # With the weights of a cut, so soft an aim goes a few ranges on.
@@ -225,7 +226,7 @@ def _walk(solver: Solver, objective: int, near: Found, reach: float) -> Found:
             else 0
         )
         best, gain = best.unless(found.usable, found), gain * np.clip(shortfall, 1 / _LEAP, _LEAP)
-        if 1 / 2 < shortfall < 2:
+        if 1 / _NEAR_REACH < shortfall < _NEAR_REACH:
             break
     return best
 

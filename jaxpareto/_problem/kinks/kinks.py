@@ -27,8 +27,8 @@ _Rule = Callable[..., tuple[Array, Any]]
 class Corners(NamedTuple):
     """For each entry: the variable that it is made of alone, and its value at the kink, or NaN."""
 
-    variable: Array
-    place: Array
+    variable: Any
+    place: Any
 
 
 class Kinks:
@@ -51,7 +51,7 @@ class Kinks:
         return self._run(self._graph, arrays, {}, None, {})
 
     def smoothed(self, arrays: Sequence[Array], slopes: Array, widths: Array) -> tuple[Any, Array]:
-        """The functions' values with each kink's envelope in its place, and the envelopes' slopes."""
+        """The values with each kink's envelope in its place, and the envelopes' slopes."""
         *outputs, found = self._smoothed(slopes, widths, *arrays)
         return outputs, found
 
@@ -206,7 +206,7 @@ class Kinks:
 def _shapes(graph: Graph, sites: dict[Node, Site], turns: tuple[int, ...]) -> Any:
     for node in graph.nodes:
         if node in sites:
-            yield node, (*turns, sites[node].entries, sites[node].count)
+            yield node, (*turns, sites[node].entries, sites[node].columns)
         elif node.body:
             yield from _shapes(node.body, sites, (*turns, node.eqn.params["length"]))
 

@@ -20,7 +20,7 @@ class _Squares(NamedTuple):
     """A value that is the sum of the squares of `parts`, over their first axis."""
 
     parts: Callable[[Read], Array]
-    count: int
+    length: int
     bases: tuple[Value, ...]
     factors: tuple[Value, ...] = ()  # It is that only if none of these is negative.
 
@@ -54,7 +54,7 @@ def norm_site(node: Node) -> Site | None:
         return None
 
     def combine(read: Read) -> Array:
-        return squares.parts(read).astype(node.out.aval.dtype).reshape(squares.count, -1)
+        return squares.parts(read).astype(node.out.aval.dtype).reshape(squares.length, -1)
 
     def apply(read: Read, kink: Kink) -> Array:
         length = kink(combine(read)).reshape(shape)
@@ -63,7 +63,7 @@ def norm_site(node: Node) -> Site | None:
         is_norm = jnp.all(jnp.stack([jnp.all(read(value) >= 0) for value in squares.factors]))
         return jnp.where(is_norm, length, jnp.sqrt(jnp.where(is_norm, 1, read(sum_))))
 
-    return Site(Ball(), squares.count, math.prod(shape), apply, squares.bases, combine)
+    return Site(Ball(), squares.length, math.prod(shape), apply, squares.bases, combine)
 
 
 def _of(base: Value) -> _Squares:
@@ -113,18 +113,18 @@ def _joined(terms: list[Any], shape: tuple[int, ...]) -> _Squares | None:
         return None
     return _Squares(
         lambda read: jnp.concatenate([_spread(term.parts(read), shape) for term in terms]),
-        sum(term.count for term in terms),
+        sum(term.length for term in terms),
         sum((term.bases for term in terms), ()),
         sum((term.factors for term in terms), ()),
     )
 
 
 def _summed(inner: _Squares, axes: Any, operand: Value) -> _Squares:
-    count = inner.count * math.prod(operand.aval.shape[axis] for axis in axes)
+    count = inner.length * math.prod(operand.aval.shape[axis] for axis in axes)
     shape, down = np.delete(operand.aval.shape, axes), [0, *(axis + 1 for axis in axes)]
     return inner._replace(
         parts=lambda read: as_columns(inner.parts(read), down).reshape(count, *map(int, shape)),
-        count=count,
+        length=count,
     )
 
 

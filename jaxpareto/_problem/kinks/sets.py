@@ -98,7 +98,7 @@ def farthest(dtype: Any) -> float:
     return float(np.finfo(dtype).max) ** (1 / 3)
 
 
-def _level(wanted: Array, u: Array, is_real: Array, counts: Array) -> Array:
+def _level(wanted: Array, u: Array, is_real: Array, counts: Any) -> Array:
     """The level at which clip(wanted - level, 0, 1) adds up to `counts`. Sorting is slower."""
     eps, high = np.finfo(u.dtype).eps, jnp.max(wanted, axis=-2, keepdims=True)
     least = jnp.min(jnp.where(is_real, wanted, high), axis=-2, keepdims=True)

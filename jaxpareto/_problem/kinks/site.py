@@ -19,7 +19,7 @@ class Kink(Protocol):
 class Site(NamedTuple):
     slopes: Slopes
     entries: int  # Of each kink.
-    count: int  # Of kinks.
+    columns: int  # One for each kink.
     apply: Callable[[Read, Kink], Array]  # Gives the operation's first result.
     # The values that z is made of, entry by entry, and how. Empty if it is not made so.
     terms: tuple[Value, ...] = ()

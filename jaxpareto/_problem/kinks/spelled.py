@@ -57,7 +57,7 @@ def spelled_site(node: Node) -> Site | None:
     def orientation(read: Read) -> Array:
         """1 where the result is the larger side, -1 where the smaller, and 0 at a jump."""
 
-        def sample(numbers: Array) -> list[Any]:
+        def sample(numbers: Any) -> list[Any]:
             given = {
                 value: jnp.full(value.aval.shape, number, value.aval.dtype)
                 for value, number in zip(bases, numbers, strict=True)

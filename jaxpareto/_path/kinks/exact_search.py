@@ -54,8 +54,8 @@ def shorten(
     def narrow(at: _Bracket) -> _Bracket:
         share = _next_share(at)
         new = end(share, family.evaluate(family.project(start.x + share * move), ray.y, theta))
-        ends = select(new.slope < 0, (new, at.high), (at.low, new))
-        return _Bracket(*ends, new, at.tries + 1)
+        falling, rising = select(new.slope < 0, (new, at.high), (at.low, new))
+        return _Bracket(falling, rising, new, at.tries + 1)
 
     def is_open(at: _Bracket) -> Array:
         is_steep = (jnp.abs(at.latest.slope) > -_LEVEL * low.slope) | (at.tries == 0)
