@@ -130,6 +130,10 @@ def judge(family: Family, task: Task, state: Iterate, point: Point) -> Trial:
     trial = line_search.judge_trial(family, model, state.ray, point)
     if task.enough is None:
         return trial
+    if not family.constraint_count:
+        trial = trial._replace(
+            passed=trial.passed & ~exact_search.has_leapt(state.point, state.ray, point)
+        )
     error, first = (line_search.squared_error(family, model, p) for p in (point, state.predicted))
     is_enough = trial.passed & (state.steps >= 0) & (error < task.enough**2 * first)
     return trial._replace(passed=trial.passed & ~is_enough, is_enough=is_enough)

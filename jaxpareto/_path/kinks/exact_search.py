@@ -32,6 +32,13 @@ class _Bracket(NamedTuple):
     tries: Array
 
 
+def has_leapt(start: Point, ray: Ray, trial: Point) -> Array:
+    """Whether `trial` lies far up the other side. Slopes show that where values are too noisy."""
+    (slope,) = totals([trial.gradient * (ray.x - start.x)])
+    is_unclear = trial.value > ray.ceiling - 2 * ray.noise
+    return is_unclear & (ray.slope < 0) & (ray.share > 0) & (slope > -ray.slope)
+
+
 def shorten(
     family: Family, theta: Array, model: Model, start: Point, ray: Ray, failed: Point, trial: Trial
 ) -> tuple[Trial, Array]:
