@@ -22,7 +22,7 @@ from jaxpareto._path.family import Family, Point
 from jaxpareto._path.kinks.view import smoothed
 from jaxpareto._path.model import build_model
 from jaxpareto._path.newton import first_anchor
-from jaxpareto._path.settings import Settings
+from jaxpareto._path.settings import Algebra, Settings
 from jaxpareto._path.sweeps.progress import Solutions
 from jaxpareto._problem.derivatives import linearize
 from jaxpareto._result.status import Status
@@ -38,7 +38,7 @@ _SOFTNESS, _ITERATED, _REFINED, _SOLVED = 0.45, 0.4, 0.7, 0.3
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def differentiable(
     formulate: Callable[[Any], Family],
-    matrix_free: bool,
+    algebra: Algebra,
     problem: Any,
     thetas: Array,
     solutions: Solutions,
@@ -49,10 +49,10 @@ def differentiable(
 
 @differentiable.defjvp
 def _differentiate(
-    formulate: Callable[[Any], Family], matrix_free: bool, primals: tuple, tangents: tuple
+    formulate: Callable[[Any], Family], algebra: Algebra, primals: tuple, tangents: tuple
 ) -> tuple[Solutions, Solutions]:
     problem, thetas, _ = primals
-    solutions = differentiable(formulate, matrix_free, *primals)
+    solutions = differentiable(formulate, algebra, *primals)
     leaves, structure = jax.tree.flatten(problem)
     real = [
         i for i, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
@@ -72,7 +72,7 @@ def _differentiate(
 
     def differentiate_row(row: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
         theta, x, y, theta_change = row
-        return _tangent(family_of, matrix_free, (arrays, theta), (changes, theta_change), x, y)
+        return _tangent(family_of, algebra, (arrays, theta), (changes, theta_change), x, y)
 
     # The checkpoint keeps the reverse pass from storing each row's intermediate values.
     moves = lax.map(jax.checkpoint(differentiate_row), (*rows, tangents[1]))
@@ -94,7 +94,7 @@ def _spoil(failed: Array, tangent: Array) -> Array:
 
 def _tangent(
     family_of: Callable[[list[Array]], Family],
-    matrix_free: bool,
+    algebra: Algebra,
     inputs: tuple[list[Array], Array],
     changes: tuple[list[Array], Array],
     x: Array,
@@ -142,7 +142,7 @@ def _tangent(
 
     def solve(apply: Callable[[Array], Array], rhs: Array) -> Array:
         moving = jnp.where(movable, rhs, 0)
-        found = _solve(frozen, matrix_free, point, frozen_theta, side, active, give, apply, moving)
+        found = _solve(frozen, algebra, point, frozen_theta, side, active, give, apply, moving)
         return jnp.where(movable, found, rhs)
 
     push = jnp.concatenate(respond((changes, carried, jnp.zeros_like(y)))[:2])
@@ -160,7 +160,7 @@ class _Refinement(NamedTuple):
 
 def _solve(
     family: Family,
-    matrix_free: bool,
+    algebra: Algebra,
     point: Point,
     theta: Array,
     side: Array,
@@ -175,15 +175,15 @@ def _solve(
     """
     dtype = point.x.dtype
     eps = float(jnp.finfo(dtype).eps)
-    settings = Settings(None, np.int32(0), tuned=False, matrix_free=matrix_free)
+    settings = Settings(None, np.int32(0), tuned=False, algebra=algebra)
     blank = first_anchor(family, settings, point.x, theta, jnp).insight
     _, product = survey.evaluate(family, settings, point.x, point.y, theta)
     effort = Effort(eps**_ITERATED, 0.0, faces.iteration_limit(len(point.x)))
-    if matrix_free:
+    if algebra.matrix_free:
         found, _ = survey.take_diagonal(family, point, product, blank.survey)
         found = found._replace(jacobian=survey.jacobian_of(family, 1, point.x))
     else:
-        found = survey.take_dense(family, settings, point)
+        found = survey.take_matrices(family, settings, point)
     model = build_model(family, settings, found, point, jnp.abs(point.x))
     root = jnp.sqrt(model.metric)
     penalty = faces.penalty(model, point, eps**_SOFTNESS, norm(model.size * root))

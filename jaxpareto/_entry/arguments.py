@@ -7,19 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpareto._entry.algebra import choose_algebra
 from jaxpareto._path.settings import Settings
 from jaxpareto._placement.devices import Devices
 from jaxpareto._problem.layout import is_traced, real_array, working_dtype
 from jaxpareto._problem.problem import Problem
 
-MAX_DENSE_VARIABLES = 10_000
-MAX_CONSTRAINTS = 10_000
-MAX_JACOBIAN_ENTRIES = 10**8
 MAX_FRONT_ENTRIES = 10**9
-# Past these sizes a few Hessian products cost less than a Hessian. Active sets favour factors.
-_DENSE_UP_TO = 200
-_CONSTRAINED_DENSE_UP_TO = 500
-_VARIABLES_A_CONSTRAINT = 3  # With fewer, the constraints' own factor is nearly as large.
 _FEW_COLUMNS = 4  # NumPy adds so few columns faster one by one.
 _SUMS_TO_ONE = 4e-16  # Rows within rounding of this come back unchanged.
 
@@ -99,7 +93,7 @@ def check_settings(
         max_steps = np.int32(check_count(max_steps, "max_steps", 0, 2**31 - 1))
     _check_choice(method, "method", ("auto", "euler-newton"))
     _check_choice(linear_solver, "linear_solver", ("auto", "dense", "cg"))
-    return Settings(tol, max_steps, method == "auto", _is_matrix_free(problem, linear_solver))
+    return Settings(tol, max_steps, method == "auto", choose_algebra(problem, linear_solver))
 
 
 def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
@@ -107,28 +101,6 @@ def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.60}."
         )
-
-
-def _is_matrix_free(problem: Problem, linear_solver: str) -> bool:
-    n, k = problem.layout.size, problem.constraint_count
-    if k > MAX_CONSTRAINTS or k * n > MAX_JACOBIAN_ENTRIES:
-        raise ValueError(
-            f"{k:,} constraints on {n:,} variables are past the limit: {MAX_CONSTRAINTS:,} "
-            f"constraints, and {MAX_JACOBIAN_ENTRIES:,} for the two counts' product. "
-            "Give simple limits as bounds=, which do not count."
-        )
-    if linear_solver == "dense" and n > MAX_DENSE_VARIABLES:
-        raise ValueError(
-            f'linear_solver="dense" takes at most {MAX_DENSE_VARIABLES:,} variables, not {n:,}: '
-            f'one Hessian would fill {n * n * working_dtype().itemsize / 1e9:,.1f} GB. Use "cg".'
-        )
-    if linear_solver != "auto":
-        return linear_solver == "cg"
-    constrained = k > 0 or problem.bounds is not None
-    return n > max(
-        _CONSTRAINED_DENSE_UP_TO if constrained else _DENSE_UP_TO,
-        min(_VARIABLES_A_CONSTRAINT * k, MAX_DENSE_VARIABLES),
-    )
 
 
 def check_optimizer(optimizer: Any, name: str) -> Any:

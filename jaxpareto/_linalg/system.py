@@ -15,12 +15,13 @@ from jax import Array
 
 
 class Matrix(NamedTuple):
-    hessian: Array  # Whole for the dense solver; else a positive estimate of its diagonal.
+    hessian: Any  # Whole for the direct solver, dense or sparse; else a positive estimate of its diagonal.
     product: Callable[[Array], Array] | None  # v -> Hv, for the matrix-free solver.
     damping: Array
-    jacobian: Array
+    jacobian: Any
     stiffness: Array  # 0 for a constraint that is not active.
     free: Array | None  # None if every variable is.
+    plan: Any = None  # Of a sparse system.
 
     @property
     def has_constraints(self) -> bool:

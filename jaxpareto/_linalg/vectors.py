@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._linalg.sparse import Sparse
+
 # Past this length, XLA's own reductions save more time by vectorising than they cost to compile.
 _LONG = 4096
 _FEW = 4  # More terms than this take longer to trace than a kernel does to compile.
@@ -49,13 +51,17 @@ def once_if(condition: Array, function: Callable[[Any], Any], state: Any) -> Any
     return lax.while_loop(lambda t: t[0], lambda t: (jnp.array(False), function(t[1])), turn)[1]
 
 
-def diagonal(matrix: Array) -> Array:
+def diagonal(matrix: Any) -> Array:
+    if isinstance(matrix, Sparse):
+        return matrix.diagonal()
     n = len(matrix)
     return lax.slice(matrix.reshape(-1), (0,), (n * n,), (n + 1,))
 
 
 def combine(shares: Any, rows: Any) -> Array:
     """Σ sharesᵢ rowsᵢ. A few are added one by one, which needs no kernel of its own."""
+    if isinstance(rows, Sparse):
+        return shares @ rows
     if not 0 < len(rows) <= _FEW:
         return jnp.tensordot(jnp.asarray(shares), rows, 1)
     return sum((shares[i] * rows[i] for i in range(1, len(rows))), shares[0] * rows[0])

@@ -55,9 +55,9 @@ def attainable(
     The constraints' `stiffness` adds to the rounding error of a matrix that holds it.
     """
     metric, limits = model.metric, jnp.finfo(x.dtype)
-    curved = jnp.abs(diagonal(model.hessian) if model.is_dense else model.hessian) / metric
+    curved = jnp.abs(diagonal(model.hessian) if model.is_whole else model.hessian) / metric
     held = curved
-    if stiffness is not None and len(stiffness) and model.is_dense:
+    if stiffness is not None and len(stiffness) and model.is_whole:
         held += combine(stiffness, model.jacobian**2) / metric
     root, scale = jnp.sqrt(metric), jnp.abs(x) + _BETWEEN * model.force / metric
     vectors = {
@@ -81,7 +81,7 @@ def attainable(
         squared.noise / size, squared.noise * (squared.plain_soft / gain) / plain_size
     )
     is_lost = _TYPICAL * ROUNDING * limits.eps * squared.held > _RESOLVED * jnp.sqrt(gain)
-    is_lost |= ~(jnp.sqrt(gain) < (jnp.inf if model.is_dense else unknown_gain(x.dtype) / 2))
+    is_lost |= ~(jnp.sqrt(gain) < (jnp.inf if model.is_whole else unknown_gain(x.dtype) / 2))
     blur = jnp.where(is_lost, jnp.inf, jnp.where(gain > 0, jnp.sqrt(blur), 0))
     step = jnp.sqrt(jnp.maximum(squared.step / size, squared.plain_step / plain_size))
     return Attainable(blur, step, squared.curved <= _BARE * gain)

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.vectors import everywhere, largest, measure, totals
 from jaxpareto._path.accuracy import (
     MARGIN,
@@ -186,7 +187,7 @@ def _constraint_errors(
 ) -> tuple[Array, Array]:
     """The error of the constraints and multipliers, and whether the first is above rounding."""
     model, slack, limits = insight.model, family.slack_error(point), jnp.finfo(tolerance.dtype)
-    reach = jnp.abs(model.jacobian)
+    reach = abs(model.jacobian)
     error, is_slack = totals(largest=[
         slack / (reach @ tolerance + limits.tiny),
         slack > ROUNDING * limits.eps * (reach @ jnp.abs(point.x)),
@@ -210,7 +211,10 @@ def _balance(
     # A variable that no objective feels, such as a slack, borrows the others' scale.
     felt = _OWN_PULL * pull + largest(pull * model.size) / model.size
     threshold = jnp.where(gradient == jnp.abs(point.gradient), _ACTS * model.rounding, jnp.inf)
-    acts = largest(jnp.abs(point.y[:, None] * model.jacobian) > threshold[None])
+    if isinstance(model.jacobian, Sparse):
+        acts = model.jacobian.passes(point.y, threshold)
+    else:
+        acts = largest(jnp.abs(point.y[:, None] * model.jacobian) > threshold[None])
     is_idle, is_active = totals(largest=[~acts & (point.y != 0), point.y != 0])
     enough = _UNBALANCED * model.force + promised_accuracy(pull.dtype) * felt
     enough += jnp.where(is_idle, 0, model.rounding)

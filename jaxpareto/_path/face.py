@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg import dense, matrix_free
+from jaxpareto._linalg import direct, matrix_free
+from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.system import Effort, Matrix, Solution
 from jaxpareto._path.family import Point
 from jaxpareto._path.model import Model
@@ -41,15 +42,16 @@ def penalty(model: Model, point: Point, softness: Any, extent: Array) -> Array:
 
 def matrix(model: Model, face: Face, product: Product = None) -> Matrix:
     hessian = model.hessian
-    if not model.is_dense:
+    if not model.is_whole:
         is_curved = hessian > flat_shift(hessian.dtype) * model.metric
         hessian = jnp.where(is_curved, hessian, model.metric)
+    plan = hessian.places.plan if isinstance(hessian, Sparse) else None
     free = face.side == 0 if len(face.side) else None
-    return Matrix(hessian, product, face.shift * model.metric, model.jacobian, face.stiffness, free)
+    return Matrix(hessian, product, face.shift * model.metric, model.jacobian, face.stiffness, free, plan)
 
 
 def factorise(model: Model, face: Face) -> tuple[Array, Array]:
-    return (dense if model.is_dense else matrix_free).factorise(matrix(model, face))
+    return (direct if model.is_whole else matrix_free).factorise(matrix(model, face))
 
 
 def solve(
@@ -61,6 +63,6 @@ def solve(
     effort: Effort | None = None,
 ) -> Solution:
     """The move that cancels `gradient` and `constraints`. Variables held at a bound stay."""
-    solver = dense if model.is_dense else matrix_free
+    solver = direct if model.is_whole else matrix_free
     constraints = jnp.zeros_like(face.stiffness) if constraints is None else constraints
     return solver.solve(matrix(model, face, product), face.factor, gradient, constraints, effort)

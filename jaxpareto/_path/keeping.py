@@ -45,7 +45,7 @@ class Arrival(NamedTuple):
 
 def keeps_hessian(family: Family, settings: Settings) -> bool:
     """From point to point. Under constraints, the directions that matter change on the way."""
-    is_plain = not (family.is_constrained or family.bend or settings.matrix_free)
+    is_plain = settings.is_dense and not (family.is_constrained or family.bend)
     is_plain &= not (family.is_smoothed or family.problem.kinks)
     is_worth = is_dear(family.problem) and not is_quadratic_programme(family.problem, settings)
     return settings.tuned and is_plain and is_worth

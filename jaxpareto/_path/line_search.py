@@ -79,7 +79,7 @@ def newton_ray(family: Family, model: Model, point: Point, step: Step, prices: A
         gain, work, more_terms, slack = totals([
             prices * violation,
             point.y * change,
-            prices * (jnp.abs(model.jacobian) @ jnp.abs(point.x)),
+            prices * (abs(model.jacobian) @ jnp.abs(point.x)),
             _squared_slack(family, model, point),
         ])  # fmt: skip
         markup = jnp.where(gain > 0, jnp.maximum(1, _DESCENT_MARGIN * (slope - work) / gain), 1)

@@ -1,6 +1,7 @@
 """The quadratic model of a subproblem around a point, and the scales that it reveals."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +22,9 @@ _NEAR_ZERO = 1e-4  # A variable below this share of the others' size has no size
 
 
 class Model(NamedTuple):
-    hessian: Array  # Whole, or an estimate of its diagonal.
+    hessian: Any  # Dense or sparse, or an estimate of its diagonal.
     slopes: Array  # The objectives' gradients, as rows.
-    jacobian: Array
+    jacobian: Any
     size: Array  # Typical of each variable.
     force: Array  # The size of the terms that cancel in each entry of the gradient at a solution.
     rounding: Array  # The gradient's rounding error.
@@ -33,7 +34,7 @@ class Model(NamedTuple):
     constraint_sizes: Array  # Their usual sizes, which the slope next to a pole overstates.
 
     @property
-    def is_dense(self) -> bool:
+    def is_whole(self) -> bool:
         return self.hessian.ndim == 2
 
 
@@ -45,14 +46,14 @@ def build_model(
     x, eps = jnp.abs(point.x), jnp.finfo(point.x.dtype).eps
     force = combine(point.weights, jnp.abs(slopes))
     if family.constraint_count:
-        force += combine(jnp.abs(point.y), jnp.abs(jacobian))
+        force += combine(jnp.abs(point.y), abs(jacobian))
     if family.problem.bands is not None:  # Slopes cancel within an objective.
         force, seen = (
             force + family.problem.bands.force,
             jnp.maximum(seen, family.problem.bands.size),
         )
     diagonal = jnp.abs(vectors.diagonal(hessian)) if hessian.ndim == 2 else hessian
-    magnitude = jnp.abs(hessian) @ x if hessian.ndim == 2 else diagonal * x
+    magnitude = abs(hessian) @ x if hessian.ndim == 2 else diagonal * x
     rounding = ROUNDING * eps * (magnitude + (1 + family.roughness) * force)
 
     size = room = typical_size(family, jnp.maximum(seen, x))
@@ -70,7 +71,7 @@ def build_model(
     least = _SOFTEST * borrowed if family.constraint_count else 0
     is_felt = stiffness * size**2 > _FELT * eps * effect
     metric = jnp.where(is_felt, jnp.maximum(stiffness, least), borrowed)
-    norms = jnp.sqrt(jnp.sum(jacobian**2 / metric[None], axis=1))
+    norms = jnp.sqrt(jacobian**2 @ (1 / metric) if settings.plan else jnp.sum(jacobian**2 / metric[None], axis=1))
     return Model(
         hessian,
         slopes,
@@ -86,7 +87,7 @@ def build_model(
 
 def _derivatives(
     family: Family, settings: Settings, survey: Survey, point: Point
-) -> tuple[Array, Array, Array]:
+) -> tuple[Any, Array, Any]:
     """Add what is constant, and what the blend contributes, to what the survey found."""
     hessian, slopes, jacobian, fixed = survey.hessian, survey.slopes, survey.jacobian, family.fixed
     if fixed is not None and len(fixed.hessians):
@@ -100,7 +101,10 @@ def _derivatives(
         slopes = jnp.stack([found[i] if i in found else slopes[i] for i in range(len(slopes))])
     if fixed is not None and fixed.jacobian is not None:
         jacobian = fixed.jacobian
-    if family.bend is not None and not settings.matrix_free:
+    if family.bend is not None and settings.plan:
+        rows, shares = family.bend(point.weights, slopes)
+        hessian = replace(hessian, outer=jnp.sqrt(shares)[:, None] * rows)
+    elif family.bend is not None and settings.is_dense:
         hessian += gram(*family.bend(point.weights, slopes))
     return hessian, slopes, jacobian
 

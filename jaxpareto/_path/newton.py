@@ -6,6 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpareto._linalg import banded
+from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.vectors import irregular, norm, select, unit
 from jaxpareto._path import keeping, line_search
 from jaxpareto._path.accuracy import unknown_gain
@@ -82,23 +84,36 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
         return xp.zeros(shape, start.dtype)
 
     start = start if family.bounds is None else xp.clip(start, *family.bounds)
-    hessian, no = zeros(n) if settings.matrix_free else zeros(n, n), xp.zeros((), bool)
+    no, ones, curved = xp.zeros((), bool), xp.ones(n, start.dtype), has_curved_constraints(family.problem, settings)
+    hessian, jacobian, factor = _blank_matrices(family, settings, start.dtype, xp)
     is_kept = settings.matrix_free or keeping.keeps_hessian(family, settings)
     survey = Survey(
         zeros(n), zeros(m), hessian if is_kept else zeros(0), zeros(m, n),
-        zeros(k * has_curved_constraints(family.problem, settings), n), xp.zeros((), np.int32),
+        zeros(k * (curved and not settings.plan), n), xp.zeros((), np.int32),
     )  # fmt: skip
-    ones = xp.ones(n, start.dtype)
-    model = Model(
-        hessian, zeros(m, n), zeros(k, n), ones, zeros(n), zeros(n), ones, zeros(k), zeros(k)
-    )
-    factor = zeros(k, k) if settings.matrix_free else hessian
+    model = Model(hessian, zeros(m, n), jacobian, ones, zeros(n), zeros(n), ones, zeros(k), zeros(k))
     face = Face(factor, zeros(), no, zeros(n * (family.bounds is not None)), zeros(k))
     soft = irregular(n, start.dtype, xp)
     insight = Insight(survey, model, Step(start, zeros(k), face), soft, zeros(), no)
     slopes = family.problem.slope_count
     kinks = OnKinks(zeros(slopes), zeros(), zeros()) if slopes else None
     return Anchor(theta, start, zeros(k), zeros(m), xp.abs(start), no, insight, no, kinks)
+
+
+def _blank_matrices(family: Family, settings: Settings, dtype: Any, xp: Any) -> tuple[Any, Any, Any]:
+    """Zeros shaped like a Hessian, a Jacobian and a factor."""
+    n, k, plan = family.problem.layout.size, family.constraint_count, settings.plan
+    if plan is None:
+        shapes = [(n,), (k, n), (k, k)] if settings.matrix_free else [(n, n), (k, n), (n, n)]
+        hessian, jacobian, factor = (xp.zeros(shape, dtype) for shape in shapes)
+        return hessian, jacobian, factor
+    terms = len(family.problem.names) if family.bend else 0
+    outer = xp.zeros((terms, n), dtype) if terms else None
+    return (
+        Sparse(xp.zeros(len(plan.hessian.rows), dtype), plan.hessian, outer),
+        Sparse(xp.zeros(len(plan.jacobian.rows), dtype), plan.jacobian),
+        banded.blank(plan, terms, dtype, xp),
+    )
 
 
 def begin(family: Family, settings: Settings, task: Task) -> Iterate:
@@ -166,7 +181,7 @@ def go_on(
     arrival = Arrival(
         anchor.x, state.point, jnp.where(is_step & ~is_first, state.ray.share, 0), steps, is_first,
         ~anchor.solved, task.must_examine, anchor.seen,
-        first_softness(point.x.dtype) if softness is None else softness, task.enough,
+        first_softness(settings, point.x.dtype) if softness is None else softness, task.enough,
     )  # fmt: skip
     work = state.work.plus(gradients=ONE, newton_steps=is_step & ~is_first)
     insight, work = examine(family, settings, point, product, arrival, state.insight, work)
@@ -196,9 +211,12 @@ def go_on(
     ), verdict  # fmt: skip
 
 
-def first_softness(dtype: Any) -> float:
-    """Stiff enough for multipliers to converge in a step or two, and far from rounding error."""
-    return float(jnp.finfo(dtype).eps) ** (1 / 3)
+def first_softness(settings: Settings, dtype: Any) -> float:
+    """Stiff enough for multipliers to converge in a step or two, and far from rounding error.
+
+    A long chain of constraints is nearly dependent, and needs a stiffer one.
+    """
+    return float(jnp.finfo(dtype).eps) ** (1 / 2 if settings.plan else 1 / 3)
 
 
 def _is_quadratic_here(family: Family, point: Point) -> Any:

@@ -10,6 +10,13 @@ from jax import Array
 _HESSIAN_EFFORT = 16  # In gradients. It only paces long runs, so a rough figure will do.
 
 
+class Algebra(NamedTuple):
+    """How Newton's system is solved."""
+
+    matrix_free: bool
+    plan: Any = None  # Of a sparse problem.
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Settings:
@@ -17,7 +24,19 @@ class Settings:
     max_steps: Any
     # Off, the engine is the paper's: Euler prediction, and a new Hessian at every Newton step.
     tuned: bool = field(metadata={"static": True})
-    matrix_free: bool = field(metadata={"static": True})
+    algebra: Algebra = field(metadata={"static": True})
+
+    @property
+    def matrix_free(self) -> bool:
+        return self.algebra.matrix_free
+
+    @property
+    def plan(self) -> Any:
+        return self.algebra.plan
+
+    @property
+    def is_dense(self) -> bool:
+        return not self.matrix_free and self.plan is None
 
 
 class Work(NamedTuple):

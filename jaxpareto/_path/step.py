@@ -11,7 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.system import Effort, Solution
-from jaxpareto._linalg.vectors import everywhere, totals
+from jaxpareto._linalg.vectors import everywhere, largest, once_if, select, totals
+from jaxpareto._linalg.sparse import Sparse
+from jaxpareto._path.interior import guess_face
 from jaxpareto._path import face as faces
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, Point
@@ -25,6 +27,9 @@ _HOPELESS_SHIFT = 1e30  # A matrix that this does not cure is not finite.
 # Changing many constraints at once is quick but can cycle. After this many rounds the loop
 # turns to the primal active-set method, which descends and so must end.
 _BOLD_ROUNDS = 12
+# A sparse problem can have thousands of changes to make. After this many rounds they are guessed
+# from the inside, starting at least this share of x away from the limits.
+_ROUNDS_BEFORE_INTERIOR, _LEAST_LENGTH = 4, 1e-4
 _SPARE_SOLVES = 80  # Enough for the bold rounds, and for the shift to cross its whole range.
 _SOLVES_A_CONSTRAINT = 4  # The primal method may add and drop each a few times.
 _MOST_CONSTRAINTS = 10_000  # More than this cannot be settled one at a time.
@@ -75,7 +80,16 @@ def newton_step(
     if reuse is not None and family.is_constrained:
         reuse &= everywhere(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
 
+    has_interior = isinstance(model.hessian, Sparse) and bool(family.bounds or family.problem.inequalities)
+
+    def from_inside(search: Search) -> Search:
+        length = largest(jnp.sqrt(metric) * (jnp.abs(search.step.x - point.x) + _LEAST_LENGTH * model.size))
+        *found, is_convex = guess_face(family, model, point, search.step.face, penalty, length)
+        return search._replace(step=select(is_convex, Step(*found), search.step))
+
     def improve(search: Search) -> Search:
+        if has_interior:
+            search = once_if(search.rounds == _ROUNDS_BEFORE_INTERIOR, from_inside, search)
         step, face = search.step, search.step.face
         if reuse is None:
             factor, positive = faces.factorise(model, face)
@@ -88,7 +102,7 @@ def newton_step(
         face = face._replace(factor=factor)
         target, solution = _minimise_on_face(family, model, point, face, product, effort)
         done = positive = positive & solution.positive
-        if not model.is_dense:
+        if not model.is_whole:
             products = search.products + solution.products + 2 * (family.bounds is not None)
             search = search._replace(residual=solution.residual, products=products)
         if family.is_constrained:
@@ -96,7 +110,7 @@ def newton_step(
                 family, model, point, step, target, penalty, product,
                 valid=positive, bold=search.rounds < _BOLD_ROUNDS,
             )  # fmt: skip
-            if not model.is_dense and family.bounds is not None:
+            if not model.is_whole and family.bounds is not None:
                 rounds = limit if len(side) <= _MANY_BOUNDS else _MANY_ROUNDS
                 settled |= search.rounds >= _BOLD_ROUNDS + (rounds if len(penalty) else _FEW_ROUNDS)
             done &= settled
@@ -182,7 +196,7 @@ def _change_active_set(
 
     rooms, leaving = {}, {}
     if family.problem.inequalities:
-        active, blur = face.stiffness > 0, penalty * (jnp.abs(model.jacobian) @ noise)
+        active, blur = face.stiffness > 0, penalty * (abs(model.jacobian) @ noise)
         loads = [
             point.y + penalty * (point.constraints + model.jacobian @ (x - point.x))
             for x in (current.x, target.x)

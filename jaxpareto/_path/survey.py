@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._linalg.equilibrate import PROBES, equilibrate
+from jaxpareto._linalg.sparse import Sparse, take
 from jaxpareto._path.family import Family, Fixed, Point
 from jaxpareto._path.settings import Settings
 from jaxpareto._problem.derivatives import fits_in_memory, linearize, on_each_axis
@@ -25,9 +26,9 @@ class Survey(NamedTuple):
 
     x: Array
     weights: Array
-    hessian: Array  # Whole, or on the matrix-free path an estimate of its diagonal.
+    hessian: Any  # Whole, or on the matrix-free path an estimate of its diagonal.
     slopes: Array  # The objectives' gradients, as rows.
-    jacobian: Array
+    jacobian: Any
     debt: Array  # The work that keeping it has cost: extra Newton steps, or products.
 
 
@@ -39,7 +40,7 @@ def is_dear(problem: Problem) -> bool:
 def _quadratic(problem: Problem, settings: Settings) -> list[int]:
     """The objectives whose Hessians are constant and worth holding."""
     chosen = [index for index, degree in enumerate(problem.degrees.objectives) if degree <= 2]
-    is_held = settings.tuned and not settings.matrix_free
+    is_held = settings.tuned and settings.is_dense
     return chosen if is_held and fits_in_memory(len(chosen), problem.layout.size**2) else []
 
 
@@ -49,7 +50,9 @@ def varying(problem: Problem, settings: Settings) -> np.ndarray:
 
 
 def has_curved_constraints(problem: Problem, settings: Settings) -> bool:
-    return problem.constraint_count > 0 and (problem.degrees.constraints > 1 or not settings.tuned)
+    """Whether their Jacobian is taken anew. A sparse one costs too little to be worth holding."""
+    is_held = problem.degrees.constraints <= 1 and settings.tuned and not settings.plan
+    return problem.constraint_count > 0 and not is_held
 
 
 def _has_fixed_jacobian(problem: Problem, settings: Settings) -> bool:
@@ -81,7 +84,35 @@ def take_fixed(problem: Problem, settings: Settings) -> Fixed:
     return Fixed(hessians, slopes, origin, jacobian)
 
 
-def take_dense(family: Family, settings: Settings, point: Point) -> Survey:
+def take_matrices(family: Family, settings: Settings, point: Point) -> Survey:
+    return (_take_sparse if settings.plan else _take_dense)(family, settings, point)
+
+
+def _take_sparse(family: Family, settings: Settings, point: Point) -> Survey:
+    """One product for each colour of variables, and one gradient for each dense row."""
+    problem, plan, dtype = family.problem, settings.plan, point.x.dtype
+
+    def gradient(x: Array) -> tuple[Array, Array]:
+        (_, constraints), pull = jax.vjp(problem.evaluate, x)
+        return pull((point.weights, point.y))[0], constraints
+
+    def dense_rows(x: Array) -> Array:
+        f, constraints = problem.evaluate(x)
+        return jnp.concatenate([f, take(constraints, plan.ordering.dense_rows)])
+
+    linear, colours = linearize(gradient, point.x, problem.program.mode)[1], jnp.zeros(plan.colours.max() + 1, dtype)
+    bends, changes = on_each_axis(lambda colour: linear(take(colour, plan.colours)), colours, problem.program.footprint)
+    values, pull = jax.vjp(dense_rows, point.x)
+    slopes, rows = jnp.split(on_each_axis(pull, values, problem.program.footprint)[0], [len(point.f)])
+    hessian = take(bends.ravel(), plan.hessian_sources)
+    jacobian = take(jnp.append(changes, rows), plan.jacobian_sources)
+    return Survey(
+        point.x, point.weights, Sparse(_finite(hessian), plan.hessian), _finite(slopes),
+        Sparse(_finite(jacobian), plan.jacobian), jnp.int32(0),
+    )  # fmt: skip
+
+
+def _take_dense(family: Family, settings: Settings, point: Point) -> Survey:
     """`jax.hessian`, in batches, of the part of the Lagrangian that is not quadratic."""
     problem, chosen = family.problem, np.flatnonzero(varying(family.problem, settings))
     curved = has_curved_constraints(family.problem, settings)

@@ -59,4 +59,4 @@ def descend_each(
         return work, point_row(family, point, status.astype(jnp.int32))
 
     work, solutions = lax.scan(solve, Work.none(), thetas)
-    return differentiable(weighted_sum, settings.matrix_free, problem, weights, solutions), work
+    return differentiable(weighted_sum, settings.algebra, problem, weights, solutions), work

@@ -52,7 +52,7 @@ def choose_sweep(job: Job) -> type[EachRow]:
         return EachRow
     if direct.applies(job.problem, job.settings):
         return direct.AllAtOnce
-    can_lend = not (job.settings.matrix_free or job.problem.kinks)
+    can_lend = job.settings.is_dense and not job.problem.kinks
     return Patches if len(job.problem.names) > 2 and can_lend else Skeleton
 
 
@@ -92,8 +92,7 @@ def solve_whole(devices: Devices, job: Job, weights: Array) -> tuple[Solutions, 
     ordered = parts.split(thetas if order is None else thetas[order], devices)
     solutions, work = parts.on_each(_solve_part, devices)(frozen, ordered)
     solutions, work = collect(solutions, work, order, len(weights), devices)
-    matrix_free = job.settings.matrix_free
-    return differentiable(weighted_sum, matrix_free, job.problem, weights, solutions), work
+    return differentiable(weighted_sum, job.settings.algebra, job.problem, weights, solutions), work
 
 
 def _solve_part(job: Job, weights: Array) -> tuple[Solutions, Work]:

@@ -56,7 +56,7 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
 
     is_curved = family.problem.degrees.constraints > 1
     tactics = _Tactics(
-        diagnosis.no_signs(dtype), jnp.asarray(newton.first_softness(dtype), dtype),
+        diagnosis.no_signs(dtype), jnp.asarray(newton.first_softness(settings, dtype), dtype),
         jnp.zeros_like(task.anchor.x) if is_curved else None, jnp.ones((), dtype), jnp.int32(0),
         is_probing=no, has_fallen=no, has_softened=no, is_determined=~no,
     )  # fmt: skip
@@ -122,7 +122,7 @@ def _apply_tactics(
 
     softens = ~verdict.is_determined & ~tactics.has_softened & has_steps
     softness, softens = soften.uncover(
-        now, softness, softens & ((now.status == RUNNING) | now.is_usable)
+        settings, now, softness, softens & ((now.status == RUNNING) | now.is_usable)
     )
 
     ray, longer = now.ray, tactics.stretch

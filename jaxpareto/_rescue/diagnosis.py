@@ -54,7 +54,7 @@ def diagnose(
     stalled, out_of_steps = now.trend.stagnant >= PATIENCE, now.steps >= settings.max_steps
     stationary = verdict.stationary & ~running_away
 
-    room = jnp.abs(now.insight.model.jacobian) @ verdict.tolerance
+    room = abs(now.insight.model.jacobian) @ verdict.tolerance
     violated = largest(family.violation(point.constraints) > _VIOLATED * room)
     escaped = size > _ESCAPED * jnp.maximum(known_size, 1)
     is_tail = underflow | (out_of_steps | stalled) & (signs.outward >= _LONG_RUN)
@@ -100,5 +100,5 @@ def _goes_on(
         value
         <= point.value + jnp.finfo(move.dtype).eps ** (1 / 2) * jnp.abs(point.value) + now.ray.noise
     )
-    room = jnp.abs(now.insight.model.jacobian) @ jnp.abs(far - point.x) / _FAR
+    room = abs(now.insight.model.jacobian) @ jnp.abs(far - point.x) / _FAR
     return is_open & (has_soared | falls & everywhere(family.violation(constraints) <= room))

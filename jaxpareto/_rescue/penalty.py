@@ -26,7 +26,7 @@ def stiffen(
     eps = float(jnp.finfo(softness.dtype).eps)
     lengths = model.constraint_norms
     lengths = jnp.where(lengths > 0, lengths, eps * jnp.abs(point.constraints))
-    noise = _NOISE * eps * (jnp.abs(model.jacobian) @ jnp.abs(point.x))
+    noise = _NOISE * eps * (abs(model.jacobian) @ jnp.abs(point.x))
     ends = point.constraints, point.constraints + model.jacobian @ (step.x - point.x)
     before, after = (
         norm(jnp.where(v > noise, v / lengths, 0)) for v in map(family.violation, ends)
