@@ -15,6 +15,7 @@ NAMES = [
     "portfolio",
     "kinks",
     "total_variation",
+    "sparse",
     "evolution",
     "processes",
     "scaling",
