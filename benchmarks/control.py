@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Control(NamedTuple):
-    """`functions(x, xp)` gives both objectives and a list of equalities, with `xp` for the maths."""
+    """`functions(x, xp)` gives both objectives and the equalities, with `xp` for the maths."""
 
     functions: Callable[[Any, Any], tuple[Any, Any, list[Any]]]
     x0: np.ndarray
@@ -31,7 +31,7 @@ def _limits(nodes: int, sizes: list[float], first: list[float], last: list[float
 
 
 def pendulum(nodes: int) -> Control:
-    """Swing up in five seconds, with limits on the torque and the speed: tracking against effort."""
+    """Swing up in five seconds, with limits on torque and speed: tracking against effort."""
     step = 5 / (nodes - 1)
 
     def functions(x: Any, xp: Any) -> Any:
@@ -56,7 +56,9 @@ def cart_pole(nodes: int) -> Control:
     lower, upper = _limits(nodes, [2, np.inf, np.inf, np.inf, 20], [0] * 4, [1, np.pi, 0, 0])
     ramp = np.linspace(0, 1, nodes)
     x0 = np.concatenate([ramp, np.pi * ramp, np.zeros(3 * nodes), [1.5]])
-    return Control(functions, x0, np.append(lower, 0.5), np.append(upper, 2), np.geomspace(0.01, 1e-3, 50))
+    return Control(
+        functions, x0, np.append(lower, 0.5), np.append(upper, 2), np.geomspace(0.01, 1e-3, 50)
+    )
 
 
 def poisson(side: int) -> Control:
@@ -68,8 +70,14 @@ def poisson(side: int) -> Control:
 
     def functions(x: Any, xp: Any) -> Any:
         heat, source = x[:cells], x[cells:]
-        around = sum(heat[np.maximum(each, 0).ravel()] * (1.0 * (each >= 0).ravel()) for each in beside)
-        return area * xp.sum((heat - wanted) ** 2), area * xp.sum(source**2), [4 * heat - around - area * source]
+        around = sum(
+            heat[np.maximum(each, 0).ravel()] * (1.0 * (each >= 0).ravel()) for each in beside
+        )
+        return (
+            area * xp.sum((heat - wanted) ** 2),
+            area * xp.sum(source**2),
+            [4 * heat - around - area * source],
+        )
 
     free = np.full(2 * cells, np.inf)
     return Control(functions, np.zeros(2 * cells), -free, free, np.geomspace(1e-2, 1e-6, 50))

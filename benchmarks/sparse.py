@@ -71,17 +71,25 @@ def _string(on_slopes: bool, n: int = 5000) -> Race:
         return n * jnp.diff(x, prepend=0.0, append=0.0)
 
     arguments = {
-        "objectives": [lambda x: jnp.sum(slopes(x) ** 2) / n, lambda x: jnp.mean((x - wanted) ** 2)],
+        "objectives": [
+            lambda x: jnp.sum(slopes(x) ** 2) / n,
+            lambda x: jnp.mean((x - wanted) ** 2),
+        ],
         "x0": np.zeros(n),
         "weights": _weights(costs),
     }
     x, cost = cp.Variable(n), cp.Parameter(nonneg=True)
     rises = n * cp.diff(cp.hstack([0, x, 0]))
     if on_slopes:
-        arguments["ineq"], limits = lambda x: [slopes(x) - 2, -slopes(x) - 2], [rises <= 2, rises >= -2]
+        arguments["ineq"], limits = (
+            lambda x: [slopes(x) - 2, -slopes(x) - 2],
+            [rises <= 2, rises >= -2],
+        )
     else:
         arguments["bounds"], limits = (obstacle, None), [x >= obstacle]
-    problem = cp.Problem(cp.Minimize((cp.sum_squares(rises) + cost * cp.sum_squares(x - wanted)) / n), limits)
+    problem = cp.Problem(
+        cp.Minimize((cp.sum_squares(rises) + cost * cp.sum_squares(x - wanted)) / n), limits
+    )
 
     def solve(value: float) -> float:
         cost.value = value
@@ -91,7 +99,10 @@ def _string(on_slopes: bool, n: int = 5000) -> Race:
 
 
 _RACES: dict[str, Callable[[], Race]] = {
-    **{f"Pendulum, {n:,} nodes": partial(_beside_ipopt, control.pendulum, n) for n in (100, 1000, 10_000)},
+    **{
+        f"Pendulum, {n:,} nodes": partial(_beside_ipopt, control.pendulum, n)
+        for n in (100, 1000, 10_000)
+    },
     "Cart-pole, 200 nodes": partial(_beside_ipopt, control.cart_pole, 200),
     "String on an obstacle, n = 5,000": partial(_string, False),
     "String with limited slopes, n = 5,000": partial(_string, True),
@@ -100,7 +111,9 @@ _RACES: dict[str, Callable[[], Race]] = {
 
 
 def main(word: str = "") -> None:
-    measure.header("Problem", "First call", "Warm call", "Converged", "Peer", "Faster by", "Values apart")
+    measure.header(
+        "Problem", "First call", "Warm call", "Converged", "Peer", "Faster by", "Values apart"
+    )
     for name, race in _RACES.items():
         if word.lower() not in name.lower():
             continue

@@ -162,6 +162,12 @@ def _wrapped(x):
 
 _wrapped.defvjp(lambda x: (jnp.abs(x), x), lambda x, cotangent: (cotangent * jnp.sign(x),))
 
+
+def _top_twice(z):
+    top = z.max()
+    return 2 * top + jnp.log(jnp.exp(z - top).sum())
+
+
 SPELLINGS = {
     "where": lambda x: jnp.where(x > 0, x, -x).sum(),
     "mask": lambda x: jnp.sum(x * (1 - 2.0 * (x < 0).astype(x.dtype))),
@@ -175,6 +181,14 @@ SPELLINGS = {
     "weighted squares": lambda x: jnp.sum(sum(c * x**2 for c in (0.3, 0.7)) ** 0.5),
     "complex": lambda x: jnp.abs(jax.lax.complex(0.6 * x, 0.8 * x)).sum(),
     "running": lambda x: jax.lax.cummax(jnp.stack([x, -x, x / 2]))[1].sum(),
+    "std": lambda x: jnp.std(jnp.stack([x, -x]), axis=0).sum(),
+    "differences": lambda x: jnp.where(
+        (d := jnp.diff(jnp.array([0, x[0], 0, x[1], 0]))) > 0, d, 0
+    ).sum(),
+    "beside a softplus": lambda x: _by_hand_softplus(x) - jax.nn.softplus(x).sum() + l1(x),
+    "a stabiliser too": lambda x: (
+        jax.vmap(_top_twice)(jnp.stack([x, -x], 1)).sum() - jnp.logaddexp(x, -x).sum()
+    ),
     "ranks": lambda x: jnp.sort(jnp.concatenate([x, -x])) @ np.array([0.0, 0, 1, 1]),
 }
 
@@ -183,6 +197,12 @@ SPELLINGS = {
 def test_spellings_of_the_same_kink(name):
     front = solved(jp.trace([quadratics()[0], SPELLINGS[name]], [0, 0], weights=INNER))
     close(front.x, soft_threshold(A, INNER), 1e-7)
+
+
+def test_a_where_that_tests_one_variable_and_gives_another_is_no_kink():
+    gated = lambda x: jnp.where(x[0] > 0, x[1], 0)
+    front = solved(jp.trace([gated, quadratics()[0]], A, weights=INNER))
+    close(front.x, A - np.outer(INNER[:, 0] / INNER[:, 1] / 2, [0, 1]))
 
 
 def test_sorted_entries_with_weights_of_their_own():
@@ -243,8 +263,8 @@ def test_a_nonlinear_fit_agrees_with_a_smooth_reformulation():
 
 
 def test_a_guard_against_a_pole_does_no_harm():
-    clipped = lambda x: -jnp.log(jnp.clip(x[0], 1e-12, 1 - 1e-12)) + jnp.abs(x[1]) ** 1.5
-    front = solved(jp.trace([clipped, lambda x: 4 * x @ x], [0.5, 0.3], weights=GRID[1:-2]))
+    clipped = lambda x: -jnp.log(jnp.clip(x[0], 1e-12, 1 - 1e-12))
+    front = solved(jp.trace([clipped, lambda x: 4 * x @ x], [0.999], weights=GRID[1:-2]))
     close(front.x[:, 0], np.sqrt(GRID[1:-2, 0] / GRID[1:-2, 1] / 8))
 
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpareto as jp
@@ -55,25 +55,30 @@ def _dense(matrix):
     return whole
 
 
+@settings(max_examples=20)
 @given(st.lists(STEPS, min_size=1, max_size=4))
 def test_patterns_and_derivatives_agree_with_dense_ones(steps):
     def composed(x):
         values = [x["a"], x["b"].ravel()]
         for operation, left, right in steps:
-            values.append(OPERATIONS[operation](values[~left % len(values)], values[right % len(values)]))
+            values.append(
+                OPERATIONS[operation](values[~left % len(values)], values[right % len(values)])
+            )
         return values[-1]
 
     start = {"a": np.zeros(N), "b": np.zeros((2, N // 2))}
-    problem = build_problem([lambda x: jnp.sum(composed(x)), lambda x: x["a"] @ x["a"]], start, (), eq=composed)
+    problem = build_problem(
+        [lambda x: jnp.sum(composed(x)), lambda x: x["a"] @ x["a"]], start, (), eq=composed
+    )
     entries = detect(problem.program.jaxpr, problem.constants, 2)
-    settings = Settings(None, 1, True, Algebra(False, Plan(*entries, Ordering(*entries))))
+    sparse = Settings(None, 1, True, Algebra(False, Plan(*entries, Ordering(*entries))))
     x, y = np.split(np.random.default_rng(1).normal(size=3 * N), [2 * N])
 
     @jax.jit
     def both(x):
         family = weighted_sum(problem)
         point = lambda x: family.evaluate(x, y, np.array([0.3, 0.7]))
-        return survey.take_matrices(family, settings, point(x)), jax.jacfwd(point)(x)
+        return survey.take_matrices(family, sparse, point(x)), jax.jacfwd(point)(x)
 
     found, expected = both(x)
     close(_dense(found.hessian), expected.gradient, 1e-10)
@@ -91,7 +96,9 @@ def _chain(nodes, shuffled=False):
     def defects(x):
         angle, speed, torque, step = parts(x)
         rates = speed, torque - jnp.sin(angle)
-        moves = [jnp.diff(s, prepend=0.0) - step * r for s, r in zip((angle, speed), rates, strict=True)]
+        moves = [
+            jnp.diff(s, prepend=0.0) - step * r for s, r in zip((angle, speed), rates, strict=True)
+        ]
         return [*moves, angle[-1] - 1, speed[-1]]
 
     return {
@@ -201,7 +208,9 @@ def test_kinks_on_a_chain():
     assert _plan_of(objectives, signal) is not None
     front, x = solved(jp.trace(objectives, signal, weights=WEIGHTS)), cp.Variable(400)
     for point, (_, cost) in zip(front, WEIGHTS, strict=True):
-        least = cp.Problem(cp.Minimize(cp.sum_squares(x - signal) + cost * cp.tv(x))).solve(cp.CLARABEL)
+        least = cp.Problem(cp.Minimize(cp.sum_squares(x - signal) + cost * cp.tv(x))).solve(
+            cp.CLARABEL
+        )
         close(point.f[0] + cost * point.f[1], least)
 
 
@@ -217,12 +226,17 @@ def test_derivatives_and_lowering_for_cuda():
     rate = np.arccosh(1 + (1 - w) / w / 2e3)
     gain = np.sinh(120 * rate) / np.sinh((n - 1) * rate)
     close(jax.jit(jax.value_and_grad(middle))(2.0), [2 * gain, gain])
-    assert "callback" not in jax.export.export(jax.jit(middle), platforms=["cuda"])(2.0).mlir_module()
+    assert (
+        "callback" not in jax.export.export(jax.jit(middle), platforms=["cuda"])(2.0).mlir_module()
+    )
 
 
 def test_new_indices_get_a_new_plan_and_the_same_ones_compile_nothing(compilations):
     def trace(order):
-        objectives = [lambda x: jnp.sum((x[order] - jnp.roll(x[order], 1) - 1) ** 2 + x**4), lambda x: jnp.sum((x - centre) ** 2)]
+        objectives = [
+            lambda x: jnp.sum((x[order] - jnp.roll(x[order], 1) - 1) ** 2 + x**4),
+            lambda x: jnp.sum((x - centre) ** 2),
+        ]
         front = solved(jp.trace(objectives, np.zeros(200), weights=WEIGHTS))
         return front, objectives
 

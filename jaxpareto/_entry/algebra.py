@@ -29,13 +29,18 @@ _RECENT = 8
 def choose_algebra(problem: Problem, linear_solver: str) -> Algebra:
     n, k = problem.layout.size, problem.constraint_count
     most = MAX_SPARSE if problem.is_constrained else _SEARCHED_UP_TO
-    if linear_solver == "auto" and n >= _SPARSE_FROM and max(n, k) <= most and (plan := _plan(problem)):
+    if (
+        linear_solver == "auto"
+        and n >= _SPARSE_FROM
+        and max(n, k) <= most
+        and (plan := _plan(problem))
+    ):
         return Algebra(matrix_free=False, plan=plan)
     if k > MAX_CONSTRAINTS or k * n > MAX_JACOBIAN_ENTRIES:
         raise ValueError(
             f"{k:,} constraints on {n:,} variables are past the limit: {MAX_CONSTRAINTS:,} "
             f"constraints, and {MAX_JACOBIAN_ENTRIES:,} for the two counts' product. "
-            f'With linear_solver="auto" and a sparse structure, the limit is {MAX_SPARSE:,} of each. '
+            f'A sparse problem may have {MAX_SPARSE:,} of each, under linear_solver="auto". '
             "Give simple limits as bounds=, which do not count."
         )
     if linear_solver == "dense" and n > MAX_DENSE_VARIABLES:
@@ -51,7 +56,9 @@ def choose_algebra(problem: Problem, linear_solver: str) -> Algebra:
 
 def _plan(problem: Problem) -> Any:
     """The same object for the same program and indices, so that a second call compiles nothing."""
-    indices = [None if is_traced(a) or not _is_index(a) else np.asarray(a) for a in problem.constants]
+    indices = [
+        None if is_traced(a) or not _is_index(a) else np.asarray(a) for a in problem.constants
+    ]
     digests = tuple(None if a is None else hashlib.blake2b(a.tobytes()).digest() for a in indices)
     shelf = _shelf(problem.program, len(problem.names), problem.is_constrained, digests)
     if not shelf:
@@ -61,7 +68,7 @@ def _plan(problem: Problem) -> Any:
 
 def _is_index(array: Any) -> bool:
     dtype = jnp.result_type(array) if not hasattr(array, "dtype") else array.dtype
-    return jnp.issubdtype(dtype, jnp.integer) or dtype == bool
+    return jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, bool)
 
 
 def _make_plan(problem: Problem, indices: list[Any]) -> Any:

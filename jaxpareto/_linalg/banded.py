@@ -22,7 +22,7 @@ _LEAST_PIVOT = 16  # In ulps of the terms that it is made of. A smaller one may 
 
 
 class Band(NamedTuple):
-    """The band is L·diag(signs)·Lᵀ. For each block row: the inverse of L's block, and the one before."""
+    """Of L·diag(signs)·Lᵀ. For each block row: the inverse of L's own block, and the one before."""
 
     inverses: Array
     before: Array  # Times the inverse, and with its signs.
@@ -38,7 +38,13 @@ class Factor(NamedTuple):
 def blank(plan: "Plan", outer: int, dtype: Any, xp: Any) -> Factor:
     """Shaped like the factor of a Hessian with `outer` dense terms."""
     (blocks, size, _), border = plan.band.shape, len(plan.border) + len(plan.dense_rows) + outer
-    shapes = (blocks, size, size), (blocks, size, size), (blocks, size), (border, blocks * size), (border, border)
+    shapes = (
+        (blocks, size, size),
+        (blocks, size, size),
+        (blocks, size),
+        (border, blocks * size),
+        (border, border),
+    )
     inverses, before, signs, reach, corner = (xp.zeros(shape, dtype) for shape in shapes)
     return Factor(Band(inverses, before, signs), reach, corner)
 
@@ -69,7 +75,9 @@ def solve(plan: "Plan", factor: Factor, rhs: Array) -> Array:
     found = _solve_band(factor.band, padded)
     if not len(factor.corner):
         return take(found, plan.rank)
-    border = factor.corner @ (jnp.pad(ordered[inner:], (0, len(factor.corner) - len(plan.border))) - factor.reach @ padded)
+    border = factor.corner @ (
+        jnp.pad(ordered[inner:], (0, len(factor.corner) - len(plan.border))) - factor.reach @ padded
+    )
     return take(jnp.concatenate([(found - border @ factor.reach)[:inner], border]), plan.rank)
 
 
@@ -95,14 +103,16 @@ def _assemble(plan: "Plan", matrix: Matrix) -> tuple[Array, Array]:
 
 
 def _factorise_band(rows: Array, may_be_indefinite: bool) -> tuple[Band, Array]:
-    """`rows` holds, for each block row, the block before the diagonal and the lower half of its own."""
+    """Each of `rows` holds the block before the diagonal, and the lower half of the one on it."""
     size, eps = rows.shape[1], np.finfo(rows.dtype).eps
-    identity, ones = np.eye(size, dtype=rows.dtype), np.ones(size, rows.dtype)
+    identity, ones = jnp.eye(size, dtype=rows.dtype), jnp.ones(size, rows.dtype)
     before, own = rows[:, :, :size], rows[:, :, size:]
     own = jnp.where(np.tri(size, dtype=bool)[None], own, own.swapaxes(1, 2))
 
     def by_eigenvalues(block: Array, diagonal: Array) -> tuple[Array, Array]:
-        scale = (jnp.abs(diagonal) + jnp.abs(jnp.diagonal(block)) + np.finfo(rows.dtype).tiny) ** (-1 / 2)
+        scale = (jnp.abs(diagonal) + jnp.abs(jnp.diagonal(block)) + np.finfo(rows.dtype).tiny) ** (
+            -1 / 2
+        )
         pivots, axes = jnp.linalg.eigh(scale[:, None] * block * scale[None], symmetrize_input=False)
         return axes.T * scale[None] / jnp.sqrt(jnp.abs(pivots))[:, None], jnp.sign(pivots)
 
@@ -113,7 +123,11 @@ def _factorise_band(rows: Array, may_be_indefinite: bool) -> tuple[Band, Array]:
         lower = lax.linalg.cholesky(block.T, symmetrize_input=False)
         found = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True), ones
         if may_be_indefinite:
-            found = lax.cond(jnp.isfinite(found[0][-1, -1]), lambda: found, lambda: by_eigenvalues(block, jnp.diagonal(row[1])))
+            found = lax.cond(
+                jnp.isfinite(found[0][-1, -1]),
+                lambda: found,
+                lambda: by_eigenvalues(block, jnp.diagonal(row[1])),
+            )
         return found, (*found, found[0] @ signed)
 
     _, (inverses, signs, links) = lax.scan(eliminate, (0 * identity, ones), (before, own))

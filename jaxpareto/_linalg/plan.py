@@ -23,14 +23,21 @@ class Plan:
     """Compares by identity."""
 
     def __init__(self, jacobian: Any, hessian: Any, ordering: "Ordering") -> None:
-        self.jacobian, self.hessian, self.ordering = Places(jacobian, self), Places(hessian, self), ordering
+        self.jacobian, self.hessian, self.ordering = (
+            Places(jacobian, self),
+            Places(hessian, self),
+            ordering,
+        )
         self._plan_probes(jacobian, hessian)
         self._plan_assembly(jacobian)
 
     def _plan_probes(self, jacobian: Any, hessian: Any) -> None:
         """Variables of one colour share no row, so one product gives all their columns."""
         n, k, order = hessian.shape[0], jacobian.shape[0], self.ordering
-        is_border, is_dense = np.isin(np.arange(n), order.border), np.isin(np.arange(k), order.dense_rows)
+        is_border, is_dense = (
+            np.isin(np.arange(n), order.border),
+            np.isin(np.arange(k), order.dense_rows),
+        )
         rows = sparse.vstack([hessian[order.band], jacobian[np.flatnonzero(~is_dense)]], "csc")
         self.colours = np.zeros(n, np.int32)
         self.colours[order.band] = _colour(rows[:, order.band])
@@ -45,11 +52,14 @@ class Plan:
         self.jacobian_sources = np.where(is_dense[row], behind, self.colours[column] * k + row)
 
     def _plan_assembly(self, jacobian: Any) -> None:
-        """The Newton matrix's lower triangle is the Hessian's plus products within each row of J."""
+        """The Newton matrix's entries are the Hessian's, plus products within each row of J."""
         order, n, places = self.ordering, jacobian.shape[1], self.jacobian
         rank = np.argsort(np.concatenate([order.band, order.border]))
         kept = np.flatnonzero(~np.isin(places.rows, order.dense_rows))
-        in_row = sparse.csr_array((np.ones(len(kept), bool), (kept, places.rows[kept])), (len(places.rows), jacobian.shape[0]))
+        in_row = sparse.csr_array(
+            (np.ones(len(kept), bool), (kept, places.rows[kept])),
+            (len(places.rows), jacobian.shape[0]),
+        )
         pairs = (in_row @ in_row.T).tocoo()
         is_lower = rank[places.columns[pairs.row]] >= rank[places.columns[pairs.col]]
         self.pairs = pairs.row[is_lower].astype(np.int32), pairs.col[is_lower].astype(np.int32)
@@ -63,13 +73,15 @@ class Plan:
         row, column = (rank[each] for each in self.entries)
         size, inner, zero = order.block, len(order.band), len(keys)
         blocks, numbers = -(-inner // size), np.arange(len(keys), dtype=np.int32)
-        self.band = np.full((blocks * size, 2 * size), zero, np.int32)
+        band = np.full((blocks * size, 2 * size), zero, np.int32)
         is_inner = row < inner
-        offset = column - (row // size - 1) * size  # In its block row: the block before, then its own.
-        self.band[row[is_inner], offset[is_inner]] = numbers[is_inner]
+        offset = (
+            column - (row // size - 1) * size
+        )  # In its block row: the block before, then its own.
+        band[row[is_inner], offset[is_inner]] = numbers[is_inner]
         padding = np.arange(inner, blocks * size)
-        self.band[padding, size + padding % size] = zero + 1
-        self.band = self.band.reshape(blocks, size, 2 * size)
+        band[padding, size + padding % size] = zero + 1
+        self.band = band.reshape(blocks, size, 2 * size)
         self.border = np.full((len(order.border), n), zero, np.int32)
         self.border[row[~is_inner] - inner, column[~is_inner]] = numbers[~is_inner]
         self.rank = rank.astype(np.int32)
@@ -94,7 +106,10 @@ class Ordering:
         meets = meets[inner][:, inner]
         entries, orders = meets.tocoo(), [np.arange(len(inner)), reverse_cuthill_mckee(meets, True)]
         widths = [np.abs(r[entries.row] - r[entries.col]).max() for r in map(np.argsort, orders)]
-        self.band, self.block = inner[orders[np.argmin(widths)]], max(int(min(widths)), _LEAST_BLOCK)
+        self.band, self.block = (
+            inner[orders[np.argmin(widths)]],
+            max(int(min(widths)), _LEAST_BLOCK),
+        )
         self.is_sparse &= len(inner) >= _LEAST_BLOCKS * self.block
 
 

@@ -42,7 +42,7 @@ class Sums:
 def take(vector: Array, places: np.ndarray) -> Array:
     if not places.size:
         return jnp.zeros(places.shape, vector.dtype)
-    return vector.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(vector).at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Places:
@@ -72,6 +72,7 @@ class Sparse:
     outer: Array | None = None
 
     ndim: ClassVar[int] = 2
+    __array_ufunc__: ClassVar[None] = None  # So that a NumPy vector leaves the product to it.
 
     def __len__(self) -> int:
         return self.places.shape[0]
@@ -99,4 +100,6 @@ class Sparse:
     def passes(self, shares: Array, limits: Array) -> Array:
         """For each row, whether an entry times its share passes its column's limit, in size."""
         sizes = jnp.abs(self.values * take(shares, self.places.rows))
-        return self.places.by_row((sizes > take(limits, self.places.columns)).astype(sizes.dtype)) > 0
+        return (
+            self.places.by_row((sizes > take(limits, self.places.columns)).astype(sizes.dtype)) > 0
+        )

@@ -15,7 +15,7 @@ from jax import Array
 
 
 class Matrix(NamedTuple):
-    hessian: Any  # Whole for the direct solver, dense or sparse; else a positive estimate of its diagonal.
+    hessian: Any  # Dense or sparse; or for the matrix-free solver, an estimate of its diagonal.
     product: Callable[[Array], Array] | None  # v -> Hv, for the matrix-free solver.
     damping: Array
     jacobian: Any

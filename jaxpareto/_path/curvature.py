@@ -69,7 +69,11 @@ def examine(
     def take() -> tuple[Survey, Array, Work]:
         if surveys.is_quadratic_programme(family.problem, settings):
             return last.survey._replace(x=point.x), jnp.array(True), work
-        return surveys.take_matrices(family, settings, point), jnp.array(True), work.plus(hessians=ONE)
+        return (
+            surveys.take_matrices(family, settings, point),
+            jnp.array(True),
+            work.plus(hessians=ONE),
+        )
 
     def remodel() -> tuple[Model, Survey, Array, Work]:
         if keeping.keeps_hessian(family, settings):

@@ -47,7 +47,9 @@ def matrix(model: Model, face: Face, product: Product = None) -> Matrix:
         hessian = jnp.where(is_curved, hessian, model.metric)
     plan = hessian.places.plan if isinstance(hessian, Sparse) else None
     free = face.side == 0 if len(face.side) else None
-    return Matrix(hessian, product, face.shift * model.metric, model.jacobian, face.stiffness, free, plan)
+    return Matrix(
+        hessian, product, face.shift * model.metric, model.jacobian, face.stiffness, free, plan
+    )
 
 
 def factorise(model: Model, face: Face) -> tuple[Array, Array]:

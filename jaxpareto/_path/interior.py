@@ -41,9 +41,15 @@ def guess_face(
     n, jacobian, root = len(point.x), model.jacobian, jnp.sqrt(model.metric)
     lower, upper = family.bounds or (jnp.full_like(root, -jnp.inf), jnp.full_like(root, jnp.inf))
     is_fixed, is_equality = lower == upper, family.is_equality
-    exists = jnp.concatenate([jnp.isfinite(lower) & ~is_fixed, jnp.isfinite(upper) & ~is_fixed, ~is_equality])
-    limits = jnp.where(exists, jnp.concatenate([lower - point.x, point.x - upper, point.constraints]), 0)
-    units = jnp.concatenate([1 / root, 1 / root, jnp.where(model.constraint_norms > 0, model.constraint_norms, 1)])
+    exists = jnp.concatenate(
+        [jnp.isfinite(lower) & ~is_fixed, jnp.isfinite(upper) & ~is_fixed, ~is_equality]
+    )
+    limits = jnp.where(
+        exists, jnp.concatenate([lower - point.x, point.x - upper, point.constraints]), 0
+    )
+    units = jnp.concatenate(
+        [1 / root, 1 / root, jnp.where(model.constraint_norms > 0, model.constraint_norms, 1)]
+    )
     matrix = faces.matrix(model, face)._replace(free=~is_fixed)
     count = jnp.maximum(jnp.sum(exists.astype(root.dtype)), 1)
 
@@ -51,25 +57,39 @@ def guess_face(
         (below, above, loads), change = jnp.split(at.load, [n, 2 * n]), jacobian @ at.move
         y = jnp.where(is_equality, at.y, loads)
         missed = point.constraints + change - (y - point.y) / penalty
-        excess = jnp.concatenate([limits[:n] - at.move, limits[n : 2 * n] + at.move, missed]) + at.slack
+        excess = (
+            jnp.concatenate([limits[:n] - at.move, limits[n : 2 * n] + at.move, missed]) + at.slack
+        )
         gradient = point.gradient + matrix.times(at.move) + (y - point.y) @ jacobian + above - below
         ratio = at.load / at.slack
         stiffness = jnp.where(is_equality, penalty, 1 / (1 / penalty + 1 / ratio[2 * n :]))
-        system = matrix._replace(damping=matrix.damping + ratio[:n] + ratio[n : 2 * n], stiffness=stiffness)
+        system = matrix._replace(
+            damping=matrix.damping + ratio[:n] + ratio[n : 2 * n], stiffness=stiffness
+        )
         factor, is_positive = direct.factorise(system)
 
         def toward(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
             """The step to where each slack times its load is as `last` wishes."""
             wanted = last[0] - at.slack * at.load
             push = jnp.where(exists, (wanted + at.load * excess) / at.slack, 0)
-            constraints = jnp.where(is_equality, missed, excess[2 * n :] + wanted[2 * n :] / at.load[2 * n :])
-            found = direct.solve(system, factor, gradient + push[n : 2 * n] - push[:n], constraints, None)
-            rise = jnp.concatenate([-found.move, found.move, jacobian @ found.move - found.change / penalty])
+            constraints = jnp.where(
+                is_equality, missed, excess[2 * n :] + wanted[2 * n :] / at.load[2 * n :]
+            )
+            found = direct.solve(
+                system, factor, gradient + push[n : 2 * n] - push[:n], constraints, None
+            )
+            rise = jnp.concatenate(
+                [-found.move, found.move, jacobian @ found.move - found.change / penalty]
+            )
             slack = jnp.where(exists, -excess - rise, 0)
-            load = jnp.where(exists, jnp.concatenate([(push + ratio * rise)[: 2 * n], found.change]), 0)
+            load = jnp.where(
+                exists, jnp.concatenate([(push + ratio * rise)[: 2 * n], found.change]), 0
+            )
             fall = jnp.where(exists, jnp.maximum(-slack / at.slack, -load / at.load), 0)
             share = _TO_BOUNDARY / jnp.maximum(jnp.max(fall), _TO_BOUNDARY)
-            now, then = totals([at.slack * at.load, (at.slack + share * slack) * (at.load + share * load)])
+            now, then = totals(
+                [at.slack * at.load, (at.slack + share * slack) * (at.load + share * load)]
+            )
             aim = jnp.where(exists, (then / now) ** 3 * now / count - share**2 * slack * load, 0)
             return aim, found.move, found.change, slack, load, share
 
@@ -87,7 +107,9 @@ def guess_face(
 
     slack = jnp.maximum(-limits, length * units)
     load = jnp.where(exists, length**2 / slack, 0)
-    first = _Iterate(0 * root, point.y, slack, load, jnp.ones_like(length), jnp.array(True), jnp.int32(0))
+    first = _Iterate(
+        0 * root, point.y, slack, load, jnp.ones_like(length), jnp.array(True), jnp.int32(0)
+    )
     last = lax.while_loop(is_open, step, first)
 
     below, above, active = jnp.split(last.load * units**2 > last.slack, [n, 2 * n])
@@ -95,6 +117,7 @@ def guess_face(
     x = jnp.where(side == 0, point.x + last.move, jnp.where(side < 0, lower, upper))
     y = jnp.where(is_equality, last.y, jnp.where(active, last.load[2 * n :], 0))
     face = face._replace(
-        side=side if family.bounds else face.side, stiffness=jnp.where(is_equality | active, penalty, 0)
+        side=side if family.bounds else face.side,
+        stiffness=jnp.where(is_equality | active, penalty, 0),
     )
     return family.project(x), y, face, last.is_positive

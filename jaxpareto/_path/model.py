@@ -71,7 +71,9 @@ def build_model(
     least = _SOFTEST * borrowed if family.constraint_count else 0
     is_felt = stiffness * size**2 > _FELT * eps * effect
     metric = jnp.where(is_felt, jnp.maximum(stiffness, least), borrowed)
-    norms = jnp.sqrt(jacobian**2 @ (1 / metric) if settings.plan else jnp.sum(jacobian**2 / metric[None], axis=1))
+    norms = jnp.sqrt(
+        jacobian**2 @ (1 / metric) if settings.plan else jnp.sum(jacobian**2 / metric[None], axis=1)
+    )
     return Model(
         hessian,
         slopes,

@@ -84,14 +84,20 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
         return xp.zeros(shape, start.dtype)
 
     start = start if family.bounds is None else xp.clip(start, *family.bounds)
-    no, ones, curved = xp.zeros((), bool), xp.ones(n, start.dtype), has_curved_constraints(family.problem, settings)
+    no, ones, curved = (
+        xp.zeros((), bool),
+        xp.ones(n, start.dtype),
+        has_curved_constraints(family.problem, settings),
+    )
     hessian, jacobian, factor = _blank_matrices(family, settings, start.dtype, xp)
     is_kept = settings.matrix_free or keeping.keeps_hessian(family, settings)
     survey = Survey(
         zeros(n), zeros(m), hessian if is_kept else zeros(0), zeros(m, n),
         zeros(k * (curved and not settings.plan), n), xp.zeros((), np.int32),
     )  # fmt: skip
-    model = Model(hessian, zeros(m, n), jacobian, ones, zeros(n), zeros(n), ones, zeros(k), zeros(k))
+    model = Model(
+        hessian, zeros(m, n), jacobian, ones, zeros(n), zeros(n), ones, zeros(k), zeros(k)
+    )
     face = Face(factor, zeros(), no, zeros(n * (family.bounds is not None)), zeros(k))
     soft = irregular(n, start.dtype, xp)
     insight = Insight(survey, model, Step(start, zeros(k), face), soft, zeros(), no)
@@ -100,7 +106,9 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
     return Anchor(theta, start, zeros(k), zeros(m), xp.abs(start), no, insight, no, kinks)
 
 
-def _blank_matrices(family: Family, settings: Settings, dtype: Any, xp: Any) -> tuple[Any, Any, Any]:
+def _blank_matrices(
+    family: Family, settings: Settings, dtype: Any, xp: Any
+) -> tuple[Any, Any, Any]:
     """Zeros shaped like a Hessian, a Jacobian and a factor."""
     n, k, plan = family.problem.layout.size, family.constraint_count, settings.plan
     if plan is None:

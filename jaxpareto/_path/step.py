@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.system import Effort, Solution
 from jaxpareto._linalg.vectors import everywhere, largest, once_if, select, totals
-from jaxpareto._linalg.sparse import Sparse
-from jaxpareto._path.interior import guess_face
 from jaxpareto._path import face as faces
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, Point
+from jaxpareto._path.interior import guess_face
 from jaxpareto._path.keeping import Arrival
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.survey import Product
@@ -80,12 +80,16 @@ def newton_step(
     if reuse is not None and family.is_constrained:
         reuse &= everywhere(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
 
-    has_interior = isinstance(model.hessian, Sparse) and bool(family.bounds or family.problem.inequalities)
+    has_interior = isinstance(model.hessian, Sparse) and bool(
+        family.bounds or family.problem.inequalities
+    )
 
     def from_inside(search: Search) -> Search:
-        length = largest(jnp.sqrt(metric) * (jnp.abs(search.step.x - point.x) + _LEAST_LENGTH * model.size))
-        *found, is_convex = guess_face(family, model, point, search.step.face, penalty, length)
-        return search._replace(step=select(is_convex, Step(*found), search.step))
+        length = largest(
+            jnp.sqrt(metric) * (jnp.abs(search.step.x - point.x) + _LEAST_LENGTH * model.size)
+        )
+        x, y, face, is_convex = guess_face(family, model, point, search.step.face, penalty, length)
+        return search._replace(step=select(is_convex, Step(x, y, face), search.step))
 
     def improve(search: Search) -> Search:
         if has_interior:

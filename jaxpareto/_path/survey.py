@@ -100,10 +100,17 @@ def _take_sparse(family: Family, settings: Settings, point: Point) -> Survey:
         f, constraints = problem.evaluate(x)
         return jnp.concatenate([f, take(constraints, plan.ordering.dense_rows)])
 
-    linear, colours = linearize(gradient, point.x, problem.program.mode)[1], jnp.zeros(plan.colours.max() + 1, dtype)
-    bends, changes = on_each_axis(lambda colour: linear(take(colour, plan.colours)), colours, problem.program.footprint)
+    linear, colours = (
+        linearize(gradient, point.x, problem.program.mode)[1],
+        jnp.zeros(plan.colours.max() + 1, dtype),
+    )
+    bends, changes = on_each_axis(
+        lambda colour: linear(take(colour, plan.colours)), colours, problem.program.footprint
+    )
     values, pull = jax.vjp(dense_rows, point.x)
-    slopes, rows = jnp.split(on_each_axis(pull, values, problem.program.footprint)[0], [len(point.f)])
+    slopes, rows = jnp.split(
+        on_each_axis(pull, values, problem.program.footprint)[0], [len(point.f)]
+    )
     hessian = take(bends.ravel(), plan.hessian_sources)
     jacobian = take(jnp.append(changes, rows), plan.jacobian_sources)
     return Survey(

@@ -64,7 +64,7 @@ def is_lifted(atom: Any, user: core.JaxprEqn | None) -> bool:
     if user and user.primitive.name == "pow" and atom is user.invars[1] and kind == "f":
         exponent = float(atom.val)  # XLA multiplies, or takes a root, where it can.
         return not (exponent.is_integer() or abs(exponent) == 0.5)
-    if user and atom.val == 0 and kind == "f":  # These zeros tell a kink from a smooth function.
+    if user and kind == "f" and atom.val == 0:  # These zeros tell a kink from a smooth function.
         name = user.primitive.name
         return not (name in ("max", "min") or (name == "add" and atom is user.invars[0]))
     if kind == "i":  # These two make floats of their integers only inside.

@@ -51,7 +51,7 @@ class Program:
 
     @cached_property
     def _function(self) -> Function:
-        if self._rewritten is None:
+        if self._rewritten is None or not self._rewritten.has_rewrites:
             return self._guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))
         return self._guard(self._rewritten.as_written)
 

@@ -24,6 +24,7 @@ _CLEAR = 5  # Curvature is real if it is this many times that noise.
 _ROUNDED_DIRECTION = 10  # In squared ulps: the curvature that a flat direction's rounding meets.
 # A set of minimisers may be curved, and then x's own error shows as curvature: this many times it.
 _OFF_THE_SET = 30
+_CROSSING = 0.1  # A direction at this sine to a constraint does not lie along it.
 
 
 def is_soft(family: Family, settings: Settings, theta: Array, now: Iterate) -> Array:
@@ -61,4 +62,8 @@ def is_soft(family: Family, settings: Settings, theta: Array, now: Iterate) -> A
     real = jnp.where(is_real & (now.is_usable | (degrees <= 2)), bends[0], 0)
     # Real curvatures may still cancel, as on a ring of minimisers.
     is_unknown = ~jnp.all(jnp.isfinite(bends)) | jnp.all(softest == 0)
-    return (jnp.sum(real) > jnp.sum(jnp.abs(real)) / 2) | is_unknown & now.is_usable
+    # The shift may be left from a larger face, and the constraints allow no direction on this one.
+    crosses = jnp.abs(model.jacobian @ softest) > _CROSSING * model.constraint_norms
+    is_pinned = jnp.any(crosses & (face.stiffness > 0)) & (now.insight.step.face.shift > 0)
+    is_curved = (jnp.sum(real) > jnp.sum(jnp.abs(real)) / 2) & ~is_pinned
+    return is_curved | is_unknown & now.is_usable

@@ -10,7 +10,9 @@ from jaxpareto._path.settings import Settings
 _SOFT = 0.03  # This adds little rounding, and a step still gains the multipliers a digit.
 
 
-def uncover(settings: Settings, now: Iterate, softness: Array, is_allowed: Array) -> tuple[Array, Array]:
+def uncover(
+    settings: Settings, now: Iterate, softness: Array, is_allowed: Array
+) -> tuple[Array, Array]:
     """The penalty's new softness, and whether it was raised."""
     face = now.insight.step.face
     is_drowned = (face.shift <= flat_shift(softness.dtype)) & ~face.indefinite

@@ -31,18 +31,18 @@ Rewrite = Callable[[Read], Array]
 def find_sites(graph: Graph) -> tuple[dict[Node, Site], dict[Node, Rewrite]]:
     """The sites, and the operations that are no kink but must be written another way."""
     nodes = [n for n in graph.walk() if n.outputs and n.out.is_live and n.out.aval.size]
-    stabilisers = [node for node in nodes if _stabilises_a_softplus(node)]
-    stabilised = [roots(node.inputs, is_affine) for node in stabilisers]
+    softplus = {node: partner for node in nodes if (partner := _completes_a_softplus(node))}
     sites: dict[Node, Site] = {}
     # At zero JAX gives max the middle slope, but abs that of one side, and their sum is wrong.
-    rewrites: dict[Node, Rewrite] = {node: _centred_abs(node) for node in stabilisers}
+    rewrites: dict[Node, Rewrite] = {node: _centred_abs(node) for node in softplus}
     for node in nodes:
         if (site := _site(node)) is None or is_special_function(node):
             continue
         if _is_idle_floor(node):
             rewrites[node] = lambda read, node=node: read(node.inputs[1])  # type: ignore[misc]
         elif not (
-            roots(node.inputs, is_affine) in stabilised
+            node in softplus
+            or node in softplus.values()
             or _stabilises_exponentials(node)
             or _has_no_finite_corner(node)
             or _shields_a_branch(node)
@@ -116,10 +116,13 @@ def _consumers(value: Value, passes: Callable[[Node], bool]) -> Iterator[tuple[N
             yield user, value
 
 
+def _is_no_limit(node: Node) -> bool:
+    return node.name == "max" and node.inputs[0].equals(-np.inf)
+
+
 def _only_carries(node: Node) -> bool:
-    is_limit = node.name == "max" and node.inputs[0].equals(-np.inf)
     is_scale = is_affine(node) and node.name not in ("add", "sub")
-    return node.name in MOVES or is_limit or is_scale
+    return node.name in MOVES or _is_no_limit(node) or is_scale
 
 
 def _feeds(value: Value, name: str) -> list[Node]:
@@ -127,21 +130,45 @@ def _feeds(value: Value, name: str) -> list[Node]:
 
 
 def _stabilises_exponentials(node: Node) -> bool:
-    """m = max(z) in m + log Σ exp(z - m), which does not depend on it."""
+    """m = max(z) in m + log Σ exp(z - m), which does not depend on it. It has no other use."""
+    if node.name not in ("max", "reduce_max"):
+        return False
     largest_of = roots(node.inputs, _only_carries)
-    return node.name in ("max", "reduce_max") and any(
-        roots(user.inputs[:1], _only_carries) <= largest_of and _feeds(user.out, "exp")
-        for user in _feeds(node.out, "sub")
-        if user.inputs[0].depends
-    )
+
+    def shifts(user: Node) -> bool:
+        is_from_z = (
+            user.name == "sub"
+            and user.inputs[0].depends
+            and roots(user.inputs[:1], _only_carries) <= largest_of
+        )
+        return is_from_z and bool(_feeds(user.out, "exp"))
+
+    users = [
+        user
+        for user, _ in _consumers(node.out, lambda user: user.name in MOVES or _is_no_limit(user))
+    ]
+    others = [user.name for user in users if not shifts(user)]
+    return len(others) < len(users) and others in ([], ["add"], ["sub"])
 
 
-def _stabilises_a_softplus(node: Node) -> bool:
-    """|z| in log(1 + exp(-|z|)), whose kink another one on z cancels."""
-    return node.name == "abs" and any(
-        _feeds(exp.out, "log1p") or any(_feeds(add.out, "log") for add in _feeds(exp.out, "add"))
-        for exp in _feeds(node.out, "exp")
+def _completes_a_softplus(node: Node) -> Node | None:
+    """For |z| in max(z, 0) + log(1 + exp(-|z|)), that max, if neither has another use."""
+    if node.name != "abs" or len(users := list(_consumers(node.out, _only_carries))) != 1:
+        return None
+    if (exp := users[0][0]).name != "exp":
+        return None
+    is_logged = _feeds(exp.out, "log1p") or any(
+        _feeds(add.out, "log") for add in _feeds(exp.out, "add")
     )
+    partners = (
+        user
+        for z in roots(node.inputs, _only_carries)
+        for user, _ in _consumers(z, _only_carries)
+        if user.name in ("max", "min")
+        and any(v.equals(0) for v in user.inputs)
+        and len(user.out.users) == 1
+    )
+    return next(partners, None) if is_logged else None
 
 
 def _shields_a_branch(node: Node) -> bool:

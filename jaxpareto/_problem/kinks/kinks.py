@@ -40,6 +40,7 @@ class Kinks:
     ) -> None:  # fmt: skip
         self._graph, self._sites, self._rewrites = graph, sites, rewrites
         self._shapes = dict(_shapes(graph, sites, ()))
+        self.has_rewrites = bool(rewrites)
         self.size = sum(map(math.prod, self._shapes.values()))
         # Each is traced many times in one program.
         self._smoothed, self._held = (

@@ -22,7 +22,7 @@ class _Squares(NamedTuple):
     parts: Callable[[Read], Array]
     length: int
     bases: tuple[Value, ...]
-    factors: tuple[Value, ...] = ()  # It is that only if none of these is negative.
+    provisos: tuple[Callable[[Read], Array], ...] = ()  # It is that only if these hold everywhere.
 
 
 def squared(node: Node | None) -> Value | None:
@@ -58,9 +58,9 @@ def norm_site(node: Node) -> Site | None:
 
     def apply(read: Read, kink: Kink) -> Array:
         length = kink(combine(read)).reshape(shape)
-        if not squares.factors:
+        if not squares.provisos:
             return length
-        is_norm = jnp.all(jnp.stack([jnp.all(read(value) >= 0) for value in squares.factors]))
+        is_norm = jnp.all(jnp.stack([jnp.all(holds(read)) for holds in squares.provisos]))
         return jnp.where(is_norm, length, jnp.sqrt(jnp.where(is_norm, 1, read(sum_))))
 
     return Site(Ball(), squares.length, math.prod(shape), apply, squares.bases, combine)
@@ -96,6 +96,11 @@ def _as_squares(value: Value) -> _Squares | None:
         return None
     if node.name == "reduce_sum":
         return _summed(inner, given["axes"], inputs[0])
+    if node.name == "select_n" and varying[0].varies:  # JAX's variance is NaN without enough rows.
+        branch = inputs.index(varying[0]) - 1
+        return inner._replace(
+            provisos=(*inner.provisos, lambda read: jnp.asarray(read(inputs[0]), int) == branch)
+        )
     if node.name in _RESHAPES:
         move = jax.vmap(lambda part: node.apply(part)[0])
         return inner._replace(parts=lambda read: move(inner.parts(read)))
@@ -115,7 +120,7 @@ def _joined(terms: list[Any], shape: tuple[int, ...]) -> _Squares | None:
         lambda read: jnp.concatenate([_spread(term.parts(read), shape) for term in terms]),
         sum(term.length for term in terms),
         sum((term.bases for term in terms), ()),
-        sum((term.factors for term in terms), ()),
+        sum((term.provisos for term in terms), ()),
     )
 
 
@@ -136,4 +141,4 @@ def _scaled(inner: _Squares, factor: Value, node: Node) -> _Squares:
         root = jnp.broadcast_to(root if node.name == "mul" else 1 / root, shape)
         return _spread(inner.parts(read), shape) * root[None]
 
-    return inner._replace(parts=parts, factors=(*inner.factors, factor))
+    return inner._replace(parts=parts, provisos=(*inner.provisos, lambda read: read(factor) >= 0))

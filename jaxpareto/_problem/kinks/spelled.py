@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._problem.graph import Node, Read
+from jaxpareto._problem.graph import Node, Read, Value
 from jaxpareto._problem.kinks.affine import MOVES, is_affine, reading, roots
 from jaxpareto._problem.kinks.sets import Interval
 from jaxpareto._problem.kinks.site import Kink, Site, larger
 
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # The sign of left - right where each holds.
-_SAMPLES = 3  # Values of each root at which the sides are compared: zero, and two others.
+_SAMPLES = 4  # Points at which the sides are compared: zero, and enough others to rule out chance.
 _ROUNDING = 16  # In ulps of their terms, the most by which sides that meet may seem to miss.
 
 
@@ -28,6 +28,14 @@ def _passes(node: Node) -> bool:
 
 def _passes_or_selects(node: Node) -> bool:
     return _passes(node) or (node.name == "select_n" and len(node.inputs) == 3)
+
+
+def _scrambled(like: Value, seed: Array) -> Array:
+    """Zeros for a seed of zero. Otherwise no two entries are alike, as they may be compared."""
+    places = jnp.arange(1, like.aval.size + 1, dtype=like.aval.dtype)
+    return jnp.sin(seed.astype(places.dtype) * places * jnp.sqrt(places + 1)).reshape(
+        like.aval.shape
+    )
 
 
 def spelled_site(node: Node) -> Site | None:
@@ -57,18 +65,17 @@ def spelled_site(node: Node) -> Site | None:
     def orientation(read: Read) -> Array:
         """1 where the result is the larger side, -1 where the smaller, and 0 at a jump."""
 
-        def sample(numbers: Any) -> list[Any]:
+        def sample(seed: Any) -> list[Any]:
             given = {
-                value: jnp.full(value.aval.shape, number, value.aval.dtype)
-                for value, number in zip(bases, numbers, strict=True)
+                value: _scrambled(value, seed * (1 + np.sqrt(2.0 + i).item()))
+                for i, value in enumerate(bases)
             }
             moved = reading(given, read, _passes_or_selects)
             (a, b), (left, right) = both_sides(moved), map(moved, test.inputs)
             parts = a - b, abs(a) + abs(b), left - right, abs(left) + abs(right)
             return [jnp.broadcast_to(part, shape).astype(dtype) for part in parts]
 
-        numbers = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES - 1, len(bases))).astype(dtype)
-        gap, gap_terms, turn, turn_terms = jax.vmap(sample)(np.vstack([0 * numbers[0], numbers]))
+        gap, gap_terms, turn, turn_terms = jax.vmap(sample)(np.arange(_SAMPLES, dtype=dtype))
         next_gap, next_turn, next_gap_terms, next_turn_terms = (
             jnp.roll(a, 1, axis=0) for a in (gap, turn, gap_terms, turn_terms)
         )

@@ -19,7 +19,17 @@ from jaxpareto._problem.structure import primitives
 
 _MOST_ENTRIES = 200  # For each variable. With more, the problem is not sparse.
 _EXACT_IN_FLOAT32 = 2**24
-_LINEAR = {"add", "add_any", "sub", "neg", "convert_element_type", "real", "imag", "complex", "conj"}
+_LINEAR = {
+    "add",
+    "add_any",
+    "sub",
+    "neg",
+    "convert_element_type",
+    "real",
+    "imag",
+    "complex",
+    "conj",
+}
 _CURVED = {
     *("abs", "max", "min", "clamp", "sqrt", "rsqrt", "cbrt", "square", "integer_pow", "pow"),
     *("exp", "exp2", "expm1", "log", "log1p", "logistic", "rem", "atan2", "erf", "erfc", "erf_inv"),
@@ -27,7 +37,12 @@ _CURVED = {
     *("atanh", "lgamma", "digamma", "bessel_i0e", "bessel_i1e"),
 }
 _TESTS = {"eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "sign", "is_finite"}
-_ENTRYWISE = _LINEAR | _CURVED | _TESTS | {"mul", "div", "select_n", "jit", "broadcast_in_dim", "custom_jvp_call"}
+_ENTRYWISE = (
+    _LINEAR
+    | _CURVED
+    | _TESTS
+    | {"mul", "div", "select_n", "jit", "broadcast_in_dim", "custom_jvp_call"}
+)
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod"}
 
 
@@ -55,7 +70,9 @@ def detect(jaxpr: Any, constants: Sequence[Any], objectives: int) -> Entries | N
 
 
 def _marks(rows: Any, columns: Any, shape: tuple[int, int]) -> Any:
-    return sparse.csr_array((np.ones(np.size(rows), bool), (np.ravel(rows), np.ravel(columns))), shape)
+    return sparse.csr_array(
+        (np.ones(np.size(rows), bool), (np.ravel(rows), np.ravel(columns))), shape
+    )
 
 
 def _places(value: Value) -> np.ndarray:
@@ -75,7 +92,9 @@ class _Detector:
             if any(value.is_live for value in node.outputs):
                 self._ties.update(zip(node.outputs, self._follow(node), strict=True))
         rows = [self._none(0), *map(self._of, self._graph.outputs[objectives:])]
-        return Entries(sparse.vstack(rows, "csr"), sparse.csr_array(self._hessian + self._hessian.T))
+        return Entries(
+            sparse.vstack(rows, "csr"), sparse.csr_array(self._hessian + self._hessian.T)
+        )
 
     def _none(self, rows: int) -> Any:
         return sparse.csr_array((rows, self._n), dtype=bool)
@@ -105,7 +124,9 @@ class _Detector:
     def _merge(self, value: Value, groups: Any, count: int) -> Any:
         """Unite the entries of `value` by their group, of `count`."""
         groups = np.broadcast_to(groups, value.aval.shape)
-        return self._times(_marks(groups, _places(value), (count, value.aval.size)), self._of(value))
+        return self._times(
+            _marks(groups, _places(value), (count, value.aval.size)), self._of(value)
+        )
 
     def _over(self, value: Value, kept: Sequence[int]) -> tuple[Any, np.ndarray]:
         """Unite along all axes but those `kept`, in their order. Also returns the rows' numbers."""
@@ -118,12 +139,14 @@ class _Detector:
     def _value(self, value: Value) -> Any:
         """Of an index."""
         found = self._known.get(value, value.known)
-        if value.depends or found is None and value.node is None:
+        if value.depends or (found is None and value.node is None):
             raise _NotSparseError
         if found is None and value.node:
             operands = list(map(self._value, value.node.inputs))
             with jax.ensure_compile_time_eval():
-                self._known.update(zip(value.node.outputs, value.node.apply(*operands), strict=True))
+                self._known.update(
+                    zip(value.node.outputs, value.node.apply(*operands), strict=True)
+                )
             return self._known[value]
         return found
 
@@ -134,13 +157,18 @@ class _Detector:
         if name in _LINEAR | _CURVED | {"mul", "div", "select_n"} or _is_entrywise_call(node):
             return [self._entrywise(node)]
         if name in _REDUCTIONS:
-            axes = [axis for axis in range(varying[0].aval.ndim) if axis not in node.eqn.params["axes"]]
+            axes = [
+                axis for axis in range(varying[0].aval.ndim) if axis not in node.eqn.params["axes"]
+            ]
             ties = self._over(varying[0], axes)[0]
         elif name == "dot_general":
             return [self._product(node)]
         elif name in ("scatter", "scatter-add") and node.out.aval.size < _EXACT_IN_FLOAT32:
             places = destinations(node, self._value(node.inputs[1]))
-            return [self._of(node.inputs[0]) + self._merge(node.inputs[2], places, node.out.aval.size + 1)[1:]]
+            return [
+                self._of(node.inputs[0])
+                + self._merge(node.inputs[2], places, node.out.aval.size + 1)[1:]
+            ]
         else:
             ties = sum((self._over(value, [])[0] for value in node.inputs), self._none(1))
             self._meet(ties, ties)
@@ -152,7 +180,9 @@ class _Detector:
     def _move(self, node: Node) -> list[Any]:
         moved = list(dict.fromkeys(v for v in node.inputs if v.aval.dtype == node.out.aval.dtype))
         starts = 1 + np.cumsum([0, *(value.aval.size for value in moved)])
-        places = {value: start + _places(value) for value, start in zip(moved, starts, strict=False)}
+        places = {
+            value: start + _places(value) for value, start in zip(moved, starts, strict=False)
+        }
         stacked = sparse.vstack([self._none(1), *map(self._of, moved)], "csr")
         return [self._take(stacked, rows) for rows in sources(node, places, self._value)]
 
@@ -174,7 +204,11 @@ class _Detector:
         summed, batches = node.eqn.params["dimension_numbers"]
         shape, found, along_sum = node.out.aval.shape, [], []
         for side, value in enumerate(node.inputs):
-            own = [axis for axis in range(value.aval.ndim) if axis not in (*summed[side], *batches[side])]
+            own = [
+                axis
+                for axis in range(value.aval.ndim)
+                if axis not in (*summed[side], *batches[side])
+            ]
             ties, rows = self._over(value, [*batches[side], *own])
             # The result's axes are the batches, those of the left operand, and those of the right.
             at, absent = len(batches[side]) if side else rows.ndim, len(shape) - rows.ndim
@@ -191,4 +225,8 @@ def _is_entrywise_call(node: Node) -> bool:
     if node.name not in ("custom_jvp_call", "jit") or len(node.outputs) > 1:
         return False
     is_same_shape = all(value.aval.shape in ((), node.out.aval.shape) for value in node.inputs)
-    return is_same_shape and is_from_jax(body.jaxpr.debug_info) and primitives(body.jaxpr) <= _ENTRYWISE
+    return (
+        is_same_shape
+        and is_from_jax(body.jaxpr.debug_info)
+        and primitives(body.jaxpr) <= _ENTRYWISE
+    )

@@ -14,7 +14,9 @@ _PLAIN = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice",
 MOVES = {*_INDEXED, *_PLAIN, "split", "copy", "optimization_barrier"}
 
 
-def sources(node: Node, places: dict[Value, np.ndarray], known: Callable[[Value], Any]) -> list[Any]:
+def sources(
+    node: Node, places: dict[Value, np.ndarray], known: Callable[[Value], Any]
+) -> list[Any]:
     """The results, for operands that hold their `places`. Zero stands for a constant."""
     given, first = node.eqn.params, places.get(node.inputs[0], np.zeros(()))
     match node.name:  # NumPy compiles nothing.
@@ -30,7 +32,9 @@ def sources(node: Node, places: dict[Value, np.ndarray], known: Callable[[Value]
             return [np.flip(first, given["dimensions"])]
         case "slice":
             strides = given["strides"] or [1] * first.ndim
-            return [first[tuple(map(slice, given["start_indices"], given["limit_indices"], strides))]]
+            return [
+                first[tuple(map(slice, given["start_indices"], given["limit_indices"], strides))]
+            ]
         case "concatenate":
             return [np.concatenate([places[value] for value in node.inputs], given["dimension"])]
         case "stack":
@@ -53,7 +57,9 @@ def destinations(node: Node, indices: Any) -> np.ndarray:
 
     def scatter(updates: Any) -> Any:
         zeros = np.zeros(like.shape, np.float32)
-        return lax.scatter_add(zeros, indices, updates, given["dimension_numbers"], mode=given["mode"])
+        return lax.scatter_add(
+            zeros, indices, updates, given["dimension_numbers"], mode=given["mode"]
+        )
 
     places = np.arange(1, like.size + 1, dtype=np.float32).reshape(like.shape)
     with jax.ensure_compile_time_eval():
