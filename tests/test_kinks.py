@@ -181,6 +181,7 @@ SPELLINGS = {
     "weighted squares": lambda x: jnp.sum(sum(c * x**2 for c in (0.3, 0.7)) ** 0.5),
     "complex": lambda x: jnp.abs(jax.lax.complex(0.6 * x, 0.8 * x)).sum(),
     "running": lambda x: jax.lax.cummax(jnp.stack([x, -x, x / 2]))[1].sum(),
+    "missing data": lambda x: jnp.nansum(jnp.abs(x[None] - np.array([[0, np.nan], [np.nan, 0]]))),
     "std": lambda x: jnp.std(jnp.stack([x, -x]), axis=0).sum(),
     "differences": lambda x: jnp.where(
         (d := jnp.diff(jnp.array([0, x[0], 0, x[1], 0]))) > 0, d, 0

@@ -148,7 +148,7 @@ def _judge(
         meets_tol = schedules.is_solved(last.result) & (family.residual(point) <= settings.tol)
         is_near = found.gap <= MARGIN * SHORT / promised_accuracy(tolerance.dtype)
         is_closed = jnp.where(meets_tol, is_near | is_closed, is_closed & last.is_still)
-    is_closed &= ~found.is_outgrown
+    is_closed &= ~found.is_outgrown & jnp.isfinite(view.point.value)
 
     # Only a convex kink under load needs a slope between those of its sides.
     def take_sides(_: Any) -> tuple[Array, Array]:

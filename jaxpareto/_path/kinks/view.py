@@ -25,9 +25,7 @@ _IN_BAND = 1e3  # In ulps of z's terms. In a narrower band, the slope would be m
 _NARROWEST = 0.6  # As a power of the precision: the same, for the terms of z that x makes up.
 _CONSTANT = 2**14  # Up to this many, fixed numbers are cheaper to hold than to compute.
 _LEAST_SLOPE = 0.1  # A slope of zero has the rounding error of the others.
-_CONCAVE_BAND = (
-    100  # A concave kink's band is this much wider, so that a convex one there prevails.
-)
+_CONCAVE_BAND = 100  # Its band is this much wider, so that a convex kink in its place prevails.
 _TIE = 10  # In tolerances. A point this near a kink counts as on it when its side is chosen.
 
 
@@ -130,51 +128,45 @@ def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, siz
     (f, constraints, z), pull, terms = linearised
     value, weights = family.blend(f, theta)
     gradient, load = pull((weights, y, jnp.zeros_like(z)))
-    # With their signs scrambled, the terms no longer cancel.
-    (_, by_z), scrambled = jax.vjp(lambda x: held(x, taps)[0][2], x), _signs(2, len(z), z.dtype)
-    force = jnp.max(
-        jnp.abs(
-            jax.vmap(by_z)(scrambled * (load * jnp.maximum(jnp.abs(slopes), _LEAST_SLOPE))[None])[0]
-        ),
-        axis=0,
-    )
+
+    def argument(x: Array) -> Array:
+        return held(x, taps)[0][2]
+
+    # With their signs scrambled, the slopes' terms no longer cancel.
+    pulls = _signs(2, len(z), z.dtype) * (load * jnp.maximum(jnp.abs(slopes), _LEAST_SLOPE))[None]
+    force = jnp.max(_finite_size(jax.vmap(jax.vjp(argument, x)[1])(pulls)[0]), axis=0)
 
     moves = _PROBE_LENGTH * size.roomy[None] * _signs(_PROBES, len(x), x.dtype)
     ahead = jax.vmap(family.project)(x[None] + moves)
     if family.bounds is not None:
         ahead = jnp.where(ahead == x[None], jax.vmap(family.project)(x[None] - moves), ahead)
-    changes = jnp.abs(jax.vmap(lambda x: held(x, taps)[0][2])(ahead) - z[None]) / _PROBE_LENGTH
-    scale = kinks.typical(jnp.max(jnp.where(changes < jnp.inf, changes, 0), axis=0), slopes)
+    changes = _finite_size(jax.vmap(argument)(ahead) - z[None]) / _PROBE_LENGTH
+    scale = kinks.typical(jnp.max(changes, axis=0), slopes)
     # An argument that does not move here, as behind another kink, may move farther on.
     fallback = largest(scale)
     scale = jnp.where(scale > 0, scale, jnp.where(fallback > 0, fallback, 1))
-    noise = np.finfo(x.dtype).eps * kinks.typical(jnp.where(terms < jnp.inf, terms, 0), slopes)
+    noise = np.finfo(x.dtype).eps * kinks.typical(_finite_size(terms), slopes)
     own, roomy = totals(largest=[size.own, size.roomy])
-    point, force = (
-        Point(x, y, f, value, weights, constraints, gradient),
-        jnp.where(force < jnp.inf, force, 0),
-    )
+    point = Point(x, y, f, value, weights, constraints, gradient)
     return View(point, z, load, scale, noise, size, own / roomy, force)
+
+
+def _finite_size(values: Array) -> Array:
+    return jnp.where(jnp.isfinite(values), jnp.abs(values), 0)
 
 
 def _signs(rows: int, length: int, dtype: Any) -> Array:
     """Irregular numbers between a half and one in size."""
-    numbers = irregular(rows * length, dtype, np if rows * length <= _CONSTANT else jnp).reshape(
-        rows, -1
-    )
-    return (numbers + numbers / abs(numbers)) / 2
+    numbers = irregular(rows * length, dtype, np if rows * length <= _CONSTANT else jnp)
+    return ((numbers + numbers / abs(numbers)) / 2).reshape(rows, -1)
 
 
 def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:
     """Each kink's slope at x, and whether x is on it. There each `look` takes another side."""
-    tilt = (
-        _TIE
-        * (view.tolerance + np.finfo(view.z.dtype).eps * view.scale)
-        * _signs(1, len(view.z), view.z.dtype)[0]
-    )
-    tilt = jnp.where(look < 2, tilt, jnp.abs(tilt)) * jnp.where(look % 2 == 0, 1, -1).astype(
-        tilt.dtype
-    )
+    tilt = _TIE * (view.tolerance + np.finfo(view.z.dtype).eps * view.scale)
+    tilt *= _signs(1, len(tilt), tilt.dtype)[0]
+    tilt = jnp.where(look < 2, tilt, jnp.abs(tilt))
+    tilt = jnp.where(look % 2 == 0, tilt, -tilt)
     none = jnp.zeros_like(tilt)
     ahead, behind, own = jax.vmap(lambda z: kinks.nearest(z, none, none))(
         view.z[None] + jnp.stack([tilt, -tilt, none])

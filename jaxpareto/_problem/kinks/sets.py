@@ -41,7 +41,9 @@ class Interval:
     def nearest(self, z: Array, u: Array, width: Array) -> Array:
         """The slope in the set that is nearest to u + z / width."""
         wanted = _ramp(z, u, width)
-        return jnp.where(wanted >= 1, 1, jnp.where(wanted <= self.low, self.low, wanted))
+        # A NaN that a mask hides later gets a finite slope, as in JAX's own gradient.
+        side = jnp.where(wanted > 0, 1, jnp.full_like(wanted, self.low))
+        return jnp.where(self.is_inside(wanted), wanted, side)
 
     def is_inside(self, u: Array) -> Array:
         """Whether a slope says that z is zero."""
