@@ -24,7 +24,7 @@ def _sweeps() -> dict[str, dict[str, Any]]:
         "Logistic, 999 weights": of(cases.logistic(999)),
         "Coarse: logistic, 5 weights": of(cases.logistic(5)),
         "Ill-conditioned: logistic, unscaled, 199 weights": logistic | {"objectives": unscaled},
-        "Kinks: portfolio, 199 weights": portfolio()[0],
+        "Bounds: portfolio, 199 weights": portfolio()[0],
         "Three objectives: FDS, 45 weights": of(cases.fds(divisions=11)),
         "Three objectives: FDS, 1,225 weights": of(cases.fds(divisions=51)),
         "Matrix-free: softmax, 10 weights": of(cases.softmax(10)),
