@@ -122,6 +122,14 @@ def test_the_band_is_as_narrow_whatever_the_order_and_the_length():
         assert (len(plan.ordering.border), len(plan.ordering.dense_rows)) == (1, 1)
 
 
+def test_dense_terms_do_not_lean_on_a_band_that_may_be_singular():
+    objectives = [lambda x: x[0], lambda x: jnp.sum(jnp.diff(x) ** 2)]
+    problem = build_problem(objectives, np.zeros(150), ())
+    assert choose_algebra(problem, "auto").plan is not None
+    assert choose_algebra(problem, "auto", by_points=True).plan is None
+    assert _plan_of(objectives, np.zeros(150), eq=lambda x: x.sum() - 1) is None
+
+
 def test_what_is_not_sparse_keeps_its_solver():
     matrix = np.ones((150, 150))
     for coupled in (lambda x: x @ matrix @ x, lambda x: jnp.sum(jnp.cumsum(x) ** 2)):

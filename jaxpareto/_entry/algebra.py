@@ -26,15 +26,17 @@ _LARGEST_FACTOR = 5 * 10**7  # Variables times the width of their band. A run ho
 _RECENT = 8
 
 
-def choose_algebra(problem: Problem, linear_solver: str) -> Algebra:
+def choose_algebra(problem: Problem, linear_solver: str, by_points: bool = False) -> Algebra:
     n, k = problem.layout.size, problem.constraint_count
     most = MAX_SPARSE if problem.is_constrained else _SEARCHED_UP_TO
-    if (
-        linear_solver == "auto"
-        and n >= _SPARSE_FROM
-        and max(n, k) <= most
-        and (plan := _plan(problem))
-    ):
+    # An aim or a dense constraint adds dense terms. Those are solved inaccurately if the band is
+    # singular without them, so they are risked only where a dense Jacobian would be dear.
+    allows_dense_terms = k >= _SPARSE_FROM
+    is_worth_a_look = (
+        n >= _SPARSE_FROM and max(n, k) <= most and (allows_dense_terms or not by_points)
+    )
+    plan = _plan(problem) if linear_solver == "auto" and is_worth_a_look else None
+    if plan and (allows_dense_terms or not len(plan.dense_rows)):
         return Algebra(matrix_free=False, plan=plan)
     if k > MAX_CONSTRAINTS or k * n > MAX_JACOBIAN_ENTRIES:
         raise ValueError(

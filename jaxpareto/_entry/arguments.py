@@ -83,7 +83,12 @@ def check_count(value: Any, name: str, least: int, most: int) -> int:
 
 
 def check_settings(
-    problem: Problem, tol: Any, max_steps: Any, method: str, linear_solver: str
+    problem: Problem,
+    tol: Any,
+    max_steps: Any,
+    method: str,
+    linear_solver: str,
+    by_points: bool = False,
 ) -> Settings:
     if tol is not None:
         given, tol = tol, real_array(tol, "tol")
@@ -93,7 +98,9 @@ def check_settings(
         max_steps = np.int32(check_count(max_steps, "max_steps", 0, 2**31 - 1))
     _check_choice(method, "method", ("auto", "euler-newton"))
     _check_choice(linear_solver, "linear_solver", ("auto", "dense", "cg"))
-    return Settings(tol, max_steps, method == "auto", choose_algebra(problem, linear_solver))
+    return Settings(
+        tol, max_steps, method == "auto", choose_algebra(problem, linear_solver, by_points)
+    )
 
 
 def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:

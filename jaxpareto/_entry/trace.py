@@ -64,7 +64,9 @@ def trace(
     if points is not None and weights is not None:
         raise ValueError("Give either points or weights, not both.")
     problem = build_problem(objectives, x0, args, bounds, eq, ineq)
-    settings = arguments.check_settings(problem, tol, max_steps, method, linear_solver)
+    settings = arguments.check_settings(
+        problem, tol, max_steps, method, linear_solver, weights is None
+    )
     job = Job(problem, settings, None)
     if first_solver is not None:
         optimizer = arguments.check_optimizer(first_solver, "first_solver")
