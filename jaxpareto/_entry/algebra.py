@@ -20,15 +20,15 @@ _DENSE_UP_TO = 200
 _CONSTRAINED_DENSE_UP_TO = 500
 _VARIABLES_A_CONSTRAINT = 3  # With fewer, the constraints' own factor is nearly as large.
 _SPARSE_FROM = 120  # A dense factor of fewer variables takes less time than a sparse one.
-# With no constraints, conjugate gradients beat any but a narrow band, and need no search for it.
-_NARROW, _SEARCHED_UP_TO = 32, 50_000
+# With no constraints, conjugate gradients are kept but for a narrow band of moderate length.
+_NARROW, _SEARCHED_UP_TO = 32, 20_000
 _LARGEST_FACTOR = 5 * 10**7  # Variables times the width of their band. A run holds a few dozen.
 _RECENT = 8
 
 
 def choose_algebra(problem: Problem, linear_solver: str, by_points: bool = False) -> Algebra:
     n, k = problem.layout.size, problem.constraint_count
-    most = MAX_SPARSE if problem.is_constrained else _SEARCHED_UP_TO
+    most = MAX_SPARSE if k else _SEARCHED_UP_TO
     # An aim or a dense constraint adds dense terms. Those are solved inaccurately if the band is
     # singular without them, so they are risked only where a dense Jacobian would be dear.
     allows_dense_terms = k >= _SPARSE_FROM

@@ -153,7 +153,9 @@ def _judge(
     # Only a convex kink under load needs a slope between those of its sides.
     def take_sides(_: Any) -> tuple[Array, Array]:
         slopes, is_tied = views.sides(views.kinks_of(family), view, state.looks)
-        return jnp.where((side <= 0) | is_cold, slopes, last.slopes), largest(is_tied & (side < 0))
+        # Once x is still, an unloaded kink keeps its envelope's slope, or the two could alternate.
+        is_sided = (side < 0) | (side == 0) & ~last.is_still | is_cold
+        return jnp.where(is_sided, slopes, last.slopes), largest(is_tied & (side < 0))
 
     is_cold = (state.schedule.rounds == 0) & ~task.anchor.solved
     slopes, is_on_ridge = once_if(

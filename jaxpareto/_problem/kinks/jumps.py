@@ -45,7 +45,7 @@ def name_jumps(
     except TypeError:  # `args` as given are of no use to the functions, as a pandas table may be.
         graph = Graph(problem.program.jaxpr, [False] * len(problem.constants) + [True])
     constants = problem.constants if len(graph.inputs) > 1 else []
-    treated = find_sites(graph)[0] if problem.treats_kinks else {}
+    treated = set().union(*find_sites(graph)) if problem.treats_kinks else set()
     rows = [stuck[i] for i in np.unique(np.linspace(0, len(stuck) - 1, _MOST_POINTS).astype(int))]
     if near := [
         (n.name, n.written) for x in rows for n in _jumps_near(graph, problem, constants, x)
