@@ -21,7 +21,7 @@ from jaxpareto._path import survey
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.kinks.view import smoothed
 from jaxpareto._path.model import build_model
-from jaxpareto._path.newton import first_anchor
+from jaxpareto._path.newton import first_anchor, first_softness
 from jaxpareto._path.settings import Algebra, Settings
 from jaxpareto._path.sweeps.progress import Solutions
 from jaxpareto._problem.derivatives import linearize
@@ -181,12 +181,15 @@ def _solve(
     effort = Effort(eps**_ITERATED, 0.0, faces.iteration_limit(len(point.x)))
     if algebra.matrix_free:
         found, _ = survey.take_diagonal(family, point, product, blank.survey)
-        found = found._replace(jacobian=survey.jacobian_of(family, 1, point.x))
+        if algebra.forms_jacobian:
+            found = found._replace(jacobian=survey.jacobian_of(family, 1, point.x))
     else:
         found = survey.take_matrices(family, settings, point)
     model = build_model(family, settings, found, point, jnp.abs(point.x))
+    model = model.with_products(family, point.x)
+    softness = eps**_SOFTNESS if algebra.forms_jacobian else first_softness(settings, dtype)
     root = jnp.sqrt(model.metric)
-    penalty = faces.penalty(model, point, eps**_SOFTNESS, norm(model.size * root))
+    penalty = faces.penalty(model, point, softness, norm(model.size * root))
     face = blank.step.face._replace(side=side, stiffness=jnp.where(active, penalty, 0))
 
     def factorise(state: tuple[faces.Face, Array, Array]) -> tuple[faces.Face, Array, Array]:

@@ -12,12 +12,14 @@ from jaxpareto._problem.layout import is_traced, working_dtype
 from jaxpareto._problem.problem import Problem
 
 MAX_DENSE_VARIABLES = 10_000
-MAX_CONSTRAINTS = 10_000  # With no sparse structure.
-MAX_JACOBIAN_ENTRIES = 10**8
-MAX_SPARSE = 10**6  # Variables, or constraints.
+MAX_CONSTRAINTS = 10**6
+MAX_JACOBIAN_ENTRIES = 10**8  # Of a dense one.
+_MOST_SPARSE_VARIABLES = 10**6
+# A Jacobian of more entries stays unformed, unless a factor of so few variables is quick anyway.
+_FORMED_UP_TO, _FEW_VARIABLES = 25 * 10**6, 2000
 # Past these sizes a few Hessian products cost less than a Hessian. Active sets favour factors.
 _DENSE_UP_TO = 200
-_CONSTRAINED_DENSE_UP_TO = 500
+_CONSTRAINED_DENSE_UP_TO = 1000
 _VARIABLES_A_CONSTRAINT = 3  # With fewer, the constraints' own factor is nearly as large.
 _SPARSE_FROM = 120  # A dense factor of fewer variables takes less time than a sparse one.
 # With no constraints, conjugate gradients are kept but for a narrow band of moderate length.
@@ -26,23 +28,27 @@ _LARGEST_FACTOR = 5 * 10**7  # Variables times the width of their band. A run ho
 _RECENT = 8
 
 
-def choose_algebra(problem: Problem, linear_solver: str, by_points: bool = False) -> Algebra:
+def choose_algebra(problem: Problem, linear_solver: str) -> Algebra:
     n, k = problem.layout.size, problem.constraint_count
-    most = MAX_SPARSE if k else _SEARCHED_UP_TO
-    # An aim or a dense constraint adds dense terms. Those are solved inaccurately if the band is
-    # singular without them, so they are risked only where a dense Jacobian would be dear.
-    allows_dense_terms = k >= _SPARSE_FROM
-    is_worth_a_look = (
-        n >= _SPARSE_FROM and max(n, k) <= most and (allows_dense_terms or not by_points)
-    )
-    plan = _plan(problem) if linear_solver == "auto" and is_worth_a_look else None
-    if plan and (allows_dense_terms or not len(plan.dense_rows)):
+    _refuse_if_too_large(n, k, linear_solver)
+    if linear_solver == "dense":
+        return Algebra(matrix_free=False)
+    most = _MOST_SPARSE_VARIABLES if k else _SEARCHED_UP_TO
+    if linear_solver == "auto" and _SPARSE_FROM <= n <= most and (plan := _plan(problem)):
         return Algebra(matrix_free=False, plan=plan)
-    if k > MAX_CONSTRAINTS or k * n > MAX_JACOBIAN_ENTRIES:
+    dense_up_to = _CONSTRAINED_DENSE_UP_TO if problem.is_constrained else _DENSE_UP_TO
+    matrix_free = linear_solver == "cg" or n > max(dense_up_to, _VARIABLES_A_CONSTRAINT * k)
+    # Conjugate gradients hold a square matrix of the constraints, beside a formed Jacobian.
+    entries = k * max(n, k) if matrix_free else k * n
+    if entries > (MAX_JACOBIAN_ENTRIES if n <= _FEW_VARIABLES else _FORMED_UP_TO):
+        return Algebra(matrix_free=True, forms_jacobian=False)
+    return Algebra(matrix_free)
+
+
+def _refuse_if_too_large(n: int, k: int, linear_solver: str) -> None:
+    if k > MAX_CONSTRAINTS:
         raise ValueError(
-            f"{k:,} constraints on {n:,} variables are past the limit: {MAX_CONSTRAINTS:,} "
-            f"constraints, and {MAX_JACOBIAN_ENTRIES:,} for the two counts' product. "
-            f'A sparse problem may have {MAX_SPARSE:,} of each, under linear_solver="auto". '
+            f"{k:,} constraints are past the limit of {MAX_CONSTRAINTS:,}. "
             "Give simple limits as bounds=, which do not count."
         )
     if linear_solver == "dense" and n > MAX_DENSE_VARIABLES:
@@ -50,10 +56,11 @@ def choose_algebra(problem: Problem, linear_solver: str, by_points: bool = False
             f'linear_solver="dense" takes at most {MAX_DENSE_VARIABLES:,} variables, not {n:,}: '
             f'one Hessian would fill {n * n * working_dtype().itemsize / 1e9:,.1f} GB. Use "cg".'
         )
-    if linear_solver != "auto":
-        return Algebra(linear_solver == "cg")
-    dense_up_to = _CONSTRAINED_DENSE_UP_TO if problem.is_constrained else _DENSE_UP_TO
-    return Algebra(n > max(dense_up_to, min(_VARIABLES_A_CONSTRAINT * k, MAX_DENSE_VARIABLES)))
+    if linear_solver == "dense" and k * n > MAX_JACOBIAN_ENTRIES:
+        raise ValueError(
+            f'{k:,} constraints on {n:,} variables are past the limit of linear_solver="dense": '
+            f'{MAX_JACOBIAN_ENTRIES:,} for the two counts\' product. Use "auto".'
+        )
 
 
 def _plan(problem: Problem) -> Any:

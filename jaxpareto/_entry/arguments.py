@@ -83,12 +83,7 @@ def check_count(value: Any, name: str, least: int, most: int) -> int:
 
 
 def check_settings(
-    problem: Problem,
-    tol: Any,
-    max_steps: Any,
-    method: str,
-    linear_solver: str,
-    by_points: bool = False,
+    problem: Problem, tol: Any, max_steps: Any, method: str, linear_solver: str
 ) -> Settings:
     if tol is not None:
         given, tol = tol, real_array(tol, "tol")
@@ -99,7 +94,7 @@ def check_settings(
     _check_choice(method, "method", ("auto", "euler-newton"))
     _check_choice(linear_solver, "linear_solver", ("auto", "dense", "cg"))
     return Settings(
-        tol, max_steps, method == "auto", choose_algebra(problem, linear_solver, by_points)
+        tol, max_steps, method == "auto", choose_algebra(problem, linear_solver)
     )
 
 

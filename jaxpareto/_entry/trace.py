@@ -65,7 +65,7 @@ def trace(
         raise ValueError("Give either points or weights, not both.")
     problem = build_problem(objectives, x0, args, bounds, eq, ineq)
     settings = arguments.check_settings(
-        problem, tol, max_steps, method, linear_solver, weights is None
+        problem, tol, max_steps, method, linear_solver
     )
     job = Job(problem, settings, None)
     if first_solver is not None:

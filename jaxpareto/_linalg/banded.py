@@ -11,14 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._linalg.cholesky import LEAST_PIVOT
 from jaxpareto._linalg.sparse import take
 from jaxpareto._linalg.system import Matrix
 from jaxpareto._linalg.vectors import everywhere
 
 if TYPE_CHECKING:  # SciPy's sparse module is slow to import.
     from jaxpareto._linalg.plan import Plan
-
-_LEAST_PIVOT = 16  # In ulps of the terms that it is made of. A smaller one may be all rounding.
 
 
 class Band(NamedTuple):
@@ -64,7 +63,7 @@ def factorise(plan: "Plan", matrix: Matrix) -> tuple[Factor, Array]:
     reach = jax.vmap(lambda edge: _solve_band(band, edge))(edges)
     scale = (jnp.abs(jnp.diagonal(corner)) + jnp.sum(jnp.abs(edges * reach), axis=1)) ** (-1 / 2)
     pivots, axes = jnp.linalg.eigh(scale[:, None] * (corner - edges @ reach.T) * scale[None])
-    is_clear &= everywhere(jnp.abs(pivots) > _LEAST_PIVOT * np.finfo(dtype).eps)
+    is_clear &= everywhere(jnp.abs(pivots) > LEAST_PIVOT * np.finfo(dtype).eps)
     axes, negative = scale[:, None] * axes, jnp.sum(pivots < 0) + jnp.sum(band.signs < 0)
     return Factor(band, reach, (axes / pivots[None]) @ axes.T), is_clear & (negative == len(terms))
 
@@ -109,14 +108,16 @@ def _factorise_band(rows: Array, may_be_indefinite: bool) -> tuple[Band, Array]:
     before, own = rows[:, :, :size], rows[:, :, size:]
     own = jnp.where(np.tri(size, dtype=bool)[None], own, own.swapaxes(1, 2))
 
-    def by_eigenvalues(block: Array, diagonal: Array) -> tuple[Array, Array]:
-        scale = (jnp.abs(diagonal) + jnp.abs(jnp.diagonal(block)) + np.finfo(rows.dtype).tiny) ** (
-            -1 / 2
-        )
+    sizes = jnp.abs(jnp.diagonal(own, axis1=1, axis2=2))
+    if may_be_indefinite:  # A diagonal entry may then cancel to nothing, though its row does not.
+        sizes = jnp.max(jnp.abs(jnp.concatenate([before, own], axis=2)), axis=2)
+
+    def by_eigenvalues(block: Array, sizes: Array) -> tuple[Array, Array]:
+        scale = (sizes + jnp.abs(jnp.diagonal(block)) + np.finfo(rows.dtype).tiny) ** (-1 / 2)
         pivots, axes = jnp.linalg.eigh(scale[:, None] * block * scale[None], symmetrize_input=False)
         return axes.T * scale[None] / jnp.sqrt(jnp.abs(pivots))[:, None], jnp.sign(pivots)
 
-    def eliminate(last: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Any]:
+    def eliminate(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, Any]:
         link = row[0] @ last[0].T
         signed = link * last[1][None] if may_be_indefinite else link
         block = row[1] - signed @ link.T
@@ -126,14 +127,14 @@ def _factorise_band(rows: Array, may_be_indefinite: bool) -> tuple[Band, Array]:
             found = lax.cond(
                 jnp.isfinite(found[0][-1, -1]),
                 lambda: found,
-                lambda: by_eigenvalues(block, jnp.diagonal(row[1])),
+                lambda: by_eigenvalues(block, row[2]),
             )
         return found, (*found, found[0] @ signed)
 
-    _, (inverses, signs, links) = lax.scan(eliminate, (0 * identity, ones), (before, own))
+    _, (inverses, signs, links) = lax.scan(eliminate, (0 * identity, ones), (before, own, sizes))
     # The inverse's columns tell how little is left of each diagonal entry.
-    growth = jnp.sum(inverses**2, axis=1) * jnp.abs(jnp.diagonal(own, axis1=1, axis2=2))
-    return Band(inverses, links, signs), everywhere(growth.ravel() < 1 / (_LEAST_PIVOT * eps))
+    growth = jnp.sum(inverses**2, axis=1) * sizes
+    return Band(inverses, links, signs), everywhere(growth.ravel() < 1 / (LEAST_PIVOT * eps))
 
 
 def _solve_band(band: Band, rhs: Array) -> Array:

@@ -10,7 +10,7 @@ from jaxpareto._linalg.vectors import diagonal, largest
 # Up to this size, plain arithmetic beats a LAPACK call and lets XLA fuse the loop around it.
 UNROLLED_SIZE = 3
 _ONE_THREAD = 1000  # For a larger solve BLAS wakes its threads, which takes longer than the work.
-_LEAST_PIVOT = 16  # In ulps of its diagonal entry. A smaller one may be all rounding error.
+LEAST_PIVOT = 16  # In ulps of its diagonal entry. A smaller one may be all rounding error.
 
 
 def factorise(matrix: Array) -> tuple[Array, Array]:
@@ -19,7 +19,7 @@ def factorise(matrix: Array) -> tuple[Array, Array]:
         factor = _factorise_unrolled(matrix)
     else:  # LAPACK stores by columns, so the transposes need no copy.
         factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
-    rounding = _LEAST_PIVOT * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
+    rounding = LEAST_PIVOT * jnp.finfo(matrix.dtype).eps * diagonal(matrix)
     return factor, ~largest(~(diagonal(factor) ** 2 > rounding))
 
 

@@ -1,7 +1,8 @@
 """Solve the system by conjugate gradients, from products with the Hessian alone.
 
 The preconditioner is the same system with a diagonal in the Hessian's place. Woodbury's identity
-inverts it exactly, so stiff constraints cost no iterations.
+inverts it exactly, so stiff constraints cost no iterations. An unformed Jacobian stays out of it,
+and its penalty must then be soft.
 """
 
 from typing import NamedTuple
@@ -11,15 +12,17 @@ from jax import Array, lax
 
 from jaxpareto._linalg import cholesky
 from jaxpareto._linalg.system import Effort, Matrix, Solution
+from jaxpareto._linalg.unformed import Unformed
 from jaxpareto._linalg.vectors import largest, totals
 
 _NOISE = 64  # In ulps. A pivot, a curvature or a residual below this is rounding error.
+_UNDER_PENALTY = 0.1  # A penalty magnifies a solve's error, so that must be this much less.
 
 
-def factorise(matrix: Matrix) -> tuple[Array, Array]:
+def factorise(matrix: Matrix, last: Array) -> tuple[Array, Array]:
     """The factor of the constraints' Schur complement under the preconditioner."""
-    if not matrix.has_constraints:
-        return jnp.zeros((0, 0), matrix.hessian.dtype), jnp.array(True)
+    if not _absorbs_constraints(matrix):
+        return last, jnp.array(True)
     active = matrix.stiffness > 0
     rows = jnp.where(active[:, None], matrix.jacobian, 0)
     complement = (rows * _inverse_diagonal(matrix)[None]) @ rows.T
@@ -37,6 +40,9 @@ def solve(
         assert effort is not None
         return _conjugate_gradients(matrix, factor, -matrix.on_free(gradient), effort)[0]
 
+    if not _absorbs_constraints(matrix):
+        return _solve_with_penalty(matrix, factor, gradient, constraints, effort)
+
     # Restore the constraints first: their stiff term would swamp the rest of the residual.
     change = _multipliers(matrix, factor, constraints)
     normal = -inverse * (change @ jacobian)
@@ -47,6 +53,22 @@ def solve(
     change += matrix.stiffness * (jacobian @ along.move)
     change += _multipliers(matrix, factor, jacobian @ (inverse * left))
     return along._replace(move=normal + along.move, change=change, products=along.products + 1)
+
+
+def _solve_with_penalty(
+    matrix: Matrix, factor: Array, gradient: Array, constraints: Array, effort: Effort | None
+) -> Solution:
+    change = matrix.stiffness * constraints
+    if effort is None:
+        return Solution(jnp.zeros_like(gradient), change)
+    rhs = -matrix.on_free(gradient + change @ matrix.jacobian)
+    effort = effort._replace(relative=_UNDER_PENALTY * effort.relative)
+    found = _conjugate_gradients(matrix, factor, rhs, effort)[0]
+    return found._replace(change=change + matrix.stiffness * (matrix.jacobian @ found.move))
+
+
+def _absorbs_constraints(matrix: Matrix) -> bool:
+    return matrix.has_constraints and not isinstance(matrix.jacobian, Unformed)
 
 
 def _inverse_diagonal(matrix: Matrix) -> Array:
@@ -78,7 +100,7 @@ def _conjugate_gradients(
 
     def precondition(residual: Array) -> tuple[Array, Array, Array]:
         unabsorbed = residual
-        if matrix.has_constraints:
+        if _absorbs_constraints(matrix):
             absorbed = _multipliers(matrix, factor, jacobian @ (inverse * residual)) @ jacobian
             unabsorbed = matrix.on_free(residual - absorbed)
         scaled = inverse * unabsorbed

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._linalg.sparse import Sparse
+from jaxpareto._linalg.unformed import Unformed
 
 # Past this length, XLA's own reductions save more time by vectorising than they cost to compile.
 _LONG = 4096
@@ -60,7 +61,7 @@ def diagonal(matrix: Any) -> Array:
 
 def combine(shares: Any, rows: Any) -> Array:
     """Σ sharesᵢ rowsᵢ. A few are added one by one, which needs no kernel of its own."""
-    if isinstance(rows, Sparse):
+    if isinstance(rows, Sparse | Unformed):
         return shares @ rows
     if not 0 < len(rows) <= _FEW:
         return jnp.tensordot(jnp.asarray(shares), rows, 1)

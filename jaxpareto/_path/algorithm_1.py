@@ -26,7 +26,7 @@ Corrector = Callable[[Family, Settings, Task], Iterate]
 
 def predict(family: Family, settings: Settings, anchor: Anchor, weights: Array) -> Array:
     """Step 1, Euler's prediction of x and y: equation (10). Equation (5) prints the wrong sign."""
-    model, hessian = anchor.insight.model, anchor.insight.step.face
+    model, hessian = anchor.insight.model.with_products(family, anchor.x), anchor.insight.step.face
     _, product = survey.evaluate(family, settings, anchor.x, anchor.y, anchor.theta)
     slopes = survey.jacobian_of(family, 0, anchor.x) if settings.matrix_free else model.slopes
     effort = Effort(_PREDICTION_RESIDUAL, 0.0, face.iteration_limit(len(anchor.x)))

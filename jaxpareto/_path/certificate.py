@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._linalg.sparse import Sparse
+from jaxpareto._linalg.unformed import Unformed
 from jaxpareto._linalg.vectors import everywhere, largest, measure, totals
 from jaxpareto._path.accuracy import (
     MARGIN,
@@ -211,7 +212,7 @@ def _balance(
     # A variable that no objective feels, such as a slack, borrows the others' scale.
     felt = _OWN_PULL * pull + largest(pull * model.size) / model.size
     threshold = jnp.where(gradient == jnp.abs(point.gradient), _ACTS * model.rounding, jnp.inf)
-    if isinstance(model.jacobian, Sparse):
+    if isinstance(model.jacobian, Sparse | Unformed):
         acts = model.jacobian.passes(point.y, threshold)
     else:
         acts = largest(jnp.abs(point.y[:, None] * model.jacobian) > threshold[None])

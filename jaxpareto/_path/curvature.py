@@ -55,6 +55,9 @@ class Insight(NamedTuple):
     def allowance(self, settings: Settings) -> Allowance:
         return allowance_near(settings, self.model, self.step.x, self.soft)
 
+    def with_products(self, family: Family, x: Array) -> "Insight":
+        return self._replace(model=self.model.with_products(family, x))
+
 
 def examine(
     family: Family, settings: Settings, point: Point, product: Product, arrival: Arrival,
@@ -129,7 +132,8 @@ def _by_products(
         )
         if surveys.has_curved_constraints(family.problem, settings):
             survey = survey._replace(jacobian=surveys.jacobian_of(family, 1, point.x))
-        model = build_model(family, settings, survey, point, arrival.seen)
+        built = build_model(family, settings, survey, point, arrival.seen)
+        model = built.with_products(family, point.x)
         forcing = _forcing(family, settings, model, point, last.doubt)
         if family.is_smoothed:
             forcing = forcing._replace(relative=_among_kinks(family, forcing.relative, arrival))
@@ -168,14 +172,8 @@ def _by_products(
         is_shifted = face.shift > 0
         soft = jnp.where(is_shifted, unknown_gain(root.dtype) * unit(soft), soft)
         survey = survey._replace(debt=search.products + probe.products)
-        insight = Insight(
-            survey,
-            model,
-            step._replace(face=face),
-            soft,
-            doubt,
-            near & ~face.indefinite & ~is_shifted,
-        )
+        is_examined = near & ~face.indefinite & ~is_shifted
+        insight = Insight(survey, built, step._replace(face=face), soft, doubt, is_examined)
         return insight, work.plus(hessian_products=surveyed + survey.debt)
 
     if settings.tol is None or not settings.tuned or family.is_smoothed:

@@ -53,7 +53,7 @@ def matrix(model: Model, face: Face, product: Product = None) -> Matrix:
 
 
 def factorise(model: Model, face: Face) -> tuple[Array, Array]:
-    return (direct if model.is_whole else matrix_free).factorise(matrix(model, face))
+    return (direct if model.is_whole else matrix_free).factorise(matrix(model, face), face.factor)
 
 
 def solve(

@@ -66,7 +66,7 @@ def guess_face(
         system = matrix._replace(
             damping=matrix.damping + ratio[:n] + ratio[n : 2 * n], stiffness=stiffness
         )
-        factor, is_positive = direct.factorise(system)
+        factor, is_positive = direct.factorise(system, None)
 
         def toward(_: Array, last: tuple[Array, ...]) -> tuple[Array, ...]:
             """The step to where each slack times its load is as `last` wishes."""

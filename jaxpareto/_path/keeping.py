@@ -13,8 +13,10 @@ from jaxpareto._linalg.vectors import totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import Model
 from jaxpareto._path.settings import Settings
-from jaxpareto._path.survey import Survey, is_dear, is_quadratic_programme, varying
+from jaxpareto._path.survey import Survey, is_quadratic_programme, varying
+from jaxpareto._problem.problem import Problem
 
+_DEAR = 2**13  # A Hessian that computes fewer numbers costs less than the rest of a Newton step.
 _LARGE = 40  # A factor of fewer variables costs less than the rest of a Newton step.
 _VARIABLES_A_GRADIENT = 3  # Batching makes this many of a Hessian's rows cost about one gradient.
 _FAST = 1e-2  # A factor whose step leaves at most this share of the gradient is worth reusing.
@@ -43,17 +45,22 @@ class Arrival(NamedTuple):
         return (self.share > 0) & (self.share < _CUT_SHORT)
 
 
+def _is_dear(problem: Problem) -> bool:
+    """Whether its Hessian is."""
+    return problem.layout.size * problem.program.footprint >= _DEAR
+
+
 def keeps_hessian(family: Family, settings: Settings) -> bool:
     """From point to point. Under constraints, the directions that matter change on the way."""
     is_plain = settings.is_dense and not (family.is_constrained or family.bend)
     is_plain &= not (family.is_smoothed or family.problem.kinks)
-    is_worth = is_dear(family.problem) and not is_quadratic_programme(family.problem, settings)
+    is_worth = _is_dear(family.problem) and not is_quadratic_programme(family.problem, settings)
     return settings.tuned and is_plain and is_worth
 
 
 def keeps_factor(family: Family, settings: Settings) -> bool:
     """From step to step, if that saves a large factor or a dear Hessian."""
-    saves_hessian = is_dear(family.problem) and not keeps_hessian(family, settings)
+    saves_hessian = _is_dear(family.problem) and not keeps_hessian(family, settings)
     return settings.tuned and (saves_hessian or family.problem.layout.size >= _LARGE)
 
 

@@ -12,7 +12,7 @@ from jaxpareto._linalg import vectors
 from jaxpareto._linalg.vectors import combine, gram, largest, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.settings import Settings
-from jaxpareto._path.survey import Survey, varying
+from jaxpareto._path.survey import Survey, jacobian_products, varying
 
 ROUNDING = 8  # A sum's rounding error, in ulps of the size of its terms, with room to spare.
 _FELT = 100  # An effect of fewer ulps than this, beside the other variables', is none.
@@ -24,7 +24,7 @@ _NEAR_ZERO = 1e-4  # A variable below this share of the others' size has no size
 class Model(NamedTuple):
     hessian: Any  # Dense or sparse, or an estimate of its diagonal.
     slopes: Array  # The objectives' gradients, as rows.
-    jacobian: Any
+    jacobian: Any  # None stands for an unformed one: see `with_products`.
     size: Array  # Typical of each variable.
     force: Array  # The size of the terms that cancel in each entry of the gradient at a solution.
     rounding: Array  # The gradient's rounding error.
@@ -36,6 +36,11 @@ class Model(NamedTuple):
     @property
     def is_whole(self) -> bool:
         return self.hessian.ndim == 2
+
+    def with_products(self, family: Family, x: Array) -> "Model":
+        """Ready to multiply by the Jacobian at x, where the model was built."""
+        is_formed = self.jacobian is not None
+        return self if is_formed else self._replace(jacobian=jacobian_products(family, x))
 
 
 def build_model(
@@ -71,13 +76,13 @@ def build_model(
     least = _SOFTEST * borrowed if family.constraint_count else 0
     is_felt = stiffness * size**2 > _FELT * eps * effect
     metric = jnp.where(is_felt, jnp.maximum(stiffness, least), borrowed)
-    norms = jnp.sqrt(
-        jacobian**2 @ (1 / metric) if settings.plan else jnp.sum(jacobian**2 / metric[None], axis=1)
-    )
+    squares, is_formed = jacobian**2, settings.algebra.forms_jacobian
+    is_dense = is_formed and not settings.plan
+    norms = jnp.sqrt(jnp.sum(squares / metric[None], 1) if is_dense else squares @ (1 / metric))
     return Model(
         hessian,
         slopes,
-        jacobian,
+        jacobian if is_formed else None,
         size,
         force,
         rounding,
@@ -103,6 +108,8 @@ def _derivatives(
         slopes = jnp.stack([found[i] if i in found else slopes[i] for i in range(len(slopes))])
     if fixed is not None and fixed.jacobian is not None:
         jacobian = fixed.jacobian
+    if not settings.algebra.forms_jacobian:
+        jacobian = jacobian_products(family, point.x)
     if family.bend is not None and settings.plan:
         rows, shares = family.bend(point.weights, slopes)
         hessian = replace(hessian, outer=jnp.sqrt(shares)[:, None] * rows)

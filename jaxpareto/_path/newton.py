@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg import banded
+from jaxpareto._linalg import banded, direct
 from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.vectors import irregular, norm, select, unit
 from jaxpareto._path import keeping, line_search
@@ -26,6 +26,7 @@ from jaxpareto._result.status import Status
 
 RUNNING, ROUGH = -1, -2  # Statuses that no row keeps. The second ends a round that was not judged.
 _PLAIN_STEPS = 50  # Damped Newton that needs more steps than this is creeping, and needs help.
+_UNFORMED_SOFTNESS = 1e-2  # Conjugate gradients feel this penalty, and slow down as it stiffens.
 
 
 class Anchor(NamedTuple):
@@ -75,6 +76,9 @@ class Iterate(NamedTuple):
     def converged(self) -> Array:
         return self.status == Status.CONVERGED.value
 
+    def with_products(self, family: Family) -> "Iterate":
+        return self._replace(insight=self.insight.with_products(family, self.point.x))
+
 
 def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp: Any) -> Anchor:
     """With NumPy as `xp`, this compiles nothing."""
@@ -111,10 +115,13 @@ def _blank_matrices(
 ) -> tuple[Any, Any, Any]:
     """Zeros shaped like a Hessian, a Jacobian and a factor."""
     n, k, plan = family.problem.layout.size, family.constraint_count, settings.plan
+    if settings.is_dense:
+        factor = direct.blank(n, family.bounds is not None, dtype, xp)
+        return xp.zeros((n, n), dtype), xp.zeros((k, n), dtype), factor
     if plan is None:
-        shapes = [(n,), (k, n), (k, k)] if settings.matrix_free else [(n, n), (k, n), (n, n)]
-        hessian, jacobian, factor = (xp.zeros(shape, dtype) for shape in shapes)
-        return hessian, jacobian, factor
+        is_formed = settings.algebra.forms_jacobian
+        jacobian = xp.zeros((k, n), dtype) if is_formed else None
+        return xp.zeros(n, dtype), jacobian, xp.zeros((k * is_formed,) * 2, dtype)
     terms = len(family.problem.names) if family.bend else 0
     outer = xp.zeros((terms, n), dtype) if terms else None
     return (
@@ -194,7 +201,8 @@ def go_on(
     work = state.work.plus(gradients=ONE, newton_steps=is_step & ~is_first)
     insight, work = examine(family, settings, point, product, arrival, state.insight, work)
     moved = is_first | (state.ray.share > 0) if moved is None else moved
-    verdict = certify(family, settings, point, insight, state.trend, anchor.seen, moved, steps)
+    ready = insight.with_products(family, point.x)
+    verdict = certify(family, settings, point, ready, state.trend, anchor.seen, moved, steps)
     if keeping.keeps_hessian(family, settings):
         verdict = verdict._replace(
             stationary=verdict.stationary & (insight.examined | ~task.must_examine)
@@ -212,7 +220,7 @@ def go_on(
     status = jnp.where(verdict.stationary & is_minimum, Status.CONVERGED.value, status)
     return Iterate(
         point, insight, verdict.trend,
-        line_search.newton_ray(family, insight.model, point, insight.step, state.ray.prices),
+        line_search.newton_ray(family, ready.model, point, insight.step, state.ray.prices),
         select(is_first, point, state.predicted), status.astype(jnp.int32),
         (verdict.stationary | verdict.trend.settled) & is_minimum, steps,
         state.was_shifted | (face.shift > 0), work,
@@ -224,6 +232,8 @@ def first_softness(settings: Settings, dtype: Any) -> float:
 
     A long chain of constraints is nearly dependent, and needs a stiffer one.
     """
+    if not settings.algebra.forms_jacobian:
+        return _UNFORMED_SOFTNESS
     return float(jnp.finfo(dtype).eps) ** (1 / 2 if settings.plan else 1 / 3)
 
 

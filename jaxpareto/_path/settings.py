@@ -15,6 +15,7 @@ class Algebra(NamedTuple):
 
     matrix_free: bool
     plan: Any = None  # Of a sparse problem.
+    forms_jacobian: bool = True  # Of the constraints. If not, it is known only by its products.
 
 
 @jax.tree_util.register_dataclass

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.system import Effort, Solution
+from jaxpareto._linalg.unformed import Unformed
 from jaxpareto._linalg.vectors import everywhere, largest, once_if, select, totals
 from jaxpareto._path import face as faces
 from jaxpareto._path.face import Face
@@ -30,6 +31,8 @@ _BOLD_ROUNDS = 12
 # A sparse problem can have thousands of changes to make. After this many rounds they are guessed
 # from the inside, starting at least this share of x away from the limits.
 _ROUNDS_BEFORE_INTERIOR, _LEAST_LENGTH = 4, 1e-4
+# So are those of any problem with this many limits, but later, as its solves then cost more.
+_INTERIOR_FROM, _ROUNDS_BEFORE_DEAR_INTERIOR = 200, 7
 _SPARE_SOLVES = 80  # Enough for the bold rounds, and for the shift to cross its whole range.
 _SOLVES_A_CONSTRAINT = 4  # The primal method may add and drop each a few times.
 _MOST_CONSTRAINTS = 10_000  # More than this cannot be settled one at a time.
@@ -37,8 +40,8 @@ _MOST_CONSTRAINTS = 10_000  # More than this cannot be settled one at a time.
 # will do. So with bounds alone, the matrix-free path takes only this many primal rounds.
 _FEW_ROUNDS = 4
 # Multipliers mean nothing until the active constraints can all hold, so with those it takes as
-# many rounds as it needs, or past _MANY_BOUNDS this many.
-_MANY_ROUNDS, _MANY_BOUNDS = 100, 2000
+# many rounds as it needs, or past _MANY_LIMITS this many.
+_MANY_ROUNDS, _MANY_LIMITS = 100, 2000
 
 
 class Step(NamedTuple):
@@ -80,9 +83,12 @@ def newton_step(
     if reuse is not None and family.is_constrained:
         reuse &= everywhere(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
 
-    has_interior = isinstance(model.hessian, Sparse) and bool(
-        family.bounds or family.problem.inequalities
-    )
+    is_sparse, limits = isinstance(model.hessian, Sparse), len(side) + family.problem.inequalities
+    has_interior = model.is_whole and limits >= (1 if is_sparse else _INTERIOR_FROM)
+    turn_inward = _ROUNDS_BEFORE_INTERIOR if is_sparse else _ROUNDS_BEFORE_DEAR_INTERIOR
+    bold_rounds = _BOLD_ROUNDS + (turn_inward - _ROUNDS_BEFORE_INTERIOR) * has_interior
+    if isinstance(model.jacobian, Unformed):
+        bold_rounds = _MANY_ROUNDS  # Under its soft penalty they seldom cycle.
 
     def from_inside(search: Search) -> Search:
         length = largest(
@@ -93,7 +99,7 @@ def newton_step(
 
     def improve(search: Search) -> Search:
         if has_interior:
-            search = once_if(search.rounds == _ROUNDS_BEFORE_INTERIOR, from_inside, search)
+            search = once_if(search.rounds == turn_inward, from_inside, search)
         step, face = search.step, search.step.face
         if reuse is None:
             factor, positive = faces.factorise(model, face)
@@ -104,7 +110,7 @@ def newton_step(
                 lambda: faces.factorise(model, face),
             )
         face = face._replace(factor=factor)
-        target, solution = _minimise_on_face(family, model, point, face, product, effort)
+        target, solution = _minimise_on_face(family, model, point, step.x, face, product, effort)
         done = positive = positive & solution.positive
         if not model.is_whole:
             products = search.products + solution.products + 2 * (family.bounds is not None)
@@ -112,11 +118,11 @@ def newton_step(
         if family.is_constrained:
             step, settled = _change_active_set(
                 family, model, point, step, target, penalty, product,
-                valid=positive, bold=search.rounds < _BOLD_ROUNDS,
+                valid=positive, bold=search.rounds < bold_rounds,
             )  # fmt: skip
-            if not model.is_whole and family.bounds is not None:
-                rounds = limit if len(side) <= _MANY_BOUNDS else _MANY_ROUNDS
-                settled |= search.rounds >= _BOLD_ROUNDS + (rounds if len(penalty) else _FEW_ROUNDS)
+            if not model.is_whole:
+                rounds = limit if len(side) + len(penalty) <= _MANY_LIMITS else _MANY_ROUNDS
+                settled |= search.rounds >= bold_rounds + (rounds if len(penalty) else _FEW_ROUNDS)
             done &= settled
             search = search._replace(rounds=search.rounds + positive.astype(jnp.int32))
         else:
@@ -161,12 +167,17 @@ def _initial_active_set(
 
 
 def _minimise_on_face(
-    family: Family, model: Model, point: Point, face: Face, product: Product, effort: Effort | None
-) -> tuple[Step, Solution]:
-    """The model's minimiser if the active set is right."""
+    family: Family, model: Model, point: Point, latest: Array, face: Face, product: Product,
+    effort: Effort | None,
+) -> tuple[Step, Solution]:  # fmt: skip
+    """The model's minimiser if the active set is right. `latest` is that of the round before."""
     x, y, gradient, constraints = point.x, point.y, point.gradient, point.constraints
+    # A penalty magnifies an inexact solve's error, which would change the active set for ever.
+    if resumes := isinstance(model.jacobian, Unformed) and family.problem.inequalities > 0:
+        x = latest
     if family.bounds is not None:
         x = jnp.where(face.side == 0, x, jnp.where(face.side < 0, *family.bounds))
+    if family.bounds is not None or resumes:
         gradient += faces.matrix(model, face, product).times(x - point.x)
         constraints += model.jacobian @ (x - point.x)
     if family.problem.inequalities:

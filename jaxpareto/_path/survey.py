@@ -10,14 +10,15 @@ from jax import Array, lax
 
 from jaxpareto._linalg.equilibrate import PROBES, equilibrate
 from jaxpareto._linalg.sparse import Sparse, take
+from jaxpareto._linalg.unformed import Unformed
 from jaxpareto._path.family import Family, Fixed, Point
 from jaxpareto._path.settings import Settings
-from jaxpareto._problem.derivatives import fits_in_memory, linearize, on_each_axis
+from jaxpareto._problem.derivatives import Mode, fits_in_memory, linearize, on_each_axis
 from jaxpareto._problem.problem import Problem
 
 Product = Callable[[Array], Array] | None  # With the Hessian; None on the dense path.
 
-_DEAR = 2**13  # A Hessian that computes fewer numbers costs less than the rest of a Newton step.
+_TALL = 4  # With this many rows a column, a Jacobian is cheaper by forward mode.
 _FIRST_ROUNDS = 3  # Of equilibration with nothing to start from. After that, one keeps up.
 
 
@@ -30,11 +31,6 @@ class Survey(NamedTuple):
     slopes: Array  # The objectives' gradients, as rows.
     jacobian: Any
     debt: Array  # The work that keeping it has cost: extra Newton steps, or products.
-
-
-def is_dear(problem: Problem) -> bool:
-    """Whether its Hessian is."""
-    return problem.layout.size * problem.program.footprint >= _DEAR
 
 
 def _quadratic(problem: Problem, settings: Settings) -> list[int]:
@@ -51,12 +47,14 @@ def varying(problem: Problem, settings: Settings) -> np.ndarray:
 
 def has_curved_constraints(problem: Problem, settings: Settings) -> bool:
     """Whether their Jacobian is taken anew. A sparse one costs too little to be worth holding."""
-    is_held = problem.degrees.constraints <= 1 and settings.tuned and not settings.plan
-    return problem.constraint_count > 0 and not is_held
+    is_formed = problem.constraint_count > 0 and settings.algebra.forms_jacobian
+    return is_formed and not _has_fixed_jacobian(problem, settings)
 
 
 def _has_fixed_jacobian(problem: Problem, settings: Settings) -> bool:
-    return problem.constraint_count > 0 and not has_curved_constraints(problem, settings)
+    is_dense = settings.algebra.forms_jacobian and not settings.plan
+    is_linear = problem.constraint_count > 0 and problem.degrees.constraints <= 1
+    return is_linear and is_dense and settings.tuned
 
 
 def has_fixed(problem: Problem, settings: Settings) -> bool:
@@ -79,8 +77,7 @@ def take_fixed(problem: Problem, settings: Settings) -> Fixed:
         slopes, linear = linearize(gradients, origin, program.mode)
         hessians = on_each_axis(linear, origin, len(chosen) * program.footprint).swapaxes(0, 1)
     if _has_fixed_jacobian(problem, settings):
-        values, pull = jax.vjp(lambda x: problem.separately(x)[1], origin)
-        (jacobian,) = on_each_axis(pull, values, program.footprint)
+        jacobian = _jacobian(problem, lambda x: problem.separately(x)[1], origin)
     return Fixed(hessians, slopes, origin, jacobian)
 
 
@@ -165,9 +162,29 @@ def take_diagonal(
 
 
 def jacobian_of(family: Family, part: int, x: Array) -> Array:
-    """Of the objectives (`part` 0) or the constraints (1), by reverse mode."""
-    values, pull = jax.vjp(lambda x: family.problem.evaluate(x)[part], x)
-    return _finite(on_each_axis(pull, values, family.problem.program.footprint)[0])
+    """Of the objectives (`part` 0) or the constraints (1)."""
+    return _finite(_jacobian(family.problem, lambda x: family.problem.evaluate(x)[part], x))
+
+
+def _jacobian(problem: Problem, function: Callable[[Array], Array], x: Array) -> Array:
+    """Row by row, unless the columns are far fewer."""
+    (values, pull), program = jax.vjp(function, x), problem.program
+    if len(values) > _TALL * len(x) and program.mode is not Mode.DIFFERENCES:
+        return on_each_axis(linearize(function, x, program.mode)[1], x, program.footprint).T
+    return on_each_axis(pull, values, program.footprint)[0]
+
+
+def jacobian_products(family: Family, x: Array) -> Unformed:
+    """Of the constraints."""
+
+    def constraints(x: Array) -> Array:
+        return family.problem.evaluate(x)[1]
+
+    push = linearize(constraints, x, family.problem.program.mode)[1]
+    pull = jax.vjp(constraints, x)[1]
+    return Unformed(
+        lambda move: _finite(push(move)), lambda y: _finite(pull(y)[0]), family.constraint_count
+    )
 
 
 def curvatures(family: Family, point: Point, directions: Array) -> Array:

@@ -80,6 +80,10 @@ class Program:
         return structure.footprint(self.jaxpr)
 
     @cached_property
+    def cost(self) -> int:
+        return structure.cost(self.jaxpr)
+
+    @cached_property
     def degrees(self) -> list[float]:
         return structure.output_degrees(self.jaxpr, self._is_x)
 

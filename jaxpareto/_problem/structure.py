@@ -16,6 +16,9 @@ _LINEAR = {
 }
 # Linear between their kinks.
 KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
+_FACTORISATIONS = {"cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve"}
+_VECTORISED = 4  # The terms of a product of matrices cost this much less than other operations.
+_TURNS, _CALLBACK = 100, 10**7  # Guesses: at a loop's length, and at the cost of outside code.
 
 
 class Degrees(NamedTuple):
@@ -106,5 +109,20 @@ def footprint(jaxpr: core.Jaxpr) -> int:
     return largest
 
 
-def _size(var: core.Var) -> int:
+def _size(var: Any) -> int:
     return getattr(var.aval, "size", 0)
+
+
+def cost(jaxpr: core.Jaxpr) -> int:
+    """Roughly how many operations one evaluation takes. It guides how many samples are drawn."""
+    total = 0
+    for eqn in jaxpr.eqns:
+        name, size = eqn.primitive.name, sum(map(_size, eqn.outvars))
+        if name in ("dot_general", "conv_general_dilated"):
+            size += int(math.sqrt(size * math.prod(map(_size, eqn.invars)))) // _VECTORISED
+        elif name in _FACTORISATIONS:
+            size = int(_size(eqn.invars[0]) ** 1.5)
+        turns = eqn.params["length"] if name == "scan" else _TURNS if name == "while" else 1
+        inner = sum(map(cost, core.jaxprs_in_params(eqn.params)))
+        total += turns * inner or (_CALLBACK if "callback" in name else size)
+    return max(total, 1)

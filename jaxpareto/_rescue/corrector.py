@@ -67,7 +67,7 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
     is_held_back = (face.shift == flat_shift(dtype)) & (status != Status.INFEASIBLE.value)
     is_doubtful = (now.is_usable | is_held_back) & ~tactics.is_determined & (status != ROUGH)
     is_soft = once_if(
-        is_doubtful, lambda _: flatness.is_soft(family, settings, task.theta, now), no
+        is_doubtful, lambda _: flatness.is_soft(family, settings, task.theta, now.with_products(family)), no
     )
     is_unproven = (status == Status.SADDLE.value) & ~tactics.has_fallen
     status = jnp.where(
@@ -81,7 +81,7 @@ def _back_off(
 ) -> _State:
     shorter = newton.back_off(family, task, now, point, trial)
     if tactics.bend is not None:
-        repair, helps = bend.onto_constraints(now, point)
+        repair, helps = bend.onto_constraints(now.with_products(family), point)
         helps &= task.is_hard & trial.is_finite & (largest(tactics.bend) == 0) & ~tactics.is_probing
         tactics = tactics._replace(bend=jnp.where(helps, repair, tactics.bend))
         shorter = shorter._replace(
@@ -114,6 +114,7 @@ def _apply_tactics(
     tactics: _Tactics, moved: Array,
 ) -> tuple[Ray, Array, Array, _Tactics]:  # fmt: skip
     """The ray to search next, the status, whether x is usable, and the tactics' new state."""
+    now = now.with_products(family)
     softness, cornered = penalty.stiffen(family, settings, now, tactics.softness)
     now, signs = diagnosis.diagnose(
         family, settings, task, last, now, verdict, tactics.signs, moved, cornered

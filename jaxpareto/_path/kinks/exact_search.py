@@ -49,7 +49,8 @@ def shorten(
         """Of the Lagrangian under the step's multipliers, which the step minimises in the model."""
         (slope,), value = totals([point.gradient * move]), point.value
         if family.constraint_count:
-            slope += (ray.y - point.y) @ (model.jacobian @ move)
+            jacobian = model.with_products(family, start.x).jacobian
+            slope += (ray.y - point.y) @ (jacobian @ move)
             value += ray.y @ point.constraints
         return _End(share, value, slope)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._linalg.cholesky import invert
+from jaxpareto._linalg.direct import invert
 from jaxpareto._linalg.vectors import irregular, select, totals
 from jaxpareto._path import algorithm_1
 from jaxpareto._path import face as faces
