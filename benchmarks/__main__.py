@@ -17,6 +17,7 @@ NAMES = [
     "total_variation",
     "sparse",
     "evolution",
+    "branches",
     "processes",
     "scaling",
     "verdicts",

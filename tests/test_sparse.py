@@ -156,7 +156,7 @@ def test_the_factor_solves_and_knows_its_definiteness(bend, is_positive):
 
     @jax.jit
     def solve():
-        factor, positive = direct.factorise(matrix)
+        factor, positive = direct.factorise(matrix, None)
         return direct.solve(matrix, factor, rhs, np.zeros(k), None).move, positive
 
     move, positive = solve()

@@ -72,7 +72,8 @@ def _differentiate(
 
     def differentiate_row(row: tuple[Array, Array, Array, Array]) -> tuple[Array, ...]:
         theta, x, y, theta_change = row
-        return _tangent(family_of, algebra, (arrays, theta), (changes, theta_change), x, y)
+        held = _holding(family_of, arrays, theta, x, y)
+        return _tangent(held, algebra, (arrays, theta), (changes, theta_change), x, y)
 
     # The checkpoint keeps the reverse pass from storing each row's intermediate values.
     moves = lax.map(jax.checkpoint(differentiate_row), (*rows, tangents[1]))
@@ -80,6 +81,20 @@ def _differentiate(
     no_status: Any = np.zeros(good.shape, jax.dtypes.float0)
     gradient = gradient[:, : solutions.gradient.shape[1]]
     return solutions, Solutions(x, y, f, jnp.zeros_like(solutions.residual), no_status, gradient)
+
+
+def _holding(
+    family_of: Callable[[list[Array]], Family], arrays: list[Array], theta: Array, x: Array, y: Array
+) -> Callable[[list[Array]], Family]:
+    """Without the variables that an infinite slope holds at this solution."""
+    arrays, theta, x, y = lax.stop_gradient((arrays, theta, x, y))
+    family = family_of(arrays).at(theta)
+    if not family.problem.may_be_steep:
+        return family_of
+    if family.problem.kinks:
+        family = smoothed(family, on_kinks.bands_at(family, x, y, theta)[0])
+    point = family.evaluate(x, y[: family.constraint_count], theta)
+    return lambda arrays: family_of(arrays).holding(point)
 
 
 def _spoil(failed: Array, tangent: Array) -> Array:
@@ -104,7 +119,7 @@ def _tangent(
     family = family_of(inputs[0])
     mode, k = family.problem.program.mode, family.constraint_count
     arrays, frozen_theta = lax.stop_gradient(inputs)
-    frozen, (at_x, at_y) = family_of(arrays), lax.stop_gradient((x, y))
+    frozen, (at_x, at_y) = family_of(arrays).at(frozen_theta), lax.stop_gradient((x, y))
     bands, give = None, jnp.zeros(0, x.dtype)
     if frozen.problem.kinks:
         bands, give = on_kinks.bands_at(frozen, at_x, at_y, frozen_theta)
@@ -113,7 +128,7 @@ def _tangent(
     def conditions(at: tuple[Any, Array, Array]) -> tuple[Array, Array, Array]:
         (arrays, theta), x, y = at
         if bands is not None:
-            return on_kinks.conditions(family_of(arrays), bands, x, y, theta)
+            return on_kinks.conditions(family_of(arrays).at(theta), bands, x, y, theta)
         point = family_of(arrays).evaluate(x, y, theta)
         return point.gradient, point.constraints, point.f
 

@@ -69,7 +69,7 @@ def _plan(problem: Problem) -> Any:
         None if is_traced(a) or not _is_index(a) else np.asarray(a) for a in problem.constants
     ]
     digests = tuple(None if a is None else hashlib.blake2b(a.tobytes()).digest() for a in indices)
-    shelf = _shelf(problem.program, len(problem.names), problem.is_constrained, digests)
+    shelf = _shelf(problem.program, len(problem.names), problem.limited, digests)
     if not shelf:
         shelf.append(_make_plan(problem, indices))
     return shelf[0]
@@ -82,10 +82,15 @@ def _is_index(array: Any) -> bool:
 
 def _make_plan(problem: Problem, indices: list[Any]) -> Any:
     # SciPy's sparse module is slow to import, and small problems never need it.
+    from scipy import sparse
+
     from jaxpareto._linalg.plan import Ordering, Plan
     from jaxpareto._problem.sparsity.detect import detect
 
     entries = detect(problem.program.jaxpr, indices, len(problem.names))
+    if entries is not None and problem.limited:  # An objective's gradient is taken as dense.
+        dense = sparse.csr_array(np.ones((len(problem.limited), problem.layout.size), bool))
+        entries = sparse.vstack([entries[0], dense], "csr"), entries[1]
     if entries is None or not (ordering := Ordering(*entries)).is_sparse:
         return None
     fits = problem.layout.size * ordering.block <= _LARGEST_FACTOR

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpareto._formulation.targets import weights_in_force
 from jaxpareto._linalg.vectors import select
 from jaxpareto._path.sweeps.progress import Solutions
 from jaxpareto._problem.layout import is_traced
@@ -22,26 +23,31 @@ def assemble(
     xp: Any = jnp if traced else np
     if not traced:
         rows, work = jax.tree.map(np.asarray, (rows, work))
+    k, given = problem.constraint_count, problem.constraint_count - len(problem.limited)
+    y, gradient, slopes = rows.y[:, :given], rows.gradient, rows.y[:, k:] if problem.kinks else None
+    if problem.limited:
+        weights = weights_in_force(problem, rows.y, xp)
+        total = xp.sum(weights, axis=1, keepdims=True)
+        weights, y, gradient = weights / total, y / total, gradient / total
+    f = rows.f * problem.signs[None] if problem.maximized else rows.f
     unflatten, lower, upper = problem.layout.unflatten, None, None
-    if problem.bounds is not None:
+    if problem.bounds is not None and (is_traced(problem.bounds) or np.isfinite(problem.bounds).any()):
         lowest, highest = (xp.asarray(side)[None] for side in problem.bounds)
         # As in the residual, a bound bears the gradient that would carry x past it.
-        lower = unflatten(xp.where(rows.gradient > rows.x - lowest, rows.gradient, 0))
-        upper = unflatten(xp.where(rows.gradient < rows.x - highest, -rows.gradient, 0))
-    eq, ineq = (
-        rows.y[:, : problem.equalities],
-        rows.y[:, problem.equalities : problem.constraint_count],
-    )
+        lower = unflatten(xp.where(gradient > rows.x - lowest, gradient, 0))
+        upper = unflatten(xp.where(gradient < rows.x - highest, -gradient, 0))
+    eq, ineq = y[:, : problem.equalities], y[:, problem.equalities :]
     piece = xp.full(len(rows.status), -1, np.int32) if piece is None else piece
     front = Front(
-        unflatten(rows.x), rows.f, weights, rows.residual, rows.status,
+        unflatten(rows.x), f, weights, rows.residual, rows.status,
         Multipliers(eq, ineq, lower, upper), problem.names, Stats(*work), piece,
+        slopes, problem.maximized,
     )  # fmt: skip
     return jax.tree.map(jnp.asarray, front) if traced else jax.device_put(front)
 
 
 def void_invalid(rows: Solutions, weights: Any, valid: Any) -> tuple[Solutions, Any]:
-    """Traced weights cannot be refused, so a bad row gets a status."""
+    """Traced weights or targets cannot be refused, so a bad row gets a status."""
     if valid is None:
         return rows, weights
     void = Solutions._make(jnp.full_like(a, jnp.nan, rows.x.dtype) for a in rows)

@@ -72,6 +72,13 @@ def shelf_for(tree: Any, *static: Hashable) -> Shelf:
     return shelf
 
 
+def compile_soon(function: Callable[..., Any], *args: Any) -> Callable[[], Callable[..., Any]]:
+    """Start on a program that has a shelf of its own. Returns a way to wait for it."""
+    shelf = shelf_for(args, function)
+    shelf.prepare(function, function, *args)
+    return partial(shelf.program, function)
+
+
 @jax.jit
 def _epoch() -> int:
     """A new number whenever `jit` would trace anew: in another context, or after `clear_caches`."""

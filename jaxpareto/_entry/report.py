@@ -29,6 +29,13 @@ _ADVICE = {
         "are infeasible, at least near x0: check that the constraints can all hold, or start nearer"
     ),
 }
+_FOR_TARGETS = {
+    Status.INFEASIBLE: (
+        "are infeasible, at least near x0: their targets cannot be reached within the constraints. "
+        "A call with points= shows what is attainable"
+    ),
+    Status.UNBOUNDED: "are unbounded, with no optimum under those targets: add bounds",
+}
 _IN_FLOAT32 = (
     "JAX is in float32. float64 has nine more digits, enough for condition numbers up to about "
     '1e13: call jax.config.update("jax_enable_x64", True).'
@@ -43,6 +50,7 @@ def report(
     blame: Callable[[Any], list[str]],
     notes: Sequence[str] = (),
     unsolved: Sequence[Any] = (),
+    has_targets: bool = False,
 ) -> None:
     """Sum up all failures and `notes` in one warning. `diagnose` raises if x0 is at fault.
 
@@ -56,7 +64,7 @@ def report(
     if status.any():
         if np.all(status == Status.NOT_FINITE.value):
             diagnose()
-        sentences = _failures(status, settings) + sentences
+        sentences = _failures(status, settings, has_targets) + sentences
     rows = np.flatnonzero(np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value]))
     if sentences and (len(rows) or unsolved):
         leaves = [np.asarray(leaf).reshape(len(status), -1) for leaf in jax.tree.leaves(front.x)]
@@ -65,9 +73,9 @@ def report(
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
 
 
-def _failures(status: np.ndarray, settings: Settings) -> list[str]:
+def _failures(status: np.ndarray, settings: Settings, has_targets: bool) -> list[str]:
     sentences = [f"{np.count_nonzero(status):,} of {len(status):,} points did not converge."]
-    for code, advice in _ADVICE.items():
+    for code, advice in (_ADVICE | _FOR_TARGETS if has_targets else _ADVICE).items():
         if count := np.count_nonzero(status == code.value):
             sentences.append(f"{count:,} ({code.name}) {advice}.")
     if np.any(status == Status.IMPRECISE.value):

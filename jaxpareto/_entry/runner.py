@@ -12,7 +12,7 @@ from jaxpareto._path import survey
 from jaxpareto._path.settings import Work
 from jaxpareto._placement import devices as parts
 from jaxpareto._placement.devices import Devices
-from jaxpareto._placement.weights import Job
+from jaxpareto._placement.rows import Job
 
 
 class Runner:

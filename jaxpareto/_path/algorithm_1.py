@@ -30,7 +30,8 @@ def predict(family: Family, settings: Settings, anchor: Anchor, weights: Array) 
     _, product = survey.evaluate(family, settings, anchor.x, anchor.y, anchor.theta)
     slopes = survey.jacobian_of(family, 0, anchor.x) if settings.matrix_free else model.slopes
     effort = Effort(_PREDICTION_RESIDUAL, 0.0, face.iteration_limit(len(anchor.x)))
-    step = face.solve(model, hessian, (weights - anchor.theta) @ slopes, None, product, effort)
+    pull, push = family.change(weights - anchor.theta, slopes)
+    step = face.solve(model, hessian, pull, push, product, effort)
     change = jnp.concatenate([step.move, step.change])
     change = jnp.pad(change, (0, family.problem.slope_count)) if anchor.kinks else change
     has_tangent = anchor.is_regular & step.positive & jnp.isfinite(change)

@@ -1,14 +1,16 @@
-"""What the engine follows: smooth subproblems, one for each row θ of weights."""
+"""What the engine follows: smooth subproblems, one for each row θ of weights or targets."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxpareto._linalg.vectors import norm
+from jaxpareto._path import steep
 from jaxpareto._problem.hoisting import Outside
 from jaxpareto._problem.problem import Problem
 
@@ -85,10 +87,27 @@ class Family:
     def is_equality(self) -> Array:
         return jnp.arange(self.constraint_count) < self.problem.equalities
 
+    def at(self, theta: Array) -> "Family":
+        """With the limits on objectives, if it has any, that θ sets."""
+        problem = self.problem
+        return replace(self, problem=replace(problem, levels=theta)) if problem.limited else self
+
     def evaluate(self, x: Array, y: Array, theta: Array) -> Point:
-        (f, constraints), pull = jax.vjp(self.problem.evaluate, x)
+        (f, constraints), pull = jax.vjp(self.at(theta).problem.evaluate, x)
         value, weights = self.blend(f, theta)
-        return Point(x, y, f, value, weights, constraints, *pull((weights, y)))
+        gradient = steep.tamed(self.problem, x, *pull((weights, y)))
+        return Point(x, y, f, value, weights, constraints, gradient)
+
+    def holding(self, point: Point) -> "Family":
+        """For derivatives at `point`, without the variables that an infinite slope holds."""
+        return replace(self, problem=steep.holding(self.problem, point.x, point.gradient))
+
+    def change(self, step: Array, slopes: Array) -> tuple[Array, Array | None]:
+        """Of the gradient and of the constraints, for a `step` in θ."""
+        if not (limited := list(self.problem.limited)):
+            return step @ slopes, None
+        others = self.constraint_count - len(limited)
+        return jnp.zeros_like(slopes[0]), jnp.pad(-step[np.array(limited)], (others, 0))
 
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)

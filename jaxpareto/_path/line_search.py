@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._linalg.vectors import largest, totals
+from jaxpareto._path import steep
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.step import Step
@@ -108,6 +109,8 @@ def along(family: Family, start: Point, ray: Ray, bend: Any = None) -> tuple[Arr
     if family.bounds is not None:  # A variable that stops short must stay off its bound.
         hair = _HAIR * limits.eps * jnp.abs(x) + limits.tiny**0.5
         x = family.project(jnp.where((share < 1) & (jnp.abs(move) < hair), start.x, x))
+    if family.problem.cusps:  # If they do not hold x, the shorter move that follows passes them.
+        x = jnp.where(share == 1, steep.stop_at_cusps(family.problem, start.x, x), x)
     return x, jnp.where(share == 1, ray.y, start.y + share * (ray.y - start.y))
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpareto._linalg import banded, direct
 from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.vectors import irregular, norm, select, unit
-from jaxpareto._path import keeping, line_search
+from jaxpareto._path import keeping, line_search, steep
 from jaxpareto._path.accuracy import unknown_gain
 from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
 from jaxpareto._path.curvature import Insight, examine
@@ -136,7 +136,8 @@ def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     anchor, n, dtype = task.anchor, len(task.anchor.x), task.guess.dtype
     zero = jnp.zeros((), dtype)
     ceiling = zero + jnp.inf
-    if family.bend is None:  # A prediction must be no worse than the anchor itself.
+    is_sum = family.bend is None and not family.problem.limited
+    if is_sum:  # A prediction must be no worse than the anchor itself.
         terms = task.theta * anchor.f
         bound = jnp.sum(terms + ROUNDING * jnp.finfo(dtype).eps * jnp.abs(terms))
         ceiling = jnp.where(anchor.solved, bound, jnp.inf)
@@ -144,10 +145,12 @@ def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     # An empty slice of a concatenation makes XLA lose the program's callbacks and LAPACK calls.
     y = family.project_multipliers(task.guess[n:]) if family.constraint_count else anchor.y
     x = family.project(task.guess[:n])
+    if family.problem.cusps:
+        x = jnp.where(anchor.solved, x, family.project(steep.beside_cusps(family.problem, x)))
     ray, soft = line_search.jump(x, y, ceiling), anchor.insight.soft
     if settings.matrix_free:  # No curvature of convex objectives falls faster than the weights do.
         fall = jnp.max(jnp.where(anchor.theta > 0, anchor.theta / task.theta, 1))
-        gain = jnp.where(anchor.is_regular, fall * norm(soft), jnp.inf)
+        gain = jnp.where(anchor.is_regular & (not family.problem.limited), fall * norm(soft), jnp.inf)
         soft = unit(soft) * jnp.clip(gain, 1, unknown_gain(dtype))
     return Iterate(
         point, anchor.insight._replace(soft=soft), no_trend(family, x), ray,
@@ -191,7 +194,7 @@ def go_on(
     softness: Any = None, is_step: Any = np.True_, moved: Any = None,
 ) -> tuple[Iterate, Verdict]:  # fmt: skip
     """Accept `point`, judge it, and aim along its Newton step. The status is the plain path's."""
-    anchor, is_first = task.anchor, state.steps < 0
+    anchor, is_first, family = task.anchor, state.steps < 0, family.holding(point)
     steps = state.steps + (is_first | is_step).astype(jnp.int32)
     arrival = Arrival(
         anchor.x, state.point, jnp.where(is_step & ~is_first, state.ray.share, 0), steps, is_first,

@@ -26,6 +26,7 @@ class Settings:
     # Off, the engine is the paper's: Euler prediction, and a new Hessian at every Newton step.
     tuned: bool = field(metadata={"static": True})
     algebra: Algebra = field(metadata={"static": True})
+    has_baseline: bool = field(default=False, metadata={"static": True})  # See `Route`.
 
     @property
     def matrix_free(self) -> bool:

@@ -211,10 +211,12 @@ def evaluate(
     """The point, and on the matrix-free path its Hessian's product, which shares its work."""
     if not settings.matrix_free:
         return family.evaluate(x, y, theta), None
+    first = family.evaluate(x, y, theta) if family.problem.may_be_steep else None
+    family = family if first is None else family.holding(first)
     point, linear = linearize(
         lambda x: family.evaluate(x, y, theta), x, family.problem.program.mode
     )
-    return point, lambda vector: _finite(linear(vector).gradient)
+    return first or point, lambda vector: _finite(linear(vector).gradient)
 
 
 def _finite(block: Array) -> Array:

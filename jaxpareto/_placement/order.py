@@ -44,9 +44,10 @@ def visiting_order(weights: Any, in_patches: bool) -> Any:
     return xp.where(_length(weights, xp) <= _DETOUR * _length(weights[curve], xp), rows, curve)
 
 
-def route_through(weights: Any, room: int, along_curves: bool, in_patches: bool, xp: Any) -> Route:
-    """The route through rows that are already in order, padded with the last to `room` rows."""
-    route = Route(weights, np.int32(len(weights)))
+def route_through(
+    route: Route, weights: Any, room: int, along_curves: bool, in_patches: bool, xp: Any
+) -> Route:
+    """For rows that are in order, and lie as `weights` do. The last pads it to `room` rows."""
     if in_patches:
         route = route._replace(places=_places(weights, xp))
     elif along_curves and weights.shape[1] == 2:

@@ -146,7 +146,7 @@ class Graph:
 
 
 def may_have_kinks(jaxpr: core.Jaxpr) -> bool:
-    return bool(primitives(jaxpr) & {*_MAY_KINK, "pow", "lt", "le", "gt", "ge"})
+    return bool(primitives(jaxpr) & {*_MAY_KINK, "pow", "cbrt", "lt", "le", "gt", "ge"})
 
 
 def _is_real(aval: Any) -> bool:

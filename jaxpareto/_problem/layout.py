@@ -70,6 +70,9 @@ class Layout:
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
+    def unflatten_shapes(self) -> Any:
+        return jax.tree.unflatten(self.structure, self.shapes)
+
     def flatten(self, tree: Any) -> Array:
         return join(jax.tree.leaves(tree))
 
@@ -90,14 +93,14 @@ def join(arrays: list[Any]) -> Any:
     return (jnp if is_traced(arrays) else np).concatenate([array.ravel() for array in arrays])
 
 
-def flatten_start(x0: Any) -> tuple[Layout, Array]:
+def flatten_start(x0: Any, what: str = "x0") -> tuple[Layout, Array]:
     leaves, structure = jax.tree.flatten(x0, is_leaf=is_list_of_numbers)
-    leaves = [real_array(leaf, "x0") for leaf in leaves]
+    leaves = [real_array(leaf, what) for leaf in leaves]
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
     if layout.size == 0:
-        raise ValueError("x0 holds no variables.")
+        raise ValueError(f"{what} holds no variables.")
     flat = join(leaves)
     if not is_traced(flat) and not np.isfinite(flat).all():
         index = int(np.argmin(np.isfinite(flat)))
-        raise ValueError(f"x0 must be finite, but {layout.label(index)} is {flat[index]}.")
+        raise ValueError(f"{what} must be finite, but {layout.label(index)} is {flat[index]}.")
     return layout, flat

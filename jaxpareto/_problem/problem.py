@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpareto._problem.args import forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
+from jaxpareto._problem.kinks.cusps import Cusps
 from jaxpareto._problem.kinks.kinks import Kinks
 from jaxpareto._problem.layout import Layout, flatten_start, working_dtype
 from jaxpareto._problem.program import Program, program_of
@@ -44,11 +46,35 @@ class Problem:
     inequalities: int = field(metadata=_STATIC)
     treats_kinks: bool = field(default=True, metadata=_STATIC)
     bands: Bands | None = None  # With these it is smooth, as they round off each kink.
+    maximized: tuple[int, ...] = field(default=(), metadata=_STATIC)  # These are negated.
+    # Objectives that may not pass their `levels`. They count as the last inequalities.
+    limited: tuple[int, ...] = field(default=(), metadata=_STATIC)
+    levels: Any = None  # One for each objective.
+    held: tuple[Array, Array] | None = None  # Marks variables that are constants, and their values.
+
+    @property
+    def signs(self) -> np.ndarray:
+        """Between the user's objectives and those that are minimised."""
+        is_negated = np.isin(np.arange(len(self.names)), self.maximized)
+        return np.where(is_negated, -1, 1).astype(self.start.dtype)
+
+    def with_limits_on(self, objectives: tuple[int, ...]) -> "Problem":
+        count, levels = self.inequalities + len(objectives), np.zeros_like(self.signs)
+        return replace(self, limited=objectives, inequalities=count, levels=levels)
 
     @property
     def kinks(self) -> Kinks | None:
         """Those that are still to be dealt with."""
         return self.program.kinks if self.treats_kinks and self.bands is None else None
+
+    @property
+    def cusps(self) -> Cusps | None:
+        return self.program.cusps if self.bounds is not None else None
+
+    @property
+    def may_be_steep(self) -> bool:
+        """Whether an infinite slope can hold a variable that is not yet `held`."""
+        return self.bounds is not None and self.held is None and self.program.has_roots
 
     @property
     def slope_count(self) -> int:
@@ -77,7 +103,8 @@ class Problem:
 
     def _by_kind(self, degrees: list[float]) -> Degrees:
         count = len(self.names)
-        return Degrees(tuple(degrees[:count]), max(degrees[count:], default=0))
+        constraints = degrees[count:] + [degrees[index] for index in self.limited]
+        return Degrees(tuple(degrees[:count]), max(constraints, default=0))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """The objectives, and the constraints with the equalities first."""
@@ -86,6 +113,7 @@ class Problem:
 
     def separately(self, x: Array) -> tuple[list[Array], Array]:
         """The same with each objective apart, so that one can be differentiated alone."""
+        x = x if self.held is None else jnp.where(*self.held, x)
         if self.bands is None:
             return self.split(self.program(*self.constants, x))
         assert self.program.kinks is not None
@@ -94,7 +122,9 @@ class Problem:
 
     def split(self, outputs: list[Array]) -> tuple[list[Array], Array]:
         count = len(self.names)
-        return outputs[:count], jnp.concatenate(outputs[count:] or [jnp.zeros(0, outputs[0].dtype)])
+        f = [-value if i in self.maximized else value for i, value in enumerate(outputs[:count])]
+        constraints = [*outputs[count:], *((f[i] - self.levels[i])[None] for i in self.limited)]
+        return f, jnp.concatenate(constraints or [jnp.zeros(0, f[0].dtype)])
 
 
 def build_problem(
@@ -122,6 +152,8 @@ def build_problem(
             f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "
             f"silently clamp. Check the index, and whether x0 (size {layout.size}) is too short."
         )
+    if flat_bounds is None and program.cusps:  # A cusp holds a variable as two equal bounds would.
+        flat_bounds = tuple(np.full(start.shape, side, start.dtype) for side in (-np.inf, np.inf))
     return Problem(
         start, flat_bounds, constants, program, layout, functions.names, counts[0], counts[1]
     )

@@ -19,6 +19,7 @@ from jaxpareto._problem.derivatives import Mode
 from jaxpareto._problem.graph import Graph, may_have_kinks
 from jaxpareto._problem.hoisting import has_products
 from jaxpareto._problem.key import summarise
+from jaxpareto._problem.kinks.cusps import Cusps
 from jaxpareto._problem.kinks.find import find_sites
 from jaxpareto._problem.kinks.kinks import Kinks
 from jaxpareto._problem.layout import is_traced
@@ -60,10 +61,25 @@ class Program:
         return self._rewritten if self._rewritten and self._rewritten.size else None
 
     @cached_property
+    def cusps(self) -> Cusps | None:
+        return Cusps(self._graph) or None if self._graph else None
+
+    @cached_property
+    def has_roots(self) -> bool:
+        """Whether a slope can be infinite where the values are finite."""
+        return bool(self._graph) and any(
+            node.name in ("sqrt", "pow", "cbrt") and node.out.is_live for node in self._graph.walk()
+        )
+
+    @cached_property
+    def _graph(self) -> Any:
+        is_needed = self._is_differentiable and may_have_kinks(self.jaxpr)
+        return Graph(self.jaxpr, self._is_x) if is_needed else None
+
+    @cached_property
     def _rewritten(self) -> Kinks | None:
-        if not (self._is_differentiable and may_have_kinks(self.jaxpr)):
+        if (graph := self._graph) is None:
             return None
-        graph = Graph(self.jaxpr, self._is_x)
         sites, rewrites = find_sites(graph)
         return Kinks(graph, sites, rewrites, self._guard) if sites or rewrites else None
 

@@ -1,28 +1,15 @@
 """Choose from a front and measure it. Everything here passes over failed points."""
 
-import operator
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
+from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.record import Rows, on_host
-
-Objective = str | int  # A name or an index.
 
 _LEAST_BULGE = 1e-3  # In scaled objectives. A front that bulges less is straight, and has no knee.
 _ROUNDING = 16  # An objective's rounding error, in units of eps times its value.
-
-
-def column_of(names: tuple[str, ...], objective: Objective) -> int:
-    if isinstance(objective, str):
-        if objective in names:
-            return names.index(objective)
-    elif hasattr(objective, "__index__") and -len(names) <= operator.index(objective) < len(names):
-        return operator.index(objective) % len(names)
-    raise ValueError(
-        f"There is no objective {objective!r}. Give one of {list(names)}, or an index below "
-        f"{len(names)}."
-    )
 
 
 def scaled(f: np.ndarray) -> np.ndarray:
@@ -33,9 +20,9 @@ def scaled(f: np.ndarray) -> np.ndarray:
 
 
 def _converged(front: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The converged rows, and their objectives."""
+    """The converged rows, and their objectives, all as minimised."""
     host = on_host(front)
-    return np.flatnonzero(host.converged), host.f[host.converged]
+    return np.flatnonzero(host.converged), host.f[host.converged] * host._signs
 
 
 def nondominated(front: Rows) -> np.ndarray:
@@ -56,8 +43,13 @@ def _candidates(front: Rows) -> tuple[np.ndarray, np.ndarray]:
     return rows, np.asarray(front.f)[rows]
 
 
-def knee(front: Rows) -> int:
+def knee(front: Rows, log: Any) -> int:
     rows, f = _candidates(front)
+    if logs := list(columns_of(front.names, log, "log")):
+        rows, f = _with_logarithms(front.names, rows, f.astype(np.float64), logs)
+    f = f * front._signs
+    if len(logs) == len(front.names) == 2 and (corner := _corner(f)) is not None:
+        return int(rows[corner])
     f = scaled(f)
     total, worst = f.sum(axis=1), f.max(axis=1)
     ends = np.argmax(f, axis=0)[f.max(axis=0) > 0]
@@ -65,28 +57,59 @@ def knee(front: Rows) -> int:
     return int(rows[np.argmin(total if bulges else worst)])
 
 
-def best(front: Rows, objective: Objective, at_most: Mapping[Objective, float]) -> int:
-    column = column_of(front.names, objective)
-    limits = _by_objective(front.names, at_most, "at_most", np.inf)
+def _with_logarithms(
+    names: tuple[str, ...], rows: np.ndarray, f: np.ndarray, logs: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """A zero, as at the end of a regularisation path, is off a log axis, and is passed over."""
+    for column in logs:
+        if f[:, column].min() < 0 or not np.all(f[:, logs] > 0, axis=1).any() and f[:, column].min() == 0:
+            raise ValueError(
+                f"log needs positive values, but {names[column]!r} is {f[:, column].min():.6g} at "
+                "one point. Name only the positive objectives, as in log=[...]."
+            )
+    is_kept = np.all(f[:, logs] > 0, axis=1)
+    f = f[is_kept]
+    f[:, logs] = np.log(f[:, logs])
+    return rows[is_kept], f
+
+
+def _corner(logs: np.ndarray) -> int | None:
+    """The deepest dip in the sum of two logarithms, if there is one.
+
+    Logarithms have no units to scale away, and how far each arm of an L runs on says nothing of
+    where its corner is.
+    """
+    order = np.argsort(logs[:, 0])
+    total = logs[order].sum(axis=1)
+    rims = np.minimum(np.maximum.accumulate(total), np.maximum.accumulate(total[::-1])[::-1])
+    return int(order[np.argmax(rims - total)]) if np.max(rims - total) > _LEAST_BULGE else None
+
+
+def best(front: Rows, objective: Objective, at_most: Any, at_least: Any) -> int:
+    names, column = front.names, column_of(front.names, objective)
+    high = _by_objective(names, {} if at_most is None else at_most, "at_most", np.inf)
+    low = _by_objective(names, {} if at_least is None else at_least, "at_least", -np.inf, np.fmax)
     rows, f = _candidates(front)
-    meets = f <= limits
+    meets = (f <= high) & (f >= low)
     allowed = meets.all(axis=1)
     if not allowed.any():
-        raise ValueError(_what_is_attainable(front.names, f, limits, meets))
-    return int(rows[allowed][np.argmin(f[allowed, column])])
+        raise ValueError(_what_is_attainable(names, f, low, high, meets))
+    return int(rows[allowed][np.argmin(f[allowed, column] * front._signs[column])])
 
 
 def _what_is_attainable(
-    names: tuple[str, ...], f: np.ndarray, limits: np.ndarray, meets: np.ndarray
+    names: tuple[str, ...], f: np.ndarray, low: np.ndarray, high: np.ndarray, meets: np.ndarray
 ) -> str:
     lines = ["No converged point meets the limits."]
-    for column in np.flatnonzero(limits < np.inf):
-        others = np.delete(meets, column, axis=1).all(axis=1)
-        line = f"{names[column]!r} is limited to {limits[column]:.6g}; the least attainable is "
-        line += f"{f[:, column].min():.6g}"
-        if others.any() and not others.all():
-            line += f", or {f[others, column].min():.6g} within the other limits"
-        lines.append(line + ".")
+    sides = (high, "is limited to", "least", np.min), (low, "must be at least", "most", np.max)
+    for limits, demand, word, extreme in sides:
+        for column in np.flatnonzero(np.isfinite(limits)):
+            others = np.delete(meets, column, axis=1).all(axis=1)
+            line = f"{names[column]!r} {demand} {limits[column]:.6g}; the {word} attainable is "
+            line += f"{extreme(f[:, column]):.6g}"
+            if others.any() and not others.all():
+                line += f", or {extreme(f[others, column]):.6g} within the other limits"
+            lines.append(line + ".")
     return " ".join(lines)
 
 
@@ -102,7 +125,7 @@ def hypervolume(front: Rows, reference: Sequence[float] | Mapping[Objective, flo
             f"reference must hold one finite number for each of {list(front.names)}, "
             f"not {reference!r:.60}."
         )
-    f = _converged(front)[1].astype(np.float64)
+    f, corner = _converged(front)[1].astype(np.float64), corner * front._signs
     f = f[np.all(f < corner, axis=1)]
     if len(f) == 0:
         return 0.0
@@ -110,7 +133,8 @@ def hypervolume(front: Rows, reference: Sequence[float] | Mapping[Objective, flo
 
 
 def _by_objective(
-    names: tuple[str, ...], given: Mapping[Objective, float], what: str, default: float
+    names: tuple[str, ...], given: Mapping[Objective, float], what: str, default: float,
+    tighter: Any = np.fmin,
 ) -> np.ndarray:
     if not isinstance(given, Mapping):
         raise TypeError(f"{what} must be a dict such as {{{names[-1]!r}: 1.0}}, not {given!r:.60}.")
@@ -119,5 +143,5 @@ def _by_objective(
         column = column_of(names, objective)
         if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or np.isnan(value):
             raise ValueError(f"{what}[{objective!r}] must be a number, not {value!r:.60}.")
-        values[column] = np.fmin(values[column], float(value))
+        values[column] = tighter(values[column], float(value))
     return values

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._result import analysis, saving, tables
-from jaxpareto._result.analysis import Objective
+from jaxpareto._result.naming import Objective
 from jaxpareto._result.record import Multipliers, Rows, Solved, Stats, to_device
 
 __all__ = ["Front", "FrontPoint", "Multipliers", "Stats"]
@@ -62,7 +62,8 @@ class Front(Rows):
         taken = {name: jax.tree.map(take, getattr(self, name)) for name in columns}
         if taken["status"].ndim == 0:
             return FrontPoint(**taken, names=self.names)
-        return Front(**taken, names=self.names, stats=self.stats, _piece=take(self._piece))
+        piece, slopes = jax.tree.map(take, (self._piece, self._slopes))
+        return replace(self, **taken, _piece=piece, _slopes=slopes)
 
     def __repr__(self) -> str:
         return tables.describe(self)
@@ -70,22 +71,26 @@ class Front(Rows):
     def _repr_html_(self) -> str | None:
         return tables.html_table(self)
 
-    def knee(self) -> FrontPoint:
+    def knee(self, log: bool | Objective | Sequence[Objective] = False) -> FrontPoint:
         """The point that bulges most toward the ideal, with each objective scaled by its range.
 
-        On a front with no bulge, this is the point whose worst scaled objective is least.
+        On a front with no bulge, this is the point whose worst scaled objective is least. `log` is
+        True, or the objectives to take logarithms of: `knee(log=True)` is an L-curve's corner.
         """
-        return self[analysis.knee(self)]
+        return self[analysis.knee(self, log)]
 
     def best(
-        self, objective: Objective, at_most: Mapping[Objective, float] | None = None
+        self,
+        objective: Objective,
+        at_most: Mapping[Objective, float] | None = None,
+        at_least: Mapping[Objective, float] | None = None,
     ) -> FrontPoint:
-        """The point with the least `objective` among those that meet the limits in `at_most`.
+        """The point that is best in `objective` among those that meet the limits.
 
         An objective is a name or an index. If no point meets the limits, the `ValueError` says
         what is attainable.
         """
-        return self[analysis.best(self, objective, {} if at_most is None else at_most)]
+        return self[analysis.best(self, objective, at_most, at_least)]
 
     def nondominated(self) -> "Front":
         """The converged points that no other converged point dominates."""

@@ -6,7 +6,8 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from jaxpareto._result.analysis import Objective, column_of, scaled
+from jaxpareto._result.analysis import scaled
+from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.record import Rows, Solved, on_host
 from jaxpareto._result.tables import flat_variables, variable_labels
 
@@ -33,7 +34,7 @@ def plot_front(
         raise ValueError(
             f"plot draws 2 to {MAX_OBJECTIVES} objectives, not {m}. Use to_dataframe()."
         )
-    logarithmic = _log_columns(front.names, log)
+    logarithmic = columns_of(front.names, log, "log")
     ax = _new_axes(m) if ax is None else ax
     panels = _panels(ax, m)
 
@@ -86,13 +87,6 @@ def plot_variables(front: Rows, ax: Any, along: Objective, log: bool, rescale: b
     return ax
 
 
-def _log_columns(names: tuple[str, ...], log: Any) -> set[int]:
-    if isinstance(log, bool | np.bool_):
-        return set(range(len(names) if log else 0))
-    several = log if isinstance(log, list | tuple | set) else [log]
-    return {column_of(names, each) for each in several}
-
-
 def _new_axes(m: int) -> Any:
     if m == 2:
         return plt.subplots(layout="constrained")[1]
@@ -125,7 +119,7 @@ def _panels(ax: Any, m: int) -> list[tuple[Any, list[int]]]:
 def _broken_at_gaps(host: Any, values: np.ndarray, column: int) -> np.ndarray:
     """The converged rows of `values` in order along the front, with a row of NaN at each gap."""
     rows = np.flatnonzero(host.converged)
-    rows = rows[np.lexsort((-host.f[rows, 1 - column], host.f[rows, column]))]
+    rows = rows[np.lexsort((-host._signs.prod() * host.f[rows, 1 - column], host.f[rows, column]))]
     if len(rows) < 2:
         return values[rows]
     lengths = np.linalg.norm(np.diff(scaled(host.f[rows]), axis=0), axis=1)

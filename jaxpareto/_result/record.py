@@ -21,7 +21,7 @@ class Stats(NamedTuple):
 
 
 class Multipliers(NamedTuple):
-    """At a solution, Σ wᵢ∇fᵢ + eq·∇eq + ineq·∇ineq - lower + upper = 0.
+    """At a solution, Σ ±wᵢ∇fᵢ + eq·∇eq + ineq·∇ineq - lower + upper = 0: minus if fᵢ is maximised.
 
     All but `eq` are at least zero. `lower` and `upper` are shaped like x, or None without bounds.
     """
@@ -55,6 +55,13 @@ class Solved:
 class Rows(Solved):
     stats: Stats
     _piece: Array  # Numbers the connected pieces of the front, where they are known. Else -1.
+    _slopes: Array | None = None  # The subgradients of any kinks, for a call that starts from here.
+    _maximized: tuple[int, ...] = field(default=(), metadata={"static": True})
+
+    @property
+    def _signs(self) -> np.ndarray:
+        """Times these, every objective is minimised."""
+        return np.where(np.isin(np.arange(len(self.names)), self._maximized), -1, 1).astype(np.int8)
 
     def __len__(self) -> int:
         return len(self.status)

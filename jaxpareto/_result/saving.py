@@ -15,12 +15,12 @@ from jaxpareto._result import structure
 from jaxpareto._result.record import Rows, on_host
 
 FORMAT = "jaxpareto.front"
-VERSION = 1
+VERSION = 2
 
 
 def save(front: Rows, path: str | os.PathLike[str]) -> None:
     host = on_host(front)
-    header = {"names": host.names, "x": structure.describe(host.x)}
+    header = {"names": host.names, "maximize": host._maximized, "x": structure.describe(host.x)}
     entries = {
         "format": np.array(FORMAT),
         "version": np.array(VERSION),
@@ -34,6 +34,8 @@ def save(front: Rows, path: str | os.PathLike[str]) -> None:
         "eq": host.multipliers.eq,
         "ineq": host.multipliers.ineq,
     }
+    if host._slopes is not None:
+        entries["slopes"] = host._slopes
     trees = {"x": host.x, "lower": host.multipliers.lower, "upper": host.multipliers.upper}
     for name, tree in trees.items():
         entries |= {f"{name}_{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}

@@ -36,7 +36,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Front:
             archive = Archive(file)
             header = _header(archive)
             leaf_names = _leaf_names(archive, header)
-            entries = _arrays(archive, len(header["names"]), leaf_names)
+            entries = _arrays(archive, header, leaf_names)
             leaves = {tree: [entries[name] for name in names] for tree, names in leaf_names.items()}
             trees = {
                 tree: structure.rebuild(header["x"], iter(each)) if each else None
@@ -66,6 +66,8 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Front:
         names=tuple(header["names"]),
         stats=Stats._make(map(np.asarray, entries["stats"])),
         _piece=entries["piece"],
+        _slopes=entries.get("slopes"),
+        _maximized=tuple(header["maximize"]),
     )
     return jax.tree.map(to_device, front)
 
@@ -94,7 +96,13 @@ def _header(archive: Archive) -> dict[str, Any]:
     names = header["names"]
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise UnreadableError("it is damaged: the objectives' names are not text")
-    return header
+    if version == 1:  # It had only minimised objectives, and no slopes.
+        return header | {"maximize": [], "version": version}
+    maximize = header["maximize"]
+    are_indices = isinstance(maximize, list) and all(type(index) is int for index in maximize)
+    if not are_indices or maximize != sorted(set(maximize) & set(range(len(names)))):
+        raise UnreadableError("it is damaged: 'maximize' does not list objectives")
+    return header | {"version": version}
 
 
 def _leaf_names(archive: Archive, header: dict[str, Any]) -> dict[str, list[str]]:
@@ -106,9 +114,9 @@ def _leaf_names(archive: Archive, header: dict[str, Any]) -> dict[str, list[str]
     return {"x": x, "lower": lower, "upper": upper}
 
 
-def _arrays(archive: Archive, m: int, leaf_names: dict[str, list[str]]) -> dict[str, Any]:
+def _arrays(archive: Archive, header: dict[str, Any], leaf_names: dict[str, list[str]]) -> dict[str, Any]:
     """The front's entries. None is unpacked until all have proved to be in shape."""
-    checked = []
+    checked, m = [], len(header["names"])
 
     def check(name: str, kind: str, start: tuple[int, ...], ndim: int | None) -> tuple[int, ...]:
         entry = archive.entry(name)
@@ -127,6 +135,8 @@ def _arrays(archive: Archive, m: int, leaf_names: dict[str, list[str]]) -> dict[
         ("eq", "f", (p,), 2), ("ineq", "f", (p,), 2),
     ]:  # fmt: skip
         check(name, kind, shape, ndim)
+    if header["version"] > 1 and "slopes" in archive:
+        check("slopes", "f", (p,), 2)
     shapes = [check(name, "f", (p,), None) for name in leaf_names["x"]]
     for side in ("lower", "upper"):
         for name, shape in zip(leaf_names[side], shapes, strict=False):

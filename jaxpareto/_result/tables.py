@@ -65,13 +65,17 @@ def _headline(front: Rows) -> str:
     return f"Front of {points}, {', '.join(sizes)}"
 
 
+def _with_senses(front: Rows) -> list[str]:
+    return [name + " (max)" * (i in front._maximized) for i, name in enumerate(front.names)]
+
+
 def describe(front: Rows) -> str:
     if not _has_values(front, 1):
         return f"Front(names={front.names}, f.shape={getattr(front.f, 'shape', None)})"
     host = on_host(front)
     lines, f = [_headline(host)], host.f[host.converged]
     if len(f):
-        for name, values in zip(host.names[:_SHOWN_OBJECTIVES], f.T, strict=False):
+        for name, values in zip(_with_senses(host)[:_SHOWN_OBJECTIVES], f.T, strict=False):
             lines.append(f"  {name}: {values.min():.6g} to {values.max():.6g}")
         if len(host.names) > _SHOWN_OBJECTIVES:
             lines.append("  ...")
@@ -108,7 +112,7 @@ def html_table(front: Rows) -> str | None:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     labels = variable_labels(host.x, range(x.shape[1]))
-    head = line("th", ["", *host.names, *labels, *more, "residual", "status"])
+    head = line("th", ["", *_with_senses(host), *labels, *more, "residual", "status"])
     body = ""
     for row, variables in zip(rows, x, strict=True):
         numbers = [f"{value:.5g}" for value in (*host.f[row], *variables)]

@@ -63,6 +63,7 @@ def through_kinks(correct: Corrector) -> Corrector:
     """`correct` itself for a smooth problem, and rounds of it for one with kinks."""
 
     def chosen(family: Family, settings: Settings, task: Task) -> Iterate:
+        family = family.at(task.theta)
         if family.problem.kinks is None:
             return correct(family, settings, task)
         return _rounds(correct, family, settings, task)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._linalg.vectors import irregular, largest, totals
+from jaxpareto._path import steep
 from jaxpareto._path.accuracy import MARGIN, promised_accuracy
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING
@@ -147,7 +148,7 @@ def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, siz
     scale = jnp.where(scale > 0, scale, jnp.where(fallback > 0, fallback, 1))
     noise = np.finfo(x.dtype).eps * kinks.typical(_finite_size(terms), slopes)
     own, roomy = totals(largest=[size.own, size.roomy])
-    point = Point(x, y, f, value, weights, constraints, gradient)
+    point = Point(x, y, f, value, weights, constraints, steep.tamed(problem, x, gradient))
     return View(point, z, load, scale, noise, size, own / roomy, force)
 
 

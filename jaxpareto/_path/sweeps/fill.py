@@ -31,7 +31,7 @@ class Nodes(NamedTuple):
 
     rows: Array
     first: Array  # For each node, the first node of its piece.
-    values: Array  # x and y end to end.
+    values: Array  # x and y end to end, less any baseline.
     allowances: Allowance
 
 
@@ -68,13 +68,14 @@ def fill(
     spans = jnp.prod(jnp.where(counted, knots[:, :, None] - knots[:, None, :], 1), axis=2)
     barycentric = jnp.where(is_known, 1 / spans, 0)
 
-    def check(theta: Array, position: Array, node: Array) -> Solutions:
+    def check(row: Array, theta: Array, position: Array, node: Array) -> Solutions:
         gaps = position - knots[node]
         shares = barycentric[node] / jnp.where(gaps == 0, jnp.finfo(gaps.dtype).eps ** 2, gaps)
         # As changes from the node, so that variables held at a bound stay exactly there.
         changes = nodes.values[stencils[node]] - nodes.values[node][None]
         change = jnp.sum(shares[:, None] * changes, axis=0) / jnp.sum(shares)
         value = nodes.values[node] + jnp.where(jnp.isfinite(change), change, 0)
+        value = route.above_baseline(row, value, -1)
         point = family.evaluate(
             family.project(value[:n]), family.project_multipliers(value[n:]), theta
         )
@@ -90,7 +91,7 @@ def fill(
             [node_rows[None] == rows[:, None]],
         )
         thetas, positions = rows_at((route.thetas, route.positions), corner, size)
-        new = jax.vmap(check)(thetas, positions, jnp.maximum(reached - 1, 0))
+        new = jax.vmap(check)(rows, thetas, positions, jnp.maximum(reached - 1, 0))
         wanted = (rows >= row) & (rows < last) & ~is_node
         solutions = with_rows(
             state.solutions, corner, select(wanted, new, rows_at(state.solutions, corner, size))

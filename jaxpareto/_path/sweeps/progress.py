@@ -28,7 +28,7 @@ _MATRIX_ROWS = 32  # With fewer rows, a product of matrices runs far below its p
 
 
 class Route(NamedTuple):
-    """Weights in the order of their visit, as runs along which they form a smooth curve."""
+    """Rows of θ in the order of their visit, as runs along which they form a smooth curve."""
 
     thetas: Array
     length: Any  # Rows past this are padding.
@@ -36,6 +36,12 @@ class Route(NamedTuple):
     run_ends: Array | None = None  # For each row, the last row of its run. None if there is one.
     # Coordinates in which a distance d changes the Hessian by a factor of about eᵈ.
     places: Array | None = None
+    # Each row's x and multipliers on an earlier front. Only the change from it is predicted.
+    baseline: Array | None = None
+
+    def above_baseline(self, row: Array, values: Array, sign: int = 1) -> Array:
+        """With a `sign` of -1, the inverse."""
+        return values if self.baseline is None else values - sign * rows_at(self.baseline, row)
 
     def run_end(self, row: Array) -> Array:
         return self.length - 1 if self.run_ends is None else self.run_ends[row]

@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxpareto._linalg.vectors import select
 from jaxpareto._path import algorithm_1
 from jaxpareto._path.algorithm_1 import Corrector
 from jaxpareto._path.family import Family
 from jaxpareto._path.kinks.rounds import through_kinks
-from jaxpareto._path.newton import Iterate, Task, move_anchor
+from jaxpareto._path.newton import Iterate, Task, first_anchor, move_anchor
 from jaxpareto._path.settings import Settings
 from jaxpareto._path.sweeps.progress import (
     PENDING,
@@ -79,7 +81,10 @@ class EachRow:
 
     def predict(self, state: Progress) -> Task:
         theta = rows_at(self.route.thetas, state.row)
-        guess = algorithm_1.predict(self.family, self.settings, state.anchor, theta)
+        if self.route.baseline is None:
+            guess = algorithm_1.predict(self.family, self.settings, state.anchor, theta)
+        else:
+            guess = rows_at(self.route.baseline, state.row)
         return Task(state.anchor, theta, guess, state.work, state.is_hard)
 
     def record(self, state: Progress, task: Task, result: Iterate) -> Progress:
@@ -90,7 +95,16 @@ class EachRow:
 
     def is_final(self, task: Task, result: Iterate) -> Array:
         """The plain path hands back any row that resists, unless no step is allowed at all."""
-        return task.is_hard | result.converged | (self.settings.max_steps == 0)
+        is_final = task.is_hard | result.converged | (self.settings.max_steps == 0)
+        return is_final & ~self._starts_over(task, result) if self._may_start_over else is_final
+
+    @property
+    def _may_start_over(self) -> bool:
+        return self.can_rescue and bool(self.family.problem.limited)
+
+    def _starts_over(self, task: Task, result: Iterate) -> Array:
+        """A target may be out of reach from its neighbour alone, so it gets a try from x0 too."""
+        return task.is_hard & ~result.is_usable & task.anchor.solved & (self.settings.max_steps > 0)
 
     def keep(
         self, state: Progress, task: Task, result: Iterate, is_final: Array, corner: Any = 0
@@ -102,11 +116,15 @@ class EachRow:
         is_hard = ~is_final
         if self.can_rescue:  # After a point like this, the plain path would hand back the next too.
             is_hard |= task.is_hard & (~result.converged | (result.insight.step.face.shift > 0))
+        anchor = move_anchor(self.family, task, result, is_final)
+        if self._may_start_over:
+            start = first_anchor(self.family, self.settings, self.family.problem.start, task.theta, jnp)
+            anchor = select(self._starts_over(task, result), start._replace(insight=anchor.insight), anchor)
         return state._replace(
             solutions=with_rows(
                 state.solutions, state.row - corner, corrected_row(self.family, result, is_final)
             ),
-            anchor=move_anchor(self.family, task, result, is_final),
+            anchor=anchor,
             work=result.work,
             is_hard=is_hard,
         )

@@ -120,10 +120,16 @@ class Skeleton(EachRow):
             # After a leap to a row to repair, or back to one in doubt, go on from the row before.
             before = rows_at(state.solutions, jnp.maximum(row - 1, 0))
             leapt = is_first & (before.status == Status.CONVERGED.value) & (row > 0)
+            leapt = leapt & anchor.solved if self.family.problem.limited else leapt
             x, y, f = select(leapt, (before.x, before.y, before.f), (anchor.x, anchor.y, anchor.f))
             anchor = anchor._replace(x=x, y=y, f=f)
         change, _ = extrapolate(notes.history, anchor.insight.model.metric, position)
         guess = anchor.values + change
+        if route.baseline is not None:
+            change = jnp.where(is_first, 0, notes.history.differences[0] + change)
+            guess = route.above_baseline(row, change, -1)
+        if self.family.problem.limited:  # It may have started over.
+            guess = jnp.where(anchor.solved | is_first, guess, anchor.values)
         task = Task(anchor, theta, guess, state.work, state.is_hard)
         if not is_keeping:
             return task
@@ -148,7 +154,7 @@ class Skeleton(EachRow):
         kept = self.is_final(task, result) & ~goes_back
         state = self.keep(state, task, result, kept)
 
-        value = state.anchor.values
+        value = self.route.above_baseline(row, state.anchor.values)
         length = jnp.where(smooth, history.length + 1, result.converged.astype(jnp.int32))
         history = select(kept, remember(history, position, value, length), history)
         nodes, total = notes.nodes, notes.newest.total

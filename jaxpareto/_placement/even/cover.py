@@ -57,6 +57,15 @@ def neighbours(f: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return distances[:, 1:], rows[:, 1:]
 
 
+def thin(f: np.ndarray, count: int, first: np.ndarray) -> np.ndarray:
+    """`first`, and then the row farthest from those chosen, up to `count` rows."""
+    chosen, room = list(first), KDTree(f[first]).query(f)[0]
+    while len(chosen) < count and room.max() > 0:
+        chosen.append(int(np.argmax(room)))
+        room = np.minimum(room, np.linalg.norm(f - f[chosen[-1]], axis=1))
+    return np.array(chosen)
+
+
 def members(pool: Pool, is_cut: bool) -> np.ndarray:
     """The nondominated rows, less those beyond a cut or on top of an older one."""
     rows = pool.nondominated()
@@ -79,14 +88,14 @@ class Voids:
         return len(self._targets)
 
     def add(self, targets: np.ndarray, landings: np.ndarray) -> None:
-        self._targets = np.vstack([self._targets, targets * self._pool.solver.scale])
+        self._targets = np.vstack([self._targets, targets * self._pool.scale])
         self._landings = np.append(self._landings, landings)
 
     def clearance(self, f: np.ndarray) -> np.ndarray:
         """How far each of `f` lies outside all voids."""
         if not len(self):
             return np.full(len(f), np.inf)
-        pool, centres = self._pool, flattened(self._targets / self._pool.solver.scale)
+        pool, centres = self._pool, flattened(self._targets / self._pool.scale)
         misses = np.linalg.norm(centres - flattened(pool.scaled(self._landings)), axis=1)
         radii = np.minimum(_VOID_SHARE * misses, _WIDEST_VOID)
         # A solve that went astray on another branch proves little.
@@ -101,9 +110,9 @@ def grow(pool: Pool, voids: Voids, count: int, is_cut: bool, rng: np.random.Gene
     allowed = len(voids) + _TRIES_PER_POINT * count
     for _ in range(_MAX_ROUNDS):
         rows = members(pool, is_cut)
-        ranges = np.ptp(pool.points.f[rows], axis=0)
-        pool.solver.scale = np.where(ranges > _FLAT * pool.solver.scale, ranges, pool.solver.scale)
-        if len(rows) < 2 or len(voids) > allowed:
+        ranges = np.ptp(pool.scaled(rows), axis=0) * pool.scale
+        pool.scale = np.where(ranges > _FLAT * pool.scale, ranges, pool.scale)
+        if len(rows) < 2 or len(voids) > allowed or (pool.solver.is_tired and len(rows) >= count):
             break
         f, missing = pool.scaled(rows), count - len(rows)
         wanted = max(int(_FILL * missing) + _FILL_EXTRA, count // _LEAST_ROUND)

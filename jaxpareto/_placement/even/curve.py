@@ -7,7 +7,6 @@ import numpy as np
 
 from jaxpareto._placement.even.explore import Explorer
 from jaxpareto._placement.even.pool import TINY, Pool
-from jaxpareto._placement.even.rivals import contest
 
 _MAX_PASSES = 6  # Each solves all the points again, so settle for the best of these.
 _EVEN_ENOUGH = 1.08  # The longest distance between neighbours over the shortest.
@@ -30,11 +29,9 @@ class _Pass(NamedTuple):
     labels: np.ndarray
 
 
-def spread_along_curve(pool: Pool, count: int, is_rugged: bool) -> tuple[np.ndarray, np.ndarray]:
+def spread_along_curve(pool: Pool, explorer: Explorer, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The pool's rows that make up the front, in order, and the piece that each lies on."""
-    explorer, best = Explorer(pool, count), None
-    if explorer.chart(_CHART_SPACING).gaps.any() or is_rugged:
-        contest(pool, np.random.default_rng(0), lambda: explorer.chart(_CHART_SPACING))
+    best = None
     for attempt in range(_MAX_PASSES):
         chart = explorer.chart(_FINE_SPACING if attempt else _CHART_SPACING)
         stretches = np.split(chart.rows, np.flatnonzero(chart.gaps) + 1)
@@ -49,7 +46,7 @@ def spread_along_curve(pool: Pool, count: int, is_rugged: bool) -> tuple[np.ndar
         flaw += _MOST_UNEVEN * np.mean(~sound) + (not sound.all())
         if best is None or flaw < best.flaw or not np.isin(best.rows, pool.nondominated()).all():
             best = _Pass(flaw, rows, labels)
-        if flaw <= _EVEN_ENOUGH:
+        if flaw <= _EVEN_ENOUGH or pool.solver.is_tired and attempt:
             break
     assert best is not None
     kept = np.isin(best.rows, pool.nondominated()) | ~pool.points.usable[best.rows]
@@ -83,6 +80,25 @@ def _share_out(count: int, lengths: np.ndarray) -> np.ndarray:
     return counts
 
 
+def stencils(known: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes around each place, its own edge's two first, and their Lagrange weights."""
+    size = min(_STENCIL, len(known))
+    edge = np.clip(np.searchsorted(known, places) - 1, 0, len(known) - 2)
+    window = np.clip(edge - 1, 0, len(known) - size)[:, None] + np.arange(size)
+    nodes = np.take_along_axis(window, np.argsort(np.abs(window - edge[:, None] - 0.5)), 1)
+    at = known[nodes]
+    others = ~np.eye(size, dtype=bool)
+    spans = np.where(others, at[:, :, None] - at[:, None, :], 1)
+    shares = np.prod(np.where(others, (places[:, None] - at)[:, None, :] / spans, 1), axis=2)
+    # Bunched nodes would magnify any kink between them. A straight line is safe.
+    linear = np.zeros_like(shares)
+    linear[:, 1] = (places - at[:, 0]) / (at[:, 1] - at[:, 0])
+    linear[:, 0] = 1 - linear[:, 1]
+    return nodes, np.where(
+        np.abs(shares).sum(axis=1, keepdims=True) < _MAX_GAIN, shares, linear
+    )
+
+
 class _Piece:
     """A connected stretch, as cubics in a point's place f₁ - f₂."""
 
@@ -101,7 +117,7 @@ class _Piece:
         spacing = (self.places[-1] - self.places[0]) / max(count - 1, _LEAST_INTERVALS)
         nearest = np.rint(np.interp(places, self.places, np.arange(len(self.rows)))).astype(int)
         rows, new = self.rows[nearest], np.abs(self.places[nearest] - places) > _IN_PLACE * spacing
-        nodes, shares = self._stencils(places[new])
+        nodes, shares = stencils(self.places, places[new])
         weights = self._weights()
         around = weights[nodes[:, :2]]
         expected = np.einsum("pk,pkm->pm", shares, weights[nodes])
@@ -119,29 +135,11 @@ class _Piece:
             weights[end] = np.clip(2 * chord - weights[inner], 0, 1) if len(weights) > 2 else chord
         return weights
 
-    def _stencils(self, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The nodes around each place, its own edge's two first, and their Lagrange weights."""
-        size = min(_STENCIL, len(self.rows))
-        edge = np.clip(np.searchsorted(self.places, places) - 1, 0, len(self.rows) - 2)
-        window = np.clip(edge - 1, 0, len(self.rows) - size)[:, None] + np.arange(size)
-        nodes = np.take_along_axis(window, np.argsort(np.abs(window - edge[:, None] - 0.5)), 1)
-        at = self.places[nodes]
-        others = ~np.eye(size, dtype=bool)
-        spans = np.where(others, at[:, :, None] - at[:, None, :], 1)
-        shares = np.prod(np.where(others, (places[:, None] - at)[:, None, :] / spans, 1), axis=2)
-        # Bunched nodes would magnify any kink between them. A straight line is safe.
-        linear = np.zeros_like(shares)
-        linear[:, 1] = (places - at[:, 0]) / (at[:, 1] - at[:, 0])
-        linear[:, 0] = 1 - linear[:, 1]
-        return nodes, np.where(
-            np.abs(shares).sum(axis=1, keepdims=True) < _MAX_GAIN, shares, linear
-        )
-
     def _even_places(self, count: int) -> np.ndarray:
         """Places whose straight distances are equal, even across a corner."""
         steps = np.arange(_SUBDIVISIONS * (len(self.rows) - 1) + 1) / _SUBDIVISIONS
         fine = np.interp(steps, np.arange(len(self.rows)), self.places)
-        nodes, shares = self._stencils(fine)
+        nodes, shares = stencils(self.places, fine)
         heights = np.sum(shares * self.f.sum(axis=1)[nodes], axis=1)
         places, shares = np.linspace(fine[0], fine[-1], count), np.linspace(0, 1, count)
         for _ in range(_MAX_EVENINGS):

@@ -6,6 +6,8 @@ import numpy as np
 
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver, normalised
+from jaxpareto._placement.search.niches import tilted
+from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._result.status import Status
 
 CUT = 1e-3  # The trade-off, in scaled objectives, at which an endless front is cut.
@@ -13,9 +15,8 @@ TRIAL_STEPS = 40  # For a search that may well lead nowhere.
 _ROUNDING = 16  # An objective's rounding error, in units of eps times its value.
 _FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the sum has no minimum.
 
-_RESTARTS = 3, 24  # A few to see whether minima differ, and many only if they do.
 _SAME_MINIMUM = 1e-6  # Values closer than this share of the objective's range are one minimum.
-_VAST = 100  # Bounds this much wider than the known points say nothing of where to look.
+_TILT = 1e-3  # The share of the other objectives in choosing the sample nearest to an end.
 _POLE_RISE = 1e3  # In eps times the value. A smaller rise from the centre may be rounding.
 _POLE_FALL = 0.5  # To lose this share of that rise by rounding x shows a pole.
 
@@ -43,35 +44,19 @@ class Ends(NamedTuple):
     others: Found  # Further points of the front that turned up.
     cut: np.ndarray  # Whether each end falls short of its objective's infimum.
     status: np.ndarray  # Of the search for each objective's minimum.
-
-    @property
-    def is_rugged(self) -> bool:
-        """Whether restarts led to different minima."""
-        return len(self.others) > 1
+    is_open: np.ndarray  # Whether the front goes on beyond each end.
 
 
-def find_ends(solver: Solver) -> Ends:
-    """Also sets the solver's scale."""
+def find_ends(solver: Solver, known: Found | None = None, leads: Samples | None = None) -> Ends:
+    """From `known` points, or else from x0 and from any `leads`. Also sets the solver's scale."""
     m, start = len(solver.scale), np.asarray(solver.problem.start)
-    axes = np.eye(m)
-    at_start = solver.solve(axes, start, budget=0)
-    solver.scale = np.where(np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1)
-    if solver.job.first_guess is not None:
-        start, work = solver.runner.first_guess(normalised(1 / solver.scale).astype(solver.dtype))
-        solver.work = solver.work.plus(**work._asdict())
-
-    centre = solver.solve(np.ones((1, m)), start)
-    if centre.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
-        target = at_start.f[:1]
-        centre = solver.solve(np.ones((1, m)), start, target=target, sharpness=_FALLING_SHARPNESS)
-    minima = solver.solve(axes, start, budget=TRIAL_STEPS)
-    if (slow := minima.status == Status.MAX_STEPS).any():
-        minima = minima.put(slow, solver.solve(axes[slow], minima.x[slow], y=minima.y[slow]))
-    minima, others = _restart(solver, start, minima, centre)
+    minima, centre = _from_start(solver, leads) if known is None else _from_known(solver, known)
+    others = centre if known is None else known
     minima = _disown_poles(solver, minima, centre)
     known = minima.then(others)
     if not known.usable.any():
-        return Ends(minima, others=others.take([]), cut=np.zeros(m, bool), status=minima.status)
+        none = np.zeros(m, bool)
+        return Ends(minima, others.take([]), none, minima.status, none)
 
     known = known.take(known.usable)
     ends = minima.unless(~minima.usable, known.take(np.argmin(known.f, axis=0)))
@@ -95,7 +80,7 @@ def find_ends(solver: Solver) -> Ends:
         cut &= (minima.status == Status.UNBOUNDED) | ~(beyond < _NO_LOSS)
     ends = _break_ties(solver, ends, ~cut)
     rescale(solver, ends)
-    return Ends(ends, others=others.take(others.usable), cut=cut, status=minima.status)
+    return Ends(ends, others.take(others.usable), cut, minima.status, cut)
 
 
 def resolution(solver: Solver, points: Found) -> np.ndarray:
@@ -111,36 +96,51 @@ def rescale(solver: Solver, points: Found) -> float:
     return float(np.ptp(np.log(solver.scale / before)))
 
 
-def _restart(
-    solver: Solver, start: np.ndarray, minima: Found, centre: Found
-) -> tuple[Found, Found]:
-    """Look for lower minima from other starts, and go on looking if the first few disagree."""
-    m, rng = len(solver.scale), np.random.default_rng(0)
-    known = minima.then(centre)
-    low, high = search_box(solver, np.vstack([start, known.x[known.usable]]))
-    others, wanted = centre, minima.status != Status.UNBOUNDED
-    for count in _RESTARTS:
-        for objective in np.flatnonzero(wanted):
-            strata = rng.permuted(np.tile(np.arange(count), (len(start), 1)), axis=1).T
-            starts = low + (high - low) * (strata + rng.random(strata.shape)) / count
-            tried = solver.solve(
-                np.eye(m)[[objective] * count], starts, budget=TRIAL_STEPS, is_long_shot=True
-            )
-            tried, held = tried.take(tried.usable), minima.take([objective])
-            values, value = tried.f[:, objective], held.f[0, objective]
-            seen = np.append(known.f[known.usable, objective], values)
-            margin = _SAME_MINIMUM * np.ptp(seen) if len(values) else 0
-            margin += tried.blur + _ROUNDING * solver.eps * np.abs(values)
-            differs = ~(np.abs(values - value) <= margin)
-            wanted[objective] = differs.any()
-            lower = differs & ~(values > value) if held.usable[0] else np.ones(len(values), bool)
-            if lower.any():
-                minima = minima.put(np.arange(m) == objective, tried.take([np.argmin(values)]))
-            # Other local minima may lie on pieces of the front that nothing else leads to.
-            if differs.any():
-                tried = held.then(tried)
-                others = others.then(tried.take(_distinct(tried.f[:, objective], np.max(margin))))
-    return minima, others
+def _from_start(solver: Solver, leads: Samples | None) -> tuple[Found, Found]:
+    """Each objective's minimum, and a point between them."""
+    m, start = len(solver.scale), np.asarray(solver.problem.start)
+    axes, even, has_leads = np.eye(m), np.ones((1, m)), leads is not None
+    at_start = solver.solve(axes, start, budget=0)
+    solver.scale = np.where(np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1)
+    if leads is not None:
+        ranges = np.ptp(leads.f[_best_for_each(leads.f, solver.scale, _TILT)], axis=0)
+        solver.scale = np.where(ranges > 0, ranges, solver.scale)
+    if solver.job.first_guess is not None:
+        start, work = solver.runner.first_guess(normalised(1 / solver.scale).astype(solver.dtype))
+        solver.work = solver.work.plus(**work._asdict())
+
+    centre = solver.solve(even, start, is_long_shot=has_leads)
+    if centre.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
+        centre = solver.solve(even, start, target=at_start.f[:1], sharpness=_FALLING_SHARPNESS)
+    minima = solver.solve(axes, start, budget=TRIAL_STEPS, is_long_shot=has_leads)
+    if leads is not None:
+        return _or_from_leads(solver, minima, leads), centre
+    if (slow := minima.status == Status.MAX_STEPS).any():
+        minima = minima.put(slow, solver.solve(axes[slow], minima.x[slow], y=minima.y[slow]))
+    return minima, centre
+
+
+def _or_from_leads(solver: Solver, minima: Found, leads: Samples) -> Found:
+    """Of equally good branches, the one that x0 leads to is kept."""
+    best = leads.take(_best_for_each(leads.f, solver.scale, _TILT))
+    lead = np.sum(tilted((minima.f - best.f) / solver.scale) * np.eye(len(minima)), axis=1)
+    if (rows := ~minima.usable | (lead > _SAME_MINIMUM)).any():
+        found = solver.solve(np.eye(len(rows))[rows], best.x[rows])
+        minima = minima.put(rows, found.unless(~found.usable & minima.usable[rows], minima.take(rows)))
+    return minima
+
+
+def _from_known(solver: Solver, known: Found) -> tuple[Found, Found]:
+    best = known.take(_best_for_each(known.f, solver.scale, solver.eps**0.5))
+    rescale(solver, best)
+    worst = np.max((known.f - best.f.diagonal()) / solver.scale, axis=1)
+    minima = solver.solve(np.eye(len(best)), best.x, near=best)
+    # A weight of zero times an infinite slope is NaN, though the point is sound.
+    return minima.unless(minima.status == Status.NOT_FINITE, best), known.take([np.argmin(worst)])
+
+
+def _best_for_each(f: np.ndarray, scale: np.ndarray, tilt: float) -> np.ndarray:
+    return np.argmin(f / scale + tilt * np.sum(f / scale, axis=1, keepdims=True), axis=0)
 
 
 def _disown_poles(solver: Solver, minima: Found, centre: Found) -> Found:
@@ -163,20 +163,6 @@ def _disown_poles(solver: Solver, minima: Found, centre: Found) -> Found:
     is_real = rise > _POLE_RISE * solver.eps * np.abs(centre.f)
     fell = is_real & (ends.f - beside.f > _POLE_FALL * rise)
     return minima.put(suspect, ends.failed(fell.any(axis=1), Status.UNBOUNDED))
-
-
-def _distinct(values: np.ndarray, margin: float) -> np.ndarray:
-    order = np.argsort(values)
-    return order[np.diff(values[order], prepend=-np.inf) > margin]
-
-
-def search_box(solver: Solver, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The bounds where they are finite and not vast; else around the points known so far."""
-    low, high = x.min(axis=0), x.max(axis=0)
-    lower, upper = map(np.asarray, solver.problem.bounds or (-np.inf, np.inf))
-    is_near = upper - lower <= _VAST * max(np.max(np.abs(x)), np.max(high - low))
-    margin = np.where(is_near, np.inf, high - low)
-    return np.clip(low - margin, lower, upper), np.clip(high + margin, lower, upper)
 
 
 def _leaning(objectives: np.ndarray, share: float) -> np.ndarray:
@@ -282,3 +268,20 @@ def _break_ties(solver: Solver, ends: Found, finite: np.ndarray) -> Found:
         if rescale(solver, ends) < np.log(_RESCALED):
             break
     return ends
+
+
+def seeds(solver: Solver, ends: Ends, with_corners: bool) -> Found:
+    """The other known points, and past two objectives the corners where one is ignored."""
+    m, found = len(ends.cut), ends.others
+    shares = [CUT] if ends.is_open.any() else tie_breaks(solver)
+    if m > 2 and with_corners:
+        favoured = ~np.eye(m, dtype=bool)
+        starts = [np.asarray(solver.problem.start), ends.points.x.mean(axis=0)]
+        if len(found) > 1:
+            starts = [found.x[np.argmin(found.f / solver.scale @ favoured, axis=0)]]
+        for start in starts:
+            corners = solver.solve(favoured + shares[0], start)
+            if (rows := corners.usable).any():
+                found = found.then(descend_ladder(solver, favoured[rows], corners.take(rows), shares[1:]))
+    beyond = found.f[:, ends.is_open] < ends.points.f.diagonal()[ends.is_open]
+    return found.take(~beyond.any(axis=1))

@@ -91,6 +91,8 @@ class Explorer:
         probes: list[_Probe] = []
         for index in np.flatnonzero(gaps | coarse | jumps):
             edge, (left, right) = edges[index], f[index : index + 2]
+            if self._pool.solver.is_tired and (gaps[index] or not coarse[index]):
+                continue
             if gaps[index]:
                 probes += self._bridge(edge, left, right, spacing)
             elif coarse[index] or lengths[index] > spacing:

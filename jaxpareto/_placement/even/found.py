@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpareto._path.sweeps.progress import Solutions
 from jaxpareto._problem.problem import Problem
+from jaxpareto._result.status import Status
 
 
 @dataclass(frozen=True)
@@ -69,6 +70,14 @@ class Found:
         """With `rows` marked as not usable, for the reason in `status`."""
         table = self.table.copy()
         table[rows, self.columns["status"]], table[rows, self.columns["usable"]] = status, 0
+        return Found(table, self.columns)
+
+    def unsolved(self, x: np.ndarray, f: np.ndarray) -> "Found":
+        """Rows like these for points of which only the values are known."""
+        table = np.zeros((len(x), self.table.shape[1]))
+        given = {"x": x, "f": f, "weights": np.nan, "residual": np.nan, "status": Status.STALLED}
+        for name, values in given.items():
+            table[:, self.columns[name]] = values
         return Found(table, self.columns)
 
     def solutions(self, dtype: np.dtype) -> Solutions:

@@ -1,11 +1,17 @@
 """The points found so far, and new solves aimed between them."""
 
+from collections.abc import Callable
+from typing import Any
+
 import moocore
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.even.solver import Solver
+from jaxpareto._placement.even.levels import onto_limits
+from jaxpareto._placement.even.solver import Solver, normalised
+from jaxpareto._result.status import Status
 
 # An aim's sharpness, times the distance to its neighbours. More holds a point closer to its
 # target and reaches tighter concave bends, but narrows the basin of Newton's method.
@@ -34,25 +40,53 @@ def _mix(column: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> np.ndar
 class Pool:
     """Rows are only ever added, so a row's number names its point. The ends come first."""
 
-    def __init__(self, solver: Solver, points: Found) -> None:
-        self.solver, self.points = solver, points
-        self.origin = points.f.min(axis=0)
+    def __init__(self, solver: Solver, points: Found, axes: Axes) -> None:
+        self.solver, self.points, self.axes = solver, points, axes
+        chart = axes.chart(points.f[points.usable])
+        self.origin = chart.min(axis=0) if len(chart) else np.zeros_like(solver.scale)
+        self.scale = solver.scale
+        if len(chart) and (axes.logs.any() or axes.has_limits):
+            ranges = np.ptp(chart, axis=0)
+            self.scale = np.where(ranges > 0, ranges, np.where(axes.logs == 0, solver.scale, 1))
+        # From scaled objectives to an earlier front's weights, x and y there.
+        self.prior: Callable[[np.ndarray], np.ndarray] | None = None
         self.failures = 0
+        self._nondominated: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.points)
 
+    def scale_down(self, f: np.ndarray) -> np.ndarray:
+        return (self.axes.chart(f) - self.origin) / self.scale
+
+    def scale_up(self, scaled: np.ndarray) -> np.ndarray:
+        return self.axes.values(self.origin + scaled * self.scale)
+
     def scaled(self, rows: np.ndarray | int) -> np.ndarray:
-        return (self.points.f[rows] - self.origin) / self.solver.scale
+        return self.scale_down(self.points.f[rows])
 
     def weights(self, rows: np.ndarray | int) -> np.ndarray:
-        return self.solver.scaled_weights(self.points.weights[rows])
+        return self._scaled_weights(self.points.f[rows], self.points.weights[rows])
+
+    def _scaled_weights(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return normalised(weights * self.scale * self.axes.slopes(f))
 
     def nondominated(self) -> np.ndarray:
-        """The usable rows that no other dominates. Of equal ones, the oldest."""
-        rows = np.flatnonzero(self.points.usable)
-        rows = rows[np.sort(np.unique(self.points.f[rows], axis=0, return_index=True)[1])]
-        return rows[moocore.is_nondominated(self.points.f[rows])]
+        """The usable rows within the limits that no other dominates. Of equal ones, the oldest."""
+        if self._nondominated is None:
+            f, rows = self.points.f, np.flatnonzero(self.points.usable)
+            rows = rows[np.sort(np.unique(f[rows], axis=0, return_index=True)[1])]
+            rows = rows[moocore.is_nondominated(f[rows])] if len(rows) else rows
+            self._nondominated = rows[self.axes.contains(f[rows])]
+        return self._nondominated
+
+    def discard(self, rows: np.ndarray) -> None:
+        self.points, self._nondominated = self.points.failed(rows, Status.STALLED), None
+
+    def solve(self, weights: np.ndarray, x: np.ndarray, goals: np.ndarray, **options: Any) -> Found:
+        """Aim at `goals`, in the user's units, with weights for the scaled objectives."""
+        scale = self.scale * self.axes.slopes(goals)
+        return self.solver.solve(weights, x, target=goals, scale=scale, **options)
 
     def or_twins(self, rows: np.ndarray, radius: float) -> np.ndarray:
         """`rows`, but one that rounding left dominated gives way to a sound one within `radius`."""
@@ -81,28 +115,34 @@ class Pool:
             return np.zeros(0, int)
         points, solver = self.points, self.solver
         distances = np.broadcast_to(distances, len(targets))
-        goals = self.origin + targets * solver.scale
+        goals = self.scale_up(targets)
         sharpness = np.maximum(_GRIP / distances, LEAST_SHARPNESS)
         least = solver.eps**0.5  # A weight of zero would drop its objective from the aim.
-        weights, neighbours = np.maximum(weights, least), points.take(parents[:, 0])
         x, y = _mix(points.x, parents, shares), _mix(points.y, parents, shares)
-        found = solver.solve(weights, x, y=y, near=neighbours, target=goals, sharpness=sharpness)
+        if self.prior is not None:  # A mix errs as it would have on the earlier front.
+            old = self.prior(self.scaled(parents.ravel()))
+            places, there = np.arange(parents.size).reshape(parents.shape), self.prior(targets)
+            errors = np.split(there - _mix(old, places, shares), [2, 2 + x.shape[1]], axis=1)
+            x, y = x + errors[1], y + errors[2]
+            weights = there[:, :2] if parents.shape[1] == 2 else weights
+        weights, neighbours = np.maximum(weights, least), points.take(parents[:, 0])
+        found = self.solve(weights, x, goals, y=y, near=neighbours, sharpness=sharpness)
 
         def retry(rows: np.ndarray, weights: np.ndarray, near: Found, softer: float) -> Found:
-            again = solver.solve(
-                weights, near.x, near=near, target=goals[rows], sharpness=sharpness[rows] / softer
+            again = self.solve(
+                weights, near.x, goals[rows], near=near, sharpness=sharpness[rows] / softer
             )
             return found.put(rows, found.take(rows).unless(again.usable, again))
 
         if 0 < np.mean(failed := ~found.usable) < _RARE_FAILURE:
             found = retry(failed, weights[failed], neighbours.take(failed), _SOFTER)
-        misses = np.linalg.norm(flattened((found.f - goals) / solver.scale), axis=1)
+        misses = np.linalg.norm(flattened(self.scale_down(found.f) - targets), axis=1)
         if (astray := insist & found.usable & (misses > _ASTRAY * distances)).any():
-            own = np.maximum(solver.scaled_weights(found.weights[astray]), least)
+            own = np.maximum(self._scaled_weights(found.f, found.weights)[astray], least)
             found = retry(astray, own, found.take(astray), 1)
-        return self.add(found)
+        return self.add(onto_limits(solver, found, self.axes) if self.axes.has_limits else found)
 
     def add(self, found: Found) -> np.ndarray:
-        self.points = self.points.then(found)
+        self.points, self._nondominated = self.points.then(found), None
         self.failures += int(np.sum(~found.usable))
         return np.arange(len(self) - len(found), len(self))

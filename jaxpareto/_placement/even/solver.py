@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._formulation.target import toward_target
+from jaxpareto._formulation.aim import toward_aim
 from jaxpareto._linalg.vectors import totals
 from jaxpareto._path import algorithm_1
 from jaxpareto._path.accuracy import MARGIN, variable_tolerance
@@ -23,20 +23,25 @@ from jaxpareto._path.sweeps.progress import corrected_row, rows_at
 from jaxpareto._placement import devices as parts
 from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.weights import Job
+from jaxpareto._placement.rows import Job
 from jaxpareto._problem.hoisting import Outside
 from jaxpareto._rescue.corrector import rescue
 from jaxpareto._result.status import Status
 
 _MOST_AIMS, _MOST_NUMBERS = 64, 2**18  # In one run. It copies them all, however few are in use.
 _BLURRED_WEIGHTS = 1e-3  # Sharpness is capped where rounding changes the weights by this share.
+_SPARE_OPERATIONS = 10**10  # Some seconds' work, after which nothing optional is begun.
+# In evaluations of the functions: a gradient, and a product with the Hessian.
+_GRADIENT, _PRODUCT = 3, 5
+_STEP_OVERHEAD, _PER_VARIABLE = 10**5, 1000  # Of a Newton step, in operations.
 
 
 class Aim(NamedTuple):
-    """One subproblem of `toward_target`, and where to start it."""
+    """One subproblem of `toward_aim`, and where to start it."""
 
     weights: Any
     target: Any
+    scale: Any
     sharpness: Any
     guess: Any  # x and y end to end.
     origin: Any  # To fall back toward.
@@ -48,8 +53,9 @@ class Solver:
     """Solves aims given in scaled objectives, and keeps count of the work."""
 
     def __init__(
-        self, job: Job, devices: Devices, runner: Any, tell: Callable[[Found], None]
+        self, job: Job, devices: Devices, runner: Any, tell: Callable[[Found], None], effort: float
     ) -> None:
+        self.effort = effort  # A multiple of the usual, for all that is optional.
         self.problem, self.job, self.runner = job.problem, job, runner
         self.dtype, m, n = job.problem.start.dtype, len(job.problem.names), len(job.problem.start)
         self.eps = float(np.finfo(self.dtype).eps)
@@ -59,6 +65,25 @@ class Solver:
         self._lanes = len(devices or [None])
         self._room = int(np.clip(_MOST_NUMBERS // n, 1, _MOST_AIMS))
         runner.prepare(*self._program(algorithm_1.correct, self._aims(np.eye(m)[:1], self.seen)))
+
+    @property
+    def is_tired(self) -> bool:
+        return self._operations > self.effort * _SPARE_OPERATIONS
+
+    @property
+    def affordable_steps(self) -> float:
+        """How many Newton steps like those so far the spare work would pay for."""
+        return self.effort * _SPARE_OPERATIONS * (self.work.newton_steps + 1.0) / self._operations
+
+    @property
+    def _operations(self) -> float:
+        """So far, roughly. A clock would make the result depend on the machine."""
+        work, n, settings = Work._make(map(float, self.work)), len(self.seen), self.job.settings
+        columns = n if settings.plan is None else settings.plan.colours.max() + 1
+        evaluations = _GRADIENT * work.gradients + _PRODUCT * work.hessian_products
+        step = _STEP_OVERHEAD + n * (n * n / 100 if settings.is_dense else _PER_VARIABLE)
+        evaluations += columns * work.hessians
+        return evaluations * self.problem.program.cost + (work.newton_steps + 1) * step
 
     def scaled_weights(self, weights: np.ndarray) -> np.ndarray:
         return normalised(weights * self.scale)
@@ -93,11 +118,13 @@ class Solver:
     def _aims(
         self, weights: np.ndarray, x: np.ndarray, near: Found | None = None, y: Any = None,
         target: np.ndarray | None = None, sharpness: Any = 0.0, budget: int | None = None,
+        scale: np.ndarray | None = None,
     ) -> Aim:  # fmt: skip
         """`near` holds a solved neighbour of each, if any, and `y` guesses at the multipliers."""
         count, weights, most = len(weights), normalised(weights), int(self.job.settings.max_steps)
         target = np.zeros_like(weights) if target is None else target
-        sharpest = _BLURRED_WEIGHTS / (self.eps * np.max(1 + np.abs(target) / self.scale, axis=1))
+        scale = np.broadcast_to(self.scale if scale is None else scale, weights.shape)
+        sharpest = _BLURRED_WEIGHTS / (self.eps * np.max(1 + np.abs(target) / scale, axis=1))
         k = self.problem.constraint_count
         if y is None:
             y = np.zeros((count, k + self.problem.slope_count)) if near is None else near.y
@@ -105,9 +132,10 @@ class Solver:
         return Aim(
             weights,
             np.broadcast_to(target, weights.shape),
+            scale,
             np.broadcast_to(np.minimum(sharpness, sharpest), count),
             np.hstack(
-                [x, y[:, :k] * np.sum(weights / self.scale, axis=1, keepdims=True), y[:, k:]]
+                [x, y[:, :k] * np.sum(weights / scale, axis=1, keepdims=True), y[:, k:]]
             ),
             x if near is None else near.x,
             np.full(count, near is not None),
@@ -126,8 +154,7 @@ class Solver:
 
         lengths = (count - 1 - np.arange(lanes, dtype=np.int32)) // lanes + 1
         part = Aim._make(map(deal, aims)), lengths[0] if self._devices is None else lengths
-        shared = self.scale.astype(self.dtype), self.seen.astype(self.dtype)
-        return correct, partial(_solve_aims, correct), shared, part
+        return correct, partial(_solve_aims, correct), self.seen.astype(self.dtype), part
 
     def _run(self, correct: Corrector, aims: Aim) -> Found:
         count, lanes = len(aims.weights), self._lanes
@@ -148,14 +175,14 @@ def normalised(weights: np.ndarray) -> np.ndarray:
 
 
 def _solve_aims(
-    correct: Corrector, job: Job, shared: tuple[Array, Array], part: tuple[Aim, Array]
+    correct: Corrector, job: Job, seen: Array, part: tuple[Aim, Array]
 ) -> tuple[Array, Work]:
-    (scale, seen), (aims, count), columns = shared, part, Found.layout(job.problem)
+    (aims, count), columns = part, Found.layout(job.problem)
     outside = Outside.here(job.problem.constants)
 
     def solve(index: Array, state: tuple[Array, Work]) -> tuple[Array, Work]:
         (table, work), aim = state, rows_at(aims, index)
-        family = toward_target(job.problem, job.fixed, aim.target, scale, aim.sharpness)
+        family = toward_aim(job.problem, job.fixed, aim.target, aim.scale, aim.sharpness)
         family = replace(family, outside=outside)
         settings = replace(job.settings, max_steps=aim.budget)
         anchor = first_anchor(family, settings, aim.origin, aim.weights, jnp)
@@ -185,5 +212,5 @@ def _solve_aims(
         line = jnp.hstack([found[name].astype(table.dtype) for name in columns])
         return table.at[index].set(line), result.work
 
-    table = jnp.zeros((len(aims.weights), columns["gradient"].stop), scale.dtype)
+    table = jnp.zeros((len(aims.weights), columns["gradient"].stop), seen.dtype)
     return lax.fori_loop(jnp.int32(0), count, solve, (table, Work.none()))

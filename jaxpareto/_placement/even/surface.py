@@ -1,14 +1,12 @@
 """Three or more objectives: even out points on a model of the front, and solve for them."""
 
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, grow, members, neighbours
+from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, grow, members, neighbours, thin
 from jaxpareto._placement.even.pool import TINY, Pool
-from jaxpareto._placement.even.rivals import contest
 
 _LEAST_COVER = 40  # Fewer points would not show the front's shape.
 _END_DECIMALS = 4  # Scaled values that agree this far tie, so that the first of them is the end.
@@ -37,14 +35,10 @@ class _Relaxed(NamedTuple):
     spacing: float
 
 
-def spread_over_surface(pool: Pool, count: int, is_cut: bool, is_rugged: bool) -> np.ndarray:
+def spread_over_surface(pool: Pool, voids: Voids, count: int, is_cut: bool) -> np.ndarray:
     """The pool's rows that make up the front."""
     rng = np.random.default_rng(0)
-    voids = Voids(pool)
-    develop = partial(grow, pool, voids, max(count, _LEAST_COVER), is_cut, rng)
-    develop()
-    if is_rugged:
-        contest(pool, rng, develop)
+    grow(pool, voids, max(count, _LEAST_COVER), is_cut, rng)
     cover = members(pool, is_cut)
     f = pool.scaled(cover)
     ends = _ends(f)
@@ -52,7 +46,7 @@ def spread_over_surface(pool: Pool, count: int, is_cut: bool, is_rugged: bool) -
         return cover[ends[:count]]
 
     mixes = _samples(f, voids, rng, _SAMPLES_PER_POINT * max(count, _LEAST_POINTS) // len(f) + 1)
-    even = _relax(f[_thin(f, count, ends)], len(ends), mixes.of(f))
+    even = _relax(f[thin(f, count, ends)], len(ends), mixes.of(f))
     mixes, pushed = mixes.take(even.samples), np.asarray(even.outward.any(axis=1) & (not is_cut))
     even.targets[pushed] += even.outward[pushed]
     weights, parents = mixes.of(pool.weights(cover)), cover[mixes.parents]
@@ -84,15 +78,6 @@ def _samples(f: np.ndarray, voids: Voids, rng: np.random.Generator, each: int) -
     shares[::each, 1:] = 0
     mixes = Mixes(parents, shares / shares.sum(axis=1, keepdims=True))
     return mixes.take((voids.clearance(mixes.of(f)) >= 0) | (shares[:, 1] == 0))
-
-
-def _thin(f: np.ndarray, count: int, first: np.ndarray) -> np.ndarray:
-    """`first`, and then the row farthest from those chosen, up to `count` rows."""
-    chosen, room = list(first), KDTree(f[first]).query(f)[0]
-    while len(chosen) < count and room.max() > 0:
-        chosen.append(int(np.argmax(room)))
-        room = np.minimum(room, np.linalg.norm(f - f[chosen[-1]], axis=1))
-    return np.array(chosen)
 
 
 def _relax(points: np.ndarray, fixed: int, samples: np.ndarray) -> _Relaxed:
@@ -139,4 +124,4 @@ def _fill_up(pool: Pool, rows: np.ndarray, count: int, spacing: float, is_cut: b
     crowded = KDTree(pool.scaled(rows)).query_pairs(_CROWDED * spacing, output_type="ndarray")
     rows = np.delete(rows, crowded[:, 1])
     candidates = np.append(rows, np.setdiff1d(members(pool, is_cut), rows))
-    return candidates[_thin(pool.scaled(candidates), count, np.arange(len(rows)))]
+    return candidates[thin(pool.scaled(candidates), count, np.arange(len(rows)))]

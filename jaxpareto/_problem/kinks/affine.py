@@ -3,7 +3,10 @@
 from collections.abc import Callable, KeysView
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import Array
 
 from jaxpareto._problem.graph import Node, Read, Value
 
@@ -64,3 +67,13 @@ def is_entrywise(node: Node) -> bool:
         return len(roots(node.inputs, is_affine)) == 1
     has_fixed_indices = all(value.varies or not value.depends for value in node.inputs)
     return node.name in MOVES or (node.name in _GATHERS and has_fixed_indices)
+
+
+def zeros_of(function: Callable[[Read], Array], x: Value, read: Read) -> tuple[Array, Array, Array]:
+    """For each entry, which is affine in one variable: that, where it is zero or NaN, and its slope."""
+    zero = jnp.zeros_like(read(x))
+    offset, change = jax.linearize(lambda at: function(reading({x: at}, read, is_entrywise)), zero)
+    slope, numbered = change(zero + 1), change(jnp.arange(len(zero), dtype=zero.dtype))
+    variable = jnp.where(slope != 0, jnp.round(numbered / slope), 0).astype(np.int32)
+    place = jnp.where(slope != 0, 0 - offset / slope, jnp.nan)
+    return variable, place.astype(zero.dtype), slope.astype(zero.dtype)

@@ -107,11 +107,11 @@ def _is_idle_floor(node: Node) -> bool:
     return node.name == "max" and node.inputs[0].equals(0) and is_largest_size
 
 
-def _consumers(value: Value, passes: Callable[[Node], bool]) -> Iterator[tuple[Node, Value]]:
+def consumers(value: Value, passes: Callable[[Node], bool]) -> Iterator[tuple[Node, Value]]:
     """Each user and the value that it takes, beyond the nodes that `passes` lets by."""
     for user in value.users:
         if passes(user):
-            yield from _consumers(user.out, passes)
+            yield from consumers(user.out, passes)
         else:
             yield user, value
 
@@ -120,32 +120,32 @@ def _is_no_limit(node: Node) -> bool:
     return node.name == "max" and node.inputs[0].equals(-np.inf)
 
 
-def _only_carries(node: Node) -> bool:
+def only_carries(node: Node) -> bool:
     is_scale = is_affine(node) and node.name not in ("add", "sub")
     return node.name in MOVES or _is_no_limit(node) or is_scale
 
 
 def _feeds(value: Value, name: str) -> list[Node]:
-    return [user for user, _ in _consumers(value, _only_carries) if user.name == name]
+    return [user for user, _ in consumers(value, only_carries) if user.name == name]
 
 
 def _stabilises_exponentials(node: Node) -> bool:
     """m = max(z) in m + log Σ exp(z - m), which does not depend on it. It has no other use."""
     if node.name not in ("max", "reduce_max"):
         return False
-    largest_of = roots(node.inputs, _only_carries)
+    largest_of = roots(node.inputs, only_carries)
 
     def shifts(user: Node) -> bool:
         is_from_z = (
             user.name == "sub"
             and user.inputs[0].depends
-            and roots(user.inputs[:1], _only_carries) <= largest_of
+            and roots(user.inputs[:1], only_carries) <= largest_of
         )
         return is_from_z and bool(_feeds(user.out, "exp"))
 
     users = [
         user
-        for user, _ in _consumers(node.out, lambda user: user.name in MOVES or _is_no_limit(user))
+        for user, _ in consumers(node.out, lambda user: user.name in MOVES or _is_no_limit(user))
     ]
     others = [user.name for user in users if not shifts(user)]
     return len(others) < len(users) and others in ([], ["add"], ["sub"])
@@ -153,7 +153,7 @@ def _stabilises_exponentials(node: Node) -> bool:
 
 def _completes_a_softplus(node: Node) -> Node | None:
     """For |z| in max(z, 0) + log(1 + exp(-|z|)), that max, if neither has another use."""
-    if node.name != "abs" or len(users := list(_consumers(node.out, _only_carries))) != 1:
+    if node.name != "abs" or len(users := list(consumers(node.out, only_carries))) != 1:
         return None
     if (exp := users[0][0]).name != "exp":
         return None
@@ -162,8 +162,8 @@ def _completes_a_softplus(node: Node) -> Node | None:
     )
     partners = (
         user
-        for z in roots(node.inputs, _only_carries)
-        for user, _ in _consumers(z, _only_carries)
+        for z in roots(node.inputs, only_carries)
+        for user, _ in consumers(z, only_carries)
         if user.name in ("max", "min")
         and any(v.equals(0) for v in user.inputs)
         and len(user.out.users) == 1
@@ -177,7 +177,7 @@ def _shields_a_branch(node: Node) -> bool:
     def passes(user: Node) -> bool:
         return len(user.outputs) == 1 and sum(value.depends for value in user.inputs) == 1
 
-    users = [user for user, _ in _consumers(node.out, passes)]
+    users = [user for user, _ in consumers(node.out, passes)]
     return node.name == "select_n" and all(
         u.name == "select_n" and not spelled_site(u) for u in users
     )
@@ -202,5 +202,5 @@ def _has_no_finite_corner(node: Node) -> bool:
         is_power |= user.name == "integer_pow" and user.eqn.params["y"] != 1
         return is_power or squared(user) is not None
 
-    consumers = list(_consumers(node.out, _only_carries))
-    return is_zero_there and bool(consumers) and all(hides(*each) for each in consumers)
+    users = list(consumers(node.out, only_carries))
+    return is_zero_there and bool(users) and all(hides(*each) for each in users)

@@ -106,20 +106,8 @@ class Kinks:
         x, found = self._graph.inputs[-1], {}
 
         def note(node: Node, read: Read) -> None:
-            if node not in self._on_variables:
-                return
-            site, zero = self._sites[node], jnp.zeros_like(arrays[-1])
-            assert site.combine is not None
-
-            def z(at: Array) -> Array:
-                return site.combine(affine.reading({x: at}, read, affine.is_entrywise))  # type: ignore[misc]
-
-            offset, change = jax.linearize(z, zero)
-            slope, numbered = change(zero + 1), change(jnp.arange(len(zero), dtype=zero.dtype))
-            place = jnp.where(slope != 0, 0 - offset / slope, jnp.nan).astype(zero.dtype)
-            found[node] = Corners(
-                jnp.where(slope != 0, jnp.round(numbered / slope), 0).astype(np.int32), place
-            )
+            if node in self._on_variables and (combine := self._sites[node].combine):
+                found[node] = Corners(*affine.zeros_of(combine, x, read)[:2])
 
         self._graph.run(arrays, note)
         none = Corners(np.int32(0), np.asarray(np.nan, arrays[-1].dtype))

@@ -13,7 +13,7 @@ from jaxpareto._path.family import Family, Fixed
 from jaxpareto._problem.problem import Problem
 
 
-def toward_target(
+def toward_aim(
     problem: Problem, fixed: Fixed | None, target: Array, scale: Array, sharpness: Array
 ) -> Family:
     """θ holds the weights expected at the target, for the scaled objectives. They sum to one."""

@@ -1,4 +1,7 @@
-"""Solve the weighted sums of given weights: choose a sweep, and put its stages together."""
+"""Solve given rows θ of weights or targets: choose a sweep, and put its stages together.
+
+A row may carry its baseline after θ.
+"""
 
 from dataclasses import replace
 from functools import partial, reduce
@@ -10,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._derivatives.implicit import differentiable
+from jaxpareto._formulation.targets import as_weights, under_targets
 from jaxpareto._formulation.weighted_sum import weighted_sum
 from jaxpareto._path import survey
-from jaxpareto._path.family import Fixed
+from jaxpareto._path.family import Family, Fixed
 from jaxpareto._path.settings import Settings, Work
 from jaxpareto._path.sweeps import direct
 from jaxpareto._path.sweeps.patches import Patches
@@ -41,10 +45,15 @@ class Job(NamedTuple):
         """Constant Hessians count once."""
         return Work.none().plus(hessians=~survey.varying(self.problem, self.settings).all())
 
-    def guess(self, weights: Array) -> tuple[Array, Work]:
+    def guess(self, theta: Array) -> tuple[Array, Work]:
         if self.first_guess is None:
             return self.problem.start, Work.none()
-        return self.first_guess(self.problem, self.settings.tol, weights)
+        family = formulate(self.problem).at(theta)
+        return self.first_guess(family.problem, self.settings.tol, family.blend(theta, theta)[1])
+
+
+def formulate(problem: Problem, fixed: Fixed | None = None) -> Family:
+    return (under_targets if problem.limited else weighted_sum)(problem, fixed)
 
 
 def choose_sweep(job: Job) -> type[EachRow]:
@@ -52,7 +61,8 @@ def choose_sweep(job: Job) -> type[EachRow]:
         return EachRow
     if direct.applies(job.problem, job.settings):
         return direct.AllAtOnce
-    can_lend = job.settings.is_dense and not job.problem.kinks
+    can_lend = job.settings.is_dense and not (job.problem.kinks or job.problem.limited)
+    can_lend &= not job.settings.has_baseline
     return Patches if len(job.problem.names) > 2 and can_lend else Skeleton
 
 
@@ -62,43 +72,53 @@ def stages(job: Job, rows: int) -> dict[str, Stage]:
     return sweep.stages(job.problem, rows) | {"rescue": sweep.visits(rescue)}
 
 
-def order_of(job: Job, weights: Any) -> Any:
+def order_of(job: Job, thetas: Any) -> Any:
     """The row to visit at each stop, or None for the caller's order."""
-    sweep = choose_sweep(job)
-    return None if sweep is direct.AllAtOnce else visiting_order(weights, sweep is Patches)
+    sweep, xp = choose_sweep(job), jnp if is_traced(thetas) else np
+    if not job.problem.limited:
+        return None if sweep is direct.AllAtOnce else visiting_order(thetas, sweep is Patches)
+    if len(job.problem.limited) > 1:
+        return visiting_order(as_weights(job.problem, thetas, xp), False)
+    # From loose to tight, so that the target pushes x past where the other objective would rest.
+    return xp.argsort(-thetas[:, job.problem.limited[0]], stable=True).astype(np.int32)
 
 
-def begin(job: Job, weights: Any, room: int, start: Any, work: Work) -> tuple[Route, Progress]:
+def begin(job: Job, rows: Any, room: int, start: Any, work: Work) -> tuple[Route, Progress]:
     """For one device's rows, padded to `room`. Known arrays stay on the host."""
-    sweep, xp = choose_sweep(job), jnp if is_traced((job, weights)) else np
-    route = route_through(weights, room, sweep is Skeleton, sweep is Patches, xp)
-    state = sweep.begin(weighted_sum(job.problem), job.settings, route, start, xp)
+    sweep, xp, m = choose_sweep(job), jnp if is_traced((job, rows)) else np, len(job.problem.names)
+    route = Route(rows, np.int32(len(rows)))
+    if job.settings.has_baseline:
+        route, start = route._replace(thetas=rows[:, :m], baseline=rows[:, m:]), rows[0, m : m + len(start)]
+    weights = as_weights(job.problem, route.thetas, xp) if job.problem.limited else route.thetas
+    route = route_through(route, weights, room, sweep is Skeleton, sweep is Patches, xp)
+    state = sweep.begin(formulate(job.problem), job.settings, route, start, xp)
     return route, state._replace(work=work.plus(hessians=job.fixed_work.hessians))
 
 
 def run_stage(stage: Stage, job: Job, limit: Any, part: tuple[Route, Progress]) -> Progress:
     family = replace(
-        weighted_sum(job.problem, job.fixed), outside=Outside.here(job.problem.constants)
+        formulate(job.problem, job.fixed), outside=Outside.here(job.problem.constants)
     )
     return stage.run(family, job.settings, *part, limit)
 
 
-def solve_whole(devices: Devices, job: Job, weights: Array) -> tuple[Solutions, Work]:
+def solve_whole(devices: Devices, job: Job, thetas: Array, baseline: Any) -> tuple[Solutions, Work]:
     """The solutions in the caller's order, with their derivatives, in one program."""
-    frozen, thetas = lax.stop_gradient((job, weights))
+    frozen, rows = lax.stop_gradient((job, thetas))
     if survey.has_fixed(job.problem, job.settings):
         frozen = frozen._replace(fixed=survey.take_fixed(frozen.problem, frozen.settings))
-    order = order_of(job, thetas)
-    ordered = parts.split(thetas if order is None else thetas[order], devices)
+    order = order_of(job, rows)
+    rows = rows if baseline is None else jnp.hstack([rows, lax.stop_gradient(baseline)])
+    ordered = parts.split(rows if order is None else rows[order], devices)
     solutions, work = parts.on_each(_solve_part, devices)(frozen, ordered)
-    solutions, work = collect(solutions, work, order, len(weights), devices)
-    return differentiable(weighted_sum, job.settings.algebra, job.problem, weights, solutions), work
+    solutions, work = collect(solutions, work, order, len(thetas), devices)
+    return differentiable(formulate, job.settings.algebra, job.problem, thetas, solutions), work
 
 
-def _solve_part(job: Job, weights: Array) -> tuple[Solutions, Work]:
-    start = job.guess(weights[0])
-    route, state = begin(job, weights, len(weights), *start)
-    listed = stages(job, len(weights))
+def _solve_part(job: Job, rows: Array) -> tuple[Solutions, Work]:
+    start = job.guess(rows[0, : len(job.problem.names)])
+    route, state = begin(job, rows, len(rows), *start)
+    listed = stages(job, len(rows))
     opening = listed.pop("open", None)
     listed["follow"] = listed.pop("rescue")._replace(is_due=choose_sweep(job).has_row)  # Does both.
 
@@ -118,7 +138,7 @@ def _solve_part(job: Job, weights: Array) -> tuple[Solutions, Work]:
     state = run(state, opening)
     return lax.cond(
         is_due(state),
-        lambda: finish(state._replace(anchor=begin(job, weights, len(weights), *start)[1].anchor)),
+        lambda: finish(state._replace(anchor=begin(job, rows, len(rows), *start)[1].anchor)),
         lambda: (state.solutions, state.work),
     )
 

@@ -1,14 +1,14 @@
-"""Run a call that gives `weights`: whole under a transformation, else in watched stages."""
+"""Run a call that gives `weights` or `targets`: whole under a transformation, else in watched stages."""
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxpareto._entry import arguments
 from jaxpareto._entry.assemble import assemble, void_invalid
 from jaxpareto._entry.compiling import Shelf, shelf_for
 from jaxpareto._entry.runner import Runner
@@ -17,9 +17,10 @@ from jaxpareto._path.settings import Work
 from jaxpareto._path.sweeps.progress import PENDING, Progress, Route
 from jaxpareto._path.sweeps.skeleton import FEW_ROWS
 from jaxpareto._placement import devices as parts
-from jaxpareto._placement import weights as placement
+from jaxpareto._placement import rows as placement
 from jaxpareto._placement.devices import Devices
-from jaxpareto._placement.weights import Job
+from jaxpareto._placement.earlier import Earlier, baseline_for
+from jaxpareto._placement.rows import Job
 from jaxpareto._problem.layout import is_staged_out, is_traced
 from jaxpareto._result.front import Front
 
@@ -29,21 +30,25 @@ _LARGE_TABLE = 2**21  # A table of more numbers than this gets little, to spare 
 _COARSE = 45  # Up to this count, the smaller program for few rows leaves enough.
 
 
-def sweep_weights(job: Job, weights: Any, devices: Devices, progress: bool | None) -> Front:
-    problem = job.problem
-    weights, valid = arguments.check_weights(weights, problem)
-    whole = partial(placement.solve_whole, devices)
-    if is_traced((job, weights)) or is_staged_out():
-        rows, work = shelf_for((job, weights), devices).traceable("whole", whole)(job, weights)
-        return assemble(problem, *void_invalid(rows, weights, valid), work)
+def sweep_rows(
+    job: Job, thetas: Any, valid: Any, earlier: Earlier | None, devices: Devices,
+    progress: bool | None,
+) -> Front:  # fmt: skip
+    """`valid` marks the rows that could not be checked and are sound, or is None."""
+    job, baseline = (job, None) if earlier is None else _from_earlier(job, thetas, earlier)
+    problem, whole, given = job.problem, partial(placement.solve_whole, devices), (job, thetas, baseline)
+    if is_traced(given) or is_staged_out():
+        rows, work = shelf_for(given, devices).traceable("whole", whole)(*given)
+        return assemble(problem, *void_invalid(rows, thetas, valid), work)
     if parts.spans_processes(devices):  # Processes would not agree on where to pause.
-        placed = parts.place((job, weights), devices)
+        placed = parts.place(given, devices)
         shelf = shelf_for(placed, devices)
         shelf.prepare("whole", whole, *placed)
         rows, work = shelf.program("whole")(*placed)
-        return assemble(problem, rows, weights, work)
+        return assemble(problem, rows, thetas, work)
 
-    order, sweep = placement.order_of(job, weights), placement.choose_sweep(job)
+    order, sweep = placement.order_of(job, thetas), placement.choose_sweep(job)
+    table = thetas if baseline is None else np.hstack([thetas, baseline])
     latest: list[Progress] = []
 
     def so_far() -> tuple[Front, Any]:
@@ -51,23 +56,32 @@ def sweep_weights(job: Job, weights: Any, devices: Devices, progress: bool | Non
             (jax.tree.map(np.asarray, latest[0].solutions), sweep.finished(latest[0])),
             latest[0].work,
         )
-        (rows, finished), work = placement.collect(*found, order, len(weights), devices)
-        return assemble(problem, rows, weights, work), finished
+        (rows, finished), work = placement.collect(*found, order, len(thetas), devices)
+        return assemble(problem, rows, thetas, work), finished
 
     with watch(progress, lambda: Front.__getitem__(*so_far()) if latest else None) as show:
-        for state in _in_stages(job, weights if order is None else weights[order], devices):
+        for state in _in_stages(job, table if order is None else table[order], devices):
             latest[:] = [state]
-            show(np.mean(parts.rejoin(state.solutions.status, len(weights), devices) != PENDING))
+            show(np.mean(parts.rejoin(state.solutions.status, len(thetas), devices) != PENDING))
     return so_far()[0]
 
 
-def _in_stages(job: Job, weights: np.ndarray, devices: Devices) -> Iterator[Progress]:
+def _from_earlier(job: Job, thetas: Any, earlier: Earlier) -> tuple[Job, Any]:
+    baseline, is_followed = baseline_for(earlier, job.problem, thetas)
+    if is_followed:
+        return job._replace(settings=replace(job.settings, has_baseline=True)), baseline
+    order = placement.order_of(job, thetas)
+    start = baseline[0 if order is None else order[0], : len(job.problem.start)]
+    return job._replace(problem=replace(job.problem, start=start)), None
+
+
+def _in_stages(job: Job, thetas: np.ndarray, devices: Devices) -> Iterator[Progress]:
     """The record of the sweep after each stage, on the host. The last is whole."""
-    runner, rows = Runner(job, devices, "weights"), parts.split(weights, devices)
+    runner, rows = Runner(job, devices, "weights"), parts.split(thetas, devices)
     room = _room(runner.shelf, rows.shape[-2], job.problem.layout.size)
 
     def begin(rows: np.ndarray) -> tuple[Route, Progress]:
-        start = runner.first_guess(rows[0]) if job.first_guess else (job.problem.start, Work.none())
+        start = runner.first_guess(rows[0, : len(job.problem.names)]) if job.first_guess else (job.problem.start, Work.none())
         return placement.begin(job, rows, room, *start)
 
     route, known = begin(rows) if devices is None else parts.stack(map(begin, rows))

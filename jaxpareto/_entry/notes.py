@@ -1,0 +1,72 @@
+"""What the user of `points=` should know of the front's extent."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxpareto._problem.problem import Problem
+from jaxpareto._result.status import Status
+
+if TYPE_CHECKING:  # It imports SciPy's spatial module, which is slow.
+    from jaxpareto._placement.even.spread import Spread
+
+_LONGER = 500  # Extra starts that make a search several times as long as the usual.
+
+
+def on_extent(problem: Problem, result: "Spread", solves: int, extra_starts: int) -> list[str]:
+    notes = [_cut(problem, result, index, status) for index, status in result.cuts.items()]
+    if result.is_drowned:
+        notes.append(
+            "The objectives have different minimisers, but their values there differ by rounding "
+            "error only, so the front is one point. Subtract large constants from them"
+            + (", or use float64." if problem.start.dtype == np.float32 else ".")
+        )
+    if result.failures:
+        notes.append(
+            f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "
+            "missing. The usual causes are a jump in a function, many local minima and too low a "
+            "max_steps."
+        )
+    if result.samples:
+        notes.append(
+            f"{result.samples:,} of the points are feasible samples from the search for other "
+            "branches. They beat or extend the rest, but could not be made exact."
+        )
+    if result.is_unfinished:
+        notes.append(
+            "The search for other branches ended while it was still finding better points, so a "
+            f"better front may exist. To search longer, pass starts={max(_LONGER, 5 * extra_starts)}."
+        )
+    return notes
+
+
+def _cut(problem: Problem, result: "Spread", index: int, status: Status) -> str:
+    name, value = problem.names[index], problem.signs[index] * result.points.f[:, index].min()
+    pair = f"(None, {value:.3g})" if index in problem.maximized else f"({value:.3g}, None)"
+    reason = (
+        f"that end lies at infinity. Choose the end yourself, as in within={{{name!r}: {pair}}}."
+        if status == Status.UNBOUNDED
+        else f"that objective's minimiser could not be reached ({status.name}). Check that it has "
+        "no jump or cusp there, raise max_steps, or choose an end with within=."
+    )
+    return f"The front was cut at {name!r} = {value:.6g}, because {reason}"
+
+
+def not_positive(problem: Problem, index: int, value: float) -> str:
+    return (
+        f"log= needs positive objectives, but {problem.names[index]!r} is {value:.6g} on the front. "
+        "Name only the positive ones, as in log=[...], or add a constant to it. If it was negated "
+        "to be maximised, use maximize= for that."
+    )
+
+
+def empty_window(problem: Problem, f: np.ndarray) -> str:
+    spans = [
+        f"{name!r} from {values.min():.6g} to {values.max():.6g}"
+        for name, values in zip(problem.names, (f * problem.signs).T, strict=True)
+    ]
+    return (
+        f"No point of the front lies in the ranges of within=. What is attainable: "
+        f"{', '.join(spans)}. If each range overlaps those, then they cannot all hold at once, or "
+        "lie in a gap of the front."
+    )

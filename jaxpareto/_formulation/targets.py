@@ -1,0 +1,39 @@
+"""The ε-constraint method: minimise one objective, with each of the others at most its target.
+
+θ holds the targets, and 1 for the objective that has none.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpareto._path.family import Family, Fixed
+from jaxpareto._problem.problem import Problem
+
+_SPAN = 10.0  # The targets' range counts as this change in the log of a weight: a usual path's.
+
+
+def under_targets(problem: Problem, fixed: Fixed | None = None) -> Family:
+    def blend(f: Array, theta: Array) -> tuple[Array, Array]:
+        weights = jnp.asarray(_own(problem), f.dtype)
+        return jnp.sum(weights * f), weights
+
+    return Family(problem, blend, fixed)
+
+
+def as_weights(problem: Problem, thetas: Any, xp: Any) -> Any:
+    """Weights that lie as the targets do, to order them by. A tighter target gets a larger one."""
+    low, high = (side(thetas, axis=0, keepdims=True) for side in (xp.min, xp.max))
+    return xp.exp(_SPAN * (low - thetas) / xp.where(high > low, high - low, 1))
+
+
+def weights_in_force(problem: Problem, y: Any, xp: Any) -> Any:
+    """A target's multiplier is its objective's weight, beside 1 for the objective that has none."""
+    prices = iter(y[:, problem.constraint_count - len(problem.limited) : problem.constraint_count].T)
+    return xp.stack([xp.ones_like(y[:, 0]) if own else next(prices) for own in _own(problem)], 1)
+
+
+def _own(problem: Problem) -> np.ndarray:
+    return ~np.isin(np.arange(len(problem.names)), problem.limited)

@@ -1,0 +1,63 @@
+"""The converged points of an earlier front, as starts."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpareto._problem.layout import is_traced
+from jaxpareto._problem.problem import Problem
+
+_JUMP = 8  # An edge along which x moves this much farther than beside it joins two branches.
+_LEAST_WEIGHT = 1e-30  # Stands for zero, in a logarithm or a divisor.
+_SAME_ROW = 1e-4  # Rows this near, in the logs of weights or in ranges of targets, are one.
+_MOSTLY = 0.9  # A baseline is smooth enough if this share of its changes come at rows that it has.
+
+
+class Earlier(NamedTuple):
+    """One point a row, with every objective minimised."""
+
+    x: Any
+    y: Any  # The multipliers of the constraints, and then the kinks' slopes.
+    f: Any
+    weights: Any
+    piece: Any
+
+    def take(self, rows: Any) -> "Earlier":
+        return Earlier._make(column[rows] for column in self)
+
+    def branch_ends(self) -> np.ndarray:
+        """For two objectives: the rows at the ends, and on both sides of each gap or jump."""
+        order = np.lexsort(self.f.T[::-1])
+        moves = np.pad(np.linalg.norm(np.diff(self.x[order], axis=0), axis=1), 1)
+        breaks = moves[1:-1] > _JUMP * np.maximum(moves[:-2], moves[2:])
+        breaks = np.pad(breaks | (np.diff(self.piece[order]) != 0), 1, constant_values=True)
+        return order[breaks[1:] | breaks[:-1]]
+
+
+def baseline_for(earlier: Earlier, problem: Problem, thetas: Any) -> tuple[Any, bool]:
+    """Each row's nearest old x and multipliers, and whether to follow them from row to row.
+
+    Along one branch, a row that the old front lacks is nearer to its new neighbours' prediction.
+    """
+    xp: Any = jnp if is_traced((earlier, thetas)) else np
+    old, new, y = earlier.weights, thetas, earlier.y
+    if limited := list(problem.limited):
+        ranges = xp.ptp(earlier.f[:, limited], axis=0, keepdims=True)
+        old, new = (a[:, limited] / xp.where(ranges > 0, ranges, 1) for a in (earlier.f, thetas))
+        own = xp.delete(earlier.weights, np.array(limited), axis=1)
+        k = problem.constraint_count - len(limited)
+        prices = xp.hstack([y[:, :k], earlier.weights[:, limited]])
+        y = xp.hstack([xp.where(own > _LEAST_WEIGHT**0.5, prices / (own + _LEAST_WEIGHT), 0), y[:, k:]])
+    else:
+        old, new = (xp.log(a + _LEAST_WEIGHT) for a in (old, new))
+    values = xp.hstack([earlier.x, y]).astype(thetas.dtype)
+    if xp is jnp:
+        return values[jnp.argmin(jnp.sum((new[:, None] - old[None]) ** 2, axis=2), axis=1)], True
+
+    from scipy.spatial import KDTree  # Slow to import.
+
+    distances, rows = KDTree(old).query(new)
+    is_smooth = np.sum(distances < _SAME_ROW) >= _MOSTLY * len(np.unique(rows))
+    has_branches = len(earlier.branch_ends()) > 2 if old.shape[1] + bool(limited) == 2 else False
+    return values[rows], bool(is_smooth or has_branches)

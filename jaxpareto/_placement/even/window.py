@@ -1,0 +1,48 @@
+"""The ends of the part of a front that lies within limits."""
+
+import numpy as np
+
+from jaxpareto._placement.even.axes import Axes
+from jaxpareto._placement.even.cover import thin
+from jaxpareto._placement.even.ends import Ends
+from jaxpareto._placement.even.levels import onto_limits
+from jaxpareto._placement.even.pool import Pool
+
+_CARRIED = 6  # Points for each objective past the second that are brought onto the limits.
+
+
+class EmptyWindowError(Exception):
+    """Holds the objectives of the whole front, and marks those whose ends were cut."""
+
+
+def frame(whole: Pool, ends: Ends, axes: Axes) -> Ends:
+    """From the `whole` front, whose `ends` those are."""
+    solver, m, rows = whole.solver, len(axes.low), whole.nondominated()
+    known, scale = whole.points.take(rows), whole.solver.scale
+    outside = np.linalg.norm((np.clip(known.f, axes.low, axes.high) - known.f) / scale, axis=1)
+    carried = [np.flatnonzero(outside > 0)[:0]]
+    for excess in np.hstack([axes.low - known.f, known.f - axes.high]).T:
+        carried.append(np.argsort(np.where(excess > 0, excess, np.inf))[: int((excess > 0).any())])
+    if m > 2 and len(beyond := np.flatnonzero(outside > 0)):
+        nearest = np.argmin(outside[beyond], keepdims=True)
+        carried.append(beyond[thin(whole.scaled(rows[beyond]), _CARRIED * (m - 2), nearest)])
+        carried.append(np.intersect1d(beyond, np.argmin(known.f, axis=0)))
+    moved = onto_limits(solver, known.take(np.unique(np.concatenate(carried))), axes)
+
+    # Where the front was cut short, it goes on to the limit that ends it.
+    is_open = ends.is_open & axes.contains(ends.points.f)
+    is_open |= ends.is_open & np.any(ends.points.f.diagonal() > axes.high)
+    for objective in np.flatnonzero(is_open):
+        end, is_own = ends.points.take([objective]), np.arange(m) == objective
+        levels = np.where(is_own, axes.low, axes.high)
+        if len(finite := np.flatnonzero(np.isfinite(levels))):
+            pinned = np.where(np.arange(m) == finite[0], levels, np.nan)
+            moved = moved.then(onto_limits(solver, end, axes, pinned[None]))
+
+    known = known.then(moved)
+    inside = known.take(Pool(solver, known, axes).nondominated())
+    if not len(inside):
+        raise EmptyWindowError(known.f[known.usable])
+    points = inside.take(np.argmin(inside.f, axis=0))
+    is_same = np.all(points.f == ends.points.f, axis=1)
+    return Ends(points, inside, ends.cut & is_same, ends.status, ends.is_open & is_same)

@@ -1,0 +1,1 @@
+"""Look for other branches by sampling. It takes no derivative, and certifies nothing."""

@@ -1,0 +1,68 @@
+"""Evaluate the functions at batches of points."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpareto._problem.problem import Problem
+
+_HANDLING = 40  # Drawing and keeping a variable costs about this many operations.
+_OPERATIONS = 2 * 10**6  # In a batch, which then takes about a millisecond.
+_FEWEST, _MOST = 6, 510  # Points in a batch: whole triples. Past this, more turns are the better buy.
+
+
+class Samples(NamedTuple):
+    x: np.ndarray
+    f: np.ndarray
+    violation: np.ndarray  # Of the inequalities, each in its usual size. Infinite if undefined.
+
+    @property
+    def count(self) -> int:
+        return len(self.x)
+
+    def take(self, rows: Any) -> "Samples":
+        return Samples(self.x[rows], self.f[rows], self.violation[rows])
+
+    def then(self, other: "Samples") -> "Samples":
+        return Samples._make(map(np.concatenate, zip(self, other, strict=True)))
+
+
+class Sampler:
+    """`compile` takes a function and its arguments, and gives a way to wait for the program."""
+
+    def __init__(self, problem: Problem, compile: Callable[..., Callable[[], Any]]) -> None:
+        cost = problem.program.cost + _HANDLING * len(problem.start)
+        self.size = int(np.clip(_OPERATIONS // cost // 3 * 3, _FEWEST, _MOST))
+        self.expense = max(self.size * cost / _OPERATIONS, 1)  # Of a batch, in usual batches.
+        self._problem, self._usual = problem, np.zeros(0)
+        blank = np.zeros((self.size, len(problem.start)), problem.start.dtype)
+        self._program = compile(_evaluate_samples, problem, blank)
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        """For each row of a batch, the objectives and then the inequalities."""
+        problem = self._problem
+        try:
+            return np.asarray(self._program()(problem, x.astype(problem.start.dtype)), np.float64)
+        except jax.errors.JaxRuntimeError:  # An inner solver may raise, far from the front.
+            return np.full((len(x), len(problem.names) + problem.inequalities), np.nan)
+
+    def samples(self, x: np.ndarray, values: np.ndarray | None = None) -> Samples:
+        values = self.values(x) if values is None else values
+        m, is_defined = len(self._problem.names), np.isfinite(values).all(axis=1)
+        if not len(self._usual) and self._problem.inequalities and is_defined.any():
+            usual = np.median(np.abs(values[is_defined, m:]), axis=0)
+            self._usual = np.where(usual > 0, usual, 1)
+        violation = np.maximum(values[:, m:], 0) @ (1 / self._usual) if len(self._usual) else 0
+        return Samples(x, values[:, :m], np.where(is_defined, violation, np.inf))
+
+
+def _evaluate_samples(problem: Problem, x: Array) -> Array:
+    def values(x: Array) -> Array:
+        f, constraints = problem.evaluate(x)
+        return jnp.append(f, constraints[problem.equalities :]) if problem.inequalities else f
+
+    return jax.vmap(values)(x)

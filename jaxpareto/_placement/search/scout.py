@@ -1,0 +1,110 @@
+"""Evolve samples for as long as they gain on what is known, and offer the best as leads."""
+
+from collections.abc import Callable
+
+import moocore
+import numpy as np
+
+from jaxpareto._placement.search.box import Box, box_around
+from jaxpareto._placement.search.breeding import breed
+from jaxpareto._placement.search.convexity import look_along_segments
+from jaxpareto._placement.search.news import is_news
+from jaxpareto._placement.search.niches import Niches
+from jaxpareto._placement.search.sampler import Sampler, Samples
+from jaxpareto._problem.problem import Problem
+
+_BATCHES_AN_ERA = 10  # Progress is judged this often.
+_ERAS = 100  # For a cheap problem, in all: about half a million samples.
+_LONGEST_RUN = 15  # Eras without Newton's method, which is the quicker way down a basin.
+# Quiet eras that end a run. Where one branch was missed, others may well be.
+_PATIENCE, _PATIENCE_AFTER_NEWS = 2, 6
+_PROGRESS = 0.01  # Of the ranges, in an era. Less is a crawl down a basin that is already found.
+_LESS_VIOLATED = 0.9  # Until a sample is feasible, progress is to cut the violation to this share.
+
+
+class Scout:
+    """`effort` multiplies its patience and its budget. `tick` is told the share that is spent."""
+
+    def __init__(
+        self, problem: Problem, sampler: Sampler, effort: float, tick: Callable[[float], None]
+    ) -> None:
+        m, n = len(problem.names), len(problem.start)
+        self._problem, self._sampler, self._effort, self._tick = problem, sampler, effort, tick
+        self._rng, self._niches = np.random.default_rng(0), (Niches(m), Niches(m))
+        self._elite = Samples(np.zeros((0, n)), np.zeros((0, m)), np.zeros(0))
+        self._parents = np.zeros(0, int)
+        self._eras, self._budget = 0, int(effort * _ERAS / sampler.expense)
+        self.box = self.box_around(self._elite.x)
+        self.is_rugged = False  # Whether anything has shown that the problem is not convex.
+        self.has_looked = self.is_gaining = False
+
+    @property
+    def can_evolve(self) -> bool:
+        """No sample meets an equality."""
+        return self.is_rugged and not self._problem.equalities and self._eras < self._budget
+
+    @property
+    def has_evolved(self) -> bool:
+        return self._eras > 0
+
+    @property
+    def leads(self) -> Samples:
+        """The feasible samples that no other dominates."""
+        feasible = self._elite.take((self._elite.violation == 0) & (not self._problem.equalities))
+        return feasible.take(moocore.is_nondominated(feasible.f)) if feasible.count else feasible
+
+    def box_around(self, x: np.ndarray) -> Box:
+        return box_around(self._problem, np.vstack([self._problem.start, x]))
+
+    def look(self) -> None:
+        eps = float(np.finfo(self._problem.start.dtype).eps)
+        samples, bulges = look_along_segments(self._sampler, self.box, self._rng, eps)
+        is_curved = self._problem.equalities > 0 and self._problem.degrees.constraints > 1
+        self.is_rugged |= bulges or is_curved
+        self._elite, self.has_looked = self._elite.then(samples), True
+
+    def adopt(self, x: np.ndarray, f: np.ndarray) -> None:
+        """Breed from these solved points too."""
+        self._elite = Samples(x, f, np.zeros(len(x))).then(self._elite)
+
+    def evolve(self, is_wary: bool) -> None:
+        if not self.can_evolve:
+            return
+        patience = self._effort * (_PATIENCE_AFTER_NEWS if is_wary else _PATIENCE)
+        self._keep(self._elite)
+        quiet, mark, violation = 0, self.leads, self._least_violation
+        for _ in range(int(self._effort * _LONGEST_RUN)):
+            self._run_era()
+            if self._gains_on(mark) or self._least_violation < _LESS_VIOLATED * violation:
+                quiet, mark, violation = 0, self.leads, self._least_violation
+            else:
+                quiet += 1
+            self.is_gaining = quiet == 0
+            if quiet >= (patience if mark.count else _LONGEST_RUN) or not self.can_evolve:
+                return
+
+    @property
+    def _least_violation(self) -> float:
+        return float(self._elite.violation.min(initial=np.inf))
+
+    def _gains_on(self, mark: Samples) -> bool:
+        scale = self._niches[0].scale
+        return scale is not None and is_news(mark.f / scale, self.leads.f / scale, _PROGRESS).any()
+
+    def _run_era(self) -> None:
+        size = self._sampler.size
+        for _ in range(_BATCHES_AN_ERA):
+            parents = self._elite.x[self._parents]
+            x = breed(parents, self.box, size, self._rng) if len(parents) else None
+            x = self.box.draw(self._rng, size) if x is None else x
+            self._keep(self._elite.then(self._sampler.samples(x)))
+        self._eras += 1
+        self._tick(self._eras / self._budget)
+
+    def _keep(self, samples: Samples) -> None:
+        """The best that ignore the constraints lead the others across infeasible ground."""
+        rows = self._niches[0].best(samples)
+        if self._problem.inequalities:
+            rows = np.append(rows, np.unique(self._niches[1].best(samples, False)))
+        kept, self._parents = np.unique(rows, return_inverse=True)
+        self._elite = samples.take(kept)
