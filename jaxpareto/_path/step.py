@@ -5,7 +5,7 @@ drop out. That leaves a positive definite system even when constraints are redun
 inconsistent. The loop below changes the active set and the Hessian's shift until both hold.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -23,6 +23,9 @@ from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.survey import Product
 
 _FLAT_REACH = 10  # The first shift lets a step along a flat direction be this many times x.
+# On a curved set of minimisers, a penalty's rounding error over the least shift makes steps that
+# leave the set. After a step that was cut short, a shift is at least this power of the precision.
+_CALM = 1 / 3
 _SHIFT_GROWTH = 4  # Overshooting the shift that is needed by more would shorten steps much.
 _HOPELESS_SHIFT = 1e30  # A matrix that this does not cure is not finite.
 # Changing many constraints at once is quick but can cycle. After this many rounds the loop
@@ -73,9 +76,10 @@ def newton_step(
     dtype, metric = point.x.dtype, model.metric
     descent = family.within_reach(point.x, point.gradient / metric)
     extent, pull = totals([metric * model.size**2, metric * descent**2])
-    least_shift = jnp.clip(
-        jnp.sqrt(pull / extent) / _FLAT_REACH, faces.flat_shift(dtype), 1 / _FLAT_REACH
-    )
+    floor: Any = faces.flat_shift(dtype)
+    if family.constraint_count:
+        floor = jnp.where(arrival.was_cut_short, jnp.finfo(dtype).eps ** _CALM, floor)
+    least_shift = jnp.clip(jnp.sqrt(pull / extent) / _FLAT_REACH, floor, 1 / _FLAT_REACH)
     penalty = faces.penalty(model, point, arrival.softness, jnp.sqrt(extent))
     side, stiffness = _initial_active_set(family, model, point, penalty, arrival.was_cut_short)
     limit = _SPARE_SOLVES + _SOLVES_A_CONSTRAINT * min(len(side) + len(penalty), _MOST_CONSTRAINTS)

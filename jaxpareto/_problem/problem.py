@@ -50,6 +50,7 @@ class Problem:
     # Objectives that may not pass their `levels`. They count as the last inequalities.
     limited: tuple[int, ...] = field(default=(), metadata=_STATIC)
     levels: Any = None  # One for each objective.
+    margins: Array | None = None  # Added to the inequalities.
     held: tuple[Array, Array] | None = None  # Marks variables that are constants, and their values.
 
     @property
@@ -124,7 +125,8 @@ class Problem:
         count = len(self.names)
         f = [-value if i in self.maximized else value for i, value in enumerate(outputs[:count])]
         constraints = [*outputs[count:], *((f[i] - self.levels[i])[None] for i in self.limited)]
-        return f, jnp.concatenate(constraints or [jnp.zeros(0, f[0].dtype)])
+        joined = jnp.concatenate(constraints or [jnp.zeros(0, f[0].dtype)])
+        return f, joined if self.margins is None else joined + jnp.pad(self.margins, (self.equalities, 0))
 
 
 def build_problem(

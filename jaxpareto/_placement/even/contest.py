@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpareto._placement.even.cover import thin
-from jaxpareto._placement.even.ends import TRIAL_STEPS
+from jaxpareto._placement.even.ends import LEAD_SHARPNESS, TRIAL_STEPS
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import LEAST_SHARPNESS, Pool
 from jaxpareto._placement.even.solver import Solver, normalised
@@ -12,8 +12,7 @@ from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._placement.search.scout import Scout
 
 _LEADS = 24  # Solved in a round, spread over all that are news.
-_LEAD_SHARPNESS = 100.0  # Holds a lead within a few spacings of where it is, so on its own piece.
-OFF_THE_BOUNDS = 1e-5  # Of the box. A slope may be infinite on a bound, so no solve starts there.
+_OFF_THE_BOUNDS = 1e-5  # Of the box. A slope may be infinite on a bound, so no solve starts there.
 _ADOPTED = 200  # Solved points that the samples are bred from.
 _RIVALS, _RESTARTS = 24, 3  # In a round: aimed at the front, and for each objective alone.
 _RIVALS_SHARE = 0.1  # Of the search's budget, that a round's rivals may take.
@@ -43,7 +42,7 @@ class Contest:
         if scout.can_evolve:
             adopted = pool.points.take(rows[:: len(rows) // _ADOPTED + 1])
             scout.adopt(adopted.x, adopted.f)
-            scout.evolve(self._had_news)
+            scout.evolve(self._had_news, lambda f: self._is_news(pool, f, MARGIN))
         found = self._follow(pool, self.unmatched(pool, MARGIN)) + self._other_starts(pool)
         if scout.is_rugged and self.sends_rivals and not self._solver.is_tired:
             found += self._rivals(pool)
@@ -55,6 +54,13 @@ class Contest:
         self._had_news |= len(news) > 0
         scout.is_rugged |= self._had_news
         return news if len(news) else None
+
+    def leads(self) -> Samples | None:
+        """As starts, if they have evolved over all that the bounds allow."""
+        scout, leads = self.scout, self.scout.leads
+        if not (scout.has_evolved and scout.box.is_given and leads.count):
+            return None
+        return leads._replace(x=scout.box.clip(leads.x, _OFF_THE_BOUNDS))
 
     def unmatched(self, pool: Pool, margin: float = _CLEARLY) -> Samples:
         """The samples that are better than the solved points, or far from them."""
@@ -76,10 +82,10 @@ class Contest:
             return []
         scaled = pool.scale_down(leads.f)
         leads = leads.take(thin(scaled, _LEADS, np.unique(np.argmin(scaled, axis=0))))
-        x, even = self.scout.box.clip(leads.x, OFF_THE_BOUNDS), np.ones_like(leads.f)
+        x, even = self.scout.box.clip(leads.x, _OFF_THE_BOUNDS), np.ones_like(leads.f)
         for is_long_shot in (True, False):
             found = pool.solve(
-                even, x, leads.f, sharpness=_LEAD_SHARPNESS, is_long_shot=is_long_shot
+                even, x, leads.f, sharpness=LEAD_SHARPNESS, is_long_shot=is_long_shot
             )
             if self._is_news(pool, found.f[found.usable], MARGIN).any() or found.usable.all():
                 break
@@ -96,7 +102,7 @@ class Contest:
             own = self._solver.solve(weights[:: m + 1], given, budget=0)
             if (rows := np.isfinite(pool.scale_down(own.f)).all(axis=1)).any():
                 even = np.ones_like(own.f[rows])
-                found.append(pool.solve(even, given[rows], own.f[rows], sharpness=_LEAD_SHARPNESS))
+                found.append(pool.solve(even, given[rows], own.f[rows], sharpness=LEAD_SHARPNESS))
         if extra:
             found.append(self._aim_from(pool, self.scout.box.draw_evenly(self._rng, extra), None))
         return found

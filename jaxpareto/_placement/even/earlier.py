@@ -8,13 +8,13 @@ from jaxpareto._placement.earlier import Earlier
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.cover import thin
 from jaxpareto._placement.even.curve import stencils
+from jaxpareto._placement.even.ends import LEAD_SHARPNESS
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import Solver, normalised
 
 __all__ = ["Earlier", "Prior", "solve_again"]
 
-_SHARPNESS = 100.0  # Holds each old point within a few spacings of its place, so on its own piece.
 _ALIKE = 0.25  # If its ranges differ by more than this in logarithm, it is another front.
 _LEAST_POINTS = 8  # Fewer know no more of the shape than a first chart does.
 
@@ -30,7 +30,7 @@ def solve_again(solver: Solver, earlier: Earlier, axes: Axes, count: int) -> Fou
         rows = thin(earlier.f / solver.scale, count, np.unique(np.argmin(earlier.f, axis=0)))
     old = earlier.take(rows)
     weights = np.maximum(solver.scaled_weights(old.weights), solver.eps**0.5)
-    found = solver.solve(weights, old.x, y=old.y, target=old.f, sharpness=_SHARPNESS)
+    found = solver.solve(weights, old.x, y=old.y, target=old.f, sharpness=LEAD_SHARPNESS)
     return found.take(found.usable) if found.usable.any() else None
 
 

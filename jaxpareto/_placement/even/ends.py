@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver, normalised
-from jaxpareto._placement.search.niches import tilted
+from jaxpareto._placement.search.niches import ranges_of, tilted
 from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._result.status import Status
 
@@ -16,6 +16,7 @@ _ROUNDING = 16  # An objective's rounding error, in units of eps times its value
 _FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the sum has no minimum.
 
 _SAME_MINIMUM = 1e-6  # Values closer than this share of the objective's range are one minimum.
+LEAD_SHARPNESS = 100.0  # Holds a point within a few spacings of where it is, so on its own piece.
 _TILT = 1e-3  # The share of the other objectives in choosing the sample nearest to an end.
 _POLE_RISE = 1e3  # In eps times the value. A smaller rise from the centre may be rounding.
 _POLE_FALL = 0.5  # To lose this share of that rise by rounding x shows a pole.
@@ -32,6 +33,8 @@ _ONWARD_SHARPNESS = 2.0  # With the weights of a cut, so soft an aim goes a few 
 _WAYPOINTS = 0.9, 0.7, 0.5, 0.3, 0.1, 0.03, 0.01  # To a failed end. Its trouble may start early.
 _WAYPOINT_GRIP = 16  # Sharpness times distance: firm, or the solve would slide on to that end.
 
+_BESIDE = 1 / 3  # As a power of the precision, in ranges: how near to a corner is as good as on it.
+
 _LADDERS = {"double": [1e-2, 1e-4, 1e-6], "single": [3e-2, 1e-3]}  # As low as precision allows.
 _DOUBLE = 1e-10  # An eps below this is double precision.
 _TIE_ROUNDS, _RESCALED = 3, 10  # Ties are broken again if the ranges' ratio moved by this factor.
@@ -47,10 +50,16 @@ class Ends(NamedTuple):
     is_open: np.ndarray  # Whether the front goes on beyond each end.
 
 
-def find_ends(solver: Solver, known: Found | None = None, leads: Samples | None = None) -> Ends:
+def find_ends(solver: Solver, known: Found | None, leads: Samples | None) -> Ends:
     """From `known` points, or else from x0 and from any `leads`. Also sets the solver's scale."""
     m, start = len(solver.scale), np.asarray(solver.problem.start)
+    seen = [each.f for each in (known, leads) if each is not None]
+    extent = ranges_of(np.vstack(seen)) if seen else np.zeros(m)
+    # Past two objectives the ends may span little of the front.
+    solver.scale, solver.least_scale = np.where(extent > 0, extent, solver.scale), extent * (m > 2)
     minima, centre = _from_start(solver, leads) if known is None else _from_known(solver, known)
+    if leads is not None:  # They will show it if an end that failed has left anything out.
+        minima = _or_near_leads(solver, minima, leads, known)
     others = centre if known is None else known
     minima = _disown_poles(solver, minima, centre)
     known = minima.then(others)
@@ -90,7 +99,7 @@ def resolution(solver: Solver, points: Found) -> np.ndarray:
 
 def rescale(solver: Solver, points: Found) -> float:
     """Scale by the ranges of `points`. Returns the change in the log of the scales' ratios."""
-    ranges, before = np.ptp(points.f, axis=0), solver.scale
+    ranges, before = np.maximum(np.ptp(points.f, axis=0), solver.least_scale), solver.scale
     solver.scale = np.where(ranges > resolution(solver, points), ranges, solver.scale)
     solver.seen = np.max(np.abs(points.x), axis=0)
     return float(np.ptp(np.log(solver.scale / before)))
@@ -101,10 +110,8 @@ def _from_start(solver: Solver, leads: Samples | None) -> tuple[Found, Found]:
     m, start = len(solver.scale), np.asarray(solver.problem.start)
     axes, even, has_leads = np.eye(m), np.ones((1, m)), leads is not None
     at_start = solver.solve(axes, start, budget=0)
-    solver.scale = np.where(np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1)
-    if leads is not None:
-        ranges = np.ptp(leads.f[_best_for_each(leads.f, solver.scale, _TILT)], axis=0)
-        solver.scale = np.where(ranges > 0, ranges, solver.scale)
+    if leads is None:
+        solver.scale = np.where(np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1)
     if solver.job.first_guess is not None:
         start, work = solver.runner.first_guess(normalised(1 / solver.scale).astype(solver.dtype))
         solver.work = solver.work.plus(**work._asdict())
@@ -126,13 +133,24 @@ def _or_from_leads(solver: Solver, minima: Found, leads: Samples) -> Found:
     lead = np.sum(tilted((minima.f - best.f) / solver.scale) * np.eye(len(minima)), axis=1)
     if (rows := ~minima.usable | (lead > _SAME_MINIMUM)).any():
         found = solver.solve(np.eye(len(rows))[rows], best.x[rows])
-        minima = minima.put(rows, found.unless(~found.usable & minima.usable[rows], minima.take(rows)))
+        minima = minima.put(rows, found)
     return minima
+
+
+def _or_near_leads(solver: Solver, minima: Found, leads: Samples, known: Found | None) -> Found:
+    """In place of an end that failed, the best point known, or one beside the best sample."""
+    if not (rows := ~minima.usable).any():
+        return minima
+    if known is not None:
+        return minima.unless(rows, known.take(_best_for_each(known.f, solver.scale, solver.eps**0.5)))
+    best = leads.take(_best_for_each(leads.f, solver.scale, _TILT)[rows])
+    found = solver.solve(np.ones_like(best.f), best.x, target=best.f, sharpness=LEAD_SHARPNESS)
+    return minima.put(rows, found)
 
 
 def _from_known(solver: Solver, known: Found) -> tuple[Found, Found]:
     best = known.take(_best_for_each(known.f, solver.scale, solver.eps**0.5))
-    rescale(solver, best)
+    solver.seen = np.max(np.abs(best.x), axis=0)
     worst = np.max((known.f - best.f.diagonal()) / solver.scale, axis=1)
     minima = solver.solve(np.eye(len(best)), best.x, near=best)
     # A weight of zero times an infinite slope is NaN, though the point is sound.
@@ -246,7 +264,19 @@ def descend_ladder(
     for share in shares:
         moved = solver.solve(_leaning(objectives, share), points.x, near=points)
         points = points.unless(moved.usable, moved)
+        if solver.is_frugal and (rows := moved.status == Status.STALLED).any():
+            beside = _just_short(solver, points.take(rows), moved.take(rows))
+            points = points.put(rows, points.take(rows).unless(beside.usable, beside))
     return points
+
+
+def _just_short(solver: Solver, near: Found, stalled: Found) -> Found:
+    """A corner may be too degenerate for the plain path, though the front beside it is not."""
+    distances = np.linalg.norm((near.f - stalled.f) / solver.scale, axis=1, keepdims=True)
+    share = np.minimum(solver.eps**_BESIDE / distances, 1)
+    target, x = (b + share * (a - b) for a, b in [(near.f, stalled.f), (near.x, stalled.x)])
+    sharpness = _WAYPOINT_GRIP / solver.eps**_BESIDE
+    return solver.solve(np.ones_like(target), x, near=near, target=target, sharpness=sharpness)
 
 
 def _break_ties(solver: Solver, ends: Found, finite: np.ndarray) -> Found:
@@ -275,11 +305,11 @@ def seeds(solver: Solver, ends: Ends, with_corners: bool) -> Found:
     m, found = len(ends.cut), ends.others
     shares = [CUT] if ends.is_open.any() else tie_breaks(solver)
     if m > 2 and with_corners:
-        favoured = ~np.eye(m, dtype=bool)
-        starts = [np.asarray(solver.problem.start), ends.points.x.mean(axis=0)]
-        if len(found) > 1:
-            starts = [found.x[np.argmin(found.f / solver.scale @ favoured, axis=0)]]
-        for start in starts:
+        favoured, known = ~np.eye(m, dtype=bool), ends.points.then(found)
+        if solver.is_frugal or len(found) > 1:
+            best = known.take(np.argmin(known.f / solver.scale @ favoured, axis=0))
+            found = found.then(descend_ladder(solver, favoured, best, shares))
+        for start in [] if len(ends.others) > 1 else [solver.problem.start, ends.points.x.mean(0)]:
             corners = solver.solve(favoured + shares[0], start)
             if (rows := corners.usable).any():
                 found = found.then(descend_ladder(solver, favoured[rows], corners.take(rows), shares[1:]))

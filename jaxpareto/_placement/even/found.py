@@ -36,6 +36,7 @@ class Found:
             "weights": m,
             "x": n,
             "y": k,
+            "ineq": problem.inequalities,
             "gradient": n * (problem.bounds is not None),
         }
         start = len(scalars)

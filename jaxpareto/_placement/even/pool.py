@@ -66,9 +66,9 @@ class Pool:
         return self.scale_down(self.points.f[rows])
 
     def weights(self, rows: np.ndarray | int) -> np.ndarray:
-        return self._scaled_weights(self.points.f[rows], self.points.weights[rows])
+        return self.scaled_weights(self.points.f[rows], self.points.weights[rows])
 
-    def _scaled_weights(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def scaled_weights(self, f: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return normalised(weights * self.scale * self.axes.slopes(f))
 
     def nondominated(self) -> np.ndarray:
@@ -138,7 +138,7 @@ class Pool:
             found = retry(failed, weights[failed], neighbours.take(failed), _SOFTER)
         misses = np.linalg.norm(flattened(self.scale_down(found.f) - targets), axis=1)
         if (astray := insist & found.usable & (misses > _ASTRAY * distances)).any():
-            own = np.maximum(self._scaled_weights(found.f, found.weights)[astray], least)
+            own = np.maximum(self.scaled_weights(found.f, found.weights)[astray], least)
             found = retry(astray, own, found.take(astray), 1)
         return self.add(onto_limits(solver, found, self.axes) if self.axes.has_limits else found)
 

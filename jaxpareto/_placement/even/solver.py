@@ -26,6 +26,7 @@ from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.rows import Job
 from jaxpareto._problem.hoisting import Outside
 from jaxpareto._rescue.corrector import rescue
+from jaxpareto._rescue.flat_minima import correct_with_probes
 from jaxpareto._result.status import Status
 
 _MOST_AIMS, _MOST_NUMBERS = 64, 2**18  # In one run. It copies them all, however few are in use.
@@ -46,6 +47,7 @@ class Aim(NamedTuple):
     guess: Any  # x and y end to end.
     origin: Any  # To fall back toward.
     is_solved: Any  # Whether the origin is a solved point.
+    margins: Any  # By which the inequalities must hold.
     budget: Any  # Of Newton steps.
 
 
@@ -60,11 +62,14 @@ class Solver:
         self.dtype, m, n = job.problem.start.dtype, len(job.problem.names), len(job.problem.start)
         self.eps = float(np.finfo(self.dtype).eps)
         self.scale, self.seen = np.ones(m), np.zeros(n)  # Of each objective, and of each variable.
+        self.least_scale = np.zeros(m)
         self.work = job.fixed_work
         self._devices, self._tell, self._has_rescued = devices, tell, False
         self._lanes = len(devices or [None])
         self._room = int(np.clip(_MOST_NUMBERS // n, 1, _MOST_AIMS))
-        runner.prepare(*self._program(algorithm_1.correct, self._aims(np.eye(m)[:1], self.seen)))
+        self.is_frugal = False  # Whether to do without the rescue, unless it is compiled already.
+        self._plain = correct_with_probes if _may_have_flat_ends(job) else algorithm_1.correct
+        runner.prepare(*self._program(self._plain, self._aims(np.eye(m)[:1], self.seen)))
 
     @property
     def is_tired(self) -> bool:
@@ -98,15 +103,15 @@ class Solver:
             pace = (
                 self._room
                 if parts.spans_processes(self._devices)
-                else self.runner.effort(algorithm_1.correct)
+                else self.runner.effort(self._plain)
             )
             count = int(min(pace, self._room)) * self._lanes
             batch, aims = (
                 Aim._make(a[rows] for a in aims) for rows in (slice(count), slice(count, None))
             )
-            solved = self._run(algorithm_1.correct, batch)
+            solved = self._run(self._plain, batch)
             resists = (solved.status != Status.CONVERGED) & (batch.budget > 0)
-            if resists.any() and (self._has_rescued or not is_long_shot):
+            if resists.any() and (self._has_rescued or not (is_long_shot or self.is_frugal)):
                 self._has_rescued = True
                 solved = solved.put(
                     resists, self._run(rescue, Aim._make(a[resists] for a in batch))
@@ -118,7 +123,7 @@ class Solver:
     def _aims(
         self, weights: np.ndarray, x: np.ndarray, near: Found | None = None, y: Any = None,
         target: np.ndarray | None = None, sharpness: Any = 0.0, budget: int | None = None,
-        scale: np.ndarray | None = None,
+        scale: np.ndarray | None = None, margins: np.ndarray | None = None,
     ) -> Aim:  # fmt: skip
         """`near` holds a solved neighbour of each, if any, and `y` guesses at the multipliers."""
         count, weights, most = len(weights), normalised(weights), int(self.job.settings.max_steps)
@@ -139,6 +144,7 @@ class Solver:
             ),
             x if near is None else near.x,
             np.full(count, near is not None),
+            np.zeros((count, self.problem.inequalities)) if margins is None else margins,
             np.full(count, most if budget is None else min(budget, most), np.int32),
         )
 
@@ -149,7 +155,7 @@ class Solver:
             """In turn, so that each device gets some of the hard ones."""
             dtype = self.dtype if column.dtype.kind == "f" else column.dtype
             dealt = np.zeros((self._room, lanes, *column.shape[1:]), dtype)
-            dealt.reshape(-1, *column.shape[1:])[:count] = column
+            dealt.reshape(self._room * lanes, *column.shape[1:])[:count] = column
             return dealt[:, 0] if self._devices is None else dealt.swapaxes(0, 1)
 
         lengths = (count - 1 - np.arange(lanes, dtype=np.int32)) // lanes + 1
@@ -170,6 +176,13 @@ class Solver:
         return Found(table[:count].astype(np.float64), Found.layout(self.problem))
 
 
+def _may_have_flat_ends(job: Job) -> bool:
+    """The plain path itself can tell a flat minimum of a quadratic programme."""
+    problem, degrees = job.problem, job.problem.degrees
+    is_curved = max(degrees.objectives) > 2 or degrees.constraints > 1
+    return is_curved and problem.bounds is not None and bool(np.isfinite(problem.bounds).all())
+
+
 def normalised(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=-1, keepdims=True)
 
@@ -182,7 +195,8 @@ def _solve_aims(
 
     def solve(index: Array, state: tuple[Array, Work]) -> tuple[Array, Work]:
         (table, work), aim = state, rows_at(aims, index)
-        family = toward_aim(job.problem, job.fixed, aim.target, aim.scale, aim.sharpness)
+        problem = replace(job.problem, margins=aim.margins if job.problem.inequalities else None)
+        family = toward_aim(problem, job.fixed, aim.target, aim.scale, aim.sharpness)
         family = replace(family, outside=outside)
         settings = replace(job.settings, max_steps=aim.budget)
         anchor = first_anchor(family, settings, aim.origin, aim.weights, jnp)
@@ -209,6 +223,7 @@ def _solve_aims(
         }
         found = row._asdict() | {name: family.in_user_units(point, a) for name, a in scaled.items()}
         found |= {"usable": result.is_usable, "y": multipliers(found["y"], point.kinks)}
+        found["ineq"] = point.constraints[problem.equalities :] - aim.margins
         line = jnp.hstack([found[name].astype(table.dtype) for name in columns])
         return table.at[index].set(line), result.work
 

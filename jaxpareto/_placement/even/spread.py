@@ -8,19 +8,19 @@ import numpy as np
 
 from jaxpareto._placement.even import ends as corners
 from jaxpareto._placement.even.axes import Axes
-from jaxpareto._placement.even.contest import OFF_THE_BOUNDS, Contest, only_weakly_optimal
+from jaxpareto._placement.even.contest import Contest, only_weakly_optimal
 from jaxpareto._placement.even.cover import Voids, thin
 from jaxpareto._placement.even.curve import spread_along_curve
 from jaxpareto._placement.even.decades import over_decades
 from jaxpareto._placement.even.earlier import Earlier, Prior, solve_again
 from jaxpareto._placement.even.explore import Explorer
+from jaxpareto._placement.even.feasible import inside_constraints
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.surface import spread_over_surface
 from jaxpareto._placement.even.window import frame
 from jaxpareto._placement.search.news import MARGIN, beats
-from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._result.status import Status
 
 _APART = 1e-2  # Ends that differ by this share of x's size are different minimisers.
@@ -53,35 +53,38 @@ def spread(
     with np.errstate(all="ignore"):  # Failed solves hold NaN.
         whole = Axes.plain(len(axes.logs))._replace(logs=axes.logs)
         known = None if earlier is None else solve_again(solver, earlier, whole, count)
-        leads = _scout_ahead(contest, is_warm=known is not None)
-        is_sketch = axes.has_limits and leads is None
+        solver.is_frugal = _scout_ahead(contest, is_warm=known is not None)
+        is_sketch = axes.has_limits and not solver.is_frugal
 
-        def chart(known: Found | None, leads: Samples | None = None) -> _Map:
-            ends = corners.find_ends(solver, known, leads)
+        def chart(known: Found | None) -> _Map:
+            ends = corners.find_ends(solver, known, contest.leads() if contest else None)
             if axes.logs.any() and ends.points.usable.any():
                 ends = over_decades(solver, ends, whole)
             return _map(solver, ends, min(count, _SKETCH) if is_sketch else count, whole, earlier)
 
-        found = chart(known, leads)
+        found = chart(known)
         result = found.place()
         if contest is not None:
             found, result = _contest(contest, found, result, chart)
+        solver.is_frugal = False
         if axes.has_limits and len(found.pool.nondominated()):
             found = _map(solver, frame(found.pool, found.ends, axes), count, axes, earlier)
             result = found.place()._replace(is_unfinished=result.is_unfinished)
-        return result if contest is None else _with_samples(result, found.pool, contest, count)
+        result = result if contest is None else _with_samples(result, found.pool, contest, count)
+        return result._replace(points=inside_constraints(found.pool, result.points))
 
 
-def _scout_ahead(contest: Contest | None, is_warm: bool) -> Samples | None:
-    """Within bounds, sampling needs no solved point, so it runs while the corrector compiles."""
+def _scout_ahead(contest: Contest | None, is_warm: bool) -> bool:
+    """Within bounds, sampling needs no solved point, so it runs while the corrector compiles.
+
+    Says whether there are samples to show what doing without the rescue has cost.
+    """
     if contest is None or not contest.scout.box.is_given:
-        return None
+        return False
     contest.scout.look()
-    if is_warm or not contest.scout.can_evolve:
-        return None
-    contest.scout.evolve(is_wary=False)
-    leads = contest.scout.leads
-    return leads._replace(x=contest.scout.box.clip(leads.x, OFF_THE_BOUNDS)) if leads.count else None
+    if not is_warm:
+        contest.scout.evolve(is_wary=False)
+    return contest.leads() is not None
 
 
 def _map(
@@ -132,11 +135,15 @@ def _contest(
         rows = np.zeros(0, int) if news is None else pool.add(news)
         weak = only_weakly_optimal(pool) if scout.is_rugged else rows[:0]
         pool.discard(weak)
-        if not len(rows) + len(weak):
+        is_flawed = result.cuts or not result.points.usable.all()
+        if not len(rows) + len(weak) and solver.is_frugal and (is_flawed or contest.unmatched(pool).count):
+            solver.is_frugal = False
+            found = chart(pool.points.take(pool.nondominated()) or None)
+        elif not len(rows) + len(weak):
             if scout.is_gaining and scout.can_evolve:
                 continue
             return found, result._replace(is_unfinished=scout.is_gaining)
-        if _moves_an_end(pool, rows, weak):
+        elif _moves_an_end(pool, rows, weak):
             found = chart(pool.points.take(pool.nondominated()))
         result = found.place()
         if solver.is_tired:
@@ -153,12 +160,15 @@ def _moves_an_end(pool: Pool, news: np.ndarray, weak: np.ndarray) -> bool:
 
 
 def _with_samples(result: Spread, pool: Pool, contest: Contest, count: int) -> Spread:
-    """Samples that no solve could match take the place of the points that they dominate."""
+    """Samples that no solve could match take the place of the points that they dominate.
+
+    Where samples find nothing either, a failed solve has left no hole, and is left out.
+    """
     samples, points = contest.unmatched(pool), result.points
     samples = samples.take(pool.axes.contains(samples.f))
-    if not samples.count:
-        # Where samples find nothing either, a failed solve has left no hole.
-        return result._replace(failures=result.failures * (not contest.scout.has_evolved))
+    is_searched = contest.scout.has_evolved and points.usable.any()
+    if not samples.count and (points.usable.all() or not is_searched):
+        return result._replace(failures=result.failures * (not is_searched))
     is_kept = points.usable & ~beats(*map(pool.scale_down, (points.f, samples.f))).any(axis=0)
     piece = np.zeros(len(points), np.int32) if result.piece is None else result.piece
     piece = (piece + np.cumsum(~is_kept, dtype=np.int32))[is_kept]

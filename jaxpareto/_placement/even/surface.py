@@ -1,11 +1,10 @@
 """Three or more objectives: even out points on a model of the front, and solve for them."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.spatial import KDTree
 
 from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, grow, members, neighbours, thin
+from jaxpareto._placement.even.mesh import Plan, plan_on_mesh
 from jaxpareto._placement.even.pool import TINY, Pool
 
 _LEAST_COVER = 40  # Fewer points would not show the front's shape.
@@ -28,13 +27,6 @@ _HOLE_STRIDE = 3  # One sample in this many is enough to find the holes.
 _WORTH_A_LEAP = 0.9  # A hole needs this share of a point's own room for the point to move there.
 
 
-class _Relaxed(NamedTuple):
-    targets: np.ndarray
-    samples: np.ndarray  # The row of the sample nearest to each.
-    outward: np.ndarray  # A push for those pressed against the rim.
-    spacing: float
-
-
 def spread_over_surface(pool: Pool, voids: Voids, count: int, is_cut: bool) -> np.ndarray:
     """The pool's rows that make up the front."""
     rng = np.random.default_rng(0)
@@ -45,13 +37,17 @@ def spread_over_surface(pool: Pool, voids: Voids, count: int, is_cut: bool) -> n
     if len(cover) < 2 or count <= len(ends):
         return cover[ends[:count]]
 
-    mixes = _samples(f, voids, rng, _SAMPLES_PER_POINT * max(count, _LEAST_POINTS) // len(f) + 1)
-    even = _relax(f[thin(f, count, ends)], len(ends), mixes.of(f))
-    mixes, pushed = mixes.take(even.samples), np.asarray(even.outward.any(axis=1) & (not is_cut))
-    even.targets[pushed] += even.outward[pushed]
+    plan = plan_on_mesh(f, ends, count, voids) if f.shape[1] == 3 else None
+    if plan is None:
+        each = _SAMPLES_PER_POINT * max(count, _LEAST_POINTS) // len(f) + 1
+        plan = _relax(f[thin(f, count, ends)], len(ends), _samples(f, voids, rng, each), f)
+    mixes, pushed = plan.mixes, np.asarray(plan.outward.any(axis=1) & (not is_cut))
+    plan.targets[pushed] += plan.outward[pushed]
     weights, parents = mixes.of(pool.weights(cover)), cover[mixes.parents]
-    new = pool.aim(even.targets, weights, even.spacing, parents, mixes.shares, insist=~pushed)
-    rows = _fill_up(pool, np.append(cover[ends], new), count, even.spacing, is_cut)
+    if plan.normals is not None:
+        weights = np.where(np.isnan(plan.normals), weights, plan.normals)
+    new = pool.aim(plan.targets, weights, plan.spacing, parents, mixes.shares, insist=~pushed)
+    rows = _fill_up(pool, np.append(cover[ends], new), count, plan.spacing, is_cut)
     return rows[np.lexsort(pool.points.f[rows].T[::-1])]
 
 
@@ -80,8 +76,9 @@ def _samples(f: np.ndarray, voids: Voids, rng: np.random.Generator, each: int) -
     return mixes.take((voids.clearance(mixes.of(f)) >= 0) | (shares[:, 1] == 0))
 
 
-def _relax(points: np.ndarray, fixed: int, samples: np.ndarray) -> _Relaxed:
+def _relax(points: np.ndarray, fixed: int, mixes: Mixes, f: np.ndarray) -> Plan:
     """Let all but the first `fixed` points repel each other, while they keep to the samples."""
+    samples = mixes.of(f)
     tree = KDTree(samples, balanced_tree=False)
     for turn in range(_RELAXATIONS):
         if turn % _SWAP_EVERY == 0:
@@ -98,7 +95,8 @@ def _relax(points: np.ndarray, fixed: int, samples: np.ndarray) -> _Relaxed:
         slack = np.minimum(_SLACK * spacing / (off + TINY), 1)[:, None]
         points = np.vstack([points[:fixed], samples[chosen] + slack * (moved - samples[chosen])])
     pressed = np.linalg.norm(force, axis=1, keepdims=True) > _PRESSED
-    return _Relaxed(points[fixed:], chosen, np.where(pressed, _PUSH * spacing * force, 0), spacing)
+    outward = np.where(pressed, _PUSH * spacing * force, 0)
+    return Plan(points[fixed:], mixes.take(chosen), outward, spacing)
 
 
 def _move_into_holes(points: np.ndarray, fixed: int, samples: np.ndarray) -> np.ndarray:

@@ -51,3 +51,11 @@ class Niches:
 
 def tilted(scaled: np.ndarray) -> np.ndarray:
     return scaled + _TILT * scaled.sum(axis=1, keepdims=True)
+
+
+def ranges_of(f: np.ndarray) -> np.ndarray:
+    """Of the points that are not dominated, or nearly so."""
+    for _ in range(2):  # The first ranges may be those of the very points to leave out.
+        ranges = np.ptp(f, axis=0)
+        f = f[moocore.is_nondominated(tilted((f - f[0]) / np.where(ranges > 0, ranges, 1)))]
+    return np.ptp(f, axis=0)

@@ -67,7 +67,8 @@ class Scout:
         """Breed from these solved points too."""
         self._elite = Samples(x, f, np.zeros(len(x))).then(self._elite)
 
-    def evolve(self, is_wary: bool) -> None:
+    def evolve(self, is_wary: bool, matters: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
+        """`matters` marks the values that are news to the solved points, if there are any."""
         if not self.can_evolve:
             return
         patience = self._effort * (_PATIENCE_AFTER_NEWS if is_wary else _PATIENCE)
@@ -75,7 +76,7 @@ class Scout:
         quiet, mark, violation = 0, self.leads, self._least_violation
         for _ in range(int(self._effort * _LONGEST_RUN)):
             self._run_era()
-            if self._gains_on(mark) or self._least_violation < _LESS_VIOLATED * violation:
+            if self._gains_on(mark, matters) or self._least_violation < _LESS_VIOLATED * violation:
                 quiet, mark, violation = 0, self.leads, self._least_violation
             else:
                 quiet += 1
@@ -87,9 +88,10 @@ class Scout:
     def _least_violation(self) -> float:
         return float(self._elite.violation.min(initial=np.inf))
 
-    def _gains_on(self, mark: Samples) -> bool:
-        scale = self._niches[0].scale
-        return scale is not None and is_news(mark.f / scale, self.leads.f / scale, _PROGRESS).any()
+    def _gains_on(self, mark: Samples, matters: Callable[[np.ndarray], np.ndarray] | None) -> bool:
+        f, scale = self.leads.f, self._niches[0].scale
+        f = f if matters is None else f[matters(f)]
+        return len(f) > 0 and bool(is_news(mark.f / scale, f / scale, _PROGRESS).any())
 
     def _run_era(self) -> None:
         size = self._sampler.size
