@@ -70,7 +70,7 @@ def test_a_faulty_objective_is_named(objective, message):
         ({"bounds": [(0, 1)] * 3}, "pair"),
         ({"ineq": lambda x: x[0] < 1}, "ineq returns True or False"),
         ({"eq": [Q[0], {"type": "eq"}]}, r"eq\[1\] must be a function"),
-        ({"eq": lambda x: jnp.tile(x, 6000)}, "12,000 constraints.*limit"),
+        ({"eq": lambda x: jnp.tile(x, 600_000)}, "1,200,000 constraints.*limit"),
         ({"x0": [1, np.nan]}, r"x\[1\] is nan"),
         ({"objectives": [Q[0], lambda x: x[2]]}, "index 2 of an axis of length 2"),
         ({"ineq": {"stress": 3}}, r"ineq\['stress'\] must be a function"),

@@ -50,8 +50,8 @@ def lowered(monkeypatch):
         ({"weights": FINE}, {"follow", "fill"}, 2050),
         ({"weights": GRID, "linear_solver": "cg"}, {"follow"}, 1650),
         ({"weights": GRID, **DISC}, {"follow"}, 1980),
-        ({"points": 20}, {"correct"}, 1130),
-        ({"points": 20, **DISC}, {"correct"}, 1920),
+        ({"points": 20}, {"correct", "_evaluate_samples"}, 1130),
+        ({"points": 20, **DISC}, {"correct_with_probes", "_evaluate_samples"}, 1920),
     ],
     ids=["coarse", "fine", "matrix-free", "constrained", "points", "constrained points"],
 )

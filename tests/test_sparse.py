@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.fft
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -122,14 +123,6 @@ def test_the_band_is_as_narrow_whatever_the_order_and_the_length():
         assert (len(plan.ordering.border), len(plan.ordering.dense_rows)) == (1, 1)
 
 
-def test_dense_terms_do_not_lean_on_a_band_that_may_be_singular():
-    objectives = [lambda x: x[0], lambda x: jnp.sum(jnp.diff(x) ** 2)]
-    problem = build_problem(objectives, np.zeros(150), ())
-    assert choose_algebra(problem, "auto").plan is not None
-    assert choose_algebra(problem, "auto", by_points=True).plan is None
-    assert _plan_of(objectives, np.zeros(150), eq=lambda x: x.sum() - 1) is None
-
-
 def test_what_is_not_sparse_keeps_its_solver():
     matrix = np.ones((150, 150))
     for coupled in (lambda x: x @ matrix @ x, lambda x: jnp.sum(jnp.cumsum(x) ** 2)):
@@ -199,9 +192,9 @@ def test_thousands_of_bounds_change_in_a_few_factorisations(monkeypatch):
     objectives, _, obstacle = _string(3000)
     counts, factorise = [], direct.factorise
 
-    def counted(matrix):
+    def counted(*given):
         jax.debug.callback(lambda: counts.append(1))
-        return factorise(matrix)
+        return factorise(*given)
 
     monkeypatch.setattr(direct, "factorise", counted)
     weights, bounds = [[1, 1e-3], [1, 0.3]], (obstacle, None)
@@ -256,3 +249,54 @@ def test_new_indices_get_a_new_plan_and_the_same_ones_compile_nothing(compilatio
     compilations.clear()
     trace(order.copy())
     assert compilations == []
+
+
+@pytest.mark.parametrize("kind", ["eq", "ineq"])
+def test_constraints_with_no_structure_need_no_jacobian(kind):
+    """Half of the cosine coefficients are held, or capped. In their basis the problem separates."""
+    n, rng = 8192, np.random.default_rng(0)
+    centre, limits = rng.normal(size=n), rng.normal(size=n // 2)
+    objectives = [lambda x, a: jnp.sum((x - a) ** 2), lambda x, a: x @ x]
+    constraints = {kind: lambda x, a: jax.scipy.fft.dct(x, norm="ortho")[::2] - limits}
+    problem = build_problem(objectives, centre, (centre,), **constraints)
+    assert not choose_algebra(problem, "auto").forms_jacobian
+
+    def coefficients(a):
+        front = jp.trace(objectives, np.zeros(n), weights=[[3, 1], [1, 1]], args=(a,), **constraints)
+        return jax.scipy.fft.dct(front.x, norm="ortho"), front
+
+    free = np.outer([0.75, 0.5], scipy.fft.dct(centre, norm="ortho"))
+    is_held = np.zeros((2, n), bool)
+    is_held[:, ::2] = (free[:, ::2] > limits) | (kind == "eq")
+    if kind == "eq":
+        found, front = coefficients(centre)
+    else:
+        found, change, front = jax.jvp(coefficients, (centre,), (centre,), has_aux=True)
+        close(change, np.where(is_held, 0, free))
+    solved(front)
+    close(found, np.where(is_held, np.repeat(limits, 2), free))
+
+
+def test_many_constraints_on_few_variables():
+    angles = np.linspace(0, 2 * np.pi, 20_000, endpoint=False)
+    sides, weights = np.column_stack([np.cos(angles), np.sin(angles)]), [[1, 0], [1, 1]]
+    objectives = [lambda x: jnp.sum((x - np.array([3, 0])) ** 2), lambda x: jnp.sum((x - np.array([0, 3])) ** 2)]
+    front = jp.trace(objectives, [0, 0], weights=weights, ineq=lambda x: sides @ x - 1)
+    close(solved(front).x, [[1, 0], [0.5**0.5] * 2])
+
+
+def test_even_points_on_a_band_that_is_singular_without_the_aim():
+    objectives = [lambda x: x[0], lambda x: 1 - x[0] ** 2 + jnp.sum(jnp.diff(x) ** 2)]
+    front = solved(jp.trace(objectives, np.full(150, 0.3), points=12, bounds=(0, 1), starts=0))
+    assert len(front) == 12
+    close(front.x, np.repeat(front.x[:, :1], 150, axis=1))
+
+
+def test_a_singular_covariance_of_many_assets():
+    rng = np.random.default_rng(0)
+    returns = rng.normal(0.01, 0.04, (40, 250)) + rng.normal(0, 0.04, (40, 1))
+    spread, mean = returns - returns.mean(axis=0), returns.mean(axis=0)
+    objectives = [lambda x: jnp.sum((spread @ x) ** 2), lambda x: -mean @ x]
+    limits = {"bounds": (0, None), "eq": lambda x: x.sum() - 1}
+    front = solved(jp.trace(objectives, np.full(250, 1 / 250), points=10, **limits))
+    assert kkt_errors(front, objectives, **limits).max() < 1e-8

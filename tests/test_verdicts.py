@@ -266,3 +266,10 @@ def test_units_that_differ_by_eleven_orders_are_not_ill_conditioning():
         objectives, x0, weights=[1, 19], bounds=(-sizes, 3 * sizes), eq=lambda x: x[1] - 2
     )
     close(solved(front).x[0, :3] / sizes[:3], [0.75, 2, 0.1])
+
+
+def test_an_x_at_rest_on_zero_must_still_meet_the_constraints():
+    objectives = [lambda x: x, lambda x: 2 * x]
+    with pytest.warns(jp.ConvergenceWarning):
+        front = jp.trace(objectives, 0.0, weights=[1, 1], bounds=(0, 1), ineq=lambda x: 2 - x**2)
+    assert not front.converged.any()

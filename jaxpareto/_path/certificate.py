@@ -177,7 +177,9 @@ def _inspect(
         found.tolerance = jnp.where(vanished, jnp.maximum(tolerance, jnp.abs(x)), tolerance)
         slack_error, found.is_slack = _constraint_errors(family, point, insight, found.tolerance)
         is_balanced, found.pull = _balance(family, model, point, gradient, trend.pull, vanished)
-        holds = everywhere(family.violation(point.constraints) <= leeway(model))
+        # An x that has come to rest at zero may still be far from meeting them.
+        in_reach = MARGIN * WORST * (abs(model.jacobian) @ model.size)
+        holds = everywhere(family.violation(point.constraints) <= jnp.minimum(leeway(model), in_reach))
         found.error, found.is_balanced = jnp.maximum(found.error, slack_error), is_balanced & holds
         found.at_rounding &= ~found.is_slack & holds
     return found

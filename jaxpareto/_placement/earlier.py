@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpareto._path.sweeps.skeleton import FEW_ROWS
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
 
 _JUMP = 8  # An edge along which x moves this much farther than beside it joins two branches.
 _LEAST_WEIGHT = 1e-30  # Stands for zero, in a logarithm or a divisor.
 _SAME_ROW = 1e-4  # Rows this near, in the logs of weights or in ranges of targets, are one.
+_FEW_FACES = 4  # Active sets along a fine grid. With more, its neighbours predict a row better.
 _MOSTLY = 0.9  # A baseline is smooth enough if this share of its changes come at rows that it has.
 
 
@@ -59,5 +61,10 @@ def baseline_for(earlier: Earlier, problem: Problem, thetas: Any) -> tuple[Any, 
 
     distances, rows = KDTree(old).query(new)
     is_smooth = np.sum(distances < _SAME_ROW) >= _MOSTLY * len(np.unique(rows))
+    # Changes of the active set move with the data, so a baseline would only double their number.
+    if len(new) > FEW_ROWS and not is_traced(problem.bounds):
+        held = [y[:, problem.equalities : problem.constraint_count] > 0]
+        held += [earlier.x == side for side in problem.bounds or ()]
+        is_smooth &= len({row.tobytes() for row in np.hstack(held)}) <= _FEW_FACES
     has_branches = len(earlier.branch_ends()) > 2 if old.shape[1] + bool(limited) == 2 else False
     return values[rows], bool(is_smooth or has_branches)

@@ -69,7 +69,7 @@ def choose_sweep(job: Job) -> type[EachRow]:
 def stages(job: Job, rows: int) -> dict[str, Stage]:
     """The rescue comes last, and is due only when the plain path hands back a row."""
     sweep = choose_sweep(job)
-    return sweep.stages(job.problem, rows) | {"rescue": sweep.visits(rescue)}
+    return sweep.stages(job.problem, job.settings, rows) | {"rescue": sweep.visits(rescue)}
 
 
 def order_of(job: Job, thetas: Any) -> Any:

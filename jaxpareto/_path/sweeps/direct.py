@@ -65,6 +65,6 @@ class AllAtOnce(EachRow):
     """Algorithm 1 then visits the rows that failed, if there are any."""
 
     @classmethod
-    def stages(cls, problem: Problem, rows: int) -> dict[str, Stage]:
+    def stages(cls, problem: Problem, settings: Settings, rows: int) -> dict[str, Stage]:
         opening = Stage(lambda route, state: state.work.newton_steps == 0, _solve_all)
         return {"open": opening, "follow": cls.visits()._replace(is_usual=False)}

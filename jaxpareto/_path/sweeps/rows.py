@@ -42,7 +42,7 @@ class EachRow:
     begin = staticmethod(no_progress)
 
     @classmethod
-    def stages(cls, problem: Problem, rows: int) -> dict[str, Stage]:
+    def stages(cls, problem: Problem, settings: Settings, rows: int) -> dict[str, Stage]:
         return {"follow": cls.visits()}
 
     @classmethod

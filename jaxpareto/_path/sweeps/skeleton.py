@@ -25,6 +25,7 @@ from jaxpareto._problem.problem import Problem
 from jaxpareto._result.status import Status
 
 FEW_ROWS = 64  # With no more than this, nearly every row would be a node anyway.
+_FEW_WITH_BASELINE = 12
 _LONGEST_TRUST = 3.0  # The farthest that a kept Hessian may serve: a factor of 20 in the weights.
 
 
@@ -54,9 +55,14 @@ class _Notes(NamedTuple):
         )
 
 
-def _steps_over(problem: Problem, rows: int) -> bool:
+def _few_rows(settings: Settings) -> int:
+    """The change from a baseline is small, so it can be interpolated on a coarse grid too."""
+    return _FEW_WITH_BASELINE if settings.has_baseline else FEW_ROWS
+
+
+def _steps_over(problem: Problem, settings: Settings, rows: int) -> bool:
     """A row on kinks has no gradient of its own to check."""
-    return rows > FEW_ROWS and not problem.kinks
+    return rows > _few_rows(settings) and not problem.kinks
 
 
 def _has_gaps(route: Route, state: Progress) -> Any:
@@ -87,16 +93,16 @@ def _fill_gaps(
 
 class Skeleton(EachRow):
     @classmethod
-    def stages(cls, problem: Problem, rows: int) -> dict[str, Stage]:
-        fills = {"fill": Stage(_has_gaps, _fill_gaps)} if _steps_over(problem, rows) else {}
-        return super().stages(problem, rows) | fills
+    def stages(cls, problem: Problem, settings: Settings, rows: int) -> dict[str, Stage]:
+        fills = {"fill": Stage(_has_gaps, _fill_gaps)} if _steps_over(problem, settings, rows) else {}
+        return super().stages(problem, settings, rows) | fills
 
     @staticmethod
     def begin(family: Family, settings: Settings, route: Route, start: Any, xp: Any) -> Progress:
         state = progress.no_progress(family, settings, route, start, xp)
         nodes = (
             no_nodes(state.solutions, xp)
-            if _steps_over(family.problem, len(route.thetas))
+            if _steps_over(family.problem, settings, len(route.thetas))
             else None
         )
         history = no_history(len(start) + family.multiplier_count, start.dtype, xp)
@@ -209,7 +215,7 @@ class Skeleton(EachRow):
             & (taken > 2 * SHORTEST)
             & (~smooth | (miss > WORST_MISS))
         )
-        smooth &= route.length > FEW_ROWS
+        smooth &= route.length > _few_rows(self.settings)
         return dropped, next_stride(
             notes.stride, taken, row - notes.newest.row, miss, order, smooth, dropped
         )

@@ -7,7 +7,7 @@ from jaxpareto._placement.even.ends import LEAD_SHARPNESS, TRIAL_STEPS
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import LEAST_SHARPNESS, Pool
 from jaxpareto._placement.even.solver import Solver, normalised
-from jaxpareto._placement.search.news import MARGIN, beats, gains, is_news
+from jaxpareto._placement.search.news import CURVE_SPACING, MARGIN, beats, gains, is_news
 from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._placement.search.scout import Scout
 
@@ -72,9 +72,8 @@ class Contest:
         if not len(f) or not len(front):
             return np.ones(len(f), bool)
         is_wanted = pool.axes.contains(f) & np.all(f >= self.floor, axis=1)
-        if is_wanted.all():
-            return is_news(front, scaled, margin)
-        return is_wanted & is_news(front, scaled, margin) | beats(front, scaled, margin).any(axis=1)
+        is_new = is_news(front, scaled, margin, pool.along_edges(CURVE_SPACING))
+        return is_new if is_wanted.all() else is_wanted & is_new | beats(front, scaled, margin).any(1)
 
     def _follow(self, pool: Pool, leads: Samples) -> list[Found]:
         """Solve some of the leads, each for its own place. The plain path gets the first try."""

@@ -12,6 +12,7 @@ _MAX_PASSES = 6  # Each solves all the points again, so settle for the best of t
 _EVEN_ENOUGH = 1.08  # The longest distance between neighbours over the shortest.
 _MOST_UNEVEN = 10  # That ratio's cap, and the cost of all points being unsound, which is worse.
 _CHART_SPACING = 5.0  # The first chart's edges, in units of the points' spacing.
+_SPACING_WITH_PRIOR = 10.0  # The same, when an earlier front supplies the detail.
 _FINE_SPACING = 1.5  # Those of later charts, as the first did not place the points well.
 _TWINS = 0.02  # Points closer than this share of the spacing are the same point.
 _IN_PLACE = 0.005  # A known point this share of the spacing from its place needs no new solve.
@@ -33,7 +34,9 @@ def spread_along_curve(pool: Pool, explorer: Explorer, count: int) -> tuple[np.n
     """The pool's rows that make up the front, in order, and the piece that each lies on."""
     best = None
     for attempt in range(_MAX_PASSES):
-        chart = explorer.chart(_FINE_SPACING if attempt else _CHART_SPACING)
+        first = _CHART_SPACING if pool.prior is None else _SPACING_WITH_PRIOR
+        chart = explorer.chart(_FINE_SPACING if attempt else first)
+        pool.edges = np.column_stack([chart.rows[:-1], chart.rows[1:]])[~chart.gaps]
         stretches = np.split(chart.rows, np.flatnonzero(chart.gaps) + 1)
         pieces = [_Piece(pool, rows) for rows in stretches]
         counts = _share_out(count, np.array([piece.length for piece in pieces]))

@@ -58,6 +58,8 @@ def find_ends(solver: Solver, known: Found | None, leads: Samples | None) -> End
     # Past two objectives the ends may span little of the front.
     solver.scale, solver.least_scale = np.where(extent > 0, extent, solver.scale), extent * (m > 2)
     minima, centre = _from_start(solver, leads) if known is None else _from_known(solver, known)
+    # A minimiser that was tie-broken before, and has no flat direction now, needs no more.
+    is_settled = minima.is_sole & (known is not None and not solver.problem.kinks)
     if leads is not None:  # They will show it if an end that failed has left anything out.
         minima = _or_near_leads(solver, minima, leads, known)
     others = centre if known is None else known
@@ -87,7 +89,7 @@ def find_ends(solver: Solver, known: Found | None, leads: Samples | None) -> End
         # An end with an infinite slope has no stationary point, though the front is finite.
         beyond = np.max(np.abs(minima.f - ends.f) / solver.scale, axis=1)
         cut &= (minima.status == Status.UNBOUNDED) | ~(beyond < _NO_LOSS)
-    ends = _break_ties(solver, ends, ~cut)
+    ends = _break_ties(solver, ends, ~cut & ~is_settled)
     rescale(solver, ends)
     return Ends(ends, others.take(others.usable), cut, minima.status, cut)
 

@@ -85,7 +85,9 @@ class Explorer:
         turns = np.abs(np.diff(np.arctan2(steps[:, 1], steps[:, 0])))
         turns = np.pad(np.where(gaps[1:] | gaps[:-1], 0, turns), 1)
         bent = (np.maximum(turns[1:], turns[:-1]) > _SHARP_TURN)[: len(edges)] & (lengths > spacing)
-        coarse = bent | (lengths > min(longest, self._intervals / _LEAST_EDGES) * spacing)
+        if self._pool.prior is None:
+            longest = min(longest, self._intervals / _LEAST_EDGES)
+        coarse = bent | (lengths > longest * spacing)
         jumps = self._jumps(rows, lengths, gaps)
 
         probes: list[_Probe] = []

@@ -21,6 +21,8 @@ class Found:
     def layout(problem: Problem) -> dict[str, Any]:
         """`usable`: x is right, even if it misses a tolerance that is out of reach.
 
+        `is_sole`: its Hessian needed no shift, so no point beside it is as good.
+
         `swing` and `blur`: how much the weighted sum changes over a move as large as x, and over
         one as large as x's error.
         """
@@ -29,7 +31,7 @@ class Found:
             len(problem.start),
             problem.constraint_count + problem.slope_count,
         )
-        scalars = "residual", "status", "usable", "swing", "blur"
+        scalars = "residual", "status", "usable", "is_sole", "swing", "blur"
         columns: dict[str, Any] = {name: index for index, name in enumerate(scalars)}
         widths = {
             "f": m,
@@ -49,7 +51,7 @@ class Found:
 
     def __getattr__(self, name: str) -> np.ndarray:
         column = self.table[:, self.columns[name]]
-        return column > 0 if name == "usable" else column
+        return column > 0 if name in ("usable", "is_sole") else column
 
     def take(self, rows: Any) -> "Found":
         return Found(self.table[rows], self.columns)

@@ -13,7 +13,8 @@ from jaxpareto._placement.even.solver import Solver
 _GRIP = 4.0  # Sharpness times a stride's length. It bounds the change in the log of the weights.
 _LEAST_WEIGHT = 1e-6  # Scaled. It stands in for a weight of zero, from which no stride could start.
 _MOST_STRIDES = 80  # Each can cover about half a decade.
-_FRUITLESS = 3  # So many strides in a row that hardly move the point show that the front ends here.
+_LOOSER = 30  # A miss may be too small for the corrector to act on, so then more is allowed.
+_FRUITLESS = 4  # So many strides in a row that hardly move the point show that the front ends here.
 # As powers of the precision, times a level's size: the miss that is allowed, and the shortest
 # stride that sets the sharpness. A sharper aim would be ill-conditioned.
 _EXACT, _SHORTEST = 0.65, 0.25
@@ -47,12 +48,14 @@ def onto_limits(solver: Solver, points: Found, axes: Axes, levels: np.ndarray | 
     """
     levels = np.full(points.f.shape, np.nan) if levels is None else levels
     fruitless = np.where(points.usable, 0, _FRUITLESS)
+    leeway = np.ones((len(points), 1))
     for _ in range(_MOST_STRIDES):
         passed = np.where(points.f > axes.high, axes.high, axes.low)
-        levels = np.where((points.f > axes.high) | (points.f < axes.low), passed, levels)
+        is_outside = (points.f > axes.high) | (points.f < axes.low)
+        levels = np.where(is_outside & np.isnan(levels), passed, levels)
         size = np.fmin(np.where(levels == 0, np.inf, np.abs(levels)), solver.scale)
         size = np.fmin(size, np.where(axes.high > axes.low, axes.high - axes.low, np.inf))
-        slack = solver.eps**_EXACT * size + _ROUNDING * solver.eps * np.abs(levels)
+        slack = leeway * (solver.eps**_EXACT * size + _ROUNDING * solver.eps * np.abs(levels))
         # It aims just inside, so that no point is outside by its miss.
         moves = levels + np.where(levels == axes.high, -slack, slack) - points.f
         rows = np.any(np.abs(moves) > slack, axis=1) & (fruitless < _FRUITLESS)
@@ -63,6 +66,7 @@ def onto_limits(solver: Solver, points: Found, axes: Axes, levels: np.ndarray | 
         change = np.where(np.isnan(moves), 0, 1)[rows] * np.abs(after.f - before.f)
         has_moved = np.any(change > solver.eps**0.5 * np.fmin(np.abs(moves[rows]), np.abs(before.f)), 1)
         fruitless[rows] = np.where(has_moved, 0, fruitless[rows] + 1)
+        leeway[rows] *= np.where(has_moved, 1, _LOOSER)[:, None]
         fruitless[np.flatnonzero(rows)[~after.usable]] = _FRUITLESS
         points = points.put(rows, before.unless(after.usable, after))
     return points

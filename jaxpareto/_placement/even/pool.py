@@ -50,6 +50,7 @@ class Pool:
             self.scale = np.where(ranges > 0, ranges, np.where(axes.logs == 0, solver.scale, 1))
         # From scaled objectives to an earlier front's weights, x and y there.
         self.prior: Callable[[np.ndarray], np.ndarray] | None = None
+        self.edges = np.zeros((0, 2), int)  # For two objectives: rows that the front joins.
         self.failures = 0
         self._nondominated: np.ndarray | None = None
 
@@ -79,6 +80,14 @@ class Pool:
             rows = rows[moocore.is_nondominated(f[rows])] if len(rows) else rows
             self._nondominated = rows[self.axes.contains(f[rows])]
         return self._nondominated
+
+    def along_edges(self, spacing: float) -> np.ndarray:
+        """Scaled places on the straight lines between joined rows."""
+        left, right = (self.scaled(rows) for rows in self.edges.T)
+        arc = np.append(0, np.cumsum(np.abs(right - left).max(axis=1, initial=0)))
+        places = np.interp(np.arange(0, arc[-1], spacing), arc, np.arange(len(arc)))
+        edge = places.astype(int)
+        return left[edge] + (places - edge)[:, None] * (right - left)[edge]
 
     def discard(self, rows: np.ndarray) -> None:
         self.points, self._nondominated = self.points.failed(rows, Status.STALLED), None
@@ -124,7 +133,7 @@ class Pool:
             places, there = np.arange(parents.size).reshape(parents.shape), self.prior(targets)
             errors = np.split(there - _mix(old, places, shares), [2, 2 + x.shape[1]], axis=1)
             x, y = x + errors[1], y + errors[2]
-            weights = there[:, :2] if parents.shape[1] == 2 else weights
+            weights = there[:, :2] if parents.shape[1] == 2 else weights + errors[0]
         weights, neighbours = np.maximum(weights, least), points.take(parents[:, 0])
         found = self.solve(weights, x, goals, y=y, near=neighbours, sharpness=sharpness)
 

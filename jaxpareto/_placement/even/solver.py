@@ -223,6 +223,7 @@ def _solve_aims(
         }
         found = row._asdict() | {name: family.in_user_units(point, a) for name, a in scaled.items()}
         found |= {"usable": result.is_usable, "y": multipliers(found["y"], point.kinks)}
+        found["is_sole"] = result.is_usable & (result.insight.step.face.shift == 0)
         found["ineq"] = point.constraints[problem.equalities :] - aim.margins
         line = jnp.hstack([found[name].astype(table.dtype) for name in columns])
         return table.at[index].set(line), result.work

@@ -95,7 +95,7 @@ def _map(
         return _Map(ends, pool, partial(Spread, ends.points.take(slice(count)), cuts={}))
     cuts = {int(i): Status(int(ends.status[i])) for i in np.flatnonzero(ends.cut)}
     known = ends.points.then(ends.others)
-    is_least = known.f - known.f.min(axis=0) <= corners.resolution(solver, known)
+    is_least = known.f - known.f.min(axis=0) <= corners.resolution(solver, known) * (not axes.has_limits)
     if len(ideal := np.flatnonzero(is_least.all(axis=1))):  # It minimises every objective.
         apart = np.ptp(ends.points.x, axis=0) > _APART * np.abs(ends.points.x).max()
         point = known.take(ideal[:1])

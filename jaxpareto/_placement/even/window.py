@@ -30,9 +30,9 @@ def frame(whole: Pool, ends: Ends, axes: Axes) -> Ends:
     moved = onto_limits(solver, known.take(np.unique(np.concatenate(carried))), axes)
 
     # Where the front was cut short, it goes on to the limit that ends it.
-    is_open = ends.is_open & axes.contains(ends.points.f)
-    is_open |= ends.is_open & np.any(ends.points.f.diagonal() > axes.high)
-    for objective in np.flatnonzero(is_open):
+    is_past = ends.points.f > axes.high
+    np.fill_diagonal(is_past, ends.points.f.diagonal() < axes.low)
+    for objective in np.flatnonzero(ends.is_open & ~is_past.any(axis=1)):
         end, is_own = ends.points.take([objective]), np.arange(m) == objective
         levels = np.where(is_own, axes.low, axes.high)
         if len(finite := np.flatnonzero(np.isfinite(levels))):

@@ -1,10 +1,12 @@
 """Which candidates add something to a front. All objectives are scaled by their ranges."""
 
+from typing import Any
+
 import numpy as np
 
 MARGIN = 2e-3  # A smaller gain may be the same branch, or rounding.
 _SPARSE, _APART = 0.9, 2  # A new piece lies this many spacings away, by that quantile of them.
-_WIDEST_SPACING = 0.01  # For two objectives. A front with wider ones is made of lone points.
+CURVE_SPACING = 0.01  # That spacing for two objectives, whose fronts may be lone points.
 _MOST_POINTS = 400  # Of a front to compare with. More would only take longer.
 
 
@@ -23,14 +25,24 @@ def beats(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -> 
     return (least >= 0) & (most > margin)
 
 
-def is_news(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -> np.ndarray:
-    """Whether each clearly dominates a point, or is clearly undominated and far from them all."""
+def is_news(
+    front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN, between: Any = None
+) -> np.ndarray:
+    """Whether each clearly dominates a point, or is clearly undominated and far from them all.
+
+    `between` holds places that are known to be on the front, but roughly.
+    """
     if not len(front):
         return np.ones(len(candidates), bool)
     front = front[:: len(front) // _MOST_POINTS + 1]
     least, most = gains(front, candidates)
-    is_apart = np.maximum(most, -least).min(axis=1) > _APART * max(_spacing(front), margin)
-    return np.any((least >= 0) & (most > margin), axis=1) | is_apart & (most.min(axis=1) > margin)
+    is_better, is_open = np.any((least >= 0) & (most > margin), axis=1), most.min(axis=1) > margin
+    distances = np.maximum(most, -least).min(axis=1)
+    if between is not None and len(between):
+        least, most = gains(between, candidates)
+        distances = np.minimum(distances, np.maximum(most, -least).min(axis=1))
+    spacing = CURVE_SPACING if front.shape[1] == 2 else _spacing(front)
+    return is_better | is_open & (distances > _APART * max(spacing, margin))
 
 
 def _spacing(front: np.ndarray) -> float:
@@ -38,5 +50,4 @@ def _spacing(front: np.ndarray) -> float:
         return 0.0
     least, most = gains(front, front)
     nearest = np.partition(np.maximum(most, -least), 1, axis=1)[:, 1]
-    usual = float(np.sort(nearest)[int(_SPARSE * (len(front) - 1))])
-    return min(usual, _WIDEST_SPACING ** (1 / max(front.shape[1] - 1, 1)))
+    return float(np.sort(nearest)[int(_SPARSE * (len(front) - 1))])

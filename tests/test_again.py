@@ -1,0 +1,79 @@
+"""An earlier `Front` as `x0`."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpareto as jp
+from tests.common import FINE, GRID, A, B, close, cosh_minimisers, make_front, quadratics, solved
+
+COSH = [lambda x, a: jnp.sum(jnp.cosh(x - a)), lambda x, a: jnp.sum(jnp.cosh(x - B))]
+
+
+@pytest.mark.parametrize("placement", [{"weights": GRID}, {"weights": FINE}, {"points": 100}], ids=["coarse", "fine", "points"])
+def test_a_small_change_takes_half_the_steps_to_the_same_answer(placement, tmp_path):
+    jp.trace(COSH, [0, 0], args=(A,), **placement).save(tmp_path / "old.npz")
+    cold, warm = (
+        solved(jp.trace(COSH, x0, args=(1.001 * A,), **placement))
+        for x0 in ([0, 0], jp.load(tmp_path / "old.npz"))
+    )
+    close(warm.x, cosh_minimisers(warm.weights, 1.001 * A))
+    close(warm.x, cold.x, 1e-3)
+    assert warm.stats.newton_steps <= cold.stats.newton_steps / 2
+
+
+def test_other_rows_and_part_of_a_front_will_do():
+    old = jp.trace(COSH, [0, 0], args=(A,), weights=GRID)
+    for x0 in (old, old[:3], old[:1]):
+        close(solved(jp.trace(COSH, x0, args=(A,), weights=FINE)).x, cosh_minimisers(FINE))
+        close(solved(jp.trace(COSH, x0, args=(A,), points=9)).x[np.array([0, -1])], [A, B])
+
+
+def _two_valleys(x, depth):
+    """Midway the valley at x₂ = -1 is the deeper, and at the ends that at x₂ = 1."""
+    tilt = depth * (0.1 - x[0] * (1 - x[0]))
+    height = 4 * (x[1] ** 2 - 1) ** 2 + (1 - jnp.sin(np.pi / 2 * x[1])) * tilt / 4
+    return x[0] + height, 1 - x[0] + height
+
+
+def test_branches_carry_over_with_no_search():
+    options = {"bounds": ([0, -1.5], [1, 1.5])}
+    old = jp.trace(_two_valleys, [0.5, 1], points=40, args=(1.0,), **options)
+    for placement in ({"points": 40, "starts": 0}, {"targets": {0: old.f[1:-1, 0]}}):
+        front = solved(jp.trace(_two_valleys, old, args=(1.01,), **placement, **options))
+        along = np.asarray(front.x[:, 0])
+        close(front.f.sum(axis=1), 1 + 1.01 * np.minimum(0, 0.1 - along * (1 - along)), 2e-3)
+
+
+def test_multipliers_and_slopes_carry_over(tmp_path):
+    objectives = {"fit": lambda x: -jnp.sum((x - np.array([3, 1, -2, 0.1])) ** 2), "size": lambda x: jnp.abs(x).sum()}
+    options = {"weights": GRID[1:], "ineq": lambda x: x @ x - 4, "maximize": "fit"}
+    old = solved(jp.trace(objectives, np.ones(4), **options))
+    old.save(tmp_path / "old.npz")
+    again = solved(jp.trace(objectives, jp.load(tmp_path / "old.npz"), **options))
+    close(again.x, old.x)
+    assert again.stats.newton_steps <= old.stats.newton_steps / 10
+
+
+def test_three_objectives():
+    objectives = lambda x, c: jnp.sum(jnp.cosh(x - c * np.eye(3)), axis=1)
+    old = jp.trace(objectives, np.zeros(3), points=60, args=(1.0,))
+    cold, warm = (solved(jp.trace(objectives, x0, points=60, args=(1.01,))) for x0 in (np.zeros(3), old))
+    rising, falling = (warm.weights @ np.exp(sign * 1.01 * np.eye(3)) for sign in (1, -1))
+    close(warm.x, np.log(rising / falling) / 2)
+    close(warm.hypervolume([5] * 3), cold.hypervolume([5] * 3), 5e-3)
+    assert warm.stats.newton_steps < cold.stats.newton_steps
+
+
+def test_a_front_is_a_start_under_jit_and_grad():
+    old = jp.trace(COSH, [0, 0], args=(A,), weights=GRID)
+    step = jax.jit(jax.jacfwd(lambda a, old: jp.trace(COSH, old, args=(a,), weights=GRID).x[-1]))
+    close(step(1.01 * A, old), np.eye(2))
+
+
+def test_a_front_that_cannot_be_a_start_is_refused():
+    with pytest.raises(ValueError, match="no converged point"):
+        jp.trace(quadratics(), make_front([[1, 2]], failed=[0]))
+    with pytest.raises(ValueError, match=r"front of 3 objectives.*front\[i\].x"):
+        jp.trace(quadratics(), make_front([[1, 2, 3]]))
