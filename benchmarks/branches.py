@@ -62,7 +62,9 @@ def score(problem: Any, front: jp.Front, theirs: np.ndarray) -> Score:
     np.testing.assert_allclose(ours, front.f, rtol=1e-9, atol=1e-9)
     best = moocore.filter_dominated(np.vstack([ours, theirs]))
     ours, theirs = ((f - best.min(axis=0)) / np.ptp(best, axis=0) for f in (ours, theirs))
-    volumes = [moocore.hypervolume(f, ref=[1.1] * problem.n_obj) if len(f) else 0 for f in (ours, theirs)]
+    volumes = [
+        moocore.hypervolume(f, ref=[1.1] * problem.n_obj) if len(f) else 0 for f in (ours, theirs)
+    ]
     is_beaten = np.any(np.all(theirs[None] < ours[:, None] - _CLEARLY, axis=2), axis=1)
     ratio = volumes[0] / volumes[1] if volumes[1] else np.inf
     return Score(ratio, is_beaten.mean(), limits.max(initial=0))
@@ -81,7 +83,9 @@ def _compare(name: str) -> None:
         peers.append(their_seconds)
     volume, dominated, violation = np.transpose(scores)
     if violation.max() > _FEASIBLE:
-        raise SystemExit(f"{name}: a converged point violates a constraint by {violation.max():.1e}.")
+        raise SystemExit(
+            f"{name}: a converged point violates a constraint by {violation.max():.1e}."
+        )
     measure.row(
         name, f"{volume.min():.3f}", f"{dominated.max():.0%}", f"{violation.max():.0e}", warned,
         *map(measure.duration, (times[0], np.median(times[1:]), np.median(peers))),

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 
@@ -14,6 +15,17 @@ class Control(NamedTuple):
     lower: np.ndarray
     upper: np.ndarray
     costs: np.ndarray  # Of the second objective.
+
+
+def arguments(case: Control) -> dict[str, Any]:
+    """Those of `trace`."""
+    return {
+        "objectives": lambda x: case.functions(x, jnp)[:2],
+        "x0": case.x0,
+        "weights": np.column_stack([np.ones_like(case.costs), case.costs]),
+        "bounds": (case.lower, case.upper),
+        "eq": lambda x: case.functions(x, jnp)[2],
+    }
 
 
 def _trapezoids(states: list[Any], rates: list[Any], step: Any) -> list[Any]:

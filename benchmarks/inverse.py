@@ -16,7 +16,10 @@ class Inverse(NamedTuple):
 
     @property
     def objectives(self) -> dict[str, Any]:
-        return {"misfit": lambda x: jnp.sum((self.kernel @ x - self.data) ** 2), "size": lambda x: x @ x}
+        return {
+            "misfit": lambda x: jnp.sum((self.kernel @ x - self.data) ** 2),
+            "size": lambda x: x @ x,
+        }
 
     def error(self, x: Any) -> Any:
         return np.linalg.norm(x - self.truth, axis=-1) / np.linalg.norm(self.truth)

@@ -12,7 +12,8 @@ from benchmarks import measure
 
 _OURS = "jaxpareto, eager"
 _ASSETS = 100
-_ACCURACY = 1e-6  # In any holding.
+ACCURACY = 1e-6  # In any holding.
+TOLERANCES = {cp.OSQP: ("eps_abs", "eps_rel"), cp.CLARABEL: ("tol_gap_abs", "tol_gap_rel")}
 
 
 def portfolio() -> tuple[dict[str, Any], np.ndarray, np.ndarray]:
@@ -49,12 +50,17 @@ def _cvxpy(
     return sweep
 
 
-def _critical_line(covariance: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The frontier is linear between its turning points."""
+def critical_line(covariance: np.ndarray, mean: np.ndarray) -> tuple[list[float], np.ndarray]:
+    """The turning points' appetites for risk, and their holdings, from the least risk on."""
     ones = np.ones(_ASSETS)
     corners = cvxcla.CLA(mean, covariance, 0 * ones, ones, ones[None], ones[:1]).turning_points
     corners = [corner for corner in reversed(corners) if np.isfinite(corner.lamb)]
-    places, holdings = [c.lamb for c in corners], np.array([c.weights for c in corners])
+    return [corner.lamb for corner in corners], np.array([corner.weights for corner in corners])
+
+
+def _critical_line(covariance: np.ndarray, mean: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The frontier is linear between its turning points."""
+    places, holdings = critical_line(covariance, mean)
     wanted = weights[:, 1] / weights[:, 0] / 2
     return np.column_stack([np.interp(wanted, places, column) for column in holdings.T])
 
@@ -66,7 +72,7 @@ def main() -> None:
 
     def loosest(settings: Callable[[float], dict[str, Any]]) -> Callable[[], np.ndarray]:
         for tolerance in 10.0 ** np.arange(-4, -14, -1):
-            if np.abs(_cvxpy(*data, **settings(tolerance))() - exact).max() <= _ACCURACY:
+            if np.abs(_cvxpy(*data, **settings(tolerance))() - exact).max() <= ACCURACY:
                 break
         return _cvxpy(*data, **settings(tolerance))
 

@@ -34,7 +34,12 @@ def welded_beam(x: Array) -> Any:
     direct, twist = 6000 / (2**0.5 * h * length), 6000 * (14 + length / 2) * radius / inertia
     shear = jnp.sqrt(direct**2 + twist**2 + direct * twist * length / radius)
     buckling = 64746.022 * (1 - 0.0282346 * t) * t * b**3
-    limits = [shear / 13600 - 1, 504000 / (b * t**2) / 30000 - 1, (h - b) / 4.875, 1 - buckling / 6000]
+    limits = [
+        shear / 13600 - 1,
+        504000 / (b * t**2) / 30000 - 1,
+        (h - b) / 4.875,
+        1 - buckling / 6000,
+    ]
     return [cost, 2.1952 / (b * t**3)], limits
 
 
@@ -138,7 +143,10 @@ def mw5(x: Array) -> Any:
     angle, square = jnp.arctan(second / first), first**2 + second**2
     fold = np.pi / 2 - 2 * jnp.abs(angle - np.pi / 4)
     limits = [square - (1.7 - 0.2 * jnp.sin(2 * angle)) ** 2]
-    limits += [(1 + depth * jnp.sin(6 * turn**3)) ** 2 - square for depth, turn in [(0.5, fold), (-0.45, fold)]]
+    limits += [
+        (1 + depth * jnp.sin(6 * turn**3)) ** 2 - square
+        for depth, turn in [(0.5, fold), (-0.45, fold)]
+    ]
     return [first, second], limits
 
 
@@ -156,7 +164,9 @@ def mw11(x: Array) -> Any:
 # By pymoo's names.
 RUGGED: dict[str, Functions] = {
     **{each.__name__: each for each in (osy, truss2d, zdt4, zdt6, dtlz1, dtlz7, kursawe)},
-    **{each.__name__: each for each in (tnk, welded_beam, dtlz3, c2dtlz2, mw1, mw2, mw3, mw5, mw11)},
+    **{
+        each.__name__: each for each in (tnk, welded_beam, dtlz3, c2dtlz2, mw1, mw2, mw3, mw5, mw11)
+    },
     "ctp2": partial(_ctp, [(-0.2, 0.2, 10, 1, 6, 1)]),
     "ctp6": partial(_ctp, [(0.1, 40, 0.5, 1, 2, -2)]),
     "ctp7": partial(_ctp, [(-0.05, 40, 5, 1, 6, 0)]),

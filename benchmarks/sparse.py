@@ -51,14 +51,7 @@ def _beside_ipopt(make: Callable[[int], Control], size: int) -> Race:
             values.append(float(found["f"]))
         return np.array(values)
 
-    arguments = {
-        "objectives": lambda x: case.functions(x, jnp)[:2],
-        "x0": case.x0,
-        "weights": _weights(case.costs),
-        "bounds": (case.lower, case.upper),
-        "eq": lambda x: case.functions(x, jnp)[2],
-    }
-    return arguments, "IPOPT", sweep
+    return control.arguments(case), "IPOPT", sweep
 
 
 def _string(on_slopes: bool, n: int = 5000) -> Race:

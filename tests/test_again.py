@@ -1,25 +1,45 @@
 """An earlier `Front` as `x0`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxpareto as jp
-from tests.common import FINE, GRID, A, B, close, cosh_minimisers, make_front, quadratics, solved
+from tests.common import (
+    FINE,
+    GRID,
+    A,
+    B,
+    cancer,
+    close,
+    cosh_minimisers,
+    kkt_errors,
+    make_front,
+    quadratics,
+    solved,
+)
 
 COSH = [lambda x, a: jnp.sum(jnp.cosh(x - a)), lambda x, a: jnp.sum(jnp.cosh(x - B))]
 
 
-@pytest.mark.parametrize("placement", [{"weights": GRID}, {"weights": FINE}, {"points": 100}], ids=["coarse", "fine", "points"])
+@pytest.mark.parametrize(
+    "placement", [{"weights": jp.simplex_grid(2, 500)}, {"points": 100}], ids=["weights", "points"]
+)
 def test_a_small_change_takes_half_the_steps_to_the_same_answer(placement, tmp_path):
-    jp.trace(COSH, [0, 0], args=(A,), **placement).save(tmp_path / "old.npz")
+    features, signs = cancer()
+    changed = features + 1e-3 * np.random.default_rng(0).normal(size=features.shape)
+    loss = lambda x, data: jnp.mean(jnp.logaddexp(0, -signs * (data @ x))) + 1e-3 * x @ x
+    objectives, x0 = [loss, lambda x, data: x @ x], np.zeros(30)
+    jp.trace(objectives, x0, args=(features,), **placement).save(tmp_path / "old.npz")
     cold, warm = (
-        solved(jp.trace(COSH, x0, args=(1.001 * A,), **placement))
-        for x0 in ([0, 0], jp.load(tmp_path / "old.npz"))
+        solved(jp.trace(objectives, start, args=(changed,), **placement))
+        for start in (x0, jp.load(tmp_path / "old.npz"))
     )
-    close(warm.x, cosh_minimisers(warm.weights, 1.001 * A))
-    close(warm.x, cold.x, 1e-3)
+    assert kkt_errors(warm, [partial(each, data=changed) for each in objectives]).max() < 1e-6
+    close(warm.x, cold.x, 1e-6 if "weights" in placement else 5e-3)
     assert warm.stats.newton_steps <= cold.stats.newton_steps / 2
 
 
@@ -47,7 +67,10 @@ def test_branches_carry_over_with_no_search():
 
 
 def test_multipliers_and_slopes_carry_over(tmp_path):
-    objectives = {"fit": lambda x: -jnp.sum((x - np.array([3, 1, -2, 0.1])) ** 2), "size": lambda x: jnp.abs(x).sum()}
+    objectives = {
+        "fit": lambda x: -jnp.sum((x - np.array([3, 1, -2, 0.1])) ** 2),
+        "size": lambda x: jnp.abs(x).sum(),
+    }
     options = {"weights": GRID[1:], "ineq": lambda x: x @ x - 4, "maximize": "fit"}
     old = solved(jp.trace(objectives, np.ones(4), **options))
     old.save(tmp_path / "old.npz")
@@ -59,7 +82,9 @@ def test_multipliers_and_slopes_carry_over(tmp_path):
 def test_three_objectives():
     objectives = lambda x, c: jnp.sum(jnp.cosh(x - c * np.eye(3)), axis=1)
     old = jp.trace(objectives, np.zeros(3), points=60, args=(1.0,))
-    cold, warm = (solved(jp.trace(objectives, x0, points=60, args=(1.01,))) for x0 in (np.zeros(3), old))
+    cold, warm = (
+        solved(jp.trace(objectives, x0, points=60, args=(1.01,))) for x0 in (np.zeros(3), old)
+    )
     rising, falling = (warm.weights @ np.exp(sign * 1.01 * np.eye(3)) for sign in (1, -1))
     close(warm.x, np.log(rising / falling) / 2)
     close(warm.hypervolume([5] * 3), cold.hypervolume([5] * 3), 5e-3)

@@ -110,12 +110,16 @@ def test_one_point_that_is_best_in_both_objectives_is_found_from_every_start():
 
 def _two_valleys(x, width):
     """The one at x₂ = 0.2 is deeper, by Deb's bimodal function."""
-    height = 2 - jnp.exp(-(((x[1] - 0.2) / width) ** 2)) - 0.8 * jnp.exp(-(((x[1] - 0.6) / 0.1) ** 2))
+    height = (
+        2 - jnp.exp(-(((x[1] - 0.2) / width) ** 2)) - 0.8 * jnp.exp(-(((x[1] - 0.6) / 0.1) ** 2))
+    )
     return x[0], height / x[0]
 
 
 def _valley(width, **options):
-    front = jp.trace(_two_valleys, [0.5, 0.6], points=20, args=(width,), bounds=([0.1, 0], 1), **options)
+    front = jp.trace(
+        _two_valleys, [0.5, 0.6], points=20, args=(width,), bounds=([0.1, 0], 1), **options
+    )
     return solved(front).x[:, 1]
 
 
@@ -183,7 +187,7 @@ def test_a_start_that_is_infeasible_or_on_a_pole_decides_nothing():
 
 
 def test_no_end_is_only_weakly_optimal():
-    """The first objective is least for every x₂, and from x0 the second has a poor local minimum."""
+    """The first objective ignores x₂, in which x0 leads the second to a poor minimum."""
 
     def objectives(x):
         return x[0] ** 2, (x[0] - 1) ** 2 + 1 - jnp.cos(4 * np.pi * x[1]) + x[1] ** 2
@@ -233,9 +237,14 @@ def test_an_infinite_slope_holds_a_variable_on_a_cusp_or_a_bound(linear_solver):
     """Each variable minimises (x - a)² + w√|x|, which has a closed form by way of a cubic."""
 
     def path(a):
-        objectives = [lambda x: jnp.sum((x - a) ** 2), lambda x: jnp.sum(jnp.abs(x[:2]) ** 0.5) + x[2] ** 0.5]
+        objectives = [
+            lambda x: jnp.sum((x - a) ** 2),
+            lambda x: jnp.sum(jnp.abs(x[:2]) ** 0.5) + x[2] ** 0.5,
+        ]
         weights, bounds = [[1, 0], [1, 0.1], [1, 1], [1, 20]], ([-np.inf, -np.inf, 0], None)
-        return jp.trace(objectives, [-1, 0, 1], weights=weights, bounds=bounds, linear_solver=linear_solver)
+        return jp.trace(
+            objectives, [-1, 0, 1], weights=weights, bounds=bounds, linear_solver=linear_solver
+        )
 
     a = np.array([2.0, -0.5, 0.5])
     front, root = solved(path(a)), np.roots([4, 0, -8, 1]).max()
@@ -247,7 +256,10 @@ def test_an_infinite_slope_holds_a_variable_on_a_cusp_or_a_bound(linear_solver):
 
 
 def test_a_peak_with_an_infinite_slope_holds_nothing():
-    objectives = [lambda x: jnp.sum((x - 0.1) ** 2 - jnp.abs(x) ** 0.5 / 10), lambda x: jnp.sum((x + 1) ** 2)]
+    objectives = [
+        lambda x: jnp.sum((x - 0.1) ** 2 - jnp.abs(x) ** 0.5 / 10),
+        lambda x: jnp.sum((x + 1) ** 2),
+    ]
     front = solved(jp.trace(objectives, [0.0], weights=jp.simplex_grid(2, 12)))
     assert np.all(front.x != 0)
     assert kkt_errors(front, objectives).max() < 1e-6

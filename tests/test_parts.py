@@ -43,7 +43,11 @@ def test_a_range_ends_an_endless_front_and_the_warning_names_it():
     options = {"points": 20, "bounds": (0, None)}
     with pytest.warns(jp.ConvergenceWarning, match=r"within=\{'size': \(.*, None\)\}"):
         jp.trace(SEESAW, 1.0, **options)
-    for within, ends in [((0.5, 2), [0.5, 2]), ((1e-4, 1e5), [1e-4, 1e5]), ((1e4, 2e4), [1e4, 2e4])]:
+    for within, ends in [
+        ((0.5, 2), [0.5, 2]),
+        ((1e-4, 1e5), [1e-4, 1e5]),
+        ((1e4, 2e4), [1e4, 2e4]),
+    ]:
         front = solved(jp.trace(SEESAW, 1.0, within={"size": within}, **options))
         np.testing.assert_allclose(front.x[np.array([0, -1])], ends, rtol=1e-8)
     front = solved(jp.trace(SEESAW, 1.0, within={"size": (1e-5, 1e5)}, log=True, **options))
@@ -79,7 +83,9 @@ def test_a_range_that_ends_in_a_gap():
 
 def test_a_range_on_a_surface():
     centres, within = np.eye(3), {0: (0.2, 0.8), 1: (None, 1.0)}
-    front = solved(jp.trace(lambda x: jnp.sum((x - centres) ** 2, 1), np.zeros(3), points=60, within=within))
+    front = solved(
+        jp.trace(lambda x: jnp.sum((x - centres) ** 2, 1), np.zeros(3), points=60, within=within)
+    )
     f, grid = np.asarray(front.f), jp.simplex_grid(3, 100, boundary=True)
     true = np.sum((grid[:, None] - centres) ** 2, axis=2)
     true = true[(true[:, 0] >= 0.2) & (true[:, 0] <= 0.8) & (true[:, 1] <= 1)]
@@ -117,13 +123,15 @@ def test_a_log_axis_keeps_ends_that_are_positive():
 
 def test_log_spacing_on_a_surface():
     objectives = lambda x: jnp.exp(x)
-    front = jp.trace(objectives, np.zeros(3), points=60, log=True, bounds=(-5, 10), eq=lambda x: x.sum())
+    front = jp.trace(
+        objectives, np.zeros(3), points=60, log=True, bounds=(-5, 10), eq=lambda x: x.sum()
+    )
     grid = 15 * jp.simplex_grid(3, 60, boundary=True) - 5
     assert KDTree(solved(front).x).query(grid)[0].max() < 2.2
 
 
 def test_an_objective_that_is_not_positive_is_named():
-    with pytest.raises(ValueError, match="log= needs positive objectives, but 'far' is -0.5"):
+    with pytest.raises(ValueError, match=r"log= needs positive objectives, but 'far' is -0\.5"):
         jp.trace(BOWLS | {"far": lambda x: (x - 1) ** 2 - 0.5}, 3.0, log=True)
     with pytest.raises(ValueError, match="positive values, but 'b' is -1"):
         make_front([[1, 2], [2, -1]]).knee(log=True)

@@ -262,7 +262,9 @@ def test_constraints_with_no_structure_need_no_jacobian(kind):
     assert not choose_algebra(problem, "auto").forms_jacobian
 
     def coefficients(a):
-        front = jp.trace(objectives, np.zeros(n), weights=[[3, 1], [1, 1]], args=(a,), **constraints)
+        front = jp.trace(
+            objectives, np.zeros(n), weights=[[3, 1], [1, 1]], args=(a,), **constraints
+        )
         return jax.scipy.fft.dct(front.x, norm="ortho"), front
 
     free = np.outer([0.75, 0.5], scipy.fft.dct(centre, norm="ortho"))
@@ -280,7 +282,10 @@ def test_constraints_with_no_structure_need_no_jacobian(kind):
 def test_many_constraints_on_few_variables():
     angles = np.linspace(0, 2 * np.pi, 20_000, endpoint=False)
     sides, weights = np.column_stack([np.cos(angles), np.sin(angles)]), [[1, 0], [1, 1]]
-    objectives = [lambda x: jnp.sum((x - np.array([3, 0])) ** 2), lambda x: jnp.sum((x - np.array([0, 3])) ** 2)]
+    objectives = [
+        lambda x: jnp.sum((x - np.array([3, 0])) ** 2),
+        lambda x: jnp.sum((x - np.array([0, 3])) ** 2),
+    ]
     front = jp.trace(objectives, [0, 0], weights=weights, ineq=lambda x: sides @ x - 1)
     close(solved(front).x, [[1, 0], [0.5**0.5] * 2])
 

@@ -47,7 +47,9 @@ def test_a_concave_front_under_jit_vmap_and_grad(strict):
         return jnp.sum(jnp.where(front.converged, front.f[:, 0], 0)), front.status
 
     targets, powers = np.array([[0.4, 0.1, np.nan], [0.9, 0.2, 5.0]]), np.array([1.0, 2.0])
-    (by_target, by_power), status = jax.jit(jax.vmap(jax.grad(total, (0, 1), has_aux=True)))(targets, powers)
+    (by_target, by_power), status = jax.jit(jax.vmap(jax.grad(total, (0, 1), has_aux=True)))(
+        targets, powers
+    )
     x = np.sqrt(targets[:, :2] / powers[:, None])
     assert status.tolist() == [[0, 0, jp.Status.NOT_FINITE], [0, 0, jp.Status.INFEASIBLE]]
     close(np.asarray(by_target)[:, :2], x / targets[:, :2] / 2)
@@ -58,7 +60,11 @@ def test_least_risk_for_a_return_with_its_multipliers():
     variances, returns = np.array([0.04, 0.09, 0.16]), np.array([0.05, 0.1, 0.12])
     objectives = {"risk": lambda x: variances @ x**2, "return": lambda x: returns @ x}
     limits, targets = {"eq": lambda x: x.sum() - 1, "bounds": (0, None)}, [0.09, 0.115, 0.12]
-    front = solved(jp.trace(objectives, np.ones(3) / 3, targets={"return": targets}, maximize=["return"], **limits))
+    front = solved(
+        jp.trace(
+            objectives, np.ones(3) / 3, targets={"return": targets}, maximize=["return"], **limits
+        )
+    )
     close(front.f[:, 1], targets)
     rows = np.vstack([np.ones(3), returns])
     inner = rows.T / variances[:, None] @ np.linalg.solve(rows / variances @ rows.T, [1, 0.09])

@@ -84,7 +84,11 @@ def _differentiate(
 
 
 def _holding(
-    family_of: Callable[[list[Array]], Family], arrays: list[Array], theta: Array, x: Array, y: Array
+    family_of: Callable[[list[Array]], Family],
+    arrays: list[Array],
+    theta: Array,
+    x: Array,
+    y: Array,
 ) -> Callable[[list[Array]], Family]:
     """Without the variables that an infinite slope holds at this solution."""
     arrays, theta, x, y = lax.stop_gradient((arrays, theta, x, y))

@@ -90,7 +90,7 @@ def _make_plan(problem: Problem, indices: list[Any]) -> Any:
     entries = detect(problem.program.jaxpr, indices, len(problem.names))
     if entries is not None and problem.limited:  # An objective's gradient is taken as dense.
         dense = sparse.csr_array(np.ones((len(problem.limited), problem.layout.size), bool))
-        entries = sparse.vstack([entries[0], dense], "csr"), entries[1]
+        entries = entries._replace(jacobian=sparse.vstack([entries.jacobian, dense], "csr"))
     if entries is None or not (ordering := Ordering(*entries)).is_sparse:
         return None
     fits = problem.layout.size * ordering.block <= _LARGEST_FACTOR

@@ -93,9 +93,7 @@ def check_settings(
         max_steps = np.int32(check_count(max_steps, "max_steps", 0, 2**31 - 1))
     _check_choice(method, "method", ("auto", "euler-newton"))
     _check_choice(linear_solver, "linear_solver", ("auto", "dense", "cg"))
-    return Settings(
-        tol, max_steps, method == "auto", choose_algebra(problem, linear_solver)
-    )
+    return Settings(tol, max_steps, method == "auto", choose_algebra(problem, linear_solver))
 
 
 def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:

@@ -31,7 +31,9 @@ def assemble(
         weights, y, gradient = weights / total, y / total, gradient / total
     f = rows.f * problem.signs[None] if problem.maximized else rows.f
     unflatten, lower, upper = problem.layout.unflatten, None, None
-    if problem.bounds is not None and (is_traced(problem.bounds) or np.isfinite(problem.bounds).any()):
+    if problem.bounds is not None and (
+        is_traced(problem.bounds) or np.isfinite(problem.bounds).any()
+    ):
         lowest, highest = (xp.asarray(side)[None] for side in problem.bounds)
         # As in the residual, a bound bears the gradient that would carry x past it.
         lower = unflatten(xp.where(gradient > rows.x - lowest, gradient, 0))

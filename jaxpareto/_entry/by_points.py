@@ -69,7 +69,9 @@ def spread_evenly(
         show(_ALMOST * np.tanh(solves / expected + searched))
 
     sampler = Sampler(parts.place(problem, None), compile_soon) if search else None
-    solver = Solver(job, devices, Runner(job, devices, "points"), tell, search.effort if search else 1)
+    solver = Solver(
+        job, devices, Runner(job, devices, "points"), tell, search.effort if search else 1
+    )
     # SciPy's spatial module is slow to import, so that waits until the solver is compiling.
     from jaxpareto._placement.even.contest import Contest
     from jaxpareto._placement.even.decades import NotPositiveError

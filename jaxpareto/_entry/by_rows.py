@@ -1,4 +1,4 @@
-"""Run a call that gives `weights` or `targets`: whole under a transformation, else in watched stages."""
+"""Run a call that gives `weights` or `targets`: whole if transformed, else in watched stages."""
 
 import math
 from collections.abc import Iterator
@@ -36,7 +36,11 @@ def sweep_rows(
 ) -> Front:  # fmt: skip
     """`valid` marks the rows that could not be checked and are sound, or is None."""
     job, baseline = (job, None) if earlier is None else _from_earlier(job, thetas, earlier)
-    problem, whole, given = job.problem, partial(placement.solve_whole, devices), (job, thetas, baseline)
+    problem, whole, given = (
+        job.problem,
+        partial(placement.solve_whole, devices),
+        (job, thetas, baseline),
+    )
     if is_traced(given) or is_staged_out():
         rows, work = shelf_for(given, devices).traceable("whole", whole)(*given)
         return assemble(problem, *void_invalid(rows, thetas, valid), work)
@@ -81,7 +85,11 @@ def _in_stages(job: Job, thetas: np.ndarray, devices: Devices) -> Iterator[Progr
     room = _room(runner.shelf, rows.shape[-2], job.problem.layout.size)
 
     def begin(rows: np.ndarray) -> tuple[Route, Progress]:
-        start = runner.first_guess(rows[0, : len(job.problem.names)]) if job.first_guess else (job.problem.start, Work.none())
+        start = (
+            runner.first_guess(rows[0, : len(job.problem.names)])
+            if job.first_guess
+            else (job.problem.start, Work.none())
+        )
         return placement.begin(job, rows, room, *start)
 
     route, known = begin(rows) if devices is None else parts.stack(map(begin, rows))

@@ -1,11 +1,11 @@
 """Check the arguments that name objectives: `maximize`, `targets`, `within` and `log`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxpareto._entry.arguments import check_front_size
 from jaxpareto._placement.even.axes import Axes
@@ -59,12 +59,18 @@ def check_targets(problem: Problem, targets: Any) -> tuple[Problem, Any, Any]:
     check_front_size(count, problem)
     xp: Any = jnp if is_traced(columns) else np
     ones, signs = xp.ones(count, problem.start.dtype), problem.signs
-    rows = xp.stack([signs[i] * ones * columns[i] if i in columns else ones for i in range(len(names))], 1)
+    rows = xp.stack(
+        [signs[i] * ones * columns[i] if i in columns else ones for i in range(len(names))], 1
+    )
     limited = problem.with_limits_on(tuple(sorted(columns)))
     is_finite = xp.isfinite(rows)
     if xp is jnp:  # A bad row takes a good one's targets, so that it stretches no scale.
         valid = is_finite.all(axis=1)
-        return limited, jnp.where(valid[:, None], rows, jnp.nan_to_num(rows[jnp.argmax(valid)])[None]), valid
+        return (
+            limited,
+            jnp.where(valid[:, None], rows, jnp.nan_to_num(rows[jnp.argmax(valid)])[None]),
+            valid,
+        )
     if not is_finite.all():
         row, column = np.argwhere(~is_finite)[0]
         raise ValueError(
@@ -79,7 +85,9 @@ def check_axes(problem: Problem, within: Any, log: Any) -> Axes:
     axes = Axes.plain(len(names))
     logs = list(columns_of(names, log, "log"))
     axes.logs[logs] = signs[logs]
-    for index, pair in by_column(names, {} if within is None else within, "within", "(0.1, None)").items():
+    for index, pair in by_column(
+        names, {} if within is None else within, "within", "(0.1, None)"
+    ).items():
         low, high = _check_range(pair, f"within[{names[index]!r}]")
         if index in logs and high <= 0:
             raise ValueError(
@@ -91,9 +99,13 @@ def check_axes(problem: Problem, within: Any, log: Any) -> Axes:
 
 
 def _check_range(pair: Any, what: str) -> tuple[float, float]:
-    is_pair = np.iterable(pair) and not isinstance(pair, str | Mapping) and len(pair) == 2
+    is_pair = isinstance(pair, tuple | list | np.ndarray | Array) and np.shape(
+        np.array(pair, object)
+    ) == (2,)
     if is_pair:
-        sides = [end if side is None else side for side, end in zip(pair, (-np.inf, np.inf), strict=True)]
+        sides = [
+            end if side is None else side for side, end in zip(pair, (-np.inf, np.inf), strict=True)
+        ]
         is_pair = all(np.ndim(side) == 0 and np.asarray(side).dtype.kind in "iuf" for side in sides)
     if not is_pair or np.isnan(sides).any():
         raise ValueError(

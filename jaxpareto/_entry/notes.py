@@ -33,9 +33,10 @@ def on_extent(problem: Problem, result: "Spread", solves: int, extra_starts: int
             "branches. They beat or extend the rest, but could not be made exact."
         )
     if result.is_unfinished:
+        longer = max(_LONGER, 5 * extra_starts)
         notes.append(
             "The search for other branches ended while it was still finding better points, so a "
-            f"better front may exist. To search longer, pass starts={max(_LONGER, 5 * extra_starts)}."
+            f"better front may exist. To search longer, pass starts={longer}."
         )
     return notes
 
@@ -54,9 +55,9 @@ def _cut(problem: Problem, result: "Spread", index: int, status: Status) -> str:
 
 def not_positive(problem: Problem, index: int, value: float) -> str:
     return (
-        f"log= needs positive objectives, but {problem.names[index]!r} is {value:.6g} on the front. "
-        "Name only the positive ones, as in log=[...], or add a constant to it. If it was negated "
-        "to be maximised, use maximize= for that."
+        f"log= needs positive objectives, but {problem.names[index]!r} is {value:.6g} on the "
+        "front. Name only the positive ones, as in log=[...], or add a constant to it. If it was "
+        "negated to be maximised, use maximize= for that."
     )
 
 

@@ -31,7 +31,9 @@ def as_weights(problem: Problem, thetas: Any, xp: Any) -> Any:
 
 def weights_in_force(problem: Problem, y: Any, xp: Any) -> Any:
     """A target's multiplier is its objective's weight, beside 1 for the objective that has none."""
-    prices = iter(y[:, problem.constraint_count - len(problem.limited) : problem.constraint_count].T)
+    prices = iter(
+        y[:, problem.constraint_count - len(problem.limited) : problem.constraint_count].T
+    )
     return xp.stack([xp.ones_like(y[:, 0]) if own else next(prices) for own in _own(problem)], 1)
 
 

@@ -179,7 +179,9 @@ def _inspect(
         is_balanced, found.pull = _balance(family, model, point, gradient, trend.pull, vanished)
         # An x that has come to rest at zero may still be far from meeting them.
         in_reach = MARGIN * WORST * (abs(model.jacobian) @ model.size)
-        holds = everywhere(family.violation(point.constraints) <= jnp.minimum(leeway(model), in_reach))
+        holds = everywhere(
+            family.violation(point.constraints) <= jnp.minimum(leeway(model), in_reach)
+        )
         found.error, found.is_balanced = jnp.maximum(found.error, slack_error), is_balanced & holds
         found.at_rounding &= ~found.is_slack & holds
     return found

@@ -150,7 +150,9 @@ def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     ray, soft = line_search.jump(x, y, ceiling), anchor.insight.soft
     if settings.matrix_free:  # No curvature of convex objectives falls faster than the weights do.
         fall = jnp.max(jnp.where(anchor.theta > 0, anchor.theta / task.theta, 1))
-        gain = jnp.where(anchor.is_regular & (not family.problem.limited), fall * norm(soft), jnp.inf)
+        gain = jnp.where(
+            anchor.is_regular & (not family.problem.limited), fall * norm(soft), jnp.inf
+        )
         soft = unit(soft) * jnp.clip(gain, 1, unknown_gain(dtype))
     return Iterate(
         point, anchor.insight._replace(soft=soft), no_trend(family, x), ray,

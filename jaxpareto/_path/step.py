@@ -39,6 +39,7 @@ _INTERIOR_FROM, _ROUNDS_BEFORE_DEAR_INTERIOR = 200, 7
 _SPARE_SOLVES = 80  # Enough for the bold rounds, and for the shift to cross its whole range.
 _SOLVES_A_CONSTRAINT = 4  # The primal method may add and drop each a few times.
 _MOST_CONSTRAINTS = 10_000  # More than this cannot be settled one at a time.
+_MOST_AFTER_INTERIOR = 50  # That guess leaves few to settle, unless rounding keeps them cycling.
 # Inexact solves cannot settle thousands of bounds one at a time either, and any descent direction
 # will do. So with bounds alone, the matrix-free path takes only this many primal rounds.
 _FEW_ROUNDS = 4
@@ -82,12 +83,13 @@ def newton_step(
     least_shift = jnp.clip(jnp.sqrt(pull / extent) / _FLAT_REACH, floor, 1 / _FLAT_REACH)
     penalty = faces.penalty(model, point, arrival.softness, jnp.sqrt(extent))
     side, stiffness = _initial_active_set(family, model, point, penalty, arrival.was_cut_short)
-    limit = _SPARE_SOLVES + _SOLVES_A_CONSTRAINT * min(len(side) + len(penalty), _MOST_CONSTRAINTS)
+    is_sparse, limits = isinstance(model.hessian, Sparse), len(side) + family.problem.inequalities
+    most = _MOST_AFTER_INTERIOR if is_sparse else _MOST_CONSTRAINTS
+    limit = _SPARE_SOLVES + _SOLVES_A_CONSTRAINT * min(len(side) + len(penalty), most)
 
     if reuse is not None and family.is_constrained:
         reuse &= everywhere(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
 
-    is_sparse, limits = isinstance(model.hessian, Sparse), len(side) + family.problem.inequalities
     has_interior = model.is_whole and limits >= (1 if is_sparse else _INTERIOR_FROM)
     turn_inward = _ROUNDS_BEFORE_INTERIOR if is_sparse else _ROUNDS_BEFORE_DEAR_INTERIOR
     bold_rounds = _BOLD_ROUNDS + (turn_inward - _ROUNDS_BEFORE_INTERIOR) * has_interior

@@ -9,7 +9,7 @@ from jaxpareto._path.sweeps.skeleton import FEW_ROWS
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
 
-_JUMP = 8  # An edge along which x moves this much farther than beside it joins two branches.
+_JUMP = 8  # A move of x this much longer than those beside it, and than usual, changes branch.
 _LEAST_WEIGHT = 1e-30  # Stands for zero, in a logarithm or a divisor.
 _SAME_ROW = 1e-4  # Rows this near, in the logs of weights or in ranges of targets, are one.
 _FEW_FACES = 4  # Active sets along a fine grid. With more, its neighbours predict a row better.
@@ -33,6 +33,7 @@ class Earlier(NamedTuple):
         order = np.lexsort(self.f.T[::-1])
         moves = np.pad(np.linalg.norm(np.diff(self.x[order], axis=0), axis=1), 1)
         breaks = moves[1:-1] > _JUMP * np.maximum(moves[:-2], moves[2:])
+        breaks &= moves[1:-1] > _JUMP * moves.mean()
         breaks = np.pad(breaks | (np.diff(self.piece[order]) != 0), 1, constant_values=True)
         return order[breaks[1:] | breaks[:-1]]
 
@@ -50,7 +51,9 @@ def baseline_for(earlier: Earlier, problem: Problem, thetas: Any) -> tuple[Any, 
         own = xp.delete(earlier.weights, np.array(limited), axis=1)
         k = problem.constraint_count - len(limited)
         prices = xp.hstack([y[:, :k], earlier.weights[:, limited]])
-        y = xp.hstack([xp.where(own > _LEAST_WEIGHT**0.5, prices / (own + _LEAST_WEIGHT), 0), y[:, k:]])
+        y = xp.hstack(
+            [xp.where(own > _LEAST_WEIGHT**0.5, prices / (own + _LEAST_WEIGHT), 0), y[:, k:]]
+        )
     else:
         old, new = (xp.log(a + _LEAST_WEIGHT) for a in (old, new))
     values = xp.hstack([earlier.x, y]).astype(thetas.dtype)

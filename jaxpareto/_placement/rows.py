@@ -88,7 +88,10 @@ def begin(job: Job, rows: Any, room: int, start: Any, work: Work) -> tuple[Route
     sweep, xp, m = choose_sweep(job), jnp if is_traced((job, rows)) else np, len(job.problem.names)
     route = Route(rows, np.int32(len(rows)))
     if job.settings.has_baseline:
-        route, start = route._replace(thetas=rows[:, :m], baseline=rows[:, m:]), rows[0, m : m + len(start)]
+        route, start = (
+            route._replace(thetas=rows[:, :m], baseline=rows[:, m:]),
+            rows[0, m : m + len(start)],
+        )
     weights = as_weights(job.problem, route.thetas, xp) if job.problem.limited else route.thetas
     route = route_through(route, weights, room, sweep is Skeleton, sweep is Patches, xp)
     state = sweep.begin(formulate(job.problem), job.settings, route, start, xp)
@@ -96,9 +99,7 @@ def begin(job: Job, rows: Any, room: int, start: Any, work: Work) -> tuple[Route
 
 
 def run_stage(stage: Stage, job: Job, limit: Any, part: tuple[Route, Progress]) -> Progress:
-    family = replace(
-        formulate(job.problem, job.fixed), outside=Outside.here(job.problem.constants)
-    )
+    family = replace(formulate(job.problem, job.fixed), outside=Outside.here(job.problem.constants))
     return stage.run(family, job.settings, *part, limit)
 
 

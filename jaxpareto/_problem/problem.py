@@ -126,7 +126,9 @@ class Problem:
         f = [-value if i in self.maximized else value for i, value in enumerate(outputs[:count])]
         constraints = [*outputs[count:], *((f[i] - self.levels[i])[None] for i in self.limited)]
         joined = jnp.concatenate(constraints or [jnp.zeros(0, f[0].dtype)])
-        return f, joined if self.margins is None else joined + jnp.pad(self.margins, (self.equalities, 0))
+        return f, joined if self.margins is None else joined + jnp.pad(
+            self.margins, (self.equalities, 0)
+        )
 
 
 def build_problem(
@@ -155,7 +157,8 @@ def build_problem(
             f"silently clamp. Check the index, and whether x0 (size {layout.size}) is too short."
         )
     if flat_bounds is None and program.cusps:  # A cusp holds a variable as two equal bounds would.
-        flat_bounds = tuple(np.full(start.shape, side, start.dtype) for side in (-np.inf, np.inf))
+        endless: Any = np.full(start.shape, np.inf, start.dtype)
+        flat_bounds = -endless, endless
     return Problem(
         start, flat_bounds, constants, program, layout, functions.names, counts[0], counts[1]
     )

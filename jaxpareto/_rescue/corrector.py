@@ -67,7 +67,11 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
     is_held_back = (face.shift == flat_shift(dtype)) & (status != Status.INFEASIBLE.value)
     is_doubtful = (now.is_usable | is_held_back) & ~tactics.is_determined & (status != ROUGH)
     is_soft = once_if(
-        is_doubtful, lambda _: flatness.is_soft(family.holding(now.point), settings, task.theta, now.with_products(family)), no
+        is_doubtful,
+        lambda _: flatness.is_soft(
+            family.holding(now.point), settings, task.theta, now.with_products(family)
+        ),
+        no,
     )
     is_unproven = (status == Status.SADDLE.value) & ~tactics.has_fallen
     status = jnp.where(

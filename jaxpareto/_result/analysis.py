@@ -62,7 +62,9 @@ def _with_logarithms(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A zero, as at the end of a regularisation path, is off a log axis, and is passed over."""
     for column in logs:
-        if f[:, column].min() < 0 or not np.all(f[:, logs] > 0, axis=1).any() and f[:, column].min() == 0:
+        if f[:, column].min() < 0 or (
+            not np.all(f[:, logs] > 0, axis=1).any() and f[:, column].min() == 0
+        ):
             raise ValueError(
                 f"log needs positive values, but {names[column]!r} is {f[:, column].min():.6g} at "
                 "one point. Name only the positive objectives, as in log=[...]."
@@ -133,7 +135,10 @@ def hypervolume(front: Rows, reference: Sequence[float] | Mapping[Objective, flo
 
 
 def _by_objective(
-    names: tuple[str, ...], given: Mapping[Objective, float], what: str, default: float,
+    names: tuple[str, ...],
+    given: Mapping[Objective, float],
+    what: str,
+    default: float,
     tighter: Any = np.fmin,
 ) -> np.ndarray:
     if not isinstance(given, Mapping):

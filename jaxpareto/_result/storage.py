@@ -114,7 +114,9 @@ def _leaf_names(archive: Archive, header: dict[str, Any]) -> dict[str, list[str]
     return {"x": x, "lower": lower, "upper": upper}
 
 
-def _arrays(archive: Archive, header: dict[str, Any], leaf_names: dict[str, list[str]]) -> dict[str, Any]:
+def _arrays(
+    archive: Archive, header: dict[str, Any], leaf_names: dict[str, list[str]]
+) -> dict[str, Any]:
     """The front's entries. None is unpacked until all have proved to be in shape."""
     checked, m = [], len(header["names"])
 

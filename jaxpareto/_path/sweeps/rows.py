@@ -118,8 +118,12 @@ class EachRow:
             is_hard |= task.is_hard & (~result.converged | (result.insight.step.face.shift > 0))
         anchor = move_anchor(self.family, task, result, is_final)
         if self._may_start_over:
-            start = first_anchor(self.family, self.settings, self.family.problem.start, task.theta, jnp)
-            anchor = select(self._starts_over(task, result), start._replace(insight=anchor.insight), anchor)
+            start = first_anchor(
+                self.family, self.settings, self.family.problem.start, task.theta, jnp
+            )
+            anchor = select(
+                self._starts_over(task, result), start._replace(insight=anchor.insight), anchor
+            )
         return state._replace(
             solutions=with_rows(
                 state.solutions, state.row - corner, corrected_row(self.family, result, is_final)

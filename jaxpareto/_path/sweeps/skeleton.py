@@ -94,7 +94,9 @@ def _fill_gaps(
 class Skeleton(EachRow):
     @classmethod
     def stages(cls, problem: Problem, settings: Settings, rows: int) -> dict[str, Stage]:
-        fills = {"fill": Stage(_has_gaps, _fill_gaps)} if _steps_over(problem, settings, rows) else {}
+        fills = (
+            {"fill": Stage(_has_gaps, _fill_gaps)} if _steps_over(problem, settings, rows) else {}
+        )
         return super().stages(problem, settings, rows) | fills
 
     @staticmethod

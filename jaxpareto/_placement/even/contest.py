@@ -1,4 +1,6 @@
-"""Challenge a front with samples and other starts, and solve those that may lie on other branches."""
+"""Challenge a front with samples and other starts, and solve those that look better."""
+
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +60,7 @@ class Contest:
     def leads(self) -> Samples | None:
         """As starts, if they have evolved over all that the bounds allow."""
         scout, leads = self.scout, self.scout.leads
-        if not (scout.has_evolved and scout.box.is_given and leads.count):
+        if not (scout.has_evolved and scout.box.is_given and leads.size):
             return None
         return leads._replace(x=scout.box.clip(leads.x, _OFF_THE_BOUNDS))
 
@@ -73,11 +75,13 @@ class Contest:
             return np.ones(len(f), bool)
         is_wanted = pool.axes.contains(f) & np.all(f >= self.floor, axis=1)
         is_new = is_news(front, scaled, margin, pool.along_edges(CURVE_SPACING))
-        return is_new if is_wanted.all() else is_wanted & is_new | beats(front, scaled, margin).any(1)
+        return (
+            is_new if is_wanted.all() else is_wanted & is_new | beats(front, scaled, margin).any(1)
+        )
 
     def _follow(self, pool: Pool, leads: Samples) -> list[Found]:
         """Solve some of the leads, each for its own place. The plain path gets the first try."""
-        if not leads.count:
+        if not leads.size:
             return []
         scaled = pool.scale_down(leads.f)
         leads = leads.take(thin(scaled, _LEADS, np.unique(np.argmin(scaled, axis=0))))
@@ -127,7 +131,7 @@ class Contest:
     def _aim_from(self, pool: Pool, x: np.ndarray, changed: np.ndarray | None) -> Found:
         """At places spread over the front and its gaps. Only `changed` variables leave it."""
         rows, count = pool.nondominated(), len(x)
-        options = {"budget": TRIAL_STEPS, "is_long_shot": True}
+        options: dict[str, Any] = {"budget": TRIAL_STEPS, "is_long_shot": True}
         if not len(rows):
             return self._solver.solve(self._rng.random((count, len(pool.scale))), x, **options)
         rows = rows[np.argsort(pool.points.f[rows, 0])]

@@ -49,7 +49,7 @@ def spread_along_curve(pool: Pool, explorer: Explorer, count: int) -> tuple[np.n
         flaw += _MOST_UNEVEN * np.mean(~sound) + (not sound.all())
         if best is None or flaw < best.flaw or not np.isin(best.rows, pool.nondominated()).all():
             best = _Pass(flaw, rows, labels)
-        if flaw <= _EVEN_ENOUGH or pool.solver.is_tired and attempt:
+        if flaw <= _EVEN_ENOUGH or (pool.solver.is_tired and attempt):
             break
     assert best is not None
     kept = np.isin(best.rows, pool.nondominated()) | ~pool.points.usable[best.rows]
@@ -97,9 +97,7 @@ def stencils(known: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndar
     linear = np.zeros_like(shares)
     linear[:, 1] = (places - at[:, 0]) / (at[:, 1] - at[:, 0])
     linear[:, 0] = 1 - linear[:, 1]
-    return nodes, np.where(
-        np.abs(shares).sum(axis=1, keepdims=True) < _MAX_GAIN, shares, linear
-    )
+    return nodes, np.where(np.abs(shares).sum(axis=1, keepdims=True) < _MAX_GAIN, shares, linear)
 
 
 class _Piece:

@@ -34,7 +34,11 @@ def over_decades(solver: Solver, ends: Ends, axes: Axes) -> Ends:
     inner = known.take(is_positive)
     middle = inner.take([np.argmin(np.max((inner.f - ends.points.f.diagonal()) / solver.scale, 1))])
 
-    points, rungs, cut = ends.points, [ends.others.take(axes.contains(ends.others.f))], ends.cut.copy()
+    points, rungs, cut = (
+        ends.points,
+        [ends.others.take(axes.contains(ends.others.f))],
+        ends.cut.copy(),
+    )
     is_open = cut.copy()
     for objective in range(m):
         end = ends.points.take([objective])
@@ -70,10 +74,16 @@ def _climb(solver: Solver, point: Found, objective: int, axes: Axes, end: Found 
         grown = f[pace] * _RUNG ** (falls[pace] * axes.logs[pace]) - f[pace]
         moves[0, pace] = grown if is_log[pace] else falls[pace] * sizes[pace] / 2
         if pace != objective and len(f) > 2:  # With more objectives, only this one must fall.
-            moves[0] = np.where(falls < 0, -np.abs(moves[0, pace]) * stakes[pace] / sizes[pace] * sizes / stakes, np.nan)
+            moves[0] = np.where(
+                falls < 0,
+                -np.abs(moves[0, pace]) * stakes[pace] / sizes[pace] * sizes / stakes,
+                np.nan,
+            )
         point = stride(solver, point, moves, np.zeros_like(moves))
         changes = falls * (point.f[0] - f) / sizes
-        is_felt = min(changes[objective], np.max(changes[falls > 0])) > promised_accuracy(solver.dtype)
+        is_felt = min(changes[objective], np.max(changes[falls > 0])) > promised_accuracy(
+            solver.dtype
+        )
         span = np.abs(axes.chart(point.f) - axes.chart(rungs.f[:1]))[0, is_log].max()
         if not (point.status[0] == Status.CONVERGED and is_felt and span < -2 * np.log(solver.eps)):
             break

@@ -113,7 +113,9 @@ def _from_start(solver: Solver, leads: Samples | None) -> tuple[Found, Found]:
     axes, even, has_leads = np.eye(m), np.ones((1, m)), leads is not None
     at_start = solver.solve(axes, start, budget=0)
     if leads is None:
-        solver.scale = np.where(np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1)
+        solver.scale = np.where(
+            np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1
+        )
     if solver.job.first_guess is not None:
         start, work = solver.runner.first_guess(normalised(1 / solver.scale).astype(solver.dtype))
         solver.work = solver.work.plus(**work._asdict())
@@ -144,7 +146,9 @@ def _or_near_leads(solver: Solver, minima: Found, leads: Samples, known: Found |
     if not (rows := ~minima.usable).any():
         return minima
     if known is not None:
-        return minima.unless(rows, known.take(_best_for_each(known.f, solver.scale, solver.eps**0.5)))
+        return minima.unless(
+            rows, known.take(_best_for_each(known.f, solver.scale, solver.eps**0.5))
+        )
     best = leads.take(_best_for_each(leads.f, solver.scale, _TILT)[rows])
     found = solver.solve(np.ones_like(best.f), best.x, target=best.f, sharpness=LEAD_SHARPNESS)
     return minima.put(rows, found)
@@ -311,9 +315,15 @@ def seeds(solver: Solver, ends: Ends, with_corners: bool) -> Found:
         if solver.is_frugal or len(found) > 1:
             best = known.take(np.argmin(known.f / solver.scale @ favoured, axis=0))
             found = found.then(descend_ladder(solver, favoured, best, shares))
-        for start in [] if len(ends.others) > 1 else [solver.problem.start, ends.points.x.mean(0)]:
+        for start in (
+            []
+            if len(ends.others) > 1
+            else [np.asarray(solver.problem.start), ends.points.x.mean(0)]
+        ):
             corners = solver.solve(favoured + shares[0], start)
             if (rows := corners.usable).any():
-                found = found.then(descend_ladder(solver, favoured[rows], corners.take(rows), shares[1:]))
+                found = found.then(
+                    descend_ladder(solver, favoured[rows], corners.take(rows), shares[1:])
+                )
     beyond = found.f[:, ends.is_open] < ends.points.f.diagonal()[ends.is_open]
     return found.take(~beyond.any(axis=1))

@@ -78,7 +78,13 @@ class Found:
     def unsolved(self, x: np.ndarray, f: np.ndarray) -> "Found":
         """Rows like these for points of which only the values are known."""
         table = np.zeros((len(x), self.table.shape[1]))
-        given = {"x": x, "f": f, "weights": np.nan, "residual": np.nan, "status": Status.STALLED}
+        given: dict[str, Any] = {
+            "x": x,
+            "f": f,
+            "weights": np.nan,
+            "residual": np.nan,
+            "status": Status.STALLED,
+        }
         for name, values in given.items():
             table[:, self.columns[name]] = values
         return Found(table, self.columns)

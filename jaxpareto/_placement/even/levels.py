@@ -29,7 +29,9 @@ def stride(solver: Solver, points: Found, moves: np.ndarray, units: np.ndarray) 
     is_free, weights = np.isnan(moves), positive_weights(solver, points)
     moves, lengths = np.where(is_free, 0, moves), np.fmax(np.abs(moves), units)
     scale = np.max(np.where(is_free, 0, weights * lengths), axis=1, keepdims=True) / weights
-    owed = np.sum(moves / scale, axis=1, keepdims=True) / np.maximum(is_free.sum(1, keepdims=True), 1)
+    owed = np.sum(moves / scale, axis=1, keepdims=True) / np.maximum(
+        is_free.sum(1, keepdims=True), 1
+    )
     target = points.f + np.where(is_free, -owed * scale, moves)
     return solver.solve(
         np.ones_like(scale), points.x, near=points, target=target, sharpness=_GRIP, scale=scale
@@ -41,7 +43,9 @@ def positive_weights(solver: Solver, points: Found) -> np.ndarray:
     return np.where(scaled > 0, scaled, _LEAST_WEIGHT) / solver.scale
 
 
-def onto_limits(solver: Solver, points: Found, axes: Axes, levels: np.ndarray | None = None) -> Found:
+def onto_limits(
+    solver: Solver, points: Found, axes: Axes, levels: np.ndarray | None = None
+) -> Found:
     """Bring each point to the limits that it passes, and to any `levels` that are not NaN.
 
     One that does not get there stays as near as it came.
@@ -64,7 +68,9 @@ def onto_limits(solver: Solver, points: Found, axes: Axes, levels: np.ndarray | 
         before = points.take(rows)
         after = stride(solver, before, moves[rows], solver.eps**_SHORTEST * size[rows])
         change = np.where(np.isnan(moves), 0, 1)[rows] * np.abs(after.f - before.f)
-        has_moved = np.any(change > solver.eps**0.5 * np.fmin(np.abs(moves[rows]), np.abs(before.f)), 1)
+        has_moved = np.any(
+            change > solver.eps**0.5 * np.fmin(np.abs(moves[rows]), np.abs(before.f)), 1
+        )
         fruitless[rows] = np.where(has_moved, 0, fruitless[rows] + 1)
         leeway[rows] *= np.where(has_moved, 1, _LOOSER)[:, None]
         fruitless[np.flatnonzero(rows)[~after.usable]] = _FRUITLESS

@@ -7,7 +7,6 @@ from scipy.spatial import Delaunay, KDTree, QhullError
 
 from jaxpareto._placement.even.cover import Mixes, Voids, thin
 
-
 _VIEW = np.array([[1, -1, 0], [3**-0.5, 3**-0.5, -2 * 3**-0.5]]).T / 2**0.5  # Along (1, 1, 1).
 _LONGEST_EDGE = 2.5  # In usual edges. A longer one may span a gap or a bay.
 _SUSPECT_EDGE = 1.5  # So may one this long, if an aim there has missed.
@@ -50,7 +49,9 @@ def plan_on_mesh(f: np.ndarray, ends: np.ndarray, count: int, voids: Voids) -> P
     for _ in range(_TURNS):
         nearest = KDTree(points).query(samples)[1]
         number, *sums = (np.bincount(nearest, each, len(points)) for each in (None, *samples.T))
-        moves = np.column_stack(sums) / np.maximum(number, 1)[:, None] - points * (number > 0)[:, None]
+        moves = (
+            np.column_stack(sums) / np.maximum(number, 1)[:, None] - points * (number > 0)[:, None]
+        )
         points[len(fixed) :] += _OVERSHOOT * moves[len(fixed) :]
     mixes = edge.take(rim).then(inner.take(KDTree(samples).query(points[len(fixed) :])[1]))
     outward = np.zeros_like(points[len(ends) :])

@@ -139,9 +139,7 @@ class Solver:
             np.broadcast_to(target, weights.shape),
             scale,
             np.broadcast_to(np.minimum(sharpness, sharpest), count),
-            np.hstack(
-                [x, y[:, :k] * np.sum(weights / scale, axis=1, keepdims=True), y[:, k:]]
-            ),
+            np.hstack([x, y[:, :k] * np.sum(weights / scale, axis=1, keepdims=True), y[:, k:]]),
             x if near is None else near.x,
             np.full(count, near is not None),
             np.zeros((count, self.problem.inequalities)) if margins is None else margins,

@@ -1,4 +1,4 @@
-"""From the ends of a front to its evenly spread points, and on for as long as a contest has news."""
+"""From the ends of a front to its evenly spread points, again while a contest has news."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpareto._placement.earlier import Earlier
 from jaxpareto._placement.even import ends as corners
+from jaxpareto._placement.even.again import Prior, solve_again
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.contest import Contest, only_weakly_optimal
 from jaxpareto._placement.even.cover import Voids, thin
 from jaxpareto._placement.even.curve import spread_along_curve
 from jaxpareto._placement.even.decades import over_decades
-from jaxpareto._placement.even.earlier import Earlier, Prior, solve_again
 from jaxpareto._placement.even.explore import Explorer
 from jaxpareto._placement.even.feasible import inside_constraints
 from jaxpareto._placement.even.found import Found
@@ -95,12 +96,16 @@ def _map(
         return _Map(ends, pool, partial(Spread, ends.points.take(slice(count)), cuts={}))
     cuts = {int(i): Status(int(ends.status[i])) for i in np.flatnonzero(ends.cut)}
     known = ends.points.then(ends.others)
-    is_least = known.f - known.f.min(axis=0) <= corners.resolution(solver, known) * (not axes.has_limits)
+    is_least = known.f - known.f.min(axis=0) <= corners.resolution(solver, known) * (
+        not axes.has_limits
+    )
     if len(ideal := np.flatnonzero(is_least.all(axis=1))):  # It minimises every objective.
         apart = np.ptp(ends.points.x, axis=0) > _APART * np.abs(ends.points.x).max()
         point = known.take(ideal[:1])
         is_drowned = bool(apart.any() and np.all(solver.eps**0.5 * np.abs(point.f) > point.swing))
-        return _Map(ends, Pool(solver, point, axes), partial(Spread, point, cuts, is_drowned=is_drowned))
+        return _Map(
+            ends, Pool(solver, point, axes), partial(Spread, point, cuts, is_drowned=is_drowned)
+        )
     pool.add(corners.seeds(solver, ends, with_corners=not axes.has_limits))
     if len(solver.scale) > 2:
         return _Map(ends, pool, partial(_over_surface, pool, Voids(pool), count, cuts))
@@ -110,7 +115,9 @@ def _map(
 
 def _along_curve(pool: Pool, explorer: Explorer, count: int, cuts: dict[int, Status]) -> Spread:
     rows, piece = spread_along_curve(pool, explorer, count)
-    return Spread(pool.points.take(rows), cuts, piece.astype(np.int32), pool.failures * piece.any())
+    return Spread(
+        pool.points.take(rows), cuts, piece.astype(np.int32), pool.failures * bool(piece.any())
+    )
 
 
 def _over_surface(pool: Pool, voids: Voids, count: int, cuts: dict[int, Status]) -> Spread:
@@ -120,7 +127,7 @@ def _over_surface(pool: Pool, voids: Voids, count: int, cuts: dict[int, Status])
 
 
 def _contest(
-    contest: Contest, found: _Map, result: Spread, chart: Callable[[Found], _Map]
+    contest: Contest, found: _Map, result: Spread, chart: Callable[[Found | None], _Map]
 ) -> tuple[_Map, Spread]:
     scout, solver = contest.scout, found.pool.solver
     if np.all(result.points.status == Status.NOT_FINITE) and not scout.box.is_given:
@@ -136,7 +143,11 @@ def _contest(
         weak = only_weakly_optimal(pool) if scout.is_rugged else rows[:0]
         pool.discard(weak)
         is_flawed = result.cuts or not result.points.usable.all()
-        if not len(rows) + len(weak) and solver.is_frugal and (is_flawed or contest.unmatched(pool).count):
+        if (
+            not len(rows) + len(weak)
+            and solver.is_frugal
+            and (is_flawed or contest.unmatched(pool).size)
+        ):
             solver.is_frugal = False
             found = chart(pool.points.take(pool.nondominated()) or None)
         elif not len(rows) + len(weak):
@@ -167,16 +178,18 @@ def _with_samples(result: Spread, pool: Pool, contest: Contest, count: int) -> S
     samples, points = contest.unmatched(pool), result.points
     samples = samples.take(pool.axes.contains(samples.f))
     is_searched = contest.scout.has_evolved and points.usable.any()
-    if not samples.count and (points.usable.all() or not is_searched):
+    if not samples.size and (points.usable.all() or not is_searched):
         return result._replace(failures=result.failures * (not is_searched))
-    is_kept = points.usable & ~beats(*map(pool.scale_down, (points.f, samples.f))).any(axis=0)
+    is_kept = points.usable & ~beats(pool.scale_down(points.f), pool.scale_down(samples.f)).any(
+        axis=0
+    )
     piece = np.zeros(len(points), np.int32) if result.piece is None else result.piece
     piece = (piece + np.cumsum(~is_kept, dtype=np.int32))[is_kept]
     both = points.take(is_kept).then(points.unsolved(samples.x, samples.f))
     scaled = pool.scale_down(both.f)
     rows = thin(scaled, count, np.unique(np.argmin(scaled, axis=0))[:count])
     rows = rows[np.argsort(both.f[rows, 0], kind="stable")]
-    piece = np.append(piece, np.full(samples.count, -1, np.int32))[rows]
+    piece = np.append(piece, np.full(samples.size, -1, np.int32))[rows]
     return result._replace(
         points=both.take(rows),
         piece=None if result.piece is None else piece,

@@ -12,7 +12,10 @@ from jaxpareto._problem.problem import Problem
 
 _HANDLING = 40  # Drawing and keeping a variable costs about this many operations.
 _OPERATIONS = 2 * 10**6  # In a batch, which then takes about a millisecond.
-_FEWEST, _MOST = 6, 510  # Points in a batch: whole triples. Past this, more turns are the better buy.
+_FEWEST, _MOST = (
+    6,
+    510,
+)  # Points in a batch: whole triples. Past this, more turns are the better buy.
 
 
 class Samples(NamedTuple):
@@ -21,7 +24,7 @@ class Samples(NamedTuple):
     violation: np.ndarray  # Of the inequalities, each in its usual size. Infinite if undefined.
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return len(self.x)
 
     def take(self, rows: Any) -> "Samples":

@@ -51,7 +51,7 @@ class Scout:
     def leads(self) -> Samples:
         """The feasible samples that no other dominates."""
         feasible = self._elite.take((self._elite.violation == 0) & (not self._problem.equalities))
-        return feasible.take(moocore.is_nondominated(feasible.f)) if feasible.count else feasible
+        return feasible.take(moocore.is_nondominated(feasible.f)) if feasible.size else feasible
 
     def box_around(self, x: np.ndarray) -> Box:
         return box_around(self._problem, np.vstack([self._problem.start, x]))
@@ -67,7 +67,9 @@ class Scout:
         """Breed from these solved points too."""
         self._elite = Samples(x, f, np.zeros(len(x))).then(self._elite)
 
-    def evolve(self, is_wary: bool, matters: Callable[[np.ndarray], np.ndarray] | None = None) -> None:
+    def evolve(
+        self, is_wary: bool, matters: Callable[[np.ndarray], np.ndarray] | None = None
+    ) -> None:
         """`matters` marks the values that are news to the solved points, if there are any."""
         if not self.can_evolve:
             return
@@ -81,7 +83,7 @@ class Scout:
             else:
                 quiet += 1
             self.is_gaining = quiet == 0
-            if quiet >= (patience if mark.count else _LONGEST_RUN) or not self.can_evolve:
+            if quiet >= (patience if mark.size else _LONGEST_RUN) or not self.can_evolve:
                 return
 
     @property

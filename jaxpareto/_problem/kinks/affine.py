@@ -70,7 +70,7 @@ def is_entrywise(node: Node) -> bool:
 
 
 def zeros_of(function: Callable[[Read], Array], x: Value, read: Read) -> tuple[Array, Array, Array]:
-    """For each entry, which is affine in one variable: that, where it is zero or NaN, and its slope."""
+    """Each entry is affine in one variable. Gives that, its zero or NaN, and its slope."""
     zero = jnp.zeros_like(read(x))
     offset, change = jax.linearize(lambda at: function(reading({x: at}, read, is_entrywise)), zero)
     slope, numbered = change(zero + 1), change(jnp.arange(len(zero), dtype=zero.dtype))

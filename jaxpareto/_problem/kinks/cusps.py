@@ -25,7 +25,11 @@ class Cusps:
         self._powers: dict[Node, list[Node]] = {}
         # An odd root's slope has one sign on both sides, and could pass for a cusp's.
         for node in [] if any(node.name == "cbrt" for node in graph.nodes) else graph.nodes:
-            if node.name == "abs" and node.out.is_live and not jnp.iscomplexobj(node.inputs[0].aval):
+            if (
+                node.name == "abs"
+                and node.out.is_live
+                and not jnp.iscomplexobj(node.inputs[0].aval)
+            ):
                 users = list(consumers(node.out, only_carries))
                 are_roots = all(_is_root(user) and base is user.inputs[0] for user, base in users)
                 if are_roots and affine.roots(node.inputs, affine.is_entrywise) == x:

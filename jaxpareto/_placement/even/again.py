@@ -1,6 +1,6 @@
 """Start from an earlier front: its branches are seeds, and its shape improves every guess."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,8 +12,6 @@ from jaxpareto._placement.even.ends import LEAD_SHARPNESS
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import Solver, normalised
-
-__all__ = ["Earlier", "Prior", "solve_again"]
 
 _ALIKE = 0.25  # If its ranges differ by more than this in logarithm, it is another front.
 _LEAST_POINTS = 8  # Fewer know no more of the shape than a first chart does.
@@ -34,7 +32,8 @@ def solve_again(solver: Solver, earlier: Earlier, axes: Axes, count: int) -> Fou
     return found.take(found.usable) if found.usable.any() else None
 
 
-class Prior(NamedTuple):
+@dataclass(frozen=True)
+class Prior:
     """An earlier curve, by each point's place f₁ - f₂ in its own ranges."""
 
     places: np.ndarray
