@@ -4,6 +4,7 @@ import jax
 import matplotlib
 import pytest
 from hypothesis import settings
+from jax.experimental.compilation_cache import compilation_cache
 
 import jaxpareto as jp
 
@@ -24,6 +25,16 @@ def _record(event, _seconds, **details):
 
 
 jax.monitoring.register_event_duration_secs_listener(_record)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _share_compiled_programs(tmp_path_factory, worker_id):
+    """Many tests compile the same program, in one worker or in several."""
+    run = tmp_path_factory.getbasetemp()
+    folder = (run if worker_id == "master" else run.parent) / "programs"
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture
