@@ -238,7 +238,7 @@ def das_dennis() -> Problem:
 
 
 def kursawe(n: int = 3) -> Problem:
-    """Multimodal, with a cusp where a variable is zero: outside what `trace` promises."""
+    """Multimodal, with a front in four pieces that lies on cusps, by Kursawe."""
     objectives = [
         lambda x: jnp.sum(-10 * jnp.exp(-0.2 * jnp.sqrt(x[:-1] ** 2 + x[1:] ** 2))),
         lambda x: jnp.sum(jnp.abs(x) ** 0.8 + 5 * jnp.sin(x**3)),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import io
+import json
 import os
 import tracemalloc
 import zipfile
@@ -18,6 +19,7 @@ import jaxpareto as jp
 from tests.common import close, make_front
 
 VERSION_1 = Path(__file__).parent / "data" / "front-version-1.npz"
+VERSION_2 = VERSION_1.with_name("front-version-2.npz")
 F = [[1, np.pi], [np.nan, 1e-310]]
 
 _trees = st.recursive(
@@ -82,8 +84,28 @@ def test_a_version_1_file_opens_whole():
     assert front.stats.gradients >= 5
 
 
-def _rewritten(path, **changes):
-    with np.load(VERSION_1, allow_pickle=False) as archive:
+def test_a_version_2_file_opens_whole(tmp_path):
+    """The greatest -‖v - (2, -1)‖² with ‖v‖₁ at most 0.5, 1.5 and 2.5, and v ≤ 1.5."""
+    front, v = jp.load(VERSION_2), np.array([[0.5, 0], [1.25, -0.25], [1.5, -1]])
+    close(front.x["v"], v)
+    close(front.f, np.column_stack([-np.sum((v - [2, -1]) ** 2, axis=1), [0.5, 1.5, 2.5]]))
+    close(front.weights[:, 0], [1 / 4, 1 / 2.5, 1])
+    close(front.multipliers.upper["v"][:, 0], [0, 0, 1])
+    close(front._slopes[0], [1, -2 / 3])
+    assert front.best("fit").f[1] == front.f[2, 1]
+    for old in (front, jp.load(VERSION_1)):
+        old.save(tmp_path / "again.npz")
+        _assert_same(jp.load(tmp_path / "again.npz"), old)
+
+
+def _with_senses(path, maximize):
+    with np.load(VERSION_2) as archive:
+        header = json.loads(archive["header"].item()) | {"maximize": maximize}
+    _rewritten(path, VERSION_2, header=json.dumps(header))
+
+
+def _rewritten(path, source=VERSION_1, **changes):
+    with np.load(source, allow_pickle=False) as archive:
         entries = dict(archive) | changes
     np.savez(path, **{name: value for name, value in entries.items() if value is not None})
 
@@ -97,6 +119,9 @@ def _rewritten(path, **changes):
         (lambda path: np.savez(path, f=np.eye(2)), "not a front"),
         (lambda path: _rewritten(path, version=3), "newer"),
         (lambda path: _rewritten(path, version=2), "damaged"),
+        (lambda path: _with_senses(path, [2]), "'maximize' does not list"),
+        (lambda path: _with_senses(path, "fit"), "'maximize' does not list"),
+        (lambda path: _rewritten(path, VERSION_2, slopes=np.eye(2)), "damaged: 'slopes'"),
         (lambda path: _rewritten(path, x_1=None), "'x_1' is missing"),
         (lambda path: _rewritten(path, f=np.eye(3)), "damaged: 'f'"),
         (lambda path: _rewritten(path, f=np.array([{}])), "damaged"),

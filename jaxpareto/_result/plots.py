@@ -122,16 +122,22 @@ def _broken_at_gaps(host: Any, values: np.ndarray, column: int) -> np.ndarray:
     rows = rows[np.lexsort((-host._signs.prod() * host.f[rows, 1 - column], host.f[rows, column]))]
     if len(rows) < 2:
         return values[rows]
-    lengths = np.linalg.norm(np.diff(scaled(host.f[rows]), axis=0), axis=1)
-    padded = np.pad(lengths, 1)
-    gaps = lengths > _GAP_RATIO * np.maximum(padded[:-2], padded[2:])
-    gaps &= (lengths > _LEAST_GAP) & (len(lengths) >= _LEAST_STEPS)
+    gaps = _long_steps(host.f[rows])
+    if np.all(host.f[rows] > 0):  # Points that are even on log axes are far from even on these.
+        gaps &= _long_steps(np.log(host.f[rows])) | (host._piece[rows[1:]] < 0)
     gaps |= np.diff(host._piece[rows]) != 0
     # A failed point leaves the stretch between its neighbours in weight unknown.
     shares = np.sort(host.weights[~host.converged, 0])
     if np.all(host._piece < 0):
         gaps |= np.diff(np.searchsorted(shares, host.weights[rows, 0])) != 0
     return np.insert(values[rows], np.flatnonzero(gaps) + 1, np.nan, axis=0)
+
+
+def _long_steps(f: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(np.diff(scaled(f), axis=0), axis=1)
+    padded = np.pad(lengths, 1)
+    is_long = lengths > _GAP_RATIO * np.maximum(padded[:-2], padded[2:])
+    return is_long & (lengths > _LEAST_GAP) & (len(lengths) >= _LEAST_STEPS)
 
 
 def _mark_failed(axes: Any, failed: np.ndarray, good: np.ndarray) -> None:
