@@ -74,10 +74,8 @@ def _string(on_slopes: bool, n: int = 5000) -> Race:
     x, cost = cp.Variable(n), cp.Parameter(nonneg=True)
     rises = n * cp.diff(cp.hstack([0, x, 0]))
     if on_slopes:
-        arguments["ineq"], limits = (
-            lambda x: [slopes(x) - 2, -slopes(x) - 2],
-            [rises <= 2, rises >= -2],
-        )
+        arguments["ineq"] = lambda x: [slopes(x) - 2, -slopes(x) - 2]
+        limits = [rises <= 2, rises >= -2]
     else:
         arguments["bounds"], limits = (obstacle, None), [x >= obstacle]
     problem = cp.Problem(

@@ -36,11 +36,9 @@ def sweep_rows(
 ) -> Front:  # fmt: skip
     """`valid` marks the rows that could not be checked and are sound, or is None."""
     job, baseline = (job, None) if earlier is None else _from_earlier(job, thetas, earlier)
-    problem, whole, given = (
-        job.problem,
-        partial(placement.solve_whole, devices),
-        (job, thetas, baseline),
-    )
+    problem = job.problem
+    whole = partial(placement.solve_whole, devices)
+    given = (job, thetas, baseline)
     if is_traced(given) or is_staged_out():
         rows, work = shelf_for(given, devices).traceable("whole", whole)(*given)
         return assemble(problem, *void_invalid(rows, thetas, valid), work)

@@ -8,7 +8,7 @@ from jaxpareto._problem.problem import Problem
 from jaxpareto._result.status import Status
 
 if TYPE_CHECKING:  # It imports SciPy's spatial module, which is slow.
-    from jaxpareto._placement.even.spread import Spread
+    from jaxpareto._placement.even.layout import Spread
 
 _LONGER = 500  # Extra starts that make a search several times as long as the usual.
 

@@ -34,10 +34,8 @@ class Plan:
     def _plan_probes(self, jacobian: Any, hessian: Any) -> None:
         """Variables of one colour share no row, so one product gives all their columns."""
         n, k, order = hessian.shape[0], jacobian.shape[0], self.ordering
-        is_border, is_dense = (
-            np.isin(np.arange(n), order.border),
-            np.isin(np.arange(k), order.dense_rows),
-        )
+        is_border = np.isin(np.arange(n), order.border)
+        is_dense = np.isin(np.arange(k), order.dense_rows)
         rows = sparse.vstack([hessian[order.band], jacobian[np.flatnonzero(~is_dense)]], "csc")
         self.colours = np.zeros(n, np.int32)
         self.colours[order.band] = _colour(rows[:, order.band])
@@ -106,10 +104,8 @@ class Ordering:
         meets = meets[inner][:, inner]
         entries, orders = meets.tocoo(), [np.arange(len(inner)), reverse_cuthill_mckee(meets, True)]
         widths = [np.abs(r[entries.row] - r[entries.col]).max() for r in map(np.argsort, orders)]
-        self.band, self.block = (
-            inner[orders[np.argmin(widths)]],
-            max(int(min(widths)), _LEAST_BLOCK),
-        )
+        self.band = inner[orders[np.argmin(widths)]]
+        self.block = max(int(min(widths)), _LEAST_BLOCK)
         self.is_sparse &= len(inner) >= _LEAST_BLOCKS * self.block
 
 

@@ -72,11 +72,9 @@ def attainable(
         "plain_size": scale,
     }
     squared = measure({name: vector**2 for name, vector in vectors.items()})
-    gain, size, plain_size = (
-        squared.gain,
-        squared.size + limits.tiny,
-        squared.plain_size + limits.tiny,
-    )
+    gain = squared.gain
+    size = squared.size + limits.tiny
+    plain_size = squared.plain_size + limits.tiny
     blur = jnp.maximum(
         squared.noise / size, squared.noise * (squared.plain_soft / gain) / plain_size
     )

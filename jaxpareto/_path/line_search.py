@@ -70,10 +70,8 @@ def newton_ray(family: Family, model: Model, point: Point, step: Step, prices: A
         change, lengths = model.jacobian @ move, model.constraint_norms
         after = point.constraints + change
         leftover = jnp.where(step.y != 0, after, family.project_multipliers(after))
-        violation, needed = (
-            family.violation(point.constraints - leftover),
-            _MARKUP * jnp.abs(step.y),
-        )
+        violation = family.violation(point.constraints - leftover)
+        needed = _MARKUP * jnp.abs(step.y)
         energy, size = totals(largest=[move * jnp.sqrt(model.metric), model.size])
         prices = jnp.maximum(needed, jnp.minimum(prices / 2, _MOST_MARKUP * needed))
         prices = jnp.maximum(prices, jnp.where(lengths > 0, _LEAST_PRICE * energy / lengths, 0))

@@ -53,10 +53,8 @@ def build_model(
     if family.constraint_count:
         force += combine(jnp.abs(point.y), abs(jacobian))
     if family.problem.bands is not None:  # Slopes cancel within an objective.
-        force, seen = (
-            force + family.problem.bands.force,
-            jnp.maximum(seen, family.problem.bands.size),
-        )
+        force = force + family.problem.bands.force
+        seen = jnp.maximum(seen, family.problem.bands.size)
     diagonal = jnp.abs(vectors.diagonal(hessian)) if hessian.ndim == 2 else hessian
     magnitude = abs(hessian) @ x if hessian.ndim == 2 else diagonal * x
     rounding = ROUNDING * eps * (magnitude + (1 + family.roughness) * force)

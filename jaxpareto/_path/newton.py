@@ -88,11 +88,9 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
         return xp.zeros(shape, start.dtype)
 
     start = start if family.bounds is None else xp.clip(start, *family.bounds)
-    no, ones, curved = (
-        xp.zeros((), bool),
-        xp.ones(n, start.dtype),
-        has_curved_constraints(family.problem, settings),
-    )
+    no = xp.zeros((), bool)
+    ones = xp.ones(n, start.dtype)
+    curved = has_curved_constraints(family.problem, settings)
     hessian, jacobian, factor = _blank_matrices(family, settings, start.dtype, xp)
     is_kept = settings.matrix_free or keeping.keeps_hessian(family, settings)
     survey = Survey(

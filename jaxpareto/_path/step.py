@@ -83,18 +83,10 @@ def newton_step(
     least_shift = jnp.clip(jnp.sqrt(pull / extent) / _FLAT_REACH, floor, 1 / _FLAT_REACH)
     penalty = faces.penalty(model, point, arrival.softness, jnp.sqrt(extent))
     side, stiffness = _initial_active_set(family, model, point, penalty, arrival.was_cut_short)
-    is_sparse, limits = isinstance(model.hessian, Sparse), len(side) + family.problem.inequalities
-    most = _MOST_AFTER_INTERIOR if is_sparse else _MOST_CONSTRAINTS
-    limit = _SPARE_SOLVES + _SOLVES_A_CONSTRAINT * min(len(side) + len(penalty), most)
+    turn_inward, bold_rounds, limit = _plan_rounds(family, model, len(side))
 
     if reuse is not None and family.is_constrained:
         reuse &= everywhere(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
-
-    has_interior = model.is_whole and limits >= (1 if is_sparse else _INTERIOR_FROM)
-    turn_inward = _ROUNDS_BEFORE_INTERIOR if is_sparse else _ROUNDS_BEFORE_DEAR_INTERIOR
-    bold_rounds = _BOLD_ROUNDS + (turn_inward - _ROUNDS_BEFORE_INTERIOR) * has_interior
-    if isinstance(model.jacobian, Unformed):
-        bold_rounds = _MANY_ROUNDS  # Under its soft penalty they seldom cycle.
 
     def from_inside(search: Search) -> Search:
         length = largest(
@@ -104,7 +96,7 @@ def newton_step(
         return search._replace(step=select(is_convex, Step(x, y, face), search.step))
 
     def improve(search: Search) -> Search:
-        if has_interior:
+        if turn_inward is not None:
             search = once_if(search.rounds == turn_inward, from_inside, search)
         step, face = search.step, search.step.face
         if reuse is None:
@@ -150,6 +142,20 @@ def newton_step(
     indefinite = (search.step.face.shift > least_shift) | ~search.done
     face = search.step.face._replace(indefinite=indefinite)
     return search._replace(step=search.step._replace(face=face))
+
+
+def _plan_rounds(family: Family, model: Model, bounded: int) -> tuple[int | None, int, int]:
+    """The round for a guess from the inside, if any; the bold rounds; and the most solves."""
+    limits, is_sparse = bounded + family.problem.inequalities, isinstance(model.hessian, Sparse)
+    most = _MOST_AFTER_INTERIOR if is_sparse else _MOST_CONSTRAINTS
+    solves = _SPARE_SOLVES + _SOLVES_A_CONSTRAINT * min(bounded + family.constraint_count, most)
+    if is_sparse and limits:
+        return _ROUNDS_BEFORE_INTERIOR, _BOLD_ROUNDS, solves
+    if model.is_whole and limits >= _INTERIOR_FROM:
+        delay = _ROUNDS_BEFORE_DEAR_INTERIOR - _ROUNDS_BEFORE_INTERIOR
+        return _ROUNDS_BEFORE_DEAR_INTERIOR, _BOLD_ROUNDS + delay, solves
+    # Under the soft penalty of an unformed Jacobian, bold rounds seldom cycle.
+    return None, _MANY_ROUNDS if isinstance(model.jacobian, Unformed) else _BOLD_ROUNDS, solves
 
 
 def _initial_active_set(

@@ -97,10 +97,8 @@ def _take_sparse(family: Family, settings: Settings, point: Point) -> Survey:
         f, constraints = problem.evaluate(x)
         return jnp.concatenate([f, take(constraints, plan.ordering.dense_rows)])
 
-    linear, colours = (
-        linearize(gradient, point.x, problem.program.mode)[1],
-        jnp.zeros(plan.colours.max() + 1, dtype),
-    )
+    linear = linearize(gradient, point.x, problem.program.mode)[1]
+    colours = jnp.zeros(plan.colours.max() + 1, dtype)
     bends, changes = on_each_axis(
         lambda colour: linear(take(colour, plan.colours)), colours, problem.program.footprint
     )

@@ -29,10 +29,8 @@ def descend_each(
 
     def solve(work: Work, theta: Array) -> tuple[Work, Solutions]:
         at = descent(frozen, settings.tol, settings.max_steps, theta)
-        point, work = (
-            Point(at.x, none, at.f, at.value, theta, none, at.gradient),
-            work.plus(gradients=at.gradients),
-        )
+        point = Point(at.x, none, at.f, at.value, theta, none, at.gradient)
+        work = work.plus(gradients=at.gradients)
         if settings.tol is None:
             # Only second derivatives can tell, free of units, how far x is from the minimiser.
             anchor = first_anchor(family, settings, frozen.start, theta, jnp)
@@ -41,10 +39,8 @@ def descend_each(
                 replace(settings, max_steps=_CHECK_STEPS),
                 Task(anchor, theta, at.x, work, np.True_),
             )
-            exact, work = (
-                result.insight.step.x,
-                result.work,
-            )
+            exact = result.insight.step.x
+            work = result.work
             exact = jnp.where(result.insight.step.face.shift == 0, exact, result.point.x)
             allowed = variable_tolerance(exact, result.insight.model.metric) / MARGIN
             passed = result.converged & jnp.all(jnp.abs(exact - at.x) <= allowed)

@@ -88,10 +88,8 @@ def begin(job: Job, rows: Any, room: int, start: Any, work: Work) -> tuple[Route
     sweep, xp, m = choose_sweep(job), jnp if is_traced((job, rows)) else np, len(job.problem.names)
     route = Route(rows, np.int32(len(rows)))
     if job.settings.has_baseline:
-        route, start = (
-            route._replace(thetas=rows[:, :m], baseline=rows[:, m:]),
-            rows[0, m : m + len(start)],
-        )
+        route = route._replace(thetas=rows[:, :m], baseline=rows[:, m:])
+        start = rows[0, m : m + len(start)]
     weights = as_weights(job.problem, route.thetas, xp) if job.problem.limited else route.thetas
     route = route_through(route, weights, room, sweep is Skeleton, sweep is Patches, xp)
     state = sweep.begin(formulate(job.problem), job.settings, route, start, xp)

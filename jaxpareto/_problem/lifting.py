@@ -1,6 +1,7 @@
 """Rewrite a jaxpr to take its captured arrays and its numbers as arguments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -69,17 +70,18 @@ def _run(closed: Any, values: Sequence[Array], *inputs: Array) -> list[Array]:
             partial(_run, body, list(islice(unused, len(summarise(body, True).values))))
             for body in lifted_bodies(eqn)
         ]
-        source = eqn.source_info
-        with source_info_util.user_context(source.traceback, name_stack=source.name_stack):
-            with eqn.ctx.manager:
+        if bodies:
+            with _as_written(eqn):
                 results = _apply(eqn, operands, *bodies)
-            known.update(zip(eqn.outvars, results, strict=True))
+        else:
+            results = bind(eqn, operands)
+        known.update(zip(eqn.outvars, results, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
 
 
 def _apply(eqn: core.JaxprEqn, operands: list[Array], *bodies: Callable[..., Any]) -> Any:
     given = eqn.params
-    match eqn.primitive.name if bodies else None:
+    match eqn.primitive.name:
         case "jit":
             return bodies[0](*operands)
         case "remat2":
@@ -94,16 +96,22 @@ def _apply(eqn: core.JaxprEqn, operands: list[Array], *bodies: Callable[..., Any
                 lambda carry: bodies[1](*operands[i:j], *carry),
                 operands[j:],
             )
-        case "scan":
-            return scan_like(eqn, operands, lambda inputs, _: (bodies[0](*inputs), None))[0]
-    return bind(eqn, operands)
+    return scan_like(eqn, operands, lambda inputs, _: (bodies[0](*inputs), None))[0]
+
+
+@contextmanager
+def _as_written(eqn: core.JaxprEqn) -> Iterator[None]:
+    """With its place in the user's code, and the settings that held there."""
+    source = eqn.source_info
+    context = source_info_util.user_context(source.traceback, name_stack=source.name_stack)
+    with context, eqn.ctx.manager:
+        yield
 
 
 def bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Array]:
     """Apply an equation as it was written, to other operands."""
-    source, primitive = eqn.source_info, eqn.primitive
-    context = source_info_util.user_context(source.traceback, name_stack=source.name_stack)
-    with context, eqn.ctx.manager:
+    primitive = eqn.primitive
+    with _as_written(eqn):
         results = primitive.bind(*operands, **primitive.get_bind_params(eqn.params))
     return results if primitive.multiple_results else [results]
 

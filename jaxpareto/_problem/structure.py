@@ -7,13 +7,12 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax.extend import core
 
+# They move the entries of one operand about, and compute nothing. These pick, join or pad them too.
+MOVES = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "copy", "tile"}
+GATHERS = {"gather", "dynamic_slice", "concatenate", "stack", "split", "unstack", "pad"}
 # Linear in all their floats together. An index or a condition that depends on x is no polynomial.
-_LINEAR = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", "copy"),
-    *("reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "tile", "pad"),
-    *("slice", "dynamic_slice", "gather", "dynamic_update_slice", "scatter", "scatter-add"),
-    *("concatenate", "stack", "split", "unstack", "optimization_barrier"),
-}
+_LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", *MOVES, *GATHERS}
+_LINEAR |= {"dynamic_update_slice", "scatter", "scatter-add", "optimization_barrier"}
 # Linear between their kinks.
 KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
 _FACTORISATIONS = {"cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve"}

@@ -207,10 +207,8 @@ def _solve(
     x, model, is_solved = result.point.x, result.insight.model, schedules.is_solved(result)
     slopes = jnp.where(is_solved, views.slopes_at(family, bands, x), bands.slopes)
     changes = jnp.maximum(jnp.abs(slopes - bands.slopes) - ROUNDING * np.finfo(x.dtype).eps, 0)
-    is_inside, seen = (
-        kinks.is_inside(slopes),
-        jnp.where(is_solved, jnp.maximum(last.seen, jnp.abs(x)), last.seen),
-    )
+    is_inside = kinks.is_inside(slopes)
+    seen = jnp.where(is_solved, jnp.maximum(last.seen, jnp.abs(x)), last.seen)
     tolerance = MARGIN * promised_accuracy(x.dtype) * views.sizes(x, seen, seen, model.force).own
 
     # An x of which only rounding error is left would set the next point's scale.

@@ -59,10 +59,8 @@ def fill(
     (ends,) = totals(largest=[jnp.where(same_piece, numbers[None], 0)])
     newest = jnp.minimum(jnp.maximum(numbers + ORDER // 2, nodes.first + ORDER - 1), ends)
     stencils = newest[:, None] - np.arange(ORDER, dtype=np.int32)[None]
-    is_known, stencils = (
-        stencils >= nodes.first[:, None],
-        jnp.maximum(stencils, nodes.first[:, None]),
-    )
+    is_known = stencils >= nodes.first[:, None]
+    stencils = jnp.maximum(stencils, nodes.first[:, None])
     knots = route.positions[nodes.rows[stencils]]
     counted = is_known[:, None, :] & ~np.eye(ORDER, dtype=bool)[None]
     spans = jnp.prod(jnp.where(counted, knots[:, :, None] - knots[:, None, :], 1), axis=2)

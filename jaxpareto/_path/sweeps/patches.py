@@ -67,11 +67,9 @@ class Patches(EachRow):
 
     def record(self, state: Progress, task: Task, result: Iterate) -> Progress:
         route, is_final, p = self.route, self.is_final(task, result), len(self.route.thetas)
-        size, table, (corner, is_lending) = (
-            batch_size(self.family, p, _PATCH),
-            state.solutions,
-            state.notes,
-        )
+        size = batch_size(self.family, p, _PATCH)
+        table = state.solutions
+        corner, is_lending = state.notes
 
         def pending(status: Array, corner: Array) -> Array:
             return (status == PENDING) & (corner + jnp.arange(size, dtype=jnp.int32) < route.length)
@@ -92,10 +90,8 @@ class Patches(EachRow):
 
         first = next_pending(state.solutions.status, corner, route.length)
         is_new = first >= corner + size
-        corner, is_lending = (
-            jnp.where(is_new, jnp.minimum(first, p - size), corner),
-            is_lending | is_new,
-        )
+        corner = jnp.where(is_new, jnp.minimum(first, p - size), corner)
+        is_lending = is_lending | is_new
         places, status = rows_at((route.places, state.solutions.status), corner, size)
         is_open = pending(status, corner)
         middle = jnp.mean(places, axis=0, where=is_open[:, None])
@@ -117,10 +113,8 @@ def _chord_steps(
 ) -> tuple[Solutions, Array]:
     """Step the `wanted` rows with the middle's factor. Also returns the number of steps."""
     model, face, n = middle.insight.model, middle.insight.step.face, len(middle.x)
-    allowance, face = (
-        middle.insight.allowance(replace(settings, tol=None)),
-        face._replace(factor=invert(face.factor)),
-    )
+    allowance = middle.insight.allowance(replace(settings, tol=None))
+    face = face._replace(factor=invert(face.factor))
     middle = middle._replace(
         insight=middle.insight._replace(step=middle.insight.step._replace(face=face))
     )
@@ -130,10 +124,8 @@ def _chord_steps(
     seed = faces.matrix(model, face).on_free(seed)
 
     def predict(theta: Array) -> _Lane:
-        guess, zero = (
-            algorithm_1.predict(family, settings, middle, theta),
-            jnp.zeros((), seed.dtype),
-        )
+        guess = algorithm_1.predict(family, settings, middle, theta)
+        zero = jnp.zeros((), seed.dtype)
         x, y = family.project(guess[:n] + seed), family.project_multipliers(guess[n:])
         return _Lane(x, y, jnp.zeros_like(x), zero, zero + 1, zero + jnp.inf, zero)
 
@@ -146,10 +138,8 @@ def _chord_steps(
             ratio = lane.slope / (lane.slope - left)
             length = jnp.where(ratio > 0, jnp.clip(length * ratio, *_LENGTH_LIMITS), 1)
         setbacks = jnp.where(error < _SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
-        x, y = (
-            family.project(lane.x + length * chord.move),
-            family.project_multipliers(lane.y + chord.change),
-        )
+        x = family.project(lane.x + length * chord.move)
+        y = family.project_multipliers(lane.y + chord.change)
         lane = _Lane(
             x, y, chord.move, slope, length, jnp.minimum(error, lane.least_error), setbacks
         )

@@ -50,10 +50,8 @@ class EachRow:
         def run(
             family: Family, settings: Settings, route: Route, state: Progress, limit: Array
         ) -> Progress:
-            guide, correct = (
-                cls(family, settings, route, limit, bool(rescue)),
-                through_kinks(rescue or algorithm_1.correct),
-            )
+            guide = cls(family, settings, route, limit, bool(rescue))
+            correct = through_kinks(rescue or algorithm_1.correct)
             return lax.while_loop(
                 guide.is_due,
                 lambda state: algorithm_1.follow(family, settings, guide, state, _VISITS, correct),

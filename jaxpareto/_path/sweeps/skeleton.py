@@ -167,10 +167,8 @@ class Skeleton(EachRow):
         history = select(kept, remember(history, position, value, length), history)
         nodes, total = notes.nodes, notes.newest.total
         if nodes is not None:  # Unless it is kept, the next node takes its place.
-            first, allowance = (
-                total - jnp.maximum(length - 1, 0),
-                result.insight.allowance(self.settings),
-            )
+            first = total - jnp.maximum(length - 1, 0)
+            allowance = result.insight.allowance(self.settings)
             nodes = progress.with_rows(nodes, total, Nodes(row, first, value, allowance))
             total += (~notes.is_repairing).astype(jnp.int32)
         newest = select(kept, _Mark(row, total), select(doubted, notes.vouched, notes.newest))

@@ -8,10 +8,9 @@ from jaxpareto._placement.earlier import Earlier
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.cover import thin
 from jaxpareto._placement.even.curve import stencils
-from jaxpareto._placement.even.ends import LEAD_SHARPNESS
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import Pool
-from jaxpareto._placement.even.solver import Solver, normalised
+from jaxpareto._placement.even.solver import LEAD_SHARPNESS, Solver, normalised
 
 _ALIKE = 0.25  # If its ranges differ by more than this in logarithm, it is another front.
 _LEAST_POINTS = 8  # Fewer know no more of the shape than a first chart does.

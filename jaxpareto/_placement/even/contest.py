@@ -5,13 +5,14 @@ from typing import Any
 import numpy as np
 
 from jaxpareto._placement.even.cover import thin
-from jaxpareto._placement.even.ends import LEAD_SHARPNESS, TRIAL_STEPS
+from jaxpareto._placement.even.ends import Ends
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import LEAST_SHARPNESS, Pool
-from jaxpareto._placement.even.solver import Solver, normalised
+from jaxpareto._placement.even.solver import LEAD_SHARPNESS, TRIAL_STEPS, Solver, normalised
 from jaxpareto._placement.search.news import CURVE_SPACING, MARGIN, beats, gains, is_news
 from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._placement.search.scout import Scout
+from jaxpareto._result.status import Status
 
 _LEADS = 24  # Solved in a round, spread over all that are news.
 _OFF_THE_BOUNDS = 1e-5  # Of the box. A slope may be infinite on a bound, so no solve starts there.
@@ -22,6 +23,8 @@ _BORROWED = 0.5  # The chance that a rival's new values come from another point,
 _CHANGED = 0.4  # The chance that a variable changes. Most stay, as branches differ in few.
 _DOUBT = 0.05  # Added to the weights, as another branch has another slope.
 _CLEARLY = 5 * MARGIN  # A sample that cannot be solved must gain this much to be reported.
+_TIE = 0.45  # As a power of the precision, in ranges. A smaller lead in an objective is none.
+_FAR_BEHIND = 0.05  # In ranges. Nearer than this, a smooth front's own end has as small a lead.
 
 
 class Contest:
@@ -31,13 +34,15 @@ class Contest:
         self._solver, self.scout, self._given, self._extra = solver, scout, given, extra
         self._rng, self._had_news = np.random.default_rng(0), False
         self.sends_rivals = True
-        self.floor = np.full(len(solver.scale), -np.inf)  # Where an endless front is cut.
+        self._floor = np.full(len(solver.scale), -np.inf)  # Where an endless front is cut.
         scout.is_rugged |= extra > 0
 
-    def round(self, pool: Pool) -> Found | None:
-        """Solved points that are news, if any."""
+    def round(self, pool: Pool, ends: Ends) -> np.ndarray:
+        """Add the solved points that are news to the pool, and return their rows."""
+        is_endless = ends.is_open & np.isin(ends.status, [Status.UNBOUNDED, Status.CONVERGED])
+        self._floor = np.where(is_endless, ends.points.f.diagonal(), -np.inf)
         scout, solved = self.scout, pool.points.take(pool.points.usable)
-        scout.box = scout.box_around(solved.x[np.all(solved.f >= self.floor, axis=1)])
+        scout.box = scout.box_around(solved.x[np.all(solved.f >= self._floor, axis=1)])
         if not scout.has_looked:
             scout.look()
         rows = pool.nondominated()
@@ -48,14 +53,12 @@ class Contest:
         found = self._follow(pool, self.unmatched(pool, MARGIN)) + self._other_starts(pool)
         if scout.is_rugged and self.sends_rivals and not self._solver.is_tired:
             found += self._rivals(pool)
-        if not found:
-            return None
-        news = found[0].then(*found[1:])
+        news = solved.take([]).then(*found)
         news = news.take(news.usable)
         news = news.take(self._is_news(pool, news.f, MARGIN))
         self._had_news |= len(news) > 0
         scout.is_rugged |= self._had_news
-        return news if len(news) else None
+        return pool.add(news)
 
     def leads(self) -> Samples | None:
         """As starts, if they have evolved over all that the bounds allow."""
@@ -73,7 +76,7 @@ class Contest:
         front, scaled = pool.scaled(pool.nondominated()), pool.scale_down(f)
         if not len(f) or not len(front):
             return np.ones(len(f), bool)
-        is_wanted = pool.axes.contains(f) & np.all(f >= self.floor, axis=1)
+        is_wanted = pool.axes.contains(f) & np.all(f >= self._floor, axis=1)
         is_new = is_news(front, scaled, margin, pool.along_edges(CURVE_SPACING))
         return (
             is_new if is_wanted.all() else is_wanted & is_new | beats(front, scaled, margin).any(1)
@@ -143,10 +146,6 @@ class Contest:
         x = x if changed is None else np.where(changed, x, pool.points.x[chosen])
         weights = normalised(pool.weights(chosen) + _DOUBT)
         return pool.solve(weights, x, pool.scale_up(targets), sharpness=LEAST_SHARPNESS, **options)
-
-
-_TIE = 0.45  # As a power of the precision, in ranges. A smaller lead in an objective is none.
-_FAR_BEHIND = 0.05  # In ranges. Nearer than this, a smooth front's own end has as small a lead.
 
 
 def only_weakly_optimal(pool: Pool) -> np.ndarray:

@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxpareto._path.accuracy import promised_accuracy
 from jaxpareto._placement.even.axes import Axes
-from jaxpareto._placement.even.ends import Ends, resolution
+from jaxpareto._placement.even.ends import Ends
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.levels import positive_weights, stride
+from jaxpareto._placement.even.ranges import resolution
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._result.status import Status
 
@@ -34,60 +35,56 @@ def over_decades(solver: Solver, ends: Ends, axes: Axes) -> Ends:
     inner = known.take(is_positive)
     middle = inner.take([np.argmin(np.max((inner.f - ends.points.f.diagonal()) / solver.scale, 1))])
 
-    points, rungs, cut = (
-        ends.points,
-        [ends.others.take(axes.contains(ends.others.f))],
-        ends.cut.copy(),
-    )
-    is_open = cut.copy()
+    points, others = ends.points, ends.others.take(axes.contains(ends.others.f))
+    cut, is_open = ends.cut.copy(), ends.cut.copy()
     for objective in range(m):
         end = ends.points.take([objective])
-        is_sound = not cut[objective] and _is_resolved(solver, end, axes, noise)
+        is_sound = not cut[objective] and _is_resolved(solver, end, axes)
         climbed = _climb(solver, middle, objective, axes, end if is_sound else None)
-        rungs.append(climbed)
+        others = others.then(climbed)
         if not is_sound:
             points = points.put(np.arange(m) == objective, climbed.take([-1]))
             is_open[objective] = True
             # To stop where the precision does is what was asked for.
-            cut[objective] &= ends.status[objective] not in (Status.IMPRECISE, Status.CONVERGED)
-            cut[objective] &= ends.status[objective] == Status.UNBOUNDED or len(climbed) == 1
-    return ends._replace(points=points, others=rungs[0].then(*rungs[1:]), cut=cut, is_open=is_open)
+            is_stuck = len(climbed) == 1 and ends.status[objective] != Status.IMPRECISE
+            cut[objective] &= is_stuck or ends.status[objective] == Status.UNBOUNDED
+    return ends._replace(points=points, others=others, cut=cut, is_open=is_open)
 
 
-def _is_resolved(solver: Solver, point: Found, axes: Axes, noise: np.ndarray) -> bool:
-    """An end's own value is told from zero by the weighted sum's error there."""
-    is_own = point.weights[0] > 1 / 2
-    least = np.where(is_own, point.blur[0] / _RESOLVED + solver.eps**2 * point.swing[0], 0)
-    return bool(np.all((axes.logs * point.f[0] > least) | (axes.logs == 0)))
+def _is_resolved(solver: Solver, end: Found, axes: Axes) -> bool:
+    """Whether its own objective is clear of the zero that an error in x would leave."""
+    least = end.blur[0] / _RESOLVED + promised_accuracy(solver.dtype) ** 2 * end.swing[0]
+    floors = np.where(end.weights[0] > 1 / 2, least, 0)
+    return bool(np.all((axes.logs * end.f[0] > floors) | (axes.logs == 0)))
 
 
 def _climb(solver: Solver, point: Found, objective: int, axes: Axes, end: Found | None) -> Found:
     """Strides that lower `objective`, each by a rung of the axis that changes fastest."""
-    rungs, is_log = point, axes.logs != 0
-    falls = np.where(np.arange(len(is_log)) == objective, -1, 1)
+    rungs, is_own = point, np.arange(len(axes.logs)) == objective
     for _ in range(_MOST_RUNGS):
-        f, sizes = point.f[0], np.where(is_log, np.abs(point.f[0]), solver.scale)
-        stakes = positive_weights(solver, point)[0] * sizes
-        other = np.argmax(np.where(falls > 0, stakes, 0))
-        pace = objective if stakes[objective] < stakes[other] else other
-        moves = np.full_like(point.f, np.nan)
-        grown = f[pace] * _RUNG ** (falls[pace] * axes.logs[pace]) - f[pace]
-        moves[0, pace] = grown if is_log[pace] else falls[pace] * sizes[pace] / 2
-        if pace != objective and len(f) > 2:  # With more objectives, only this one must fall.
-            moves[0] = np.where(
-                falls < 0,
-                -np.abs(moves[0, pace]) * stakes[pace] / sizes[pace] * sizes / stakes,
-                np.nan,
-            )
-        point = stride(solver, point, moves, np.zeros_like(moves))
-        changes = falls * (point.f[0] - f) / sizes
-        is_felt = min(changes[objective], np.max(changes[falls > 0])) > promised_accuracy(
-            solver.dtype
-        )
-        span = np.abs(axes.chart(point.f) - axes.chart(rungs.f[:1]))[0, is_log].max()
+        f, sizes = point.f[0], np.where(axes.logs == 0, solver.scale, np.abs(point.f[0]))
+        moves = _next_rung(axes, f, sizes, positive_weights(solver, point)[0], objective)
+        point = stride(solver, point, moves[None], np.zeros_like(point.f))
+        changes = (point.f[0] - f) / sizes
+        is_felt = min(-changes[objective], changes[~is_own].max()) > promised_accuracy(solver.dtype)
+        span = np.abs(axes.chart(point.f) - axes.chart(rungs.f[:1]))[0, axes.logs != 0].max()
         if not (point.status[0] == Status.CONVERGED and is_felt and span < -2 * np.log(solver.eps)):
             break
         rungs = rungs.then(point)
         if end is not None and np.all(np.abs(point.f - end.f) < _AT_THE_END * sizes):
             break
     return rungs
+
+
+def _next_rung(
+    axes: Axes, f: np.ndarray, sizes: np.ndarray, weights: np.ndarray, objective: int
+) -> np.ndarray:
+    """The moves for a stride. Of two objectives, the one with less at stake changes faster."""
+    is_own, stakes = np.arange(len(f)) == objective, weights * sizes
+    other = np.argmax(np.where(is_own, 0, stakes))
+    pace, sign = (objective, -1) if stakes[objective] < stakes[other] else (other, 1)
+    log = axes.logs[pace]
+    move = f[pace] * (_RUNG ** (sign * log) - 1) if log else sign * sizes[pace] / 2
+    if len(f) > 2:  # The others may share the loss as they like.
+        return np.where(is_own, -abs(move) * weights[pace] / weights[objective], np.nan)
+    return np.where(np.arange(2) == pace, move, np.nan)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxpareto._placement.even.ends import LEAD_SHARPNESS
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import Pool
+from jaxpareto._placement.even.solver import LEAD_SHARPNESS
 from jaxpareto._result.status import Status
 
 # As a power of the precision, in the constraint's own units. Users test feasibility in those.

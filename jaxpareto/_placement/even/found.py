@@ -26,11 +26,9 @@ class Found:
         `swing` and `blur`: how much the weighted sum changes over a move as large as x, and over
         one as large as x's error.
         """
-        m, n, k = (
-            len(problem.names),
-            len(problem.start),
-            problem.constraint_count + problem.slope_count,
-        )
+        m = len(problem.names)
+        n = len(problem.start)
+        k = problem.constraint_count + problem.slope_count
         scalars = "residual", "status", "usable", "is_sole", "swing", "blur"
         columns: dict[str, Any] = {name: index for index, name in enumerate(scalars)}
         widths = {

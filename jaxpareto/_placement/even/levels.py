@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.ranges import ROUNDING
 from jaxpareto._placement.even.solver import Solver
 
 _GRIP = 4.0  # Sharpness times a stride's length. It bounds the change in the log of the weights.
@@ -18,7 +19,6 @@ _FRUITLESS = 4  # So many strides in a row that hardly move the point show that 
 # As powers of the precision, times a level's size: the miss that is allowed, and the shortest
 # stride that sets the sharpness. A sharper aim would be ill-conditioned.
 _EXACT, _SHORTEST = 0.65, 0.25
-_ROUNDING = 16  # An objective's rounding error, in units of eps times its value.
 
 
 def stride(solver: Solver, points: Found, moves: np.ndarray, units: np.ndarray) -> Found:
@@ -29,9 +29,7 @@ def stride(solver: Solver, points: Found, moves: np.ndarray, units: np.ndarray) 
     is_free, weights = np.isnan(moves), positive_weights(solver, points)
     moves, lengths = np.where(is_free, 0, moves), np.fmax(np.abs(moves), units)
     scale = np.max(np.where(is_free, 0, weights * lengths), axis=1, keepdims=True) / weights
-    owed = np.sum(moves / scale, axis=1, keepdims=True) / np.maximum(
-        is_free.sum(1, keepdims=True), 1
-    )
+    owed = np.sum(moves / scale, 1, keepdims=True) / np.maximum(is_free.sum(1, keepdims=True), 1)
     target = points.f + np.where(is_free, -owed * scale, moves)
     return solver.solve(
         np.ones_like(scale), points.x, near=points, target=target, sharpness=_GRIP, scale=scale
@@ -59,7 +57,7 @@ def onto_limits(
         levels = np.where(is_outside & np.isnan(levels), passed, levels)
         size = np.fmin(np.where(levels == 0, np.inf, np.abs(levels)), solver.scale)
         size = np.fmin(size, np.where(axes.high > axes.low, axes.high - axes.low, np.inf))
-        slack = leeway * (solver.eps**_EXACT * size + _ROUNDING * solver.eps * np.abs(levels))
+        slack = leeway * (solver.eps**_EXACT * size + ROUNDING * solver.eps * np.abs(levels))
         # It aims just inside, so that no point is outside by its miss.
         moves = levels + np.where(levels == axes.high, -slack, slack) - points.f
         rows = np.any(np.abs(moves) > slack, axis=1) & (fruitless < _FRUITLESS)
@@ -68,9 +66,8 @@ def onto_limits(
         before = points.take(rows)
         after = stride(solver, before, moves[rows], solver.eps**_SHORTEST * size[rows])
         change = np.where(np.isnan(moves), 0, 1)[rows] * np.abs(after.f - before.f)
-        has_moved = np.any(
-            change > solver.eps**0.5 * np.fmin(np.abs(moves[rows]), np.abs(before.f)), 1
-        )
+        least = solver.eps**0.5 * np.fmin(np.abs(moves[rows]), np.abs(before.f))
+        has_moved = np.any(change > least, axis=1)
         fruitless[rows] = np.where(has_moved, 0, fruitless[rows] + 1)
         leeway[rows] *= np.where(has_moved, 1, _LOOSER)[:, None]
         fruitless[np.flatnonzero(rows)[~after.usable]] = _FRUITLESS

@@ -29,6 +29,9 @@ from jaxpareto._rescue.corrector import rescue
 from jaxpareto._rescue.flat_minima import correct_with_probes
 from jaxpareto._result.status import Status
 
+TRIAL_STEPS = 40  # For a search that may well lead nowhere.
+LEAD_SHARPNESS = 100.0  # Holds a point within a few spacings of where it is, so on its own piece.
+FIRM_GRIP = 16  # Sharpness times distance, for an aim that must not slide on to a nearby end.
 _MOST_AIMS, _MOST_NUMBERS = 64, 2**18  # In one run. It copies them all, however few are in use.
 _BLURRED_WEIGHTS = 1e-3  # Sharpness is capped where rounding changes the weights by this share.
 _SPARE_OPERATIONS = 10**10  # Some seconds' work, after which nothing optional is begun.
@@ -183,6 +186,11 @@ def _may_have_flat_ends(job: Job) -> bool:
 
 def normalised(weights: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def leaning(objectives: np.ndarray, share: float) -> np.ndarray:
+    """Rows of weights that give the objectives outside each row only a small `share`."""
+    return np.where(objectives, 1.0, share)
 
 
 def _solve_aims(

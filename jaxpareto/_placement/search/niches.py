@@ -10,7 +10,7 @@ from jaxpareto._placement.search.sampler import Samples
 
 _NICHES = 128  # About one for each point of a front.
 _BEHIND = 0.05  # Directions are seen from this far behind the ideal, in ranges.
-_TILT = 1e-3  # A sample that gains less than this for each unit it loses sets no end and no range.
+TILT = 1e-3  # A sample that gains less than this for each unit it loses sets no end and no range.
 _COLLAPSED = 1e-2  # One turn shrinks a range by no more than this, as one sample may beat them all.
 
 
@@ -50,7 +50,7 @@ class Niches:
 
 
 def tilted(scaled: np.ndarray) -> np.ndarray:
-    return scaled + _TILT * scaled.sum(axis=1, keepdims=True)
+    return scaled + TILT * scaled.sum(axis=1, keepdims=True)
 
 
 def ranges_of(f: np.ndarray) -> np.ndarray:

@@ -9,10 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._problem.graph import Node, Read, Value
-
-# They move entries about, and compute nothing.
-MOVES = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "copy", "tile"}
-_GATHERS = {"gather", "dynamic_slice", "concatenate", "stack", "split", "unstack", "pad"}
+from jaxpareto._problem.structure import GATHERS, MOVES
 
 
 def is_affine(node: Node | None) -> bool:
@@ -66,7 +63,7 @@ def is_entrywise(node: Node) -> bool:
     if is_affine(node):
         return len(roots(node.inputs, is_affine)) == 1
     has_fixed_indices = all(value.varies or not value.depends for value in node.inputs)
-    return node.name in MOVES or (node.name in _GATHERS and has_fixed_indices)
+    return node.name in MOVES or (node.name in GATHERS and has_fixed_indices)
 
 
 def zeros_of(function: Callable[[Read], Array], x: Value, read: Read) -> tuple[Array, Array, Array]:

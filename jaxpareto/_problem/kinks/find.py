@@ -11,12 +11,13 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._problem.graph import Graph, Node, Read, Value
-from jaxpareto._problem.kinks.affine import MOVES, is_affine, roots
+from jaxpareto._problem.kinks.affine import is_affine, roots
 from jaxpareto._problem.kinks.norms import norm_site, squared
 from jaxpareto._problem.kinks.ranks import ranking_site, running_site
 from jaxpareto._problem.kinks.sets import Interval, Simplex
 from jaxpareto._problem.kinks.site import Kink, Site, as_columns, finite, larger
 from jaxpareto._problem.kinks.spelled import spelled_site
+from jaxpareto._problem.structure import MOVES
 
 _SIGNS = {"max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
 # Smooth, though written piece by piece.

@@ -44,11 +44,9 @@ def running_site(node: Node) -> Site | None:
     """`cummax` or `cummin`, as one maximum for each place."""
     if node.name not in ("cummax", "cummin"):
         return None
-    axis, shape, sign = (
-        node.eqn.params["axis"],
-        node.out.aval.shape,
-        1 if node.name == "cummax" else -1,
-    )
+    axis = node.eqn.params["axis"]
+    shape = node.out.aval.shape
+    sign = 1 if node.name == "cummax" else -1
     length = shape[axis]
     if length**2 > MOST_ENTRIES:
         return None
@@ -71,10 +69,8 @@ def _cuts(value: Value, axis: int, ranks: np.ndarray) -> set[int]:
     """The places between ranks that some user of `value` treats differently."""
     every, cuts = {*ranks.tolist(), *(ranks + 1).tolist()}, set()
     for user in value.users:
-        given, others = (
-            getattr(user.eqn, "params", {}),
-            [each for each in user.inputs if each is not value],
-        )
+        given = getattr(user.eqn, "params", {})
+        others = [each for each in user.inputs if each is not value]
         is_scaled = len(others) == 1 and not others[0].aval.shape
         if user.name == "reduce_sum" and axis in given["axes"]:
             cuts |= set(ranks.tolist()) ^ set((ranks + 1).tolist())

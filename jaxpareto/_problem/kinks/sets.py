@@ -111,10 +111,8 @@ def _level(wanted: Array, u: Array, is_real: Array, counts: Any) -> Array:
         above = wanted - at.level
         excess = over_entries(jnp.clip(above, 0, 1)) - counts
         free = over_entries(((above > 0) & (above < 1)).astype(u.dtype))
-        low, high = (
-            jnp.where(excess > 0, at.level, at.low),
-            jnp.where(excess > 0, at.high, at.level),
-        )
+        low = jnp.where(excess > 0, at.level, at.low)
+        high = jnp.where(excess > 0, at.high, at.level)
         newton = at.level + excess / free
         is_trusted = (at.rounds < _NEWTON_ROUNDS) | (at.rounds % 2 == 0)
         level = jnp.where(is_trusted & (newton > low) & (newton < high), newton, (low + high) / 2)

@@ -13,9 +13,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._problem.graph import Node, Read, Value
-from jaxpareto._problem.kinks.affine import MOVES, is_affine, reading, roots
+from jaxpareto._problem.kinks.affine import is_affine, reading, roots
 from jaxpareto._problem.kinks.sets import Interval
 from jaxpareto._problem.kinks.site import Kink, Site, larger
+from jaxpareto._problem.structure import MOVES
 
 COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # The sign of left - right where each holds.
 _SAMPLES = 4  # Points at which the sides are compared: zero, and enough others to rule out chance.

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from jaxpareto._problem.graph import Graph, Node, Value
 from jaxpareto._problem.key import is_from_jax
-from jaxpareto._problem.sparsity.moves import MOVES, destinations, sources
+from jaxpareto._problem.sparsity.moves import REARRANGING, destinations, sources
 from jaxpareto._problem.structure import primitives
 
 _MOST_ENTRIES = 200  # For each variable. With more, the problem is not sparse.
@@ -152,7 +152,7 @@ class _Detector:
 
     def _follow(self, node: Node) -> list[Any]:
         name, varying = node.name, [value for value in node.inputs if value.varies]
-        if name in MOVES:
+        if name in REARRANGING:
             return self._move(node)
         if name in _LINEAR | _CURVED | {"mul", "div", "select_n"} or _is_entrywise_call(node):
             return [self._entrywise(node)]

@@ -8,10 +8,9 @@ import numpy as np
 from jax import lax
 
 from jaxpareto._problem.graph import Node, Value
+from jaxpareto._problem.structure import GATHERS, MOVES
 
-_INDEXED = {"gather", "dynamic_slice", "dynamic_update_slice", "pad", "tile", "stack", "unstack"}
-_PLAIN = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "concatenate"}
-MOVES = {*_INDEXED, *_PLAIN, "split", "copy", "optimization_barrier"}
+REARRANGING = {*MOVES, *GATHERS, "dynamic_update_slice", "optimization_barrier"}
 
 
 def sources(
