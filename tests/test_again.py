@@ -45,7 +45,7 @@ def test_a_small_change_takes_half_the_steps_to_the_same_answer(placement, tmp_p
 
 def test_other_rows_and_part_of_a_front_will_do():
     old = jp.trace(COSH, [0, 0], args=(A,), weights=GRID)
-    for x0 in (old, old[:3], old[:1]):
+    for x0 in (old, old[:3], old[:1], old[4]):
         close(solved(jp.trace(COSH, x0, args=(A,), weights=FINE)).x, cosh_minimisers(FINE))
         close(solved(jp.trace(COSH, x0, args=(A,), points=9)).x[np.array([0, -1])], [A, B])
 
@@ -98,6 +98,8 @@ def test_a_front_is_a_start_under_jit_and_grad():
 
 
 def test_a_front_that_cannot_be_a_start_is_refused():
+    with pytest.raises(TypeError, match=r"load\(path\)"):
+        jp.trace(quadratics(), "old.npz")
     with pytest.raises(ValueError, match="no converged point"):
         jp.trace(quadratics(), make_front([[1, 2]], failed=[0]))
     with pytest.raises(ValueError, match=r"front of 3 objectives.*front\[i\].x"):

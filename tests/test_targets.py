@@ -72,6 +72,21 @@ def test_least_risk_for_a_return_with_its_multipliers():
     assert kkt_errors(front, [objectives["risk"], lambda x: -returns @ x], **limits).max() < 1e-8
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_targets_just_out_of_reach_and_limits_that_rows_lie_on(x64):
+    variances, returns = np.array([0.01, 0.04, 0.09]), np.array([0.03, 0.06, 0.1])
+    objectives = {"return": lambda x: returns @ x, "risk": lambda x: variances @ x**2}
+    targets = [0.06, 0.07, 0.08, 0.1, 0.1001, 0.1005, 0.101]
+    with jax.enable_x64(x64), pytest.warns(jp.ConvergenceWarning, match="3 .INFEASIBLE"):
+        front = jp.trace(
+            objectives, np.ones(3) / 3, targets={"return": targets}, maximize="return",
+            bounds=(0, None), eq=lambda x: x.sum() - 1,
+        )  # fmt: skip
+    assert front.converged.tolist() == [True] * 4 + [False] * 3
+    for target in targets[:4]:
+        close(front.best("risk", at_least={"return": target}).f[0], target, 1e-5)
+
+
 def test_a_target_on_a_kinked_objective_is_a_projection():
     a, radii = np.array([2.0, -1.0, 0.2]), np.array([0.5, 2.0, 2.9])
     objectives = {"fit": lambda x: jnp.sum((x - a) ** 2), "size": lambda x: jnp.abs(x).sum()}

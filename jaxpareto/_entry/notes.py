@@ -44,12 +44,14 @@ def on_extent(problem: Problem, result: "Spread", solves: int, extra_starts: int
 def _cut(problem: Problem, result: "Spread", index: int, status: Status) -> str:
     name, value = problem.names[index], problem.signs[index] * result.points.f[:, index].min()
     pair = f"(None, {value:.3g})" if index in problem.maximized else f"({value:.3g}, None)"
-    reason = (
-        f"that end lies at infinity. Choose the end yourself, as in within={{{name!r}: {pair}}}."
-        if status == Status.UNBOUNDED
-        else f"that objective's minimiser could not be reached ({status.name}). Check that it has "
-        "no jump or cusp there, raise max_steps, or choose an end with within=."
-    )
+    if status == Status.UNBOUNDED:
+        reason = f"that end lies at infinity. Choose an end, as in within={{{name!r}: {pair}}}."
+    else:
+        advice = "Check that it has no jump or cusp there, raise max_steps"
+        if status == Status.IMPRECISE:
+            advice = "Use float64" if problem.start.dtype == np.float32 else "Rescale the problem"
+        reason = f"that objective's minimiser could not be reached ({status.name}). {advice}, "
+        reason += "or choose an end with within=."
     return f"The front was cut at {name!r} = {value:.6g}, because {reason}"
 
 

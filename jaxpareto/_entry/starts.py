@@ -1,5 +1,6 @@
 """Check the starts besides a plain x0: an earlier `Front`, and `starts`."""
 
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +11,7 @@ from jaxpareto._entry.arguments import check_count
 from jaxpareto._placement.earlier import Earlier
 from jaxpareto._problem.layout import flatten_start, is_traced
 from jaxpareto._problem.problem import Problem
-from jaxpareto._result.front import Front
+from jaxpareto._result.front import Front, FrontPoint
 
 MAX_STARTS = 100_000
 _STARTS_AN_EFFORT = 100  # So many extra starts add the usual effort to the rest of the search.
@@ -51,8 +52,16 @@ def check_starts(problem: Problem, starts: Any) -> Starts | None:
     return Starts(np.array(rows, np.float64), 0) if rows else None
 
 
-def start_in(front: Front) -> Any:
-    """One of its points, to stand for x0."""
+def plain_start(x0: Any) -> Any:
+    """x0 itself, or the variables of a point that stands for it."""
+    if isinstance(x0, str | os.PathLike):
+        raise TypeError(f"x0 must hold real numbers, not {x0!r:.60}. For a file, pass load(path).")
+    if isinstance(x0, FrontPoint):
+        return x0.x
+    return _start_in(x0) if isinstance(x0, Front) else x0
+
+
+def _start_in(front: Front) -> Any:
     if front.status.ndim != 1:
         raise ValueError("x0 is a batch of fronts. Pick one first, as in fronts[0].")
     if is_traced(front):

@@ -8,7 +8,7 @@ from jaxpareto._entry import arguments, choices
 from jaxpareto._entry.by_points import spread_evenly
 from jaxpareto._entry.by_rows import sweep_rows
 from jaxpareto._entry.report import report
-from jaxpareto._entry.starts import as_earlier, start_in
+from jaxpareto._entry.starts import as_earlier, plain_start
 from jaxpareto._entry.watch import check_progress
 from jaxpareto._placement.descent import stage_first_guess
 from jaxpareto._placement.rows import Job
@@ -84,14 +84,13 @@ def trace(
         starts=starts is not None and not (isinstance(starts, int) and starts == 0),
         within=within is not None, log=log is not False and log is not None,
     )  # fmt: skip
-    is_warm = isinstance(x0, Front)
-    problem = build_problem(objectives, start_in(x0) if is_warm else x0, args, bounds, eq, ineq)
+    problem = build_problem(objectives, plain_start(x0), args, bounds, eq, ineq)
     problem = choices.with_senses(problem, maximize)
     if targets is not None:
         problem, *rows = choices.check_targets(problem, targets)
     elif weights is not None:
         rows = [*arguments.check_weights(weights, problem)]
-    earlier = as_earlier(x0, problem) if is_warm else None
+    earlier = as_earlier(x0, problem) if isinstance(x0, Front) else None
     settings = arguments.check_settings(problem, tol, max_steps, method, linear_solver)
     job = Job(problem, settings, None)
     if first_solver is not None:

@@ -44,6 +44,7 @@ _NEAR = 1e-3  # Under a tolerance, a longer step than this beside x may be down 
 _CREEPING, _MANY_STEPS = 0.3, 8  # Steps shrink this slowly, this late, only if curvature vanishes.
 _UNBALANCED = 1e-2  # The most gradient beside its terms, whatever the Newton step says.
 _ACTS = 1e3  # A multiplier acts on a variable if its force is this many times the rounding error.
+_NEAR_ZERO = 1e-2  # A variable at zero may be off by the accuracy of this share of its size.
 _OWN_PULL = 10  # A variable's own objectives count this much more than those of the others.
 
 
@@ -177,14 +178,18 @@ def _inspect(
         found.tolerance = jnp.where(vanished, jnp.maximum(tolerance, jnp.abs(x)), tolerance)
         slack_error, found.is_slack = _constraint_errors(family, point, insight, found.tolerance)
         is_balanced, found.pull = _balance(family, model, point, gradient, trend.pull, vanished)
-        # An x that has come to rest at zero may still be far from meeting them.
-        in_reach = MARGIN * WORST * (abs(model.jacobian) @ model.size)
-        holds = everywhere(
-            family.violation(point.constraints) <= jnp.minimum(leeway(model), in_reach)
-        )
+        holds = _are_met(family, model, point, move)
         found.error, found.is_balanced = jnp.maximum(found.error, slack_error), is_balanced & holds
         found.at_rounding &= ~found.is_slack & holds
     return found
+
+
+def _are_met(family: Family, model: Model, point: Point, move: Array) -> Array:
+    """Noise may excuse a violation, but not one that the Newton step makes no attempt to remove."""
+    left = family.violation(point.constraints + model.jacobian @ move)
+    reach = abs(model.jacobian) @ (jnp.abs(point.x) + _NEAR_ZERO * model.size)
+    is_removable = left <= promised_accuracy(move.dtype) * reach
+    return everywhere(is_removable & (family.violation(point.constraints) <= leeway(model)))
 
 
 def _constraint_errors(

@@ -21,6 +21,7 @@ _FAR = 1e3  # In sizes of x: where to look for a rise. Farther on, the heading's
 _SHARE = 0.1  # A part of a step that is this large, beside the whole, counts.
 _UNDERFLOW = 1e8  # A gradient within this factor of the least number is about to vanish.
 _VIOLATED = 1e4  # Beyond this many tolerances, a violation is not just inaccuracy.
+_MISSED = 5  # The same under targets, which users often set just out of reach.
 
 
 class Signs(NamedTuple):
@@ -55,7 +56,8 @@ def diagnose(
     stationary = verdict.stationary & ~running_away
 
     room = abs(now.insight.model.jacobian) @ verdict.tolerance
-    violated = largest(family.violation(point.constraints) > _VIOLATED * room)
+    clearly = _MISSED if family.problem.limited else _VIOLATED
+    violated = largest(family.violation(point.constraints) > clearly * room)
     escaped = size > _ESCAPED * jnp.maximum(known_size, 1)
     is_tail = underflow | (out_of_steps | stalled) & (signs.outward >= _LONG_RUN)
     is_lost = running_away & (verdict.at_rounding | underflow)

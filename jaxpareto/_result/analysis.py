@@ -9,6 +9,7 @@ from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.record import Rows, on_host
 
 _LEAST_BULGE = 1e-3  # In scaled objectives. A front that bulges less is straight, and has no knee.
+_ON_THE_LIMIT = 1e-4, 1e-7  # The promised accuracy, in float32 and in float64.
 _ROUNDING = 16  # An objective's rounding error, in units of eps times its value.
 
 
@@ -92,7 +93,10 @@ def best(front: Rows, objective: Objective, at_most: Any, at_least: Any) -> int:
     high = _by_objective(names, {} if at_most is None else at_most, "at_most", np.inf)
     low = _by_objective(names, {} if at_least is None else at_least, "at_least", -np.inf, np.fmax)
     rows, f = _candidates(front)
-    meets = (f <= high) & (f >= low)
+    # A point that was solved to lie on a limit may miss it by its own error.
+    slack = _ON_THE_LIMIT[f.dtype.itemsize >= 8] * np.minimum(np.abs(f), np.ptp(f, axis=0))
+    slack += _ROUNDING * np.finfo(f.dtype).eps * np.abs(f)
+    meets = (f - slack <= high) & (f + slack >= low)
     allowed = meets.all(axis=1)
     if not allowed.any():
         raise ValueError(_what_is_attainable(names, f, low, high, meets))

@@ -33,7 +33,7 @@ class Contest:
     def __init__(self, solver: Solver, scout: Scout, given: np.ndarray, extra: int) -> None:
         self._solver, self.scout, self._given, self._extra = solver, scout, given, extra
         self._rng, self._had_news = np.random.default_rng(0), False
-        self.sends_rivals = True
+        self.sends_rivals, self.is_improving = True, False
         self._floor = np.full(len(solver.scale), -np.inf)  # Where an endless front is cut.
         scout.is_rugged |= extra > 0
 
@@ -56,6 +56,9 @@ class Contest:
         news = solved.take([]).then(*found)
         news = news.take(news.usable)
         news = news.take(self._is_news(pool, news.f, MARGIN))
+        # On a problem that looks convex, news that beats nothing only fills in for failed solves.
+        is_better = beats(pool.scaled(rows), pool.scale_down(news.f)).any()
+        self.is_improving = bool(is_better or (scout.has_bulge and len(news)))
         self._had_news |= len(news) > 0
         scout.is_rugged |= self._had_news
         return pool.add(news)

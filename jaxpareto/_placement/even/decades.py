@@ -39,7 +39,7 @@ def over_decades(solver: Solver, ends: Ends, axes: Axes) -> Ends:
     cut, is_open = ends.cut.copy(), ends.cut.copy()
     for objective in range(m):
         end = ends.points.take([objective])
-        is_sound = not cut[objective] and _is_resolved(solver, end, axes)
+        is_sound = not cut[objective] and _is_resolved(solver, end, middle, axes)
         climbed = _climb(solver, middle, objective, axes, end if is_sound else None)
         others = others.then(climbed)
         if not is_sound:
@@ -51,11 +51,15 @@ def over_decades(solver: Solver, ends: Ends, axes: Axes) -> Ends:
     return ends._replace(points=points, others=others, cut=cut, is_open=is_open)
 
 
-def _is_resolved(solver: Solver, end: Found, axes: Axes) -> bool:
-    """Whether its own objective is clear of the zero that an error in x would leave."""
-    least = end.blur[0] / _RESOLVED + promised_accuracy(solver.dtype) ** 2 * end.swing[0]
-    floors = np.where(end.weights[0] > 1 / 2, least, 0)
-    return bool(np.all((axes.logs * end.f[0] > floors) | (axes.logs == 0)))
+def _is_resolved(solver: Solver, end: Found, middle: Found, axes: Axes) -> bool:
+    """Whether its values are clear of the zero that an error in x would leave.
+
+    At a smooth minimum that error counts as its square.
+    """
+    floors = promised_accuracy(solver.dtype) ** (1 if solver.problem.kinks else 2) * np.abs(
+        middle.f
+    )
+    return bool(np.all((axes.logs * end.f > floors) | (axes.logs == 0)))
 
 
 def _climb(solver: Solver, point: Found, objective: int, axes: Axes, end: Found | None) -> Found:
@@ -67,6 +71,7 @@ def _climb(solver: Solver, point: Found, objective: int, axes: Axes, end: Found 
         point = stride(solver, point, moves[None], np.zeros_like(point.f))
         changes = (point.f[0] - f) / sizes
         is_felt = min(-changes[objective], changes[~is_own].max()) > promised_accuracy(solver.dtype)
+        is_felt &= point.blur[0] < _RESOLVED * point.weights[0, objective] * sizes[objective]
         span = np.abs(axes.chart(point.f) - axes.chart(rungs.f[:1]))[0, axes.logs != 0].max()
         if not (point.status[0] == Status.CONVERGED and is_felt and span < -2 * np.log(solver.eps)):
             break

@@ -72,12 +72,15 @@ def _contest(
     scout, solver = contest.scout, layout.pool.solver
     if np.all(result.points.status == Status.NOT_FINITE) and not scout.box.is_given:
         return layout, result  # The start is at fault, and nothing says where else to look.
+    is_pruned = False
     for _ in range(int(_ROUNDS * solver.effort)):
         ends, pool = layout.ends, layout.pool
         has_gap = result.piece is not None and result.piece.any()
         scout.is_rugged |= bool(has_gap or result.failures or not ends.points.usable.all())
         news = contest.round(pool, ends)
-        weak = only_weakly_optimal(pool) if scout.is_rugged else news[:0]
+        # Placing the points again can make new weak ones, so that alone is done only once.
+        weak = only_weakly_optimal(pool) if scout.has_bulge and not is_pruned else news[:0]
+        is_pruned = not len(news) and (is_pruned or len(weak) > 0)
         pool.discard(weak)
         if len(news) or len(weak):
             needs_ends = _moves_an_end(pool, news, weak)
@@ -86,13 +89,13 @@ def _contest(
         elif scout.is_gaining and scout.can_evolve:
             continue
         else:
-            return layout, result._replace(is_unfinished=scout.is_gaining)
+            return layout, result._replace(is_unfinished=scout.is_gaining and scout.has_bulge)
         if needs_ends:
             layout = chart(pool.points.take(pool.nondominated()) or None)
         result = layout.place()
         if solver.is_tired:
             break
-    return layout, result._replace(is_unfinished=True)
+    return layout, result._replace(is_unfinished=contest.is_improving)
 
 
 def _needs_the_rescue(contest: Contest, pool: Pool, result: Spread) -> bool:

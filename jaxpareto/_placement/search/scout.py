@@ -35,8 +35,8 @@ class Scout:
         self._parents = np.zeros(0, int)
         self._eras, self._budget = 0, int(effort * _ERAS / sampler.expense)
         self.box = self.box_around(self._elite.x)
-        self.is_rugged = False  # Whether anything has shown that the problem is not convex.
-        self.has_looked = self.is_gaining = False
+        self.is_rugged = False  # Whether anything suggests that the problem is not convex.
+        self.has_looked = self.has_bulge = self.is_gaining = False
 
     @property
     def can_evolve(self) -> bool:
@@ -60,7 +60,8 @@ class Scout:
         eps = float(np.finfo(self._problem.start.dtype).eps)
         samples, bulges = look_along_segments(self._sampler, self.box, self._rng, eps)
         is_curved = self._problem.equalities > 0 and self._problem.degrees.constraints > 1
-        self.is_rugged |= bulges or is_curved
+        self.has_bulge = bulges or is_curved
+        self.is_rugged |= self.has_bulge
         self._elite, self.has_looked = self._elite.then(samples), True
 
     def adopt(self, x: np.ndarray, f: np.ndarray) -> None:
