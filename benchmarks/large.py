@@ -1,5 +1,6 @@
 """Even points on two large dense problems, beside CVXPY and an optax sweep"""
 
+import time
 import warnings
 from functools import partial
 from typing import Any
@@ -18,6 +19,7 @@ from benchmarks.measure import duration
 from benchmarks.portfolio import TOLERANCES
 
 _ASSETS, _OBSERVATIONS, _AGREEMENT = 600, 120, 1e-6
+_PATIENCE = 60.0  # Seconds, for a sweep of CVXPY.
 _OPTAX_STEPS, _OPTAX_TOL = 2000, 1e-6  # Of L-BFGS, at each weight.
 
 
@@ -41,17 +43,22 @@ def _portfolio() -> None:
     limits = [x >= 0, cp.sum(x) == 1, mean @ x >= target]
     program = cp.Problem(cp.Minimize(cp.sum_squares(factor @ x)), limits)
 
-    def sweep(**options: Any) -> np.ndarray:
-        return np.array([program.solve(warm_start=True, **options) for target.value in targets])
+    def sweep(patience: float, **options: Any) -> np.ndarray:
+        """One that is already slower than the best is cut off."""
+        deadline, found = time.perf_counter() + patience, np.full(len(targets), np.inf)
+        for row, target.value in enumerate(targets):
+            if time.perf_counter() < deadline:
+                found[row] = program.solve(warm_start=True, **options)
+        return found
 
-    peers = []
-    for solver, names in TOLERANCES.items():
+    peers = [(_PATIENCE, "neither", np.inf)]
+    for solver, names in reversed(TOLERANCES.items()):
         for tolerance in (1e-6, 1e-8, 1e-10):
-            seconds, theirs = measure.once(
-                partial(sweep, solver=solver, **dict.fromkeys(names, tolerance))
-            )
+            options = dict.fromkeys(names, tolerance) | {"solver": solver}
+            seconds, theirs = measure.once(partial(sweep, min(peers)[0], **options))
             if (apart := np.abs(theirs - risks).max() / np.ptp(risks)) <= _AGREEMENT:
                 peers.append((seconds, solver, apart))
+            if not _AGREEMENT < apart < np.inf:
                 break
     seconds, solver, apart = min(peers)
     measure.row(

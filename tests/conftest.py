@@ -10,7 +10,7 @@ import jaxpareto as jp
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
-# Compiling is most of the suite's time. The tests that start a process run fully optimised code.
+# Compiling is most of the suite's time. The README and the demo run fully optimised code.
 jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)

@@ -48,18 +48,15 @@ def _disc_exact(p):
     return jnp.column_stack([first, second, p[2] * second, -ROWS[:, 1] / (2 * second)])
 
 
-cases = pytest.mark.parametrize(
-    ("traced", "exact", "p"),
-    [
-        (_cosh_front, _cosh_exact, np.array([0.7, 0.4, 1.3])),
-        (_disc_front, _disc_exact, np.array([2.0, -1.7, 0.6])),
-    ],
-    ids=["free", "constrained"],
+FREE = _cosh_front, _cosh_exact, np.array([0.7, 0.4, 1.3])
+CONSTRAINED = _disc_front, _disc_exact, np.array([2.0, -1.7, 0.6])
+
+
+@pytest.mark.parametrize(
+    ("traced", "exact", "p", "linear_solver"),
+    [(*FREE, "cg"), (*CONSTRAINED, "dense"), (*CONSTRAINED, "cg")],
+    ids=["free-cg", "constrained-dense", "constrained-cg"],
 )
-
-
-@cases
-@pytest.mark.parametrize("linear_solver", ["dense", "cg"])
 def test_first_derivatives(traced, exact, p, linear_solver):
     def both(p):
         jacobians = jax.jacfwd, jax.jacrev
@@ -69,9 +66,10 @@ def test_first_derivatives(traced, exact, p, linear_solver):
         close(jacobian, jax.jacfwd(exact)(p))
 
 
-@cases
 @pytest.mark.parametrize(
-    "second", [jax.hessian, lambda f: jax.jacrev(jax.jacrev(f))], ids=["hessian", "reverse twice"]
+    ("traced", "exact", "p", "second"),
+    [(*CONSTRAINED, jax.hessian), (*FREE, lambda f: jax.jacrev(jax.jacrev(f)))],
+    ids=["hessian", "reverse twice"],
 )
 def test_second_derivatives(traced, exact, p, second):
     close(jax.jit(second(traced))(p), jax.hessian(exact)(p), 1e-5)

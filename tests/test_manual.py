@@ -20,7 +20,9 @@ def _code(page):
 
 
 @pytest.fixture
-def _as_a_user(monkeypatch, tmp_path):
+def _as_a_user(monkeypatch, tmp_path, request):
+    if "README" not in request.node.name:  # Compiling in full is slow, and once will do.
+        monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)

@@ -138,6 +138,8 @@ def newton_step(
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
     first = Step(point.x, point.y, Face(last.factor, zero, no, side, stiffness))
     search = lax.while_loop(unfinished, improve, Search(first, none, none, no, zero, none))
+    if family.constraint_count:  # The penalty's own rounding error can call for one more notch.
+        least_shift = jnp.maximum(least_shift, _SHIFT_GROWTH * faces.flat_shift(dtype))
     # An unfinished search proves nothing about the point, so it must not pass for a minimum.
     indefinite = (search.step.face.shift > least_shift) | ~search.done
     face = search.step.face._replace(indefinite=indefinite)

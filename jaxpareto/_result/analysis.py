@@ -77,15 +77,22 @@ def _with_logarithms(
 
 
 def _corner(logs: np.ndarray) -> int | None:
-    """The deepest dip in the sum of two logarithms, if there is one.
+    """The sharpest bend at the deepest dip in the sum of two logarithms, if there is a dip.
 
     Logarithms have no units to scale away, and how far each arm of an L runs on says nothing of
     where its corner is.
     """
-    order = np.argsort(logs[:, 0])
+    order = np.unique(logs, axis=0, return_index=True)[1]
     total = logs[order].sum(axis=1)
     rims = np.minimum(np.maximum.accumulate(total), np.maximum.accumulate(total[::-1])[::-1])
-    return int(order[np.argmax(rims - total)]) if np.max(rims - total) > _LEAST_BULGE else None
+    dip = int(np.argmax(rims - total))
+    if not rims[dip] - total[dip] > _LEAST_BULGE:
+        return None
+    first = max(dip - 2, 0)
+    near = logs[order[first : dip + 3]]
+    sides, chords = np.diff(near, axis=0), np.linalg.norm(near[2:] - near[:-2], axis=1)
+    turns = np.diff(np.arctan2(sides[:, 1], sides[:, 0]))
+    return int(order[first + 1 + np.argmax(np.sin(turns) / chords)])
 
 
 def best(front: Rows, objective: Objective, at_most: Any, at_least: Any) -> int:
