@@ -1,5 +1,7 @@
 """`starts=`: fronts with several branches, judged against closed forms and pymoo's own fronts."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import moocore
@@ -263,3 +265,33 @@ def test_a_peak_with_an_infinite_slope_holds_nothing():
     front = solved(jp.trace(objectives, [0.0], weights=jp.simplex_grid(2, 12)))
     assert np.all(front.x != 0)
     assert kkt_errors(front, objectives).max() < 1e-6
+
+
+def test_samples_that_crowd_one_corner_do_not_hide_the_rest():
+    """DTLZ4: nearly every x lies at the end of the first axis."""
+
+    def objectives(x):
+        cos, sin = jnp.cos(x[:2] ** 100 * np.pi / 2), jnp.sin(x[:2] ** 100 * np.pi / 2)
+        radius = 1 + jnp.sum((x[2:] - 0.5) ** 2)
+        return radius * jnp.stack([cos[0] * cos[1], cos[0] * sin[1], sin[0]])
+
+    with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
+        front = jp.trace(objectives, np.full(10, 0.3), points=40, bounds=(0, 1))
+    assert _distance_to(jp.problems.dtlz2().front(2000), front.nondominated())[1] < 0.13
+
+
+def test_a_front_on_a_constraint_with_a_curved_set_of_minimisers():
+    """Every x on a sphere of the right radius gives the same objectives."""
+
+    def objectives(x):
+        return x[0], 1 + jnp.sum(x[1:] ** 2) - x[0]
+
+    front = jp.trace(
+        objectives,
+        np.full(6, 0.5),
+        points=20,
+        bounds=(0, 1),
+        ineq=lambda x: 1.5 - sum(objectives(x)),
+    )
+    assert len(solved(front)) == 20
+    close(front.f.sum(axis=1), 1.5)

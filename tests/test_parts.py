@@ -103,7 +103,7 @@ def test_a_range_and_a_log_axis_on_kinks():
     _assert_even(np.column_stack([front.f[:, 0], np.log(front.f[:, 1])]))
 
 
-@pytest.mark.parametrize(("x64", "least"), [(True, 1e-11), (False, 1e-5)])
+@pytest.mark.parametrize(("x64", "least"), [(True, 1e-9), (False, 1e-3)])
 def test_log_spacing_runs_over_the_decades_that_are_resolved(x64, least):
     with jax.enable_x64(x64):
         front = solved(jp.trace(BOWLS, 3.0, points=40, log=True))

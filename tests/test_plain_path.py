@@ -51,7 +51,7 @@ def lowered(monkeypatch):
         ({"weights": GRID, "linear_solver": "cg"}, {"follow"}, 1650),
         ({"weights": GRID, **DISC}, {"follow"}, 1980),
         ({"points": 20}, {"correct", "_evaluate_samples"}, 1130),
-        ({"points": 20, **DISC}, {"correct_with_probes", "_evaluate_samples"}, 1920),
+        ({"points": 20, **DISC}, {"correct_with_probes", "_evaluate_samples"}, 2030),
     ],
     ids=["coarse", "fine", "matrix-free", "constrained", "points", "constrained points"],
 )

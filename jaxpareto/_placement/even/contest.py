@@ -16,6 +16,7 @@ from jaxpareto._result.status import Status
 
 _LEADS = 24  # Solved in a round, spread over all that are news.
 _OFF_THE_BOUNDS = 1e-5  # Of the box. A slope may be infinite on a bound, so no solve starts there.
+_SHARPER = 100  # The factor for a second try at a lead that slid away.
 _ADOPTED = 200  # Solved points that the samples are bred from.
 _RIVALS, _RESTARTS = 24, 3  # In a round: aimed at the front, and for each objective alone.
 _RIVALS_SHARE = 0.1  # Of the search's budget, that a round's rivals may take.
@@ -41,11 +42,12 @@ class Contest:
         """Add the solved points that are news to the pool, and return their rows."""
         is_endless = ends.is_open & np.isin(ends.status, [Status.UNBOUNDED, Status.CONVERGED])
         self._floor = np.where(is_endless, ends.points.f.diagonal(), -np.inf)
-        scout, solved = self.scout, pool.points.take(pool.points.usable)
-        scout.box = scout.box_around(solved.x[np.all(solved.f >= self._floor, axis=1)])
+        scout, rows, points = self.scout, pool.nondominated(), pool.points
+        if not scout.box.is_given:
+            is_seen = points.usable & np.all(points.f >= self._floor, axis=1)
+            scout.box = scout.box_around(points.x[is_seen])
         if not scout.has_looked:
             scout.look()
-        rows = pool.nondominated()
         if scout.can_evolve:
             adopted = pool.points.take(rows[:: len(rows) // _ADOPTED + 1])
             scout.adopt(adopted.x, adopted.f)
@@ -53,7 +55,10 @@ class Contest:
         found = self._follow(pool, self.unmatched(pool, MARGIN)) + self._other_starts(pool)
         if scout.is_rugged and self.sends_rivals and not self._solver.is_tired:
             found += self._rivals(pool)
-        news = solved.take([]).then(*found)
+        self.is_improving = False
+        if not found:
+            return rows[:0]
+        news = found[0].then(*found[1:])
         news = news.take(news.usable)
         news = news.take(self._is_news(pool, news.f, MARGIN))
         # On a problem that looks convex, news that beats nothing only fills in for failed solves.
@@ -76,14 +81,12 @@ class Contest:
         return leads.take(self._is_news(pool, leads.f, margin))
 
     def _is_news(self, pool: Pool, f: np.ndarray, margin: float) -> np.ndarray:
-        front, scaled = pool.scaled(pool.nondominated()), pool.scale_down(f)
-        if not len(f) or not len(front):
+        if not len(f) or not len(pool.nondominated()):
             return np.ones(len(f), bool)
+        front, scaled = pool.scaled(pool.nondominated()), pool.scale_down(f)
         is_wanted = pool.axes.contains(f) & np.all(f >= self._floor, axis=1)
-        is_new = is_news(front, scaled, margin, pool.along_edges(CURVE_SPACING))
-        return (
-            is_new if is_wanted.all() else is_wanted & is_new | beats(front, scaled, margin).any(1)
-        )
+        is_new = is_wanted & is_news(front, scaled, margin, pool.along_edges(CURVE_SPACING))
+        return is_new if is_wanted.all() else is_new | beats(front, scaled, margin).any(axis=1)
 
     def _follow(self, pool: Pool, leads: Samples) -> list[Found]:
         """Solve some of the leads, each for its own place. The plain path gets the first try."""
@@ -98,7 +101,14 @@ class Contest:
             )
             if self._is_news(pool, found.f[found.usable], MARGIN).any() or found.usable.all():
                 break
-        return [found]
+            self._solver.is_frugal &= bool(np.mean(found.usable) > 1 / 2)
+        # A tight concave bend lets the aim slide off, to a point that may be known.
+        has_slid = found.usable & ~self._is_news(pool, found.f, MARGIN)
+        has_slid &= np.any(found.f > leads.f, axis=1)
+        if not has_slid.any():
+            return [found]
+        x, goals, sharpness = x[has_slid], leads.f[has_slid], _SHARPER * LEAD_SHARPNESS
+        return [found, pool.solve(even[has_slid], x, goals, sharpness=sharpness, is_long_shot=True)]
 
     def _other_starts(self, pool: Pool) -> list[Found]:
         """Each of the user's starts goes to every end and to the middle, once."""

@@ -111,6 +111,8 @@ def grow(pool: Pool, voids: Voids, count: int, is_cut: bool, rng: np.random.Gene
     for _ in range(_MAX_ROUNDS):
         rows = members(pool, is_cut)
         ranges = np.ptp(pool.scaled(rows), axis=0) * pool.scale
+        if not (pool.axes.logs.any() or pool.axes.has_limits):
+            ranges = np.maximum(ranges, pool.solver.least_scale)
         pool.scale = np.where(ranges > _FLAT * pool.scale, ranges, pool.scale)
         if len(rows) < 2 or len(voids) > allowed or (pool.solver.is_tired and len(rows) >= count):
             break

@@ -43,8 +43,7 @@ class Niches:
         if self.scale is None:
             spread = np.median(f, axis=0) - f.min(axis=0)
             self.scale = np.where(spread > 0, spread, 1)
-        sound = moocore.is_nondominated(tilted((f[leading] - f[leading[0]]) / self.scale))
-        ranges = np.ptp(f[leading[sound]], axis=0)
+        ranges = ranges_of(f[leading])
         self.scale = np.where(ranges > 0, np.maximum(ranges, _COLLAPSED * self.scale), self.scale)
         return self.scale
 

@@ -47,9 +47,9 @@ class Sampler:
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """For each row of a batch, the objectives and then the inequalities."""
-        problem = self._problem
+        problem, program = self._problem, self._program()
         try:
-            return np.asarray(self._program()(problem, x.astype(problem.start.dtype)), np.float64)
+            return np.asarray(program(problem, x.astype(problem.start.dtype)), np.float64)
         except jax.errors.JaxRuntimeError:  # An inner solver may raise, far from the front.
             return np.full((len(x), len(problem.names) + problem.inequalities), np.nan)
 
