@@ -83,7 +83,8 @@ def _contest(
         is_pruned = not len(news) and (is_pruned or len(weak) > 0)
         pool.discard(weak)
         if len(news) or len(weak):
-            needs_ends = _moves_an_end(pool, news, weak)
+            is_unreached = np.any(ends.cut & (ends.status != Status.UNBOUNDED))
+            needs_ends = bool(is_unreached and scout.has_evolved) or _moves_an_end(pool, news, weak)
         elif solver.is_frugal and _needs_the_rescue(contest, pool, result):
             solver.is_frugal, needs_ends = False, True
         elif scout.is_gaining and scout.can_evolve:
