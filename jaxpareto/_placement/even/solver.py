@@ -14,10 +14,10 @@ from jaxpareto._linalg.vectors import totals
 from jaxpareto._path import algorithm_1
 from jaxpareto._path.accuracy import MARGIN, variable_tolerance
 from jaxpareto._path.algorithm_1 import Corrector
-from jaxpareto._path.family import multipliers
+from jaxpareto._path.family import Family, multipliers
 from jaxpareto._path.kinks.rounds import through_kinks
 from jaxpareto._path.model import ROUNDING, typical_size
-from jaxpareto._path.newton import Task, first_anchor
+from jaxpareto._path.newton import Iterate, Task, first_anchor
 from jaxpareto._path.settings import Work
 from jaxpareto._path.sweeps.progress import corrected_row, rows_at
 from jaxpareto._placement import devices as parts
@@ -230,9 +230,18 @@ def _solve_aims(
         found = row._asdict() | {name: family.in_user_units(point, a) for name, a in scaled.items()}
         found |= {"usable": result.is_usable, "y": multipliers(found["y"], point.kinks)}
         found["is_sole"] = result.is_usable & (result.insight.step.face.shift == 0)
-        found["ineq"] = point.constraints[problem.equalities :] - aim.margins
+        found["ineq"] = _at_worst(family, result)[problem.equalities :] - aim.margins
         line = jnp.hstack([found[name].astype(table.dtype) for name in columns])
         return table.at[index].set(line), result.work
 
     table = jnp.zeros((len(aims.weights), columns["gradient"].stop), seen.dtype)
     return lax.fori_loop(jnp.int32(0), count, solve, (table, Work.none()))
+
+
+def _at_worst(family: Family, result: Iterate) -> Array:
+    """The constraints as they may round in other code, which matters where they are steep."""
+    point = result.point
+    if not family.problem.inequalities:
+        return point.constraints
+    terms = abs(result.with_products(family).insight.model.jacobian) @ jnp.abs(point.x)
+    return point.constraints + jnp.finfo(terms.dtype).eps * terms

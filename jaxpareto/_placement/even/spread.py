@@ -11,7 +11,7 @@ from jaxpareto._placement.even.contest import Contest, only_weakly_optimal
 from jaxpareto._placement.even.cover import thin
 from jaxpareto._placement.even.decades import over_decades
 from jaxpareto._placement.even.ends import find_ends
-from jaxpareto._placement.even.feasible import inside_constraints
+from jaxpareto._placement.even.feasible import inside_constraints, without_violations
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.layout import Layout, Spread, lay_out
 from jaxpareto._placement.even.pool import Pool
@@ -49,8 +49,12 @@ def spread(
         if axes.has_limits and len(layout.pool.nondominated()):
             layout = lay_out(solver, frame(layout.pool, layout.ends, axes), count, axes, earlier)
             result = layout.place()._replace(is_unfinished=result.is_unfinished)
-        result = result if contest is None else _with_samples(result, layout.pool, contest, count)
-        return result._replace(points=inside_constraints(layout.pool, result.points))
+        points = inside_constraints(layout.pool, result.points)
+        if contest is None:
+            return result._replace(points=points)
+        if contest.leads() is not None:  # Feasible samples show that there is room inside.
+            points = without_violations(solver, points)
+        return _with_samples(result._replace(points=points), layout.pool, contest, count)
 
 
 def _scout_ahead(contest: Contest | None, is_warm: bool) -> bool:
