@@ -23,7 +23,7 @@ def under_targets(problem: Problem, fixed: Fixed | None = None) -> Family:
     return Family(problem, blend, fixed)
 
 
-def as_weights(problem: Problem, thetas: Any, xp: Any) -> Any:
+def as_weights(thetas: Any, xp: Any) -> Any:
     """Weights that lie as the targets do, to order them by. A tighter target gets a larger one."""
     low, high = (side(thetas, axis=0, keepdims=True) for side in (xp.min, xp.max))
     return xp.exp(_SPAN * (low - thetas) / xp.where(high > low, high - low, 1))

@@ -78,7 +78,7 @@ def order_of(job: Job, thetas: Any) -> Any:
     if not job.problem.limited:
         return None if sweep is direct.AllAtOnce else visiting_order(thetas, sweep is Patches)
     if len(job.problem.limited) > 1:
-        return visiting_order(as_weights(job.problem, thetas, xp), False)
+        return visiting_order(as_weights(thetas, xp), False)
     # From loose to tight, so that the target pushes x past where the other objective would rest.
     return xp.argsort(-thetas[:, job.problem.limited[0]], stable=True).astype(np.int32)
 
@@ -90,7 +90,7 @@ def begin(job: Job, rows: Any, room: int, start: Any, work: Work) -> tuple[Route
     if job.settings.has_baseline:
         route = route._replace(thetas=rows[:, :m], baseline=rows[:, m:])
         start = rows[0, m : m + len(start)]
-    weights = as_weights(job.problem, route.thetas, xp) if job.problem.limited else route.thetas
+    weights = as_weights(route.thetas, xp) if job.problem.limited else route.thetas
     route = route_through(route, weights, room, sweep is Skeleton, sweep is Patches, xp)
     state = sweep.begin(formulate(job.problem), job.settings, route, start, xp)
     return route, state._replace(work=work.plus(hessians=job.fixed_work.hessians))

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxpareto._placement.earlier import Earlier
-from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.cover import thin
 from jaxpareto._placement.even.curve import stencils
 from jaxpareto._placement.even.found import Found
@@ -16,7 +15,7 @@ _ALIKE = 0.25  # If its ranges differ by more than this in logarithm, it is anot
 _LEAST_POINTS = 8  # Fewer know no more of the shape than a first chart does.
 
 
-def solve_again(solver: Solver, earlier: Earlier, axes: Axes, count: int) -> Found | None:
+def solve_again(solver: Solver, earlier: Earlier, count: int) -> Found | None:
     """A surface's points, or those at which a curve's branches end. None if all fail."""
     ranges = np.ptp(earlier.f, axis=0)
     solver.scale = np.where(ranges > 0, ranges, np.abs(earlier.f).max(axis=0) + (ranges == 0))

@@ -29,7 +29,7 @@ def spread(
 ) -> Spread:
     with np.errstate(all="ignore"):  # Failed solves hold NaN.
         whole = Axes.plain(len(axes.logs))._replace(logs=axes.logs)
-        known = None if earlier is None else solve_again(solver, earlier, whole, count)
+        known = None if earlier is None else solve_again(solver, earlier, count)
         solver.is_frugal = _scout_ahead(contest, is_warm=known is not None)
         is_sketch = axes.has_limits and not solver.is_frugal
 

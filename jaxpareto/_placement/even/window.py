@@ -12,7 +12,7 @@ _CARRIED = 6  # Points for each objective past the second that are brought onto 
 
 
 class EmptyWindowError(Exception):
-    """Holds the objectives of the whole front, and marks those whose ends were cut."""
+    """Holds the objectives of the whole front."""
 
 
 def frame(whole: Pool, ends: Ends, axes: Axes) -> Ends:
@@ -20,7 +20,7 @@ def frame(whole: Pool, ends: Ends, axes: Axes) -> Ends:
     solver, m, rows = whole.solver, len(axes.low), whole.nondominated()
     known, scale = whole.points.take(rows), whole.solver.scale
     outside = np.linalg.norm((np.clip(known.f, axes.low, axes.high) - known.f) / scale, axis=1)
-    carried = [np.flatnonzero(outside > 0)[:0]]
+    carried = []
     for excess in np.hstack([axes.low - known.f, known.f - axes.high]).T:
         carried.append(np.argsort(np.where(excess > 0, excess, np.inf))[: int((excess > 0).any())])
     if m > 2 and len(beyond := np.flatnonzero(outside > 0)):
