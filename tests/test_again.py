@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
 import jaxpareto as jp
 from tests.common import (
@@ -88,7 +89,53 @@ def test_three_objectives():
     rising, falling = (warm.weights @ np.exp(sign * 1.01 * np.eye(3)) for sign in (1, -1))
     close(warm.x, np.log(rising / falling) / 2)
     close(warm.hypervolume([5] * 3), cold.hypervolume([5] * 3), 5e-3)
-    assert warm.stats.newton_steps < cold.stats.newton_steps
+    assert warm.stats.newton_steps <= cold.stats.newton_steps / 2
+
+
+def test_old_points_that_crowd_a_corner_of_a_surface_are_not_kept():
+    objectives = lambda x, c: jnp.sum(jnp.cosh(x - c * np.eye(3)), axis=1)
+    old = jp.trace(objectives, np.zeros(3), points=60, args=(1.0,))
+    crowded = jp.trace(objectives, old, points=60, within={0: (None, 3.3)}, args=(1.0,))
+    front = solved(jp.trace(objectives, crowded, points=60, args=(1.0,)))
+    holes = [KDTree(each.f).query(old.f)[0].max() for each in (front, crowded)]
+    assert len(front) == 60 and holes[0] < 1.5 * KDTree(old.f).query(old.f, 2)[0][:, 1].mean()
+    assert holes[1] > 3 * holes[0]
+
+
+def _ridge(x, a):
+    return jnp.sum((np.geomspace(1, 0.01, 5) * x - a) ** 2), x @ x
+
+
+def _concave(x, a):
+    return [1 - jnp.exp(-jnp.sum((x - sign * a * 5**-0.5) ** 2)) for sign in (1, -1)]
+
+
+@pytest.mark.parametrize(
+    ("objectives", "options"),
+    [(_ridge, {}), (_ridge, {"log": 1}), (_concave, {})],
+    ids=["convex", "log", "concave"],
+)
+def test_an_earlier_curve_halves_the_steps_and_stays_even(objectives, options):
+    old = jp.trace(objectives, np.zeros(5), args=(1.0,), **options)
+    cold, warm = (
+        solved(jp.trace(objectives, x0, args=(1.003,), **options)) for x0 in (np.zeros(5), old)
+    )
+    assert kkt_errors(warm, [lambda x, i=i: objectives(x, 1.003)[i] for i in (0, 1)]).max() < 1e-6
+    f = np.column_stack([warm.f[:, 0], np.log(warm.f[:, 1]) if options else warm.f[:, 1]])
+    distances = np.linalg.norm(np.diff(f / np.ptp(f, axis=0), axis=0), axis=1)
+    assert len(warm) == 100 and distances.max() < 1.08 * distances.min()
+    assert warm.stats.newton_steps <= cold.stats.newton_steps / 2
+
+
+def test_a_front_of_another_shape_misleads_nothing():
+    """Its ranges are the same, but it is convex where the new one is concave."""
+    objectives = lambda x, power: (x, (1 - x**power) ** (1 / power))
+    options = {"bounds": (0.05, 0.95), "points": 50, "starts": 0}
+    old = jp.trace(objectives, 0.5, args=(0.9,), **options)
+    f = solved(jp.trace(objectives, old, args=(1.2,), **options)).f
+    distances = np.linalg.norm(np.diff(f / np.ptp(f, axis=0), axis=0), axis=1)
+    close(f[np.array([0, -1]), 0], [0.05, 0.95])
+    assert len(f) == 50 and distances.max() < 1.08 * distances.min()
 
 
 def test_a_front_is_a_start_under_jit_and_grad():

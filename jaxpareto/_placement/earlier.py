@@ -10,6 +10,7 @@ from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
 
 _JUMP = 8  # A move of x this much longer than those beside it, and than usual, changes branch.
+_LEAST_BEND = 1e-3  # Radians. Where a front bends less from point to point, weights hold no place.
 _LEAST_WEIGHT = 1e-30  # Stands for zero, in a logarithm or a divisor.
 _SAME_ROW = 1e-4  # Rows this near, in the logs of weights or in ranges of targets, are one.
 _FEW_FACES = 4  # Active sets along a fine grid. With more, its neighbours predict a row better.
@@ -28,13 +29,24 @@ class Earlier(NamedTuple):
     def take(self, rows: Any) -> "Earlier":
         return Earlier._make(column[rows] for column in self)
 
+    def is_supported(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each is clearly the best point for its own weights, as on a convex front."""
+        is_clear = np.zeros(len(rows), bool)
+        for index, row in enumerate(rows):
+            losses = (self.f - self.f[row]) * self.weights[row]
+            is_clear[index] = np.all(losses.sum(axis=1) >= _LEAST_BEND * np.abs(losses).sum(axis=1))
+        return is_clear
+
+    def breaks(self) -> np.ndarray:
+        """For rows in order along a curve: whether a gap or a jump lies between each two."""
+        moves = np.pad(np.linalg.norm(np.diff(self.x, axis=0), axis=1), 1)
+        jumps = moves[1:-1] > _JUMP * np.maximum(np.maximum(moves[:-2], moves[2:]), moves.mean())
+        return jumps | (np.diff(self.piece) != 0)
+
     def branch_ends(self) -> np.ndarray:
-        """For two objectives: the rows at the ends, and on both sides of each gap or jump."""
+        """For two objectives: the rows at the ends, and on both sides of each break."""
         order = np.lexsort(self.f.T[::-1])
-        moves = np.pad(np.linalg.norm(np.diff(self.x[order], axis=0), axis=1), 1)
-        breaks = moves[1:-1] > _JUMP * np.maximum(moves[:-2], moves[2:])
-        breaks &= moves[1:-1] > _JUMP * moves.mean()
-        breaks = np.pad(breaks | (np.diff(self.piece[order]) != 0), 1, constant_values=True)
+        breaks = np.pad(self.take(order).breaks(), 1, constant_values=True)
         return order[breaks[1:] | breaks[:-1]]
 
 

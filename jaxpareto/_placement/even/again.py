@@ -1,58 +1,37 @@
-"""Start from an earlier front: its branches are seeds, and its shape improves every guess."""
-
-from dataclasses import dataclass
+"""Solve points of an earlier front again, as seeds of the new one."""
 
 import numpy as np
 
 from jaxpareto._placement.earlier import Earlier
+from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.cover import thin
-from jaxpareto._placement.even.curve import stencils
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import LEAD_SHARPNESS, Solver, normalised
 
-_ALIKE = 0.25  # If its ranges differ by more than this in logarithm, it is another front.
-_LEAST_POINTS = 8  # Fewer know no more of the shape than a first chart does.
+_SEEDS_ON_A_CURVE = 12  # Enough to interpolate a small change, as the old points supply the detail.
+_STRAY = 0.03  # In ranges. A seed that moves farther has lost its place among the others.
 
 
-def solve_again(solver: Solver, earlier: Earlier, count: int) -> Found | None:
-    """A surface's points, or those at which a curve's branches end. None if all fail."""
+def solve_again(solver: Solver, earlier: Earlier, count: int, axes: Axes) -> Found | None:
+    """A surface's points, or a few of a curve's with the ends of its branches. None if all fail."""
     ranges = np.ptp(earlier.f, axis=0)
     solver.scale = np.where(ranges > 0, ranges, np.abs(earlier.f).max(axis=0) + (ranges == 0))
     solver.seen = np.abs(earlier.x).max(axis=0)
+    if not axes.contains(earlier.f).all():
+        axes = Axes.plain(len(ranges))
+    spans = np.ptp(chart := axes.chart(earlier.f), axis=0)
+    spans = np.where(spans > 0, spans, solver.scale / axes.slopes(earlier.f[0]))
+    first = np.unique(np.argmin(earlier.f, axis=0))
     if len(ranges) == 2:
-        rows = earlier.branch_ends()
-    else:
-        rows = thin(earlier.f / solver.scale, count, np.unique(np.argmin(earlier.f, axis=0)))
-    old = earlier.take(rows)
-    weights = np.maximum(solver.scaled_weights(old.weights), solver.eps**0.5)
-    found = solver.solve(weights, old.x, y=old.y, target=old.f, sharpness=LEAD_SHARPNESS)
+        count, first = _SEEDS_ON_A_CURVE, earlier.branch_ends()
+    rows = thin(chart / spans, count, first)
+    old, scale = earlier.take(rows), spans * axes.slopes(earlier.f[rows])
+    weights = np.maximum(normalised(old.weights * scale), solver.eps**0.5)
+    # An aim at where the old x now lies does not mind by how much the whole front has moved.
+    target = solver.solve(weights, old.x, y=old.y, scale=scale, budget=0).f
+    target = np.where(np.isfinite(target), target, old.f)
+    found = solver.solve_in_place(
+        weights, old.x, earlier.is_supported(rows), _STRAY, y=old.y, target=target, scale=scale,
+        sharpness=LEAD_SHARPNESS,
+    )  # fmt: skip
     return found.take(found.usable) if found.usable.any() else None
-
-
-@dataclass(frozen=True)
-class Prior:
-    """An earlier curve, by each point's place f₁ - f₂ in its own ranges."""
-
-    places: np.ndarray
-    values: np.ndarray  # The scaled weights, x and y, end to end.
-
-    @staticmethod
-    def of(earlier: Earlier | None, pool: Pool) -> "Prior | None":
-        if earlier is None:
-            return None
-        earlier = earlier.take(np.isfinite(pool.axes.chart(earlier.f)).all(axis=1))
-        chart = pool.axes.chart(earlier.f)
-        if len(chart) < _LEAST_POINTS:
-            return None
-        ranges = np.ptp(chart, axis=0)
-        if not np.all(np.abs(np.log(ranges / pool.scale)) < _ALIKE):
-            return None
-        places, rows = np.unique((chart - chart.min(axis=0)) / ranges @ [1, -1], return_index=True)
-        weights = normalised(earlier.weights * ranges * pool.axes.slopes(earlier.f))
-        return Prior(places, np.hstack([weights, earlier.x, earlier.y])[rows])
-
-    def __call__(self, f: np.ndarray) -> np.ndarray:
-        nodes, shares = stencils(self.places, np.clip(f @ [1, -1], -1, 1))
-        first = self.values[nodes[:, 0]]
-        return first + np.einsum("pk,pkv->pv", shares, self.values[nodes] - first[:, None])

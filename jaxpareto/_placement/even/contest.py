@@ -80,6 +80,17 @@ class Contest:
         leads = self.scout.leads
         return leads.take(self._is_news(pool, leads.f, margin))
 
+    def unsolved(self, contested: Pool, part: Pool) -> Samples:
+        """The unmatched samples within a `part` of the `contested` front.
+
+        A part is finer, so a sample may be far from its points though no solve was tried for it.
+        """
+        samples = self.unmatched(part)
+        samples = samples.take(part.axes.contains(samples.f))
+        front, scaled = part.scaled(part.nondominated()), part.scale_down(samples.f)
+        is_better = beats(front, scaled, _CLEARLY).any(axis=1)
+        return samples.take(is_better | self._is_news(contested, samples.f, _CLEARLY))
+
     def _is_news(self, pool: Pool, f: np.ndarray, margin: float) -> np.ndarray:
         if not len(f) or not len(pool.nondominated()):
             return np.ones(len(f), bool)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpareto._placement.even.cubics import continued, mix, places_of, stencils
 from jaxpareto._placement.even.explore import Explorer
 from jaxpareto._placement.even.pool import TINY, Pool
 
@@ -14,12 +15,11 @@ _MOST_UNEVEN = 10  # That ratio's cap, and the cost of all points being unsound,
 _CHART_SPACING = 5.0  # The first chart's edges, in units of the points' spacing.
 _SPACING_WITH_PRIOR = 10.0  # The same, when an earlier front supplies the detail.
 _FINE_SPACING = 1.5  # Those of later charts, as the first did not place the points well.
+_EVEN_AS_BEFORE = 1.05  # An earlier front's places are kept up to this, which leaves room to miss.
 _TWINS = 0.02  # Points closer than this share of the spacing are the same point.
 _IN_PLACE = 0.005  # A known point this share of the spacing from its place needs no new solve.
 _LEAST_INTERVALS = 16  # Few points are aimed as sharply as if there were this many intervals.
 _WEIGHT_SLACK = 2  # An interpolated weight may overshoot its neighbours' by this factor at most.
-_STENCIL = 4  # Nodes of a cubic.
-_MAX_GAIN = 5  # A stencil whose shares add up to this, in size, has bunched nodes.
 _SUBDIVISIONS = 8  # Straight bits that stand for each cubic when distances are measured.
 _MAX_EVENINGS, _EQUAL = 40, 1.001  # Places move until their distances' ratio is too small to see.
 
@@ -51,6 +51,7 @@ def spread_along_curve(pool: Pool, explorer: Explorer, count: int) -> tuple[np.n
             best = _Pass(flaw, rows, labels)
         if flaw <= _EVEN_ENOUGH or (pool.solver.is_tired and attempt):
             break
+        pool.prior = None  # It has misled, and the points just solved know better.
     assert best is not None
     kept = np.isin(best.rows, pool.nondominated()) | ~pool.points.usable[best.rows]
     kept[np.setdiff1d(np.arange(len(kept)), np.unique(best.rows, return_index=True)[1])] = False
@@ -83,29 +84,12 @@ def _share_out(count: int, lengths: np.ndarray) -> np.ndarray:
     return counts
 
 
-def stencils(known: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes around each place, its own edge's two first, and their Lagrange weights."""
-    size = min(_STENCIL, len(known))
-    edge = np.clip(np.searchsorted(known, places) - 1, 0, len(known) - 2)
-    window = np.clip(edge - 1, 0, len(known) - size)[:, None] + np.arange(size)
-    nodes = np.take_along_axis(window, np.argsort(np.abs(window - edge[:, None] - 0.5)), 1)
-    at = known[nodes]
-    others = ~np.eye(size, dtype=bool)
-    spans = np.where(others, at[:, :, None] - at[:, None, :], 1)
-    shares = np.prod(np.where(others, (places[:, None] - at)[:, None, :] / spans, 1), axis=2)
-    # Bunched nodes would magnify any kink between them. A straight line is safe.
-    linear = np.zeros_like(shares)
-    linear[:, 1] = (places - at[:, 0]) / (at[:, 1] - at[:, 0])
-    linear[:, 0] = 1 - linear[:, 1]
-    return nodes, np.where(np.abs(shares).sum(axis=1, keepdims=True) < _MAX_GAIN, shares, linear)
-
-
 class _Piece:
     """A connected stretch, as cubics in a point's place f₁ - f₂."""
 
     def __init__(self, pool: Pool, rows: np.ndarray) -> None:
         self.pool, self.rows, self.f = pool, rows, pool.scaled(rows)
-        self.places = self.f @ [1, -1]
+        self.places = places_of(self.f)
         self.length = float(np.linalg.norm(np.diff(self.f, axis=0), axis=1).sum())
 
     def place(self, count: int, is_first: bool, is_last: bool) -> np.ndarray:
@@ -119,34 +103,37 @@ class _Piece:
         nearest = np.rint(np.interp(places, self.places, np.arange(len(self.rows)))).astype(int)
         rows, new = self.rows[nearest], np.abs(self.places[nearest] - places) > _IN_PLACE * spacing
         nodes, shares = stencils(self.places, places[new])
-        weights = self._weights()
+        weights = continued(self.f, self.pool.weights(self.rows))
         around = weights[nodes[:, :2]]
-        expected = np.einsum("pk,pkm->pm", shares, weights[nodes])
+        expected = mix(weights, nodes, shares)
         expected = expected.clip(around.min(1) / _WEIGHT_SLACK, _WEIGHT_SLACK * around.max(1))
-        targets = np.einsum("pk,pkm->pm", shares, self.f[nodes])
+        targets = mix(self.f, nodes, shares)
         rows[new] = self.pool.aim(targets, expected, spacing, self.rows[nodes], shares)
         return rows
-
-    def _weights(self) -> np.ndarray:
-        """At an end, many weights may be stationary. Take those that continue the curve."""
-        weights = self.pool.weights(self.rows)
-        for end, inner in ((0, 1), (-1, -2)):
-            chord = np.abs(self.f[end] - self.f[inner])[::-1]
-            chord /= chord.sum()
-            weights[end] = np.clip(2 * chord - weights[inner], 0, 1) if len(weights) > 2 else chord
-        return weights
 
     def _even_places(self, count: int) -> np.ndarray:
         """Places whose straight distances are equal, even across a corner."""
         steps = np.arange(_SUBDIVISIONS * (len(self.rows) - 1) + 1) / _SUBDIVISIONS
         fine = np.interp(steps, np.arange(len(self.rows)), self.places)
         nodes, shares = stencils(self.places, fine)
-        heights = np.sum(shares * self.f.sum(axis=1)[nodes], axis=1)
+        heights, prior = np.sum(shares * self.f.sum(axis=1)[nodes], axis=1), self.pool.prior
+        if prior is not None:
+            heights += prior.missed(prior.heights, fine, self.places, nodes, shares)[:, 0]
+
+        def distances(places: np.ndarray) -> np.ndarray:
+            return np.hypot(np.diff(places), np.diff(np.interp(places, fine, heights)))
+
         places, shares = np.linspace(fine[0], fine[-1], count), np.linspace(0, 1, count)
         for _ in range(_MAX_EVENINGS):
-            distances = np.hypot(np.diff(places), np.diff(np.interp(places, fine, heights)))
-            if distances.max() < _EQUAL * distances.min():
+            if _are_even(lengths := distances(places), _EQUAL):
                 break
-            arc = np.append(0, np.cumsum(distances))
+            arc = np.append(0, np.cumsum(lengths))
             places = np.interp(arc[-1] * shares, arc, places)
-        return places
+        if prior is None:
+            return places
+        before = np.hstack([fine[0], prior.nearest(places[1:-1]), fine[-1]])
+        return before if _are_even(distances(before), _EVEN_AS_BEFORE) else places
+
+
+def _are_even(distances: np.ndarray, ratio: float) -> bool:
+    return bool(distances.max() < ratio * distances.min())

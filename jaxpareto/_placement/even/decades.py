@@ -40,13 +40,16 @@ def over_decades(solver: Solver, ends: Ends, axes: Axes) -> Ends:
     for objective in range(m):
         end = ends.points.take([objective])
         is_sound = not cut[objective] and _is_resolved(solver, end, middle, axes)
-        climbed = _climb(solver, middle, objective, axes, end if is_sound else None)
+        starts = middle.then(others.take(_is_distinct(solver, others, objective, axes)))
+        start = starts.take([np.argmin(starts.f[:, objective])])
+        climbed = _climb(solver, start, objective, axes, end if is_sound else None)
         others = others.then(climbed)
         if not is_sound:
             points = points.put(np.arange(m) == objective, climbed.take([-1]))
             is_open[objective] = True
             # To stop where the precision does is what was asked for.
-            is_stuck = len(climbed) == 1 and ends.status[objective] != Status.IMPRECISE
+            is_stuck = climbed.f[-1, objective] == middle.f[0, objective]
+            is_stuck &= ends.status[objective] != Status.IMPRECISE
             cut[objective] &= is_stuck or ends.status[objective] == Status.UNBOUNDED
     return ends._replace(points=points, others=others, cut=cut, is_open=is_open)
 
@@ -56,10 +59,16 @@ def _is_resolved(solver: Solver, end: Found, middle: Found, axes: Axes) -> bool:
 
     At a smooth minimum that error counts as its square.
     """
-    floors = promised_accuracy(solver.dtype) ** (1 if solver.problem.kinks else 2) * np.abs(
-        middle.f
-    )
+    accuracy = promised_accuracy(solver.dtype) ** (1 if solver.problem.kinks else 2)
+    floors = accuracy * np.abs(middle.f)
     return bool(np.all((axes.logs * end.f > floors) | (axes.logs == 0)))
+
+
+def _is_distinct(solver: Solver, points: Found, objective: int, axes: Axes) -> np.ndarray:
+    """Whether each point's value of `objective` stands clear of its own error."""
+    sizes = np.abs(points.f[:, objective]) if axes.logs[objective] else solver.scale[objective]
+    is_sharp = points.blur < _RESOLVED * points.weights[:, objective] * sizes
+    return is_sharp & (points.status == Status.CONVERGED)
 
 
 def _climb(solver: Solver, point: Found, objective: int, axes: Axes, end: Found | None) -> Found:
@@ -71,9 +80,9 @@ def _climb(solver: Solver, point: Found, objective: int, axes: Axes, end: Found 
         point = stride(solver, point, moves[None], np.zeros_like(point.f))
         changes = (point.f[0] - f) / sizes
         is_felt = min(-changes[objective], changes[~is_own].max()) > promised_accuracy(solver.dtype)
-        is_felt &= point.blur[0] < _RESOLVED * point.weights[0, objective] * sizes[objective]
+        is_felt &= _is_distinct(solver, point, objective, axes)[0]
         span = np.abs(axes.chart(point.f) - axes.chart(rungs.f[:1]))[0, axes.logs != 0].max()
-        if not (point.status[0] == Status.CONVERGED and is_felt and span < -2 * np.log(solver.eps)):
+        if not (is_felt and span < -2 * np.log(solver.eps)):
             break
         rungs = rungs.then(point)
         if end is not None and np.all(np.abs(point.f - end.f) < _AT_THE_END * sizes):

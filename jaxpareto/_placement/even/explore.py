@@ -1,8 +1,7 @@
 """Two objectives: map the front by halving the edges between known points.
 
 An edge that cannot be halved is a gap. From each side of it, shorter and shorter steps then find
-how far the front reaches. A point's place along the front is f₁ - f₂, scaled, which grows
-strictly along any set of nondominated points.
+how far the front reaches. A point's place along the front is f₁ - f₂, scaled.
 """
 
 from collections import defaultdict
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxpareto._placement.even.cubics import places_of
 from jaxpareto._placement.even.pool import Pool
 
 _MAX_ROUNDS = 60  # Ends the halving on a front whose detail never ends.
@@ -64,7 +64,7 @@ class Explorer:
             distances, parents, sides = batch.distance, batch.parents, batch.side
             shares = np.column_stack([1 - batch.share, batch.share])
             rows = pool.aim(batch.target, batch.weights, distances, parents, shares)
-            advances = sides * ((pool.scaled(rows) - pool.scaled(parents[:, 0])) @ [1, -1])
+            advances = sides * places_of(pool.scaled(rows) - pool.scaled(parents[:, 0]))
             gained = np.isin(rows, pool.nondominated()) & (advances > _ADVANCE * distances)
             for index in np.flatnonzero(gained):  # The new point now faces the gap.
                 side, distance = sides[index], distances[index]
@@ -106,7 +106,7 @@ class Explorer:
     def _in_order(self) -> np.ndarray:
         """The nondominated rows, less those that nearly repeat a neighbour."""
         rows = self._pool.nondominated()
-        places = self._pool.scaled(rows) @ [1, -1]
+        places = places_of(self._pool.scaled(rows))
         rows, places = rows[np.argsort(places)], np.sort(places)
         groups = np.cumsum(np.diff(places, prepend=-np.inf) > _REPEAT / self._intervals)
         return np.minimum.reduceat(rows, np.flatnonzero(np.diff(groups, prepend=0)))

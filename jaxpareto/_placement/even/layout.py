@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpareto._placement.earlier import Earlier
-from jaxpareto._placement.even.again import Prior
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.cover import Voids
 from jaxpareto._placement.even.curve import spread_along_curve
@@ -15,6 +14,7 @@ from jaxpareto._placement.even.ends import Ends, seeds
 from jaxpareto._placement.even.explore import Explorer
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import Pool
+from jaxpareto._placement.even.prior import Prior
 from jaxpareto._placement.even.ranges import resolution
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.surface import spread_over_surface
@@ -55,8 +55,9 @@ def lay_out(solver: Solver, ends: Ends, count: int, axes: Axes, earlier: Earlier
         return Layout(ends, Pool(solver, point, axes), alone)
     pool.add(seeds(solver, ends, with_corners=not axes.has_limits))
     if len(solver.scale) > 2:
-        return Layout(ends, pool, partial(_over_surface, pool, Voids(pool), count, cuts))
-    pool.prior = Prior.of(earlier, pool)
+        carried = 0 if earlier is None else len(pool)
+        return Layout(ends, pool, partial(_over_surface, pool, Voids(pool), count, cuts, carried))
+    pool.prior = Prior.of(earlier, axes, pool.scale)
     return Layout(ends, pool, partial(_along_curve, pool, Explorer(pool, count), count, cuts))
 
 
@@ -66,7 +67,9 @@ def _along_curve(pool: Pool, explorer: Explorer, count: int, cuts: dict[int, Sta
     return Spread(pool.points.take(rows), cuts, piece.astype(np.int32), failures)
 
 
-def _over_surface(pool: Pool, voids: Voids, count: int, cuts: dict[int, Status]) -> Spread:
-    rows = spread_over_surface(pool, voids, count, bool(cuts))
+def _over_surface(
+    pool: Pool, voids: Voids, count: int, cuts: dict[int, Status], carried: int
+) -> Spread:
+    rows = spread_over_surface(pool, voids, count, bool(cuts), carried)
     failures = pool.failures if pool.failures > _MANY_FAILURES * len(pool) else 0
     return Spread(pool.points.take(rows), cuts, failures=failures)

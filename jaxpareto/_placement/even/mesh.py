@@ -27,6 +27,7 @@ class Plan(NamedTuple):
     mixes: Mixes  # Of the cover, at or next to each target.
     outward: np.ndarray  # A push for those on the rim.
     spacing: float
+    samples: np.ndarray  # A dense model of the front.
     normals: np.ndarray | None = None  # Where known, the weights to expect. NaN elsewhere.
 
 
@@ -61,7 +62,7 @@ def plan_on_mesh(f: np.ndarray, ends: np.ndarray, count: int, voids: Voids) -> P
     facing = np.abs(np.cross(sides[:, 0], sides[:, 1]))
     is_beside = np.isin(mixes.parents, edge.parents[:, :2]).any(axis=1, keepdims=True)
     facing = np.where(is_beside, facing / facing.sum(axis=1, keepdims=True), np.nan)
-    return Plan(points[len(ends) :], mixes, outward, spacing, facing)
+    return Plan(points[len(ends) :], mixes, outward, spacing, samples, facing)
 
 
 def _triangles(f: np.ndarray, voids: Voids) -> np.ndarray | None:

@@ -1,6 +1,5 @@
 """The points found so far, and new solves aimed between them."""
 
-from collections.abc import Callable
 from typing import Any
 
 import moocore
@@ -8,8 +7,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxpareto._placement.even.axes import Axes
+from jaxpareto._placement.even.cubics import mix
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.levels import onto_limits
+from jaxpareto._placement.even.prior import Prior
 from jaxpareto._placement.even.solver import Solver, normalised
 from jaxpareto._result.status import Status
 
@@ -20,21 +21,13 @@ LEAST_SHARPNESS = 16.0  # For aims from afar. A softer one would slide off conca
 _SOFTER = 8  # A failed aim tries again this much softer, which is better conditioned.
 _RARE_FAILURE = 0.2  # That cannot help if failure is the rule: more than this share of the aims.
 _ASTRAY = 0.2  # A miss by this share of the distance to the neighbours would spoil the spacing.
+_IN_PLACE = 0.02  # A miss by this share of it does not show.
 TINY = 1e-300  # Keeps a division by a distance of zero finite.
 
 
 def flattened(f: np.ndarray) -> np.ndarray:
     """The view along (1, ..., 1)."""
     return f - f.mean(axis=1, keepdims=True)
-
-
-def _mix(column: np.ndarray, parents: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """As changes from the first parent, so that a variable on its bound stays exactly there."""
-    first = column[parents[:, 0]]
-    mixed = first.copy()
-    for others, share in zip(parents.T[1:], shares.T[1:], strict=True):
-        mixed += share[:, None].astype(column.dtype) * (column[others] - first)
-    return mixed
 
 
 class Pool:
@@ -48,8 +41,7 @@ class Pool:
         if len(chart) and (axes.logs.any() or axes.has_limits):
             ranges = np.ptp(chart, axis=0)
             self.scale = np.where(ranges > 0, ranges, np.where(axes.logs == 0, solver.scale, 1))
-        # From scaled objectives to an earlier front's weights, x and y there.
-        self.prior: Callable[[np.ndarray], np.ndarray] | None = None
+        self.prior: Prior | None = None
         self.edges = np.zeros((0, 2), int)  # For two objectives: rows that the front joins.
         self.failures = 0
         self._nondominated: np.ndarray | None = None
@@ -90,7 +82,8 @@ class Pool:
         return left[edge] + (places - edge)[:, None] * (right - left)[edge]
 
     def discard(self, rows: np.ndarray) -> None:
-        self.points, self._nondominated = self.points.failed(rows, Status.STALLED), None
+        if len(rows):
+            self.points, self._nondominated = self.points.failed(rows, Status.STALLED), None
 
     def solve(self, weights: np.ndarray, x: np.ndarray, goals: np.ndarray, **options: Any) -> Found:
         """Aim at `goals`, in the user's units, with weights for the scaled objectives."""
@@ -127,15 +120,20 @@ class Pool:
         goals = self.scale_up(targets)
         sharpness = np.maximum(_GRIP / distances, LEAST_SHARPNESS)
         least = solver.eps**0.5  # A weight of zero would drop its objective from the aim.
-        x, y = _mix(points.x, parents, shares), _mix(points.y, parents, shares)
-        if self.prior is not None:  # A mix errs as it would have on the earlier front.
-            old = self.prior(self.scaled(parents.ravel()))
-            places, there = np.arange(parents.size).reshape(parents.shape), self.prior(targets)
-            errors = np.split(there - _mix(old, places, shares), [2, 2 + x.shape[1]], axis=1)
-            x, y = x + errors[1], y + errors[2]
-            weights = there[:, :2] if parents.shape[1] == 2 else weights + errors[0]
+        x, y = mix(points.x, parents, shares), mix(points.y, parents, shares)
+        is_convex = np.zeros(len(x), bool)
+        if self.prior is not None:
+            known = self.scaled(rows := np.unique(parents)), self.weights(rows)
+            advice = self.prior.advise(targets, *known, np.searchsorted(rows, parents), shares)
+            weights = np.where(advice.is_given[:, None], advice.weights, weights)
+            x, y = x + advice.missed[:, : x.shape[1]], y + advice.missed[:, x.shape[1] :]
+            # Among kinks, a weighted sum takes as many steps as an aim.
+            is_convex = advice.is_convex & (not solver.problem.kinks)
         weights, neighbours = np.maximum(weights, least), points.take(parents[:, 0])
-        found = self.solve(weights, x, goals, y=y, near=neighbours, sharpness=sharpness)
+        found = solver.solve_in_place(
+            weights, x, is_convex, _IN_PLACE * distances, y=y, near=neighbours, target=goals,
+            scale=self.scale * self.axes.slopes(goals), sharpness=sharpness,
+        )  # fmt: skip
 
         def retry(rows: np.ndarray, weights: np.ndarray, near: Found, softer: float) -> Found:
             again = self.solve(

@@ -30,6 +30,7 @@ from jaxpareto._rescue.flat_minima import correct_with_probes
 from jaxpareto._result.status import Status
 
 TRIAL_STEPS = 40  # For a search that may well lead nowhere.
+_FEW_STEPS = 8  # A guess that needs more was not a good one.
 LEAD_SHARPNESS = 100.0  # Holds a point within a few spacings of where it is, so on its own piece.
 FIRM_GRIP = 16  # Sharpness times distance, for an aim that must not slide on to a nearby end.
 _MOST_AIMS, _MOST_NUMBERS = 64, 2**18  # In one run. It copies them all, however few are in use.
@@ -52,6 +53,9 @@ class Aim(NamedTuple):
     is_solved: Any  # Whether the origin is a solved point.
     margins: Any  # By which the inequalities must hold.
     budget: Any  # Of Newton steps.
+
+    def take(self, rows: Any) -> "Aim":
+        return Aim._make(column[rows] for column in self)
 
 
 class Solver:
@@ -100,7 +104,32 @@ class Solver:
         self, weights: np.ndarray, x: np.ndarray, *, is_long_shot: bool = False, **options: Any
     ) -> Found:
         """Solve from the guesses `x`. A long shot is not worth compiling the rescue for."""
-        aims, found = self._aims(weights, x, **options), []
+        return self._solve(self._aims(weights, x, **options), self._may_rescue(is_long_shot))
+
+    def solve_in_place(
+        self, weights: np.ndarray, x: np.ndarray, is_convex: np.ndarray, leeway: Any, **options: Any
+    ) -> Found:
+        """From good guesses. Where the front `is_convex`, the weights alone get the first try.
+
+        A weighted sum takes fewer steps than an aim. It stands if it lands within `leeway`.
+        """
+        aims = self._aims(weights, x, **options)
+        if not is_convex.any():
+            return self._solve(aims, self._may_rescue())
+        budget = np.minimum(aims.budget, _FEW_STEPS)
+        sums = aims._replace(sharpness=0 * aims.sharpness, budget=budget).take(is_convex)
+        found = self._solve(sums, may_rescue=False).take(np.cumsum(is_convex) - 1)
+        misses = np.ptp((found.f - aims.target) / aims.scale, axis=1)
+        rest = ~(is_convex & (found.status == Status.CONVERGED) & (misses <= leeway))
+        if not rest.any():
+            return found
+        return found.put(rest, self._solve(aims.take(rest), self._may_rescue()))
+
+    def _may_rescue(self, is_long_shot: bool = False) -> bool:
+        return self._has_rescued or not (is_long_shot or self.is_frugal)
+
+    def _solve(self, aims: Aim, may_rescue: bool) -> Found:
+        found = []
         while len(aims.weights):
             # Processes would not agree on timings.
             pace = (
@@ -109,16 +138,12 @@ class Solver:
                 else self.runner.effort(self._plain)
             )
             count = int(min(pace, self._room)) * self._lanes
-            batch, aims = (
-                Aim._make(a[rows] for a in aims) for rows in (slice(count), slice(count, None))
-            )
+            batch, aims = aims.take(slice(count)), aims.take(slice(count, None))
             solved = self._run(self._plain, batch)
             resists = (solved.status != Status.CONVERGED) & (batch.budget > 0)
-            if resists.any() and (self._has_rescued or not (is_long_shot or self.is_frugal)):
+            if resists.any() and may_rescue:
                 self._has_rescued = True
-                solved = solved.put(
-                    resists, self._run(rescue, Aim._make(a[resists] for a in batch))
-                )
+                solved = solved.put(resists, self._run(rescue, batch.take(resists)))
             self._tell(solved)
             found.append(solved)
         return found[0].then(*found[1:])

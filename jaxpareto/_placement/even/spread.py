@@ -18,6 +18,7 @@ from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.window import frame
 from jaxpareto._placement.search.news import MARGIN, beats
+from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._result.status import Status
 
 _ROUNDS = 16  # Of a contest, at the usual effort. It ends one whose branches never run out.
@@ -29,7 +30,7 @@ def spread(
 ) -> Spread:
     with np.errstate(all="ignore"):  # Failed solves hold NaN.
         whole = Axes.plain(len(axes.logs))._replace(logs=axes.logs)
-        known = None if earlier is None else solve_again(solver, earlier, count)
+        known = None if earlier is None else solve_again(solver, earlier, count, whole)
         solver.is_frugal = _scout_ahead(contest, is_warm=known is not None)
         is_sketch = axes.has_limits and not solver.is_frugal
 
@@ -45,7 +46,7 @@ def spread(
         result = layout.place()
         if contest is not None:
             layout, result = _contest(contest, layout, result, chart)
-        solver.is_frugal = False
+        solver.is_frugal, contested = False, layout.pool
         if axes.has_limits and len(layout.pool.nondominated()):
             layout = lay_out(solver, frame(layout.pool, layout.ends, axes), count, axes, earlier)
             result = layout.place()._replace(is_unfinished=result.is_unfinished)
@@ -54,7 +55,8 @@ def spread(
             return result._replace(points=points)
         if contest.leads() is not None:  # Feasible samples show that there is room inside.
             points = without_violations(solver, points)
-        return _with_samples(result._replace(points=points), layout.pool, contest, count)
+        samples = contest.unsolved(contested, layout.pool)
+        return _with_samples(result._replace(points=points), layout.pool, samples, contest, count)
 
 
 def _scout_ahead(contest: Contest | None, is_warm: bool) -> bool:
@@ -115,13 +117,14 @@ def _moves_an_end(pool: Pool, news: np.ndarray, weak: np.ndarray) -> bool:
     return bool(np.any(f < ends.diagonal() - MARGIN) or beats(ends, f).any())
 
 
-def _with_samples(result: Spread, pool: Pool, contest: Contest, count: int) -> Spread:
+def _with_samples(
+    result: Spread, pool: Pool, samples: Samples, contest: Contest, count: int
+) -> Spread:
     """Samples that no solve could match take the place of the points that they dominate.
 
     Where samples find nothing either, a failed solve has left no hole, and is left out.
     """
-    samples, points = contest.unmatched(pool), result.points
-    samples = samples.take(pool.axes.contains(samples.f))
+    points = result.points
     is_searched = contest.scout.has_evolved and points.usable.any()
     if not samples.size and (points.usable.all() or not is_searched):
         return result._replace(failures=result.failures * (not is_searched))

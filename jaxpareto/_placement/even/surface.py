@@ -13,6 +13,9 @@ _SAMPLES_PER_POINT, _LEAST_POINTS = 30, 100  # The model must be much finer than
 _MODEL_NEIGHBOURS = 3  # Per objective: enough for triangles on every side of a point.
 _LONGEST_EDGE = 3  # In usual edges. A longer one may span a gap.
 _EDGE_EVERY = 3  # One sample in this many lies on an edge, so that the rim has some.
+# Old points stay if the front is nearly as close to them as to a new plan, on average and at worst.
+# Solved points fall short of their plan by about as much.
+_AS_NEAR, _AS_WHOLE = 1.05, 1.5
 _CROWDED = 0.5  # In spacings. Of two solved points this close, one is replaced.
 
 _RELAXATIONS = 24  # A fixed number of turns, as the points never come quite to rest.
@@ -27,8 +30,10 @@ _HOLE_STRIDE = 3  # One sample in this many is enough to find the holes.
 _WORTH_A_LEAP = 0.9  # A hole needs this share of a point's own room for the point to move there.
 
 
-def spread_over_surface(pool: Pool, voids: Voids, count: int, is_cut: bool) -> np.ndarray:
-    """The pool's rows that make up the front."""
+def spread_over_surface(
+    pool: Pool, voids: Voids, count: int, is_cut: bool, carried: int
+) -> np.ndarray:
+    """The pool's rows that make up the front. Its first `carried` come from an earlier front."""
     rng = np.random.default_rng(0)
     grow(pool, voids, max(count, _LEAST_COVER), is_cut, rng)
     cover = members(pool, is_cut)
@@ -41,14 +46,27 @@ def spread_over_surface(pool: Pool, voids: Voids, count: int, is_cut: bool) -> n
     if plan is None:
         each = _SAMPLES_PER_POINT * max(count, _LEAST_POINTS) // len(f) + 1
         plan = _relax(f[thin(f, count, ends)], len(ends), _samples(f, voids, rng, each), f)
+    if len(old := np.union1d(ends, np.flatnonzero(cover < carried))) >= count:
+        old = old[thin(f[old], count, np.searchsorted(old, ends))]
+        if _covers_as_well(f[old], np.vstack([f[ends], plan.targets]), plan.samples):
+            return _in_order(pool, cover[old])
     mixes, pushed = plan.mixes, np.asarray(plan.outward.any(axis=1) & (not is_cut))
     plan.targets[pushed] += plan.outward[pushed]
     weights, parents = mixes.of(pool.weights(cover)), cover[mixes.parents]
     if plan.normals is not None:
         weights = np.where(np.isnan(plan.normals), weights, plan.normals)
     new = pool.aim(plan.targets, weights, plan.spacing, parents, mixes.shares, insist=~pushed)
-    rows = _fill_up(pool, np.append(cover[ends], new), count, plan.spacing, is_cut)
+    return _in_order(pool, _fill_up(pool, np.append(cover[ends], new), count, plan.spacing, is_cut))
+
+
+def _in_order(pool: Pool, rows: np.ndarray) -> np.ndarray:
     return rows[np.lexsort(pool.points.f[rows].T[::-1])]
+
+
+def _covers_as_well(points: np.ndarray, planned: np.ndarray, samples: np.ndarray) -> bool:
+    distances, wanted = (KDTree(each).query(samples)[0] for each in (points, planned))
+    is_near = distances.mean() <= _AS_NEAR * wanted.mean()
+    return bool(is_near and distances.max() <= _AS_WHOLE * wanted.max())
 
 
 def _ends(f: np.ndarray) -> np.ndarray:
@@ -96,7 +114,7 @@ def _relax(points: np.ndarray, fixed: int, mixes: Mixes, f: np.ndarray) -> Plan:
         points = np.vstack([points[:fixed], samples[chosen] + slack * (moved - samples[chosen])])
     pressed = np.linalg.norm(force, axis=1, keepdims=True) > _PRESSED
     outward = np.where(pressed, _PUSH * spacing * force, 0)
-    return Plan(points[fixed:], mixes.take(chosen), outward, spacing)
+    return Plan(points[fixed:], mixes.take(chosen), outward, spacing, samples)
 
 
 def _move_into_holes(points: np.ndarray, fixed: int, samples: np.ndarray) -> np.ndarray:
