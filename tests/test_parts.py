@@ -1,5 +1,7 @@
 """`within=` and `log=`, against closed forms."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -148,3 +150,10 @@ def test_the_corner_of_shaws_l_curve_is_near_the_best_ridge_weight():
     case = shaw(seed=0)
     front = solved(jp.trace(case.objectives, np.zeros(len(case.truth)), log=True))
     assert case.error(front.knee(log=True).x) < 2 * case.least_error()
+
+
+def test_of_two_points_beside_a_corner_the_knee_is_the_nearer_in_x():
+    """The corner is at (2, 2), where x is 1. Along the upright arm x races away from that."""
+    f = [[2, 300], [2, 30], [2, 3], [4, 2], [40, 2], [400, 2]]
+    x = np.array([[100], [10], [2], [0.99], [0.98], [0.97]])
+    close(replace(make_front(f), x=x).knee(log=True).x, [0.99])

@@ -9,6 +9,7 @@ from jaxpareto._linalg.vectors import combine, diagonal, measure, norm, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import Settings
+from jaxpareto._problem.precision import promised_accuracy
 
 MARGIN = 0.1  # A step only estimates the error, so it must be this share of what is promised.
 WORST = 1e-2  # No converged point may be off by more than this share of x, whatever else holds.
@@ -19,11 +20,6 @@ _TYPICAL = 0.25  # Rounding errors seldom pass this share of their bound, and ne
 _RESOLVED = 0.25  # Curvature is known only if the Hessian's rounding is under this share of it.
 _LEEWAY = 3  # A constraint's usual size is only estimated, so it gets this many times the accuracy.
 _BARE = 1e-3  # A direction with less of its weight on curved variables lies along uncurved ones.
-
-
-def promised_accuracy(dtype: Any) -> float:
-    """The relative accuracy of x when no tolerance is given, conditioning allowing."""
-    return 1e-7 if jnp.finfo(dtype).bits == 64 else 1e-4
 
 
 def unknown_gain(dtype: Any) -> float:

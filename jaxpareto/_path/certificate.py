@@ -21,7 +21,6 @@ from jaxpareto._path.accuracy import (
     WORST,
     attainable,
     leeway,
-    promised_accuracy,
     variable_tolerance,
 )
 from jaxpareto._path.curvature import Insight
@@ -29,6 +28,7 @@ from jaxpareto._path.face import flat_shift, matrix
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import Settings
+from jaxpareto._problem.precision import promised_accuracy
 
 _VANISHED = 1e-5  # A variable this far below its accuracy, at its largest on the path, is zero.
 SHRINKING = 0.9  # Steps that shrink by less than this ratio are not converging.

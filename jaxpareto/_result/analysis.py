@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
+from jaxpareto._problem.precision import VALUE_ROUNDING, promised_accuracy
 from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.record import Rows, on_host
+from jaxpareto._result.tables import flat_variables
 
 _LEAST_BULGE = 1e-3  # In scaled objectives. A front that bulges less is straight, and has no knee.
-_ON_THE_LIMIT = 1e-4, 1e-7  # The promised accuracy, in float32 and in float64.
-_ROUNDING = 16  # An objective's rounding error, in units of eps times its value.
+_BESIDE_DIP = 2  # Points on each side of a dip, so that the bend at both its neighbours is known.
 
 
 def scaled(f: np.ndarray) -> np.ndarray:
     """Each objective mapped to [0, 1]. One that varies only by rounding becomes 0."""
     span = np.ptp(f, axis=0)
-    varies = span > _ROUNDING * np.finfo(f.dtype).eps * np.max(np.abs(f), axis=0)
+    varies = span > VALUE_ROUNDING * np.finfo(f.dtype).eps * np.max(np.abs(f), axis=0)
     return (f - f.min(axis=0)) / np.where(varies, span, np.inf)
 
 
@@ -49,8 +50,8 @@ def knee(front: Rows, log: Any) -> int:
     if logs := list(columns_of(front.names, log, "log")):
         rows, f = _with_logarithms(front.names, rows, f.astype(np.float64), logs)
     f = f * front._signs
-    if len(logs) == len(front.names) == 2 and (corner := _corner(f)) is not None:
-        return int(rows[corner])
+    if len(logs) == len(front.names) == 2 and (near := _around_dip(f)) is not None:
+        return int(rows[near[_corner(f[near], flat_variables(front.x, rows[near]))]])
     f = scaled(f)
     total, worst = f.sum(axis=1), f.max(axis=1)
     ends = np.argmax(f, axis=0)[f.max(axis=0) > 0]
@@ -76,8 +77,8 @@ def _with_logarithms(
     return rows[is_kept], f
 
 
-def _corner(logs: np.ndarray) -> int | None:
-    """The sharpest bend at the deepest dip in the sum of two logarithms, if there is a dip.
+def _around_dip(logs: np.ndarray) -> np.ndarray | None:
+    """The rows, in order, at the deepest dip in the sum of two logarithms, if there is a dip.
 
     Logarithms have no units to scale away, and how far each arm of an L runs on says nothing of
     where its corner is.
@@ -88,11 +89,23 @@ def _corner(logs: np.ndarray) -> int | None:
     dip = int(np.argmax(rims - total))
     if not rims[dip] - total[dip] > _LEAST_BULGE:
         return None
-    first = max(dip - 2, 0)
-    near = logs[order[first : dip + 3]]
-    sides, chords = np.diff(near, axis=0), np.linalg.norm(near[2:] - near[:-2], axis=1)
-    turns = np.diff(np.arctan2(sides[:, 1], sides[:, 0]))
-    return int(order[first + 1 + np.argmax(np.sin(turns) / chords)])
+    return order[max(dip - _BESIDE_DIP, 0) : dip + _BESIDE_DIP + 1]
+
+
+def _corner(logs: np.ndarray, x: np.ndarray) -> int:
+    """The point that bends most.
+
+    A sharp corner falls between two points, which share its bend. x may race along one arm, so the
+    one that bends most for its move of x is the nearer to the corner's own x.
+    """
+    sides = np.diff(logs, axis=0)
+    turns = np.sin(np.diff(np.arctan2(sides[:, 1], sides[:, 0])))
+    sharpest = int(np.argmax(turns / np.linalg.norm(logs[2:] - logs[:-2], axis=1)))
+    moves = np.linalg.norm(np.diff(x.astype(np.float64), axis=0), axis=1)
+    if not moves.all():
+        return sharpest + 1
+    is_beside = np.abs(np.arange(len(turns)) - sharpest) <= 1
+    return int(np.argmax(is_beside * turns / np.minimum(moves[1:], moves[:-1]))) + 1
 
 
 def best(front: Rows, objective: Objective, at_most: Any, at_least: Any) -> int:
@@ -101,8 +114,8 @@ def best(front: Rows, objective: Objective, at_most: Any, at_least: Any) -> int:
     low = _by_objective(names, {} if at_least is None else at_least, "at_least", -np.inf, np.fmax)
     rows, f = _candidates(front)
     # A point that was solved to lie on a limit may miss it by its own error.
-    slack = _ON_THE_LIMIT[f.dtype.itemsize >= 8] * np.minimum(np.abs(f), np.ptp(f, axis=0))
-    slack += _ROUNDING * np.finfo(f.dtype).eps * np.abs(f)
+    slack = promised_accuracy(f.dtype) * np.minimum(np.abs(f), np.ptp(f, axis=0))
+    slack += VALUE_ROUNDING * np.finfo(f.dtype).eps * np.abs(f)
     meets = (f - slack <= high) & (f + slack >= low)
     allowed = meets.all(axis=1)
     if not allowed.any():

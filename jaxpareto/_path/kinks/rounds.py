@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxpareto._linalg.vectors import everywhere, largest, measure, norm, once_if, select
 from jaxpareto._path import newton
-from jaxpareto._path.accuracy import MARGIN, SHORT, promised_accuracy
+from jaxpareto._path.accuracy import MARGIN, SHORT
 from jaxpareto._path.algorithm_1 import Corrector
 from jaxpareto._path.family import Family, OnKinks, Point
 from jaxpareto._path.kinks import schedule as schedules
@@ -25,6 +25,7 @@ from jaxpareto._path.model import ROUNDING
 from jaxpareto._path.newton import ROUGH, RUNNING, Iterate, Task
 from jaxpareto._path.settings import ONE, Settings
 from jaxpareto._problem.kinks.kinks import Corners
+from jaxpareto._problem.precision import promised_accuracy
 from jaxpareto._problem.problem import Bands
 from jaxpareto._result.status import Status
 

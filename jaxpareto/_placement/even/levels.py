@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.even.ranges import ROUNDING
 from jaxpareto._placement.even.solver import Solver
+from jaxpareto._problem.precision import VALUE_ROUNDING
 
 _GRIP = 4.0  # Sharpness times a stride's length. It bounds the change in the log of the weights.
 _LEAST_WEIGHT = 1e-6  # Scaled. It stands in for a weight of zero, from which no stride could start.
@@ -57,7 +57,7 @@ def onto_limits(
         levels = np.where(is_outside & np.isnan(levels), passed, levels)
         size = np.fmin(np.where(levels == 0, np.inf, np.abs(levels)), solver.scale)
         size = np.fmin(size, np.where(axes.high > axes.low, axes.high - axes.low, np.inf))
-        slack = leeway * (solver.eps**_EXACT * size + ROUNDING * solver.eps * np.abs(levels))
+        slack = leeway * (solver.eps**_EXACT * size + VALUE_ROUNDING * solver.eps * np.abs(levels))
         # It aims just inside, so that no point is outside by its miss.
         moves = levels + np.where(levels == axes.high, -slack, slack) - points.f
         rows = np.any(np.abs(moves) > slack, axis=1) & (fruitless < _FRUITLESS)

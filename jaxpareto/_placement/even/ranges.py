@@ -3,16 +3,14 @@
 import numpy as np
 
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.even.solver import (
-    Solver,
-)
-
-ROUNDING = 16  # An objective's rounding error, in units of eps times its value.
+from jaxpareto._placement.even.solver import Solver
+from jaxpareto._problem.precision import VALUE_ROUNDING
 
 
 def resolution(solver: Solver, points: Found) -> np.ndarray:
     """Each objective's error at its own end. The first rows of `points` are the ends."""
-    return points.blur[: len(solver.scale)] + ROUNDING * solver.eps * np.abs(points.f.diagonal())
+    rounding = VALUE_ROUNDING * solver.eps * np.abs(points.f.diagonal())
+    return points.blur[: len(solver.scale)] + rounding
 
 
 def rescale(solver: Solver, points: Found) -> float:
