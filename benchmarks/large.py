@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
-import optax
 from jax import Array, lax
 
 import jaxpareto as jp
 from benchmarks import measure
 from benchmarks.measure import duration
+from benchmarks.peers import lbfgs
 from benchmarks.portfolio import TOLERANCES
 
 _ASSETS, _OBSERVATIONS, _AGREEMENT = 600, 120, 1e-6
@@ -80,23 +80,7 @@ def _network() -> None:
         return jnp.stack([jnp.mean((fit - outputs) ** 2), sum(jnp.sum(leaf**2) for leaf in x)])
 
     def descend(x: Any, cost: Array) -> tuple[Any, Array]:
-        def value(x: Any) -> Array:
-            return objectives(x) @ jnp.array([1, cost])
-
-        def step(state: Any) -> Any:
-            x, memory = state
-            now, gradient = optax.value_and_grad_from_state(value)(x, state=memory)
-            change, memory = solver.update(
-                gradient, memory, x, value=now, grad=gradient, value_fn=value
-            )
-            return optax.apply_updates(x, change), memory
-
-        def is_open(state: Any) -> Array:
-            count, gradient = (optax.tree.get(state[1], name) for name in ("count", "grad"))
-            return (count == 0) | (count < _OPTAX_STEPS) & (optax.tree.norm(gradient) > _OPTAX_TOL)
-
-        solver = optax.lbfgs()
-        x = lax.while_loop(is_open, step, (x, solver.init(x)))[0]
+        x = lbfgs(lambda x: objectives(x) @ jnp.array([1, cost]), x, _OPTAX_TOL, _OPTAX_STEPS)
         return x, objectives(x)
 
     with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):

@@ -50,28 +50,26 @@ def _scanned(case: Case, solve: Callable[[Array, Array], Array]) -> Sweep:
     return lambda start, rows: sweep(start, case.weights[rows])
 
 
-def _optax_lbfgs(case: Case) -> Sweep:
+def lbfgs(value: Callable[[Any], Array], x: Any, tol: float, most_steps: int) -> Any:
+    """optax's, until the gradient's norm is at most `tol`."""
     optimizer = optax.lbfgs()
 
-    def solve(x: Array, weights: Array) -> Array:
-        def value(x: Array) -> Array:
-            return case.weighted(x, weights)
+    def step(carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        x, state = carry
+        now, gradient = optax.value_and_grad_from_state(value)(x, state=state)
+        move, state = optimizer.update(gradient, state, x, value=now, grad=gradient, value_fn=value)
+        return optax.apply_updates(x, move), state
 
-        def step(carry: tuple[Array, Any]) -> tuple[Array, Any]:
-            x, state = carry
-            now, gradient = optax.value_and_grad_from_state(value)(x, state=state)
-            move, state = optimizer.update(
-                gradient, state, x, value=now, grad=gradient, value_fn=value
-            )
-            return x + move, state
+    def unfinished(carry: tuple[Any, Any]) -> Array:
+        steps, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        is_far = optax.tree.norm(gradient, squared=True) > tol**2
+        return (steps == 0) | is_far & (steps < most_steps)
 
-        def unfinished(carry: tuple[Array, Any]) -> Array:
-            steps, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-            return (steps == 0) | (jnp.sum(gradient**2) > TOL**2) & (steps < 5000)
+    return lax.while_loop(unfinished, step, (x, optimizer.init(x)))[0]
 
-        return lax.while_loop(unfinished, step, (x, optimizer.init(x)))[0]
 
-    return _scanned(case, solve)
+def _optax_lbfgs(case: Case) -> Sweep:
+    return _scanned(case, lambda x, w: lbfgs(lambda x: case.weighted(x, w), x, TOL, 5000))
 
 
 def _optimistix_newton(case: Case) -> Sweep | None:

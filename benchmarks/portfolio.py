@@ -70,18 +70,17 @@ def main() -> None:
     data = covariance, mean, arguments["weights"]
     exact = _critical_line(*data)
 
-    def loosest(settings: Callable[[float], dict[str, Any]]) -> Callable[[], np.ndarray]:
+    def loosest(solver: str) -> Callable[[], np.ndarray]:
         for tolerance in 10.0 ** np.arange(-4, -14, -1):
-            if np.abs(_cvxpy(*data, **settings(tolerance))() - exact).max() <= ACCURACY:
+            options = dict.fromkeys(TOLERANCES[solver], tolerance) | {"solver": solver}
+            if np.abs(_cvxpy(*data, **options)() - exact).max() <= ACCURACY:
                 break
-        return _cvxpy(*data, **settings(tolerance))
+        return _cvxpy(*data, **options)
 
     solvers = {
         _OURS: lambda: jp.trace(**arguments).x,
-        "CVXPY + OSQP": loosest(lambda t: {"solver": cp.OSQP, "eps_abs": t, "eps_rel": t}),
-        "CVXPY + Clarabel": loosest(
-            lambda t: {"solver": cp.CLARABEL, "tol_gap_abs": t, "tol_gap_rel": t}
-        ),
+        "CVXPY + OSQP": loosest(cp.OSQP),
+        "CVXPY + Clarabel": loosest(cp.CLARABEL),
         "cvxcla": lambda: _critical_line(*data),
     }
     measure.header("Solver", "First call", "Warm call", "Over jaxpareto", "Largest gap to cvxcla")

@@ -35,7 +35,7 @@ def main() -> None:
 
     solvers = {"jaxpareto, `targets=`": lambda: ours(targets={"return": targets}).x}
     for solver, names in TOLERANCES.items():
-        for tolerance in (1e-6, 1e-8, 1e-10, 1e-12):
+        for tolerance in 10.0 ** np.arange(-6, -15, -1):
             peer = partial(sweep, solver=solver, **dict.fromkeys(names, tolerance))
             with warnings.catch_warnings(action="ignore"):  # Of inaccuracy, which the table shows.
                 if np.abs(peer() - exact).max() <= ACCURACY:

@@ -1,5 +1,6 @@
 """An earlier `Front` as `x0`."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -90,6 +91,19 @@ def test_three_objectives():
     close(warm.x, np.log(rising / falling) / 2)
     close(warm.hypervolume([5] * 3), cold.hypervolume([5] * 3), 5e-3)
     assert warm.stats.newton_steps <= cold.stats.newton_steps / 2
+
+
+def test_weights_over_an_area_keep_each_rows_branch_and_save_steps():
+    """Rows that favour the first objective begin in the well at -1, and the others at 1."""
+    bowls = lambda x, c: jnp.sum(jnp.cosh(x[:3] - c * np.eye(3)), axis=1) + (x[3] ** 2 - 1) ** 2
+    weights = np.asarray(jp.simplex_grid(3, 22))
+    old = solved(jp.trace(bowls, np.ones(4), weights=weights, args=(1.0,)))
+    wells = np.where(weights[:, 0] > 0.5, -1.0, 1.0)
+    old = replace(old, x=np.column_stack([old.x[:, :3], wells]))
+    front = solved(jp.trace(bowls, old, weights=weights, args=(1.001,)))
+    rising, falling = (weights @ np.exp(sign * 1.001 * np.eye(3)) for sign in (1, -1))
+    close(front.x, np.column_stack([np.log(rising / falling) / 2, wells]))
+    assert front.stats.newton_steps < len(weights) / 2
 
 
 def test_old_points_that_crowd_a_corner_of_a_surface_are_not_kept():

@@ -154,6 +154,6 @@ def test_the_corner_of_shaws_l_curve_is_near_the_best_ridge_weight():
 
 def test_of_two_points_beside_a_corner_the_knee_is_the_nearer_in_x():
     """The corner is at (2, 2), where x is 1. Along the upright arm x races away from that."""
-    f = [[2, 300], [2, 30], [2, 3], [4, 2], [40, 2], [400, 2]]
+    f = [[2, 300], [2.001, 30], [2.002, 3], [4, 2.002], [40, 2.001], [400, 2]]
     x = np.array([[100], [10], [2], [0.99], [0.98], [0.97]])
     close(replace(make_front(f), x=x).knee(log=True).x, [0.99])

@@ -23,7 +23,7 @@ def assemble(
     xp: Any = jnp if traced else np
     if not traced:
         rows, work = jax.tree.map(np.asarray, (rows, work))
-    k, given = problem.constraint_count, problem.constraint_count - len(problem.limited)
+    k, given = problem.constraint_count, problem.given_constraint_count
     y, gradient, slopes = rows.y[:, :given], rows.gradient, rows.y[:, k:] if problem.kinks else None
     if problem.limited:
         weights = weights_in_force(problem, rows.y, xp)

@@ -1,5 +1,6 @@
 """Run a call that asks for evenly spread `points`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,9 @@ def spread_evenly(
         searched = share
         show(_ALMOST * np.tanh(solves / expected + searched))
 
+    if devices is None:  # Once, for the sampler and the solver.
+        problem = replace(problem, constants=parts.place(problem.constants, None))
+        job = job._replace(problem=problem)
     sampler = Sampler(parts.place(problem, None), compile_soon) if search else None
     solver = Solver(
         job, devices, Runner(job, devices, "points"), tell, search.effort if search else 1

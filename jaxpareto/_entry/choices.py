@@ -66,11 +66,8 @@ def check_targets(problem: Problem, targets: Any) -> tuple[Problem, Any, Any]:
     is_finite = xp.isfinite(rows)
     if xp is jnp:  # A bad row takes a good one's targets, so that it stretches no scale.
         valid = is_finite.all(axis=1)
-        return (
-            limited,
-            jnp.where(valid[:, None], rows, jnp.nan_to_num(rows[jnp.argmax(valid)])[None]),
-            valid,
-        )
+        stand_in = jnp.nan_to_num(rows[jnp.argmax(valid)])
+        return limited, jnp.where(valid[:, None], rows, stand_in[None]), valid
     if not is_finite.all():
         row, column = np.argwhere(~is_finite)[0]
         raise ValueError(
@@ -85,9 +82,8 @@ def check_axes(problem: Problem, within: Any, log: Any) -> Axes:
     axes = Axes.plain(len(names))
     logs = list(columns_of(names, log, "log"))
     axes.logs[logs] = signs[logs]
-    for index, pair in by_column(
-        names, {} if within is None else within, "within", "(0.1, None)"
-    ).items():
+    ranges = by_column(names, {} if within is None else within, "within", "(0.1, None)")
+    for index, pair in ranges.items():
         low, high = _check_range(pair, f"within[{names[index]!r}]")
         if index in logs and high <= 0:
             raise ValueError(
@@ -99,9 +95,8 @@ def check_axes(problem: Problem, within: Any, log: Any) -> Axes:
 
 
 def _check_range(pair: Any, what: str) -> tuple[float, float]:
-    is_pair = isinstance(pair, tuple | list | np.ndarray | Array) and np.shape(
-        np.array(pair, object)
-    ) == (2,)
+    is_pair = isinstance(pair, tuple | list | np.ndarray | Array)
+    is_pair = is_pair and np.array(pair, object).shape == (2,)
     if is_pair:
         sides = [
             end if side is None else side for side, end in zip(pair, (-np.inf, np.inf), strict=True)

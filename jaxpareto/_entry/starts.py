@@ -88,7 +88,7 @@ def as_earlier(front: Front, problem: Problem) -> Earlier:
 
     y = [
         table(front.multipliers.eq, problem.equalities),
-        table(front.multipliers.ineq, problem.inequalities - len(problem.limited)),
+        table(front.multipliers.ineq, problem.given_constraint_count - problem.equalities),
         table(front._slopes, problem.slope_count),
     ]
     earlier = Earlier(

@@ -11,10 +11,8 @@ from jaxpareto._linalg.system import Effort, Matrix, Solution
 from jaxpareto._linalg.vectors import combine, gram, once_if
 
 _CONSTANT = 128  # Up to this size, a mask is cheaper to hold as a constant than to compute.
-_COMPACT_FROM, _FEW = (
-    200,
-    5,
-)  # From this size, a factor on a fifth of the variables is worth having.
+# From this size, a factor on a fifth of the variables is worth having.
+_COMPACT_FROM, _FEW = 200, 5
 _SOLVES = 3  # Beside the least shift, each leaves about the cube root of the precision.
 
 

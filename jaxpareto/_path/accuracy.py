@@ -110,9 +110,8 @@ def excess(family: Family, settings: Settings, point: Point, allowance: Allowanc
     if family.constraint_count:
         errors = jnp.concatenate([errors, family.slack_error(point)])
         allowed = jnp.concatenate([allowed, allowance.constraints])
-    error = (
-        norm(jnp.where(errors == 0, 0, errors / allowed)) + 0 * point.value
-    )  # NaN unless finite.
+    error = norm(jnp.where(errors == 0, 0, errors / allowed))
+    error += 0 * point.value  # NaN unless finite.
     return (
         error if settings.tol is None else jnp.maximum(error, family.residual(point) / settings.tol)
     )

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxpareto._linalg.system import Effort
 from jaxpareto._linalg.vectors import once_if
-from jaxpareto._path import face, line_search, newton, survey
+from jaxpareto._path import face, newton, survey
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import RUNNING, Anchor, Iterate, Task
 from jaxpareto._path.settings import Settings
@@ -42,9 +42,7 @@ def correct(family: Family, settings: Settings, task: Task) -> Iterate:
     """Step 2, damped Newton. Any status but CONVERGED hands the row back."""
 
     def turn(state: Iterate) -> Iterate:
-        x, y = line_search.along(family, state.point, state.ray)
-        point, product = survey.evaluate(family, settings, x, y, task.theta)
-        trial = newton.judge(family, task, state, point)
+        point, product, trial = newton.attempt(family, settings, task, state)
         return lax.cond(
             trial.passed,
             lambda: newton.go_on(family, settings, task, state, point, product)[0],

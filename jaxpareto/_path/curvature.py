@@ -186,9 +186,7 @@ def _by_products(
 
 
 def _among_kinks(family: Family, relative: Any, arrival: Arrival) -> Any:
-    if (
-        family.is_constrained
-    ):  # A change of the active set strains the bands, which swamps the rest.
+    if family.is_constrained:  # A change of the active set strains the bands, and swamps the rest.
         return float(jnp.finfo(arrival.seen.dtype).eps) ** (1 / 2)
     return jnp.maximum(relative, arrival.enough / 2)
 

@@ -71,6 +71,11 @@ class Family:
         return self.problem.constraint_count
 
     @property
+    def is_sum(self) -> bool:
+        """Whether θ holds the weights of a plain weighted sum."""
+        return self.bend is None and not self.problem.limited
+
+    @property
     def is_smoothed(self) -> bool:
         return self.problem.bands is not None
 
@@ -106,8 +111,8 @@ class Family:
         """Of the gradient and of the constraints, for a `step` in θ."""
         if not (limited := list(self.problem.limited)):
             return step @ slopes, None
-        others = self.constraint_count - len(limited)
-        return jnp.zeros_like(slopes[0]), jnp.pad(-step[np.array(limited)], (others, 0))
+        push = jnp.pad(-step[np.array(limited)], (self.problem.given_constraint_count, 0))
+        return jnp.zeros_like(slopes[0]), push
 
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)

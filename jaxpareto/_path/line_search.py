@@ -63,7 +63,7 @@ def newton_ray(family: Family, model: Model, point: Point, step: Step, prices: A
         point.gradient * move,
         model.force * jnp.abs(point.x),
         model.metric * (move**2 - eps**_VERY_SHORT * point.x**2),
-        family.free_gradient(point) ** 2 / model.metric,
+        _squared_gradient(family, model, point),
     ])  # fmt: skip
     ray, merit = jump(step.x, step.y, 0), point.value
     if family.constraint_count:
@@ -146,10 +146,15 @@ def judge_trial(family: Family, model: Model, ray: Ray, trial: Point) -> Trial:
 
 
 def squared_error(family: Family, model: Model, point: Point) -> Array:
-    (error,) = totals([family.free_gradient(point) ** 2 / model.metric])
-    return (
-        error + jnp.sum(_squared_slack(family, model, point)) if family.constraint_count else error
-    )
+    """Alone. Elsewhere its terms join other sums, as each reduction takes time to compile."""
+    (error,) = totals([_squared_gradient(family, model, point)])
+    if family.constraint_count:
+        error += jnp.sum(_squared_slack(family, model, point))
+    return error
+
+
+def _squared_gradient(family: Family, model: Model, point: Point) -> Array:
+    return family.free_gradient(point) ** 2 / model.metric
 
 
 def _squared_slack(family: Family, model: Model, point: Point) -> Array:

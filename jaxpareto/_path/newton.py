@@ -9,7 +9,7 @@ from jax import Array
 from jaxpareto._linalg import banded, direct
 from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.vectors import irregular, norm, select, unit
-from jaxpareto._path import keeping, line_search, steep
+from jaxpareto._path import keeping, line_search, steep, survey
 from jaxpareto._path.accuracy import unknown_gain
 from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend
 from jaxpareto._path.curvature import Insight, examine
@@ -93,7 +93,7 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
     curved = has_curved_constraints(family.problem, settings)
     hessian, jacobian, factor = _blank_matrices(family, settings, start.dtype, xp)
     is_kept = settings.matrix_free or keeping.keeps_hessian(family, settings)
-    survey = Survey(
+    blank = Survey(
         zeros(n), zeros(m), hessian if is_kept else zeros(0), zeros(m, n),
         zeros(k * (curved and not settings.plan), n), xp.zeros((), np.int32),
     )  # fmt: skip
@@ -102,7 +102,7 @@ def first_anchor(family: Family, settings: Settings, start: Any, theta: Any, xp:
     )
     face = Face(factor, zeros(), no, zeros(n * (family.bounds is not None)), zeros(k))
     soft = irregular(n, start.dtype, xp)
-    insight = Insight(survey, model, Step(start, zeros(k), face), soft, zeros(), no)
+    insight = Insight(blank, model, Step(start, zeros(k), face), soft, zeros(), no)
     slopes = family.problem.slope_count
     kinks = OnKinks(zeros(slopes), zeros(), zeros()) if slopes else None
     return Anchor(theta, start, zeros(k), zeros(m), xp.abs(start), no, insight, no, kinks)
@@ -134,8 +134,7 @@ def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     anchor, n, dtype = task.anchor, len(task.anchor.x), task.guess.dtype
     zero = jnp.zeros((), dtype)
     ceiling = zero + jnp.inf
-    is_sum = family.bend is None and not family.problem.limited
-    if is_sum:  # A prediction must be no worse than the anchor itself.
+    if family.is_sum:  # A prediction must be no worse than the anchor itself.
         terms = task.theta * anchor.f
         bound = jnp.sum(terms + ROUNDING * jnp.finfo(dtype).eps * jnp.abs(terms))
         ceiling = jnp.where(anchor.solved, bound, jnp.inf)
@@ -158,7 +157,16 @@ def begin(family: Family, settings: Settings, task: Task) -> Iterate:
     )  # fmt: skip
 
 
-def judge(family: Family, task: Task, state: Iterate, point: Point) -> Trial:
+def attempt(
+    family: Family, settings: Settings, task: Task, state: Iterate, bend: Any = None
+) -> tuple[Point, Product, Trial]:
+    """The next point on the ray, its Hessian's product, and whether it is good enough."""
+    x, y = line_search.along(family, state.point, state.ray, bend)
+    point, product = survey.evaluate(family, settings, x, y, task.theta)
+    return point, product, _judge(family, task, state, point)
+
+
+def _judge(family: Family, task: Task, state: Iterate, point: Point) -> Trial:
     model = state.insight.model
     trial = line_search.judge_trial(family, model, state.ray, point)
     if task.enough is None:

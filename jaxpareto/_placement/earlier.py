@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpareto._formulation.targets import as_prices
 from jaxpareto._path.sweeps.skeleton import FEW_ROWS
 from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
 
 _JUMP = 8  # A move of x this much longer than those beside it, and than usual, changes branch.
 _LEAST_BEND = 1e-3  # Radians. Where a front bends less from point to point, weights hold no place.
-_LEAST_WEIGHT = 1e-30  # Stands for zero, in a logarithm or a divisor.
+_LEAST_WEIGHT = 1e-30  # Stands for zero, in a logarithm.
 _SAME_ROW = 1e-4  # Rows this near, in the logs of weights or in ranges of targets, are one.
 _FEW_FACES = 4  # Active sets along a fine grid. With more, its neighbours predict a row better.
 _MOSTLY = 0.9  # A baseline is smooth enough if this share of its changes come at rows that it has.
@@ -60,12 +61,7 @@ def baseline_for(earlier: Earlier, problem: Problem, thetas: Any) -> tuple[Any, 
     if limited := list(problem.limited):
         ranges = xp.ptp(earlier.f[:, limited], axis=0, keepdims=True)
         old, new = (a[:, limited] / xp.where(ranges > 0, ranges, 1) for a in (earlier.f, thetas))
-        own = xp.delete(earlier.weights, np.array(limited), axis=1)
-        k = problem.constraint_count - len(limited)
-        prices = xp.hstack([y[:, :k], earlier.weights[:, limited]])
-        y = xp.hstack(
-            [xp.where(own > _LEAST_WEIGHT**0.5, prices / (own + _LEAST_WEIGHT), 0), y[:, k:]]
-        )
+        y = as_prices(problem, earlier.weights, y, xp)
     else:
         old, new = (xp.log(a + _LEAST_WEIGHT) for a in (old, new))
     values = xp.hstack([earlier.x, y]).astype(thetas.dtype)
@@ -81,5 +77,5 @@ def baseline_for(earlier: Earlier, problem: Problem, thetas: Any) -> tuple[Any, 
         held = [y[:, problem.equalities : problem.constraint_count] > 0]
         held += [earlier.x == side for side in problem.bounds or ()]
         is_smooth &= len({row.tobytes() for row in np.hstack(held)}) <= _FEW_FACES
-    has_branches = len(earlier.branch_ends()) > 2 if old.shape[1] + bool(limited) == 2 else False
+    has_branches = len(problem.names) == 2 and len(earlier.branch_ends()) > 2
     return values[rows], bool(is_smooth or has_branches)

@@ -62,7 +62,6 @@ def choose_sweep(job: Job) -> type[EachRow]:
     if direct.applies(job.problem, job.settings):
         return direct.AllAtOnce
     can_lend = job.settings.is_dense and not (job.problem.kinks or job.problem.limited)
-    can_lend &= not job.settings.has_baseline
     return Patches if len(job.problem.names) > 2 and can_lend else Skeleton
 
 

@@ -55,9 +55,7 @@ class Problem:
 
     @property
     def signs(self) -> np.ndarray:
-        """Between the user's objectives and those that are minimised."""
-        is_negated = np.isin(np.arange(len(self.names)), self.maximized)
-        return np.where(is_negated, -1, 1).astype(self.start.dtype)
+        return signs_of(len(self.names), self.maximized).astype(self.start.dtype)
 
     def with_limits_on(self, objectives: tuple[int, ...]) -> "Problem":
         count, levels = self.inequalities + len(objectives), np.zeros_like(self.signs)
@@ -86,6 +84,11 @@ class Problem:
         return self.equalities + self.inequalities
 
     @property
+    def given_constraint_count(self) -> int:
+        """The user's own, which come before the limits on objectives."""
+        return self.constraint_count - len(self.limited)
+
+    @property
     def is_constrained(self) -> bool:
         return self.bounds is not None or self.constraint_count > 0
 
@@ -96,11 +99,9 @@ class Problem:
     @property
     def local_degrees(self) -> Degrees:
         """Around a point, with the kinks that it lies on held."""
-        return (
-            self.degrees
-            if self.bands is None
-            else self._by_kind(self.program.degrees_between_kinks)
-        )
+        if self.bands is None:
+            return self.degrees
+        return self._by_kind(self.program.degrees_between_kinks)
 
     def _by_kind(self, degrees: list[float]) -> Degrees:
         count = len(self.names)
@@ -126,9 +127,14 @@ class Problem:
         f = [-value if i in self.maximized else value for i, value in enumerate(outputs[:count])]
         constraints = [*outputs[count:], *((f[i] - self.levels[i])[None] for i in self.limited)]
         joined = jnp.concatenate(constraints or [jnp.zeros(0, f[0].dtype)])
-        return f, joined if self.margins is None else joined + jnp.pad(
-            self.margins, (self.equalities, 0)
-        )
+        if self.margins is not None:
+            joined += jnp.pad(self.margins, (self.equalities, 0))
+        return f, joined
+
+
+def signs_of(count: int, maximized: tuple[int, ...]) -> np.ndarray:
+    """Times these, every objective is minimised."""
+    return np.where(np.isin(np.arange(count), maximized), -1, 1).astype(np.int8)
 
 
 def build_problem(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.vectors import largest, once_if, select
-from jaxpareto._path import line_search, newton, survey
+from jaxpareto._path import newton, survey
 from jaxpareto._path.certificate import Verdict
 from jaxpareto._path.face import flat_shift
 from jaxpareto._path.family import Family, Point
@@ -45,9 +45,7 @@ def rescue(family: Family, settings: Settings, task: Task) -> Iterate:
 
     def turn(state: _State) -> _State:
         now, tactics = state
-        x, y = line_search.along(family, now.point, now.ray, tactics.bend)
-        point, product = survey.evaluate(family, settings, x, y, task.theta)
-        trial = newton.judge(family, task, now, point)
+        point, product, trial = newton.attempt(family, settings, task, now, tactics.bend)
         return lax.cond(
             trial.passed,
             lambda: _go_on(family, settings, task, now, tactics, point, product),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.vectors import select
-from jaxpareto._path import line_search, newton, survey
+from jaxpareto._path import newton, survey
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.newton import RUNNING, Iterate, Task
 from jaxpareto._path.settings import Settings
@@ -27,9 +27,7 @@ def correct_with_probes(family: Family, settings: Settings, task: Task) -> Itera
     """The plain corrector. Any status but CONVERGED hands the row back."""
 
     def turn(state: _State) -> _State:
-        x, y = line_search.along(family, state.now.point, state.now.ray)
-        point, product = survey.evaluate(family, settings, x, y, task.theta)
-        trial = newton.judge(family, task, state.now, point)
+        point, product, trial = newton.attempt(family, settings, task, state.now)
         return lax.cond(
             trial.passed,
             lambda: go_on(state, point, product),

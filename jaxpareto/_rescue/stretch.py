@@ -11,10 +11,8 @@ from jaxpareto._path.newton import Iterate
 
 _CREEPING = 0.4  # Steps that keep this share of their length are not converging quadratically.
 _ALIGNED = 0.9  # The least squared cosine between two steps that go the same way.
-_MOST_GROWTH, _LONGEST = (
-    4,
-    16,
-)  # In one step, and in all. Past these it overshoots more than it gains.
+# In one step, and in all. Past these it overshoots more than it gains.
+_MOST_GROWTH, _LONGEST = 4, 16
 
 
 def factor(now: Iterate, last_move: Array, last: Array) -> Array:

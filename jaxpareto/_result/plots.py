@@ -18,6 +18,7 @@ _MAX_LEGEND = 10  # The colours in matplotlib's cycle.
 _GAP_RATIO = 4  # A step this much longer than those beside it is a gap.
 _LEAST_GAP, _LEAST_STEPS = 0.02, 3  # Unless it is too short to see, or has too few to compare with.
 _MARGIN = 0.25  # Failed points are drawn within this share of the front's range from it.
+_TICKS_IN_3D = 4  # Its axes are foreshortened.
 _FAILED = "not converged"
 
 
@@ -94,6 +95,13 @@ def _new_axes(m: int) -> Any:
         axes: Any = plt.figure(layout="constrained").add_subplot(projection="3d")
         axes.view_init(elev=25, azim=40)
         axes.set_box_aspect(None, zoom=0.88)  # Or the vertical axis's name is cut off.
+        # Ticks that are few and short keep clear of each other, and of the names.
+        axes.locator_params(nbins=_TICKS_IN_3D)
+        axes.ticklabel_format(scilimits=(-2, 3), useMathText=True)
+        axes.tick_params(labelsize="small")
+        axes.tick_params(which="minor", labelsize="xx-small")
+        axes.zaxis.set_rotate_label(False)
+        axes.zaxis.label.set_rotation(90)
         return axes
     side = min(_PANEL_INCHES * (m - 1), _MAX_INCHES)
     grid = plt.subplots(

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._problem.layout import is_traced
+from jaxpareto._problem.problem import signs_of
 from jaxpareto._result.status import Status
 
 
@@ -60,8 +61,7 @@ class Rows(Solved):
 
     @property
     def _signs(self) -> np.ndarray:
-        """Times these, every objective is minimised."""
-        return np.where(np.isin(np.arange(len(self.names)), self._maximized), -1, 1).astype(np.int8)
+        return signs_of(len(self.names), self._maximized)
 
     def __len__(self) -> int:
         return len(self.status)

@@ -132,6 +132,7 @@ def view_at(family: Family, x: Array, y: Array, slopes: Array, theta: Array, siz
     gradient, load = pull((weights, y, jnp.zeros_like(z)))
 
     def argument(x: Array) -> Array:
+        """Apart from `pull`, which would also carry zeros back through all that follows a kink."""
         return held(x, taps)[0][2]
 
     # With their signs scrambled, the slopes' terms no longer cancel.

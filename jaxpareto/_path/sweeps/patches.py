@@ -5,6 +5,7 @@ Those that do not converge that way are the middles of later patches.
 """
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,7 +32,7 @@ from jaxpareto._path.sweeps.progress import (
     no_progress,
     rows_at,
     with_rows,
-)  # fmt: skip
+)
 from jaxpareto._path.sweeps.rows import EachRow
 
 _PATCH = 48  # Rows. A larger patch needs more chord steps, and a smaller one more Hessians.
@@ -83,7 +84,13 @@ class Patches(EachRow):
             pending(rows.status, corner) & is_lending & state.anchor.is_regular & result.converged
         )
         near &= jnp.sum(near) * _FEW >= size
-        rows, steps = _chord_steps(self.family, self.settings, state.anchor, thetas, near, rows)
+        before = None
+        if route.baseline is not None:
+            change = route.above_baseline(state.row, state.anchor.values)
+            before = rows_at(route.baseline, corner, size) + change[None]
+        rows, steps = _chord_steps(
+            self.family, self.settings, state.anchor, thetas, near, rows, before
+        )
         is_lending &= (steps == 0) | (jnp.sum(near & (rows.status != PENDING)) * _FEW >= size)
         work = work.plus(gradients=steps * size)
         state = state._replace(solutions=with_rows(table, corner, rows), work=work)
@@ -104,14 +111,13 @@ class Patches(EachRow):
 
 
 def _chord_steps(
-    family: Family,
-    settings: Settings,
-    middle: Anchor,
-    thetas: Array,
-    wanted: Array,
-    solutions: Solutions,
-) -> tuple[Solutions, Array]:
-    """Step the `wanted` rows with the middle's factor. Also returns the number of steps."""
+    family: Family, settings: Settings, middle: Anchor, thetas: Array, wanted: Array,
+    solutions: Solutions, before: Array | None,
+) -> tuple[Solutions, Array]:  # fmt: skip
+    """Step the `wanted` rows with the middle's factor. Also returns the number of steps.
+
+    `before` holds the guesses that an earlier front gives, if there is one.
+    """
     model, face, n = middle.insight.model, middle.insight.step.face, len(middle.x)
     allowance = middle.insight.allowance(replace(settings, tol=None))
     face = face._replace(factor=invert(face.factor))
@@ -123,8 +129,13 @@ def _chord_steps(
     seed = _SEED * variable_tolerance(middle.x, model.metric) * irregular(n, middle.x.dtype)
     seed = faces.matrix(model, face).on_free(seed)
 
-    def predict(theta: Array) -> _Lane:
-        guess = algorithm_1.predict(family, settings, middle, theta)
+    guesses = jax.vmap(partial(algorithm_1.predict, family, settings, middle))(thetas)
+    if before is not None:  # The middle's curvature says nothing of another branch.
+        moves = before - guesses, guesses - middle.values[None]
+        apart, reach = (move[:, :n] ** 2 @ model.metric for move in moves)
+        guesses, wanted = before, wanted & (apart <= reach)
+
+    def begin(guess: Array) -> _Lane:
         zero = jnp.zeros((), seed.dtype)
         x, y = family.project(guess[:n] + seed), family.project_multipliers(guess[n:])
         return _Lane(x, y, jnp.zeros_like(x), zero, zero + 1, zero + jnp.inf, zero)
@@ -157,6 +168,6 @@ def _chord_steps(
     _, _, solutions, steps = lax.while_loop(
         lambda state: jnp.any(state[1]) & (state[3] < _MOST_STEPS),
         step_all,
-        (jax.vmap(predict)(thetas), wanted, solutions, jnp.int32(0)),
+        (jax.vmap(begin)(guesses), wanted, solutions, jnp.int32(0)),
     )
     return solutions, steps

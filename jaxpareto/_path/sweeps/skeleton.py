@@ -25,7 +25,7 @@ from jaxpareto._problem.problem import Problem
 from jaxpareto._result.status import Status
 
 FEW_ROWS = 64  # With no more than this, nearly every row would be a node anyway.
-_FEW_WITH_BASELINE = 12
+_FEW_WITH_BASELINE = 12  # The change from a baseline is small, so a coarse grid resolves it too.
 _LONGEST_TRUST = 3.0  # The farthest that a kept Hessian may serve: a factor of 20 in the weights.
 
 
@@ -56,7 +56,6 @@ class _Notes(NamedTuple):
 
 
 def _few_rows(settings: Settings) -> int:
-    """The change from a baseline is small, so it can be interpolated on a coarse grid too."""
     return _FEW_WITH_BASELINE if settings.has_baseline else FEW_ROWS
 
 

@@ -4,12 +4,7 @@ import numpy as np
 
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.ranges import rescale
-from jaxpareto._placement.even.solver import (
-    FIRM_GRIP,
-    TRIAL_STEPS,
-    Solver,
-    leaning,
-)
+from jaxpareto._placement.even.solver import FIRM_GRIP, TRIAL_STEPS, Solver, leaning
 from jaxpareto._result.status import Status
 
 CUT = 1e-3  # The trade-off, in scaled objectives, at which an endless front is cut.

@@ -8,9 +8,7 @@ from jaxpareto._placement.even.cuts import CUT, cut_short
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.minima import find_minima
 from jaxpareto._placement.even.ranges import rescale
-from jaxpareto._placement.even.solver import (
-    Solver,
-)
+from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.ties import break_ties, descend_ladder, tie_breaks
 from jaxpareto._placement.search.sampler import Samples
 
@@ -50,11 +48,8 @@ def seeds(solver: Solver, ends: Ends, with_corners: bool) -> Found:
         if solver.is_frugal or len(found) > 1:
             best = known.take(np.argmin(known.f / solver.scale @ favoured, axis=0))
             found = found.then(descend_ladder(solver, favoured, best, shares))
-        for start in (
-            []
-            if len(ends.others) > 1
-            else [np.asarray(solver.problem.start), ends.points.x.mean(0)]
-        ):
+        starts = [np.asarray(solver.problem.start), ends.points.x.mean(axis=0)]
+        for start in starts if len(ends.others) <= 1 else ():
             corners = solver.solve(favoured + shares[0], start)
             if (rows := corners.usable).any():
                 found = found.then(

@@ -3,13 +3,8 @@
 import numpy as np
 
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.even.solver import (
-    LEAD_SHARPNESS,
-    TRIAL_STEPS,
-    Solver,
-    normalised,
-)
-from jaxpareto._placement.search.niches import TILT, ranges_of, tilted
+from jaxpareto._placement.even.solver import LEAD_SHARPNESS, TRIAL_STEPS, Solver, normalised
+from jaxpareto._placement.search.niches import best_for_each, ranges_of, tilted
 from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._result.status import Status
 
@@ -61,7 +56,7 @@ def _from_start(solver: Solver, leads: Samples | None) -> tuple[Found, Found]:
 
 def _or_from_leads(solver: Solver, minima: Found, leads: Samples) -> Found:
     """Of equally good branches, the one that x0 leads to is kept."""
-    best = leads.take(_best_for_each(leads.f, solver.scale, TILT))
+    best = leads.take(best_for_each(leads.f / solver.scale))
     lead = np.sum(tilted((minima.f - best.f) / solver.scale) * np.eye(len(minima)), axis=1)
     if (rows := ~minima.usable | (lead > _SAME_MINIMUM)).any():
         found = solver.solve(np.eye(len(rows))[rows], best.x[rows])
@@ -74,16 +69,14 @@ def _or_near_leads(solver: Solver, minima: Found, leads: Samples, known: Found |
     if not (rows := ~minima.usable).any():
         return minima
     if known is not None:
-        return minima.unless(
-            rows, known.take(_best_for_each(known.f, solver.scale, solver.eps**0.5))
-        )
-    best = leads.take(_best_for_each(leads.f, solver.scale, TILT)[rows])
+        return minima.unless(rows, _best_solved(solver, known))
+    best = leads.take(best_for_each(leads.f / solver.scale)[rows])
     found = solver.solve(np.ones_like(best.f), best.x, target=best.f, sharpness=LEAD_SHARPNESS)
     return minima.put(rows, found)
 
 
 def _from_known(solver: Solver, known: Found) -> tuple[Found, Found]:
-    best = known.take(_best_for_each(known.f, solver.scale, solver.eps**0.5))
+    best = _best_solved(solver, known)
     solver.seen = np.max(np.abs(best.x), axis=0)
     worst = np.max((known.f - best.f.diagonal()) / solver.scale, axis=1)
     minima = solver.solve(np.eye(len(best)), best.x, near=best)
@@ -91,8 +84,8 @@ def _from_known(solver: Solver, known: Found) -> tuple[Found, Found]:
     return minima.unless(minima.status == Status.NOT_FINITE, best), known.take([np.argmin(worst)])
 
 
-def _best_for_each(f: np.ndarray, scale: np.ndarray, tilt: float) -> np.ndarray:
-    return np.argmin(f / scale + tilt * np.sum(f / scale, axis=1, keepdims=True), axis=0)
+def _best_solved(solver: Solver, known: Found) -> Found:
+    return known.take(best_for_each(known.f / solver.scale, solver.eps**0.5))
 
 
 def _disown_poles(solver: Solver, minima: Found, centre: Found) -> Found:

@@ -4,11 +4,7 @@ import numpy as np
 
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.ranges import rescale
-from jaxpareto._placement.even.solver import (
-    FIRM_GRIP,
-    Solver,
-    leaning,
-)
+from jaxpareto._placement.even.solver import FIRM_GRIP, Solver, leaning
 from jaxpareto._result.status import Status
 
 _LADDERS = {"double": [1e-2, 1e-4, 1e-6], "single": [3e-2, 1e-3]}  # As low as precision allows.

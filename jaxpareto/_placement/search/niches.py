@@ -10,7 +10,7 @@ from jaxpareto._placement.search.sampler import Samples
 
 _NICHES = 128  # About one for each point of a front.
 _BEHIND = 0.05  # Directions are seen from this far behind the ideal, in ranges.
-TILT = 1e-3  # A sample that gains less than this for each unit it loses sets no end and no range.
+_TILT = 1e-3  # A sample that gains less than this for each unit it loses sets no end or range.
 _COLLAPSED = 1e-2  # One turn shrinks a range by no more than this, as one sample may beat them all.
 
 
@@ -36,7 +36,7 @@ class Niches:
         is_behind[leading] = False
         order = np.lexsort((z @ np.ones(z.shape[1]), is_behind, violation, niche))
         kept = order[np.diff(niche[order], prepend=-1) != 0]
-        ends = leading[np.argmin(tilted(z[leading]), axis=0)]
+        ends = leading[best_for_each(z[leading])]
         return rows[np.concatenate([kept, ends, kept[~is_behind[kept]]])]
 
     def _rescale(self, f: np.ndarray, leading: np.ndarray) -> np.ndarray:
@@ -48,8 +48,13 @@ class Niches:
         return self.scale
 
 
-def tilted(scaled: np.ndarray) -> np.ndarray:
-    return scaled + TILT * scaled.sum(axis=1, keepdims=True)
+def tilted(scaled: np.ndarray, tilt: float = _TILT) -> np.ndarray:
+    return scaled + tilt * scaled.sum(axis=1, keepdims=True)
+
+
+def best_for_each(scaled: np.ndarray, tilt: float = _TILT) -> np.ndarray:
+    """The row that is best in each objective, with near ties decided by the others."""
+    return np.argmin(tilted(scaled, tilt), axis=0)
 
 
 def ranges_of(f: np.ndarray) -> np.ndarray:

@@ -12,10 +12,8 @@ from jaxpareto._problem.problem import Problem
 
 _HANDLING = 40  # Drawing and keeping a variable costs about this many operations.
 _OPERATIONS = 2 * 10**6  # In a batch, which then takes about a millisecond.
-_FEWEST, _MOST = (
-    6,
-    510,
-)  # Points in a batch: whole triples. Past this, more turns are the better buy.
+# Points in a batch: whole triples. Past this, more turns are the better buy.
+_FEWEST, _MOST = 6, 510
 
 
 class Samples(NamedTuple):

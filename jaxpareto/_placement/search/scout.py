@@ -100,8 +100,10 @@ class Scout:
         size = self._sampler.size
         for _ in range(_BATCHES_AN_ERA):
             parents = self._elite.x[self._parents]
-            x = breed(parents, self.box, size, self._rng) if len(parents) else None
-            x = self.box.draw(self._rng, size) if x is None else x
+            if len(parents):
+                x = breed(parents, self.box, size, self._rng)
+            else:
+                x = self.box.draw(self._rng, size)
             self._keep(self._elite.then(self._sampler.samples(x)))
         self._eras += 1
         self._tick(self._eras / self._budget)
