@@ -10,6 +10,7 @@ import pytest
 from scipy.spatial import KDTree
 
 import jaxpareto as jp
+from benchmarks.inverse import shaw
 from tests.common import (
     FINE,
     GRID,
@@ -165,3 +166,12 @@ def test_a_front_that_cannot_be_a_start_is_refused():
         jp.trace(quadratics(), make_front([[1, 2]], failed=[0]))
     with pytest.raises(ValueError, match=r"front of 3 objectives.*front\[i\].x"):
         jp.trace(quadratics(), make_front([[1, 2, 3]]))
+
+
+def test_the_open_end_of_a_log_axis_does_not_creep_from_run_to_run():
+    objectives = shaw(seed=0).objectives
+    with jax.enable_x64(False):
+        first = front = jp.trace(objectives, np.zeros(32), log=True, points=30)
+        for _ in range(30):
+            front = jp.trace(objectives, front, log=True, points=30)
+    assert solved(front).f[:, 1].min() > first.f[:, 1].min() / 10

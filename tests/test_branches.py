@@ -1,6 +1,7 @@
 """`starts=`: fronts with several branches, judged against closed forms and pymoo's own fronts."""
 
 import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from scipy.spatial import KDTree
 import jaxpareto as jp
 from benchmarks import branches
 from jaxpareto._placement.even import spread
+from jaxpareto._placement.even.feasible import without_violations
+from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.search.sampler import Sampler
 from tests.common import close, kkt_errors, quadratics, solved
 
@@ -295,3 +298,28 @@ def test_a_front_on_a_constraint_with_a_curved_set_of_minimisers():
     )
     assert len(solved(front)) >= 18  # One that fails even so is left out.
     close(front.f.sum(axis=1), 1.5)
+
+
+def test_no_point_is_lost_to_a_constraint_in_huge_units():
+    """A stress of 1e8 is met to a few parts in 1e13, which is a visible number of pascals."""
+    arms = np.linspace(0.4, 2, 5)
+    objectives = lambda x, load: (jnp.sum(x[0] * x[1]), jnp.sum(arms**2 / (x[0] * x[1] ** 3)))
+    stress = lambda x, load: 6 * load * arms / (x[0] * x[1] ** 2) - 1.5e8
+    options = {"bounds": (np.full((2, 5), 0.01), np.outer([0.1, 0.25], np.ones(5))), "points": 30}
+    options["ineq"] = [stress, lambda x, load: x[1] - 8 * x[0]]
+    front = np.full((2, 5), 0.08)
+    for load in np.linspace(5000, 5100, 6):
+        front = solved(jp.trace(objectives, front, args=(load,), **options))
+        # The lightest sections are as deep as allowed, and fully stressed.
+        close(front.x[0, 0], np.maximum((6 * load * arms / 1.5e8 / 64) ** (1 / 3), 0.01))
+        assert len(front) == 30 and max(stress(x, load).max() for x in front.x) < 1e-6
+
+
+def test_only_a_violation_that_is_plain_in_any_units_fails_a_point():
+    columns = {"status": 0, "usable": 1, "ineq": slice(2, 4)}
+    table = np.tile([0.0, 1, 0, 0], (30, 1))
+    table[3, 2] = table[7, 3] = 1e-4
+    settings = SimpleNamespace(tol=None)
+    solver = SimpleNamespace(eps=np.finfo(float).eps, job=SimpleNamespace(settings=settings))
+    points = without_violations(solver, Found(table, columns), usual=np.array([1, 1e8]))
+    assert np.flatnonzero(~points.usable).tolist() == [3]

@@ -1,6 +1,6 @@
 """`within=` and `log=`, against closed forms."""
 
-from dataclasses import replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -156,4 +156,21 @@ def test_of_two_points_beside_a_corner_the_knee_is_the_nearer_in_x():
     """The corner is at (2, 2), where x is 1. Along the upright arm x races away from that."""
     f = [[2, 300], [2.001, 30], [2.002, 3], [4, 2.002], [40, 2.001], [400, 2]]
     x = np.array([[100], [10], [2], [0.99], [0.98], [0.97]])
-    close(replace(make_front(f), x=x).knee(log=True).x, [0.99])
+    close(make_front(f, x=x).knee(log=True).x, [0.99])
+
+
+def test_an_arm_that_is_too_short_for_a_dip_still_marks_the_corner():
+    t = np.linspace(-0.3, 6, 64)  # The sum of the logarithms rises all the way.
+    front = make_front(np.column_stack([1 + 10**t, 1 + 10**-t / 4]))
+    assert front.knee(log=True).f[0] < 3
+
+
+def test_a_range_beyond_what_float32_resolves_says_so():
+    case = shaw(seed=0)
+    with jax.enable_x64(False):
+        trace = partial(jp.trace, case.objectives, np.zeros(32), points=20, log=True)
+        with pytest.warns(jp.ConvergenceWarning, match="cut at 'misfit'.*Use float64"):
+            trace(within={"size": (1, 1e9)})
+        with pytest.raises(ValueError, match=r"may go on beyond that.*Use float64"):
+            trace(within={"size": (1e8, 1e9)})
+        solved(trace(within={"size": (1, 20)}))

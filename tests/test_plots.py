@@ -3,6 +3,7 @@
 import io
 import subprocess
 import sys
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -76,3 +77,12 @@ def test_importing_loads_no_plotting_library_and_changes_no_setting():
         "assert not {'matplotlib', 'pandas', 'optax', 'tqdm'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("maximized", [(), (0,), (1,), (2,), (0, 2)])
+def test_a_surface_faces_the_reader(maximized):
+    signs = np.where(np.isin(range(3), maximized), -1, 1)
+    ax = replace(make_front(np.eye(3) * signs), _maximized=maximized).plot()
+    up, around = np.radians([ax.elev, ax.azim])
+    toward = [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
+    assert abs(signs @ toward) > 0.9 * 3**0.5

@@ -49,10 +49,14 @@ def _cut(problem: Problem, result: "Spread", index: int, status: Status) -> str:
     else:
         advice = "Check that it has no jump or cusp there, raise max_steps"
         if status == Status.IMPRECISE:
-            advice = "Use float64" if problem.start.dtype == np.float32 else "Rescale the problem"
+            advice = _for_more_digits(problem)
         reason = f"that objective's minimiser could not be reached ({status.name}). {advice}, "
         reason += "or choose an end with within=."
     return f"The front was cut at {name!r} = {value:.6g}, because {reason}"
+
+
+def _for_more_digits(problem: Problem) -> str:
+    return "Use float64" if problem.start.dtype == np.float32 else "Rescale the problem"
 
 
 def not_positive(problem: Problem, index: int, value: float) -> str:
@@ -63,11 +67,17 @@ def not_positive(problem: Problem, index: int, value: float) -> str:
     )
 
 
-def empty_window(problem: Problem, f: np.ndarray) -> str:
+def empty_window(problem: Problem, f: np.ndarray, is_cut: bool) -> str:
     spans = [
         f"{name!r} from {values.min():.6g} to {values.max():.6g}"
         for name, values in zip(problem.names, (f * problem.signs).T, strict=True)
     ]
+    if is_cut:
+        return (
+            "No point that could be solved lies in the ranges of within=. What is attainable: "
+            f"{', '.join(spans)}. The front may go on beyond that, where solves fail. "
+            f"{_for_more_digits(problem)}."
+        )
     return (
         f"No point of the front lies in the ranges of within=. What is attainable: "
         f"{', '.join(spans)}. If each range overlaps those, then they cannot all hold at once, or "

@@ -11,7 +11,7 @@ from jaxpareto._result.record import Rows, on_host
 from jaxpareto._result.tables import flat_variables
 
 _LEAST_BULGE = 1e-3  # In scaled objectives. A front that bulges less is straight, and has no knee.
-_BESIDE_DIP = 2  # Points on each side of a dip, so that the bend at both its neighbours is known.
+_BESIDE = 2  # Points on each side of a corner, so that the bend at both its neighbours is known.
 
 
 def scaled(f: np.ndarray) -> np.ndarray:
@@ -50,7 +50,7 @@ def knee(front: Rows, log: Any) -> int:
     if logs := list(columns_of(front.names, log, "log")):
         rows, f = _with_logarithms(front.names, rows, f.astype(np.float64), logs)
     f = f * front._signs
-    if len(logs) == len(front.names) == 2 and (near := _around_dip(f)) is not None:
+    if len(logs) == len(front.names) == 2 and (near := _around_corner(f)) is not None:
         return int(rows[near[_corner(f[near], flat_variables(front.x, rows[near]))]])
     f = scaled(f)
     total, worst = f.sum(axis=1), f.max(axis=1)
@@ -77,19 +77,30 @@ def _with_logarithms(
     return rows[is_kept], f
 
 
-def _around_dip(logs: np.ndarray) -> np.ndarray | None:
-    """The rows, in order, at the deepest dip in the sum of two logarithms, if there is a dip.
+def _around_corner(logs: np.ndarray) -> np.ndarray | None:
+    """The rows, in order, at the deepest dip in the sum of two logarithms.
 
     Logarithms have no units to scale away, and how far each arm of an L runs on says nothing of
-    where its corner is.
+    where its corner is. An arm may be too short to make a dip. Then the sharpest bend serves.
     """
     order = np.unique(logs, axis=0, return_index=True)[1]
     total = logs[order].sum(axis=1)
     rims = np.minimum(np.maximum.accumulate(total), np.maximum.accumulate(total[::-1])[::-1])
-    dip = int(np.argmax(rims - total))
-    if not rims[dip] - total[dip] > _LEAST_BULGE:
-        return None
-    return order[max(dip - _BESIDE_DIP, 0) : dip + _BESIDE_DIP + 1]
+    middle = int(np.argmax(rims - total))
+    if not rims[middle] - total[middle] > _LEAST_BULGE:
+        turns, chords = _bends(logs[order])
+        is_clear = turns * chords > _LEAST_BULGE
+        if not is_clear.any():
+            return None
+        middle = int(np.argmax(is_clear * turns / chords)) + 1
+    return order[max(middle - _BESIDE, 0) : middle + _BESIDE + 1]
+
+
+def _bends(curve: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At each inner point, the sine of the turn, and the distance between its neighbours."""
+    sides = np.diff(curve, axis=0)
+    turns = np.sin(np.diff(np.arctan2(sides[:, 1], sides[:, 0])))
+    return turns, np.linalg.norm(curve[2:] - curve[:-2], axis=1)
 
 
 def _corner(logs: np.ndarray, x: np.ndarray) -> int:
@@ -98,9 +109,8 @@ def _corner(logs: np.ndarray, x: np.ndarray) -> int:
     A sharp corner falls between two points, which share its bend. x may race along one arm, so the
     one that bends most for its move of x is the nearer to the corner's own x.
     """
-    sides = np.diff(logs, axis=0)
-    turns = np.sin(np.diff(np.arctan2(sides[:, 1], sides[:, 0])))
-    sharpest = int(np.argmax(turns / np.linalg.norm(logs[2:] - logs[:-2], axis=1)))
+    turns, chords = _bends(logs)
+    sharpest = int(np.argmax(turns / chords))
     moves = np.linalg.norm(np.diff(x.astype(np.float64), axis=0), axis=1)
     if not moves.all():
         return sharpest + 1

@@ -18,6 +18,7 @@ _MAX_LEGEND = 10  # The colours in matplotlib's cycle.
 _GAP_RATIO = 4  # A step this much longer than those beside it is a gap.
 _LEAST_GAP, _LEAST_STEPS = 0.02, 3  # Unless it is too short to see, or has too few to compare with.
 _MARGIN = 0.25  # Failed points are drawn within this share of the front's range from it.
+_VIEW = np.array([6, 5])  # A little off the diagonal, so that no axis hides behind another.
 _TICKS_IN_3D = 4  # Its axes are foreshortened.
 _FAILED = "not converged"
 
@@ -36,7 +37,7 @@ def plot_front(
             f"plot draws 2 to {MAX_OBJECTIVES} objectives, not {m}. Use to_dataframe()."
         )
     logarithmic = columns_of(front.names, log, "log")
-    ax = _new_axes(m) if ax is None else ax
+    ax = _new_axes(host._signs) if ax is None else ax
     panels = _panels(ax, m)
 
     good = _broken_at_gaps(host, host.f, 0) if m == 2 else host.f[host.converged]
@@ -75,7 +76,7 @@ def plot_variables(front: Rows, ax: Any, along: Objective, log: bool, rescale: b
     is_curve = len(front.names) == 2
     values = _broken_at_gaps(host, values, column) if is_curve else values[host.converged]
 
-    ax = _new_axes(2) if ax is None else ax
+    ax = _new_axes(np.ones(2)) if ax is None else ax
     style = {"linestyle": "-" if is_curve else "", "marker": ".", "markersize": 3}
     for number, name in enumerate(variable_labels(host.x, shown)):
         role = {"label": name} if number < _MAX_LEGEND else {"color": "0.75", "zorder": 1}
@@ -88,19 +89,21 @@ def plot_variables(front: Rows, ax: Any, along: Objective, log: bool, rescale: b
     return ax
 
 
-def _new_axes(m: int) -> Any:
-    if m == 2:
+def _new_axes(signs: np.ndarray) -> Any:
+    if (m := len(signs)) == 2:
         return plt.subplots(layout="constrained")[1]
     if m == 3:
         axes: Any = plt.figure(layout="constrained").add_subplot(projection="3d")
-        axes.view_init(elev=25, azim=40)
+        toward = signs[2] * signs[:2] * _VIEW  # So that the front faces the reader, from above.
+        axes.view_init(elev=25, azim=np.degrees(np.arctan2(toward[1], toward[0])))
         axes.set_box_aspect(None, zoom=0.88)  # Or the vertical axis's name is cut off.
         # Ticks that are few and short keep clear of each other, and of the names.
         axes.locator_params(nbins=_TICKS_IN_3D)
         axes.ticklabel_format(scilimits=(-2, 3), useMathText=True)
         axes.tick_params(labelsize="small")
         axes.tick_params(which="minor", labelsize="xx-small")
-        axes.zaxis.set_rotate_label(False)
+        for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+            axis.set_rotate_label(axis is not axes.zaxis)
         axes.zaxis.label.set_rotation(90)
         return axes
     side = min(_PANEL_INCHES * (m - 1), _MAX_INCHES)

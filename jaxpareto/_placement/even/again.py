@@ -26,7 +26,8 @@ def solve_again(solver: Solver, earlier: Earlier, count: int, axes: Axes) -> Fou
         count, first = _SEEDS_ON_A_CURVE, earlier.branch_ends()
     rows = thin(chart / spans, count, first)
     old, scale = earlier.take(rows), spans * axes.slopes(earlier.f[rows])
-    weights = np.maximum(normalised(old.weights * scale), solver.eps**0.5)
+    weights = normalised(old.weights * scale)
+    weights = np.where(weights > solver.eps, weights, solver.eps**0.5)  # So that ties are broken.
     # An aim at where the old x now lies does not mind by how much the whole front has moved.
     target = solver.solve(weights, old.x, y=old.y, scale=scale, budget=0).f
     target = np.where(np.isfinite(target), target, old.f)

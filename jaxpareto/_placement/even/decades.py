@@ -65,10 +65,12 @@ def _is_resolved(solver: Solver, end: Found, middle: Found, axes: Axes) -> bool:
 
 
 def _is_distinct(solver: Solver, points: Found, objective: int, axes: Axes) -> np.ndarray:
-    """Whether each point's value of `objective` stands clear of its own error."""
-    sizes = np.abs(points.f[:, objective]) if axes.logs[objective] else solver.scale[objective]
-    is_sharp = points.blur < _RESOLVED * points.weights[:, objective] * sizes
-    return is_sharp & (points.status == Status.CONVERGED)
+    """Whether each point's value of `objective` stands clear of its error, and costs something."""
+    stakes = points.weights * np.where(axes.logs == 0, solver.scale, np.abs(points.f))
+    is_sharp = points.blur < _RESOLVED * stakes[:, objective]
+    costs = np.delete(stakes, objective, axis=1).max(axis=1)
+    is_dear = _RUNG * stakes[:, objective] > promised_accuracy(solver.dtype) * costs
+    return is_sharp & is_dear & (points.status == Status.CONVERGED)
 
 
 def _climb(solver: Solver, point: Found, objective: int, axes: Axes, end: Found | None) -> Found:

@@ -54,7 +54,7 @@ def spread(
         if contest is None:
             return result._replace(points=points)
         if contest.leads() is not None:  # Feasible samples show that there is room inside.
-            points = without_violations(solver, points)
+            points = without_violations(solver, points, contest.scout.sampler.usual)
         samples = contest.unsolved(contested, layout.pool)
         return _with_samples(result._replace(points=points), layout.pool, samples, contest, count)
 

@@ -47,9 +47,10 @@ def spread_over_surface(
         each = _SAMPLES_PER_POINT * max(count, _LEAST_POINTS) // len(f) + 1
         plan = _relax(f[thin(f, count, ends)], len(ends), _samples(f, voids, rng, each), f)
     if len(old := np.union1d(ends, np.flatnonzero(cover < carried))) >= count:
-        old = old[thin(f[old], count, np.searchsorted(old, ends))]
-        if _covers_as_well(f[old], np.vstack([f[ends], plan.targets]), plan.samples):
-            return _in_order(pool, cover[old])
+        old = cover[old[thin(f[old], count, np.searchsorted(old, ends))]]
+        old, planned = _fill_up(pool, old, count, plan.spacing, is_cut), [*f[ends], *plan.targets]
+        if _covers_as_well(pool.scaled(old), np.array(planned), plan.samples):
+            return _in_order(pool, old)
     mixes, pushed = plan.mixes, np.asarray(plan.outward.any(axis=1) & (not is_cut))
     plan.targets[pushed] += plan.outward[pushed]
     weights, parents = mixes.of(pool.weights(cover)), cover[mixes.parents]

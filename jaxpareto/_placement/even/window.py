@@ -7,12 +7,14 @@ from jaxpareto._placement.even.cover import thin
 from jaxpareto._placement.even.ends import Ends
 from jaxpareto._placement.even.levels import onto_limits
 from jaxpareto._placement.even.pool import Pool
+from jaxpareto._result.status import Status
 
 _CARRIED = 6  # Points for each objective past the second that are brought onto the limits.
+_THERE = 1e-2  # An end with less than this share of its move left has reached its limit.
 
 
 class EmptyWindowError(Exception):
-    """Holds the objectives of the whole front."""
+    """Holds the objectives of the whole front, and whether one of its ends was out of reach."""
 
 
 def frame(whole: Pool, ends: Ends, axes: Axes) -> Ends:
@@ -32,17 +34,23 @@ def frame(whole: Pool, ends: Ends, axes: Axes) -> Ends:
     # Where the front was cut short, it goes on to the limit that ends it.
     is_past = ends.points.f > axes.high
     np.fill_diagonal(is_past, ends.points.f.diagonal() < axes.low)
+    is_unreached = ends.is_open & ~np.isin(ends.status, [Status.CONVERGED, Status.UNBOUNDED])
+    falls_short = np.zeros(m, bool)
     for objective in np.flatnonzero(ends.is_open & ~is_past.any(axis=1)):
         end, is_own = ends.points.take([objective]), np.arange(m) == objective
         levels = np.where(is_own, axes.low, axes.high)
         if len(finite := np.flatnonzero(np.isfinite(levels))):
             pinned = np.where(np.arange(m) == finite[0], levels, np.nan)
-            moved = moved.then(onto_limits(solver, end, axes, pinned[None]))
+            start, end = end.f[0], onto_limits(solver, end, axes, pinned[None])
+            moved = moved.then(end)
+            is_there = np.any(np.abs(end.f[0] - levels) <= _THERE * np.abs(end.f[0] - start))
+            falls_short[objective] = is_unreached[objective] and not is_there
 
     known = known.then(moved)
     inside = known.take(Pool(solver, known, axes).nondominated())
     if not len(inside):
-        raise EmptyWindowError(known.f[known.usable])
+        raise EmptyWindowError(known.f[known.usable], bool(is_unreached.any()))
     points = inside.take(np.argmin(inside.f, axis=0))
     is_same = np.all(points.f == ends.points.f, axis=1)
-    return Ends(points, inside, ends.cut & is_same, ends.status, ends.is_open & is_same)
+    cut = ends.cut & is_same | falls_short
+    return Ends(points, inside, cut, ends.status, ends.is_open & is_same)

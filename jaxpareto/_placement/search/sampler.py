@@ -39,7 +39,8 @@ class Sampler:
         cost = problem.program.cost + _HANDLING * len(problem.start)
         self.size = int(np.clip(_OPERATIONS // cost // 3 * 3, _FEWEST, _MOST))
         self.expense = max(self.size * cost / _OPERATIONS, 1)  # Of a batch, in usual batches.
-        self._problem, self._usual = problem, np.zeros(0)
+        self._problem = problem
+        self.usual = np.zeros(0)  # The size of each inequality, once there are samples.
         blank = np.zeros((self.size, len(problem.start)), problem.start.dtype)
         self._program = compile(_evaluate_samples, problem, blank)
 
@@ -54,10 +55,10 @@ class Sampler:
     def samples(self, x: np.ndarray, values: np.ndarray | None = None) -> Samples:
         values = self.values(x) if values is None else values
         m, is_defined = len(self._problem.names), np.isfinite(values).all(axis=1)
-        if not len(self._usual) and self._problem.inequalities and is_defined.any():
+        if not len(self.usual) and self._problem.inequalities and is_defined.any():
             usual = np.median(np.abs(values[is_defined, m:]), axis=0)
-            self._usual = np.where(usual > 0, usual, 1)
-        violation = np.maximum(values[:, m:], 0) @ (1 / self._usual) if len(self._usual) else 0
+            self.usual = np.where(usual > 0, usual, 1)
+        violation = np.maximum(values[:, m:], 0) @ (1 / self.usual) if len(self.usual) else 0
         return Samples(x, values[:, :m], np.where(is_defined, violation, np.inf))
 
 

@@ -29,7 +29,7 @@ class Scout:
         self, problem: Problem, sampler: Sampler, effort: float, tick: Callable[[float], None]
     ) -> None:
         m, n = len(problem.names), len(problem.start)
-        self._problem, self._sampler, self._effort, self._tick = problem, sampler, effort, tick
+        self._problem, self.sampler, self._effort, self._tick = problem, sampler, effort, tick
         self._rng, self._niches = np.random.default_rng(0), (Niches(m), Niches(m))
         self._elite = Samples(np.zeros((0, n)), np.zeros((0, m)), np.zeros(0))
         self._parents = np.zeros(0, int)
@@ -58,7 +58,7 @@ class Scout:
 
     def look(self) -> None:
         eps = float(np.finfo(self._problem.start.dtype).eps)
-        samples, bulges = look_along_segments(self._sampler, self.box, self._rng, eps)
+        samples, bulges = look_along_segments(self.sampler, self.box, self._rng, eps)
         is_curved = self._problem.equalities > 0 and self._problem.degrees.constraints > 1
         self.has_bulge = bulges or is_curved
         self.is_rugged |= self.has_bulge
@@ -97,14 +97,14 @@ class Scout:
         return len(f) > 0 and bool(is_news(mark.f / scale, f / scale, _PROGRESS).any())
 
     def _run_era(self) -> None:
-        size = self._sampler.size
+        size = self.sampler.size
         for _ in range(_BATCHES_AN_ERA):
             parents = self._elite.x[self._parents]
             if len(parents):
                 x = breed(parents, self.box, size, self._rng)
             else:
                 x = self.box.draw(self._rng, size)
-            self._keep(self._elite.then(self._sampler.samples(x)))
+            self._keep(self._elite.then(self.sampler.samples(x)))
         self._eras += 1
         self._tick(self._eras / self._budget)
 
