@@ -95,16 +95,33 @@ def test_three_objectives():
 
 
 def test_weights_over_an_area_keep_each_rows_branch_and_save_steps():
-    """Rows that favour the first objective begin in the well at -1, and the others at 1."""
-    bowls = lambda x, c: jnp.sum(jnp.cosh(x[:3] - c * np.eye(3)), axis=1) + (x[3] ** 2 - 1) ** 2
+    """Rows that favour the first objective begin in a well at -1, where x[4] is barely held."""
+
+    def bowls(x, c):
+        wells = (x[3] ** 2 - 1) ** 2 + jnp.exp(10 * (x[3] - 1)) * (x[4] - c * x[3]) ** 2
+        return jnp.sum(jnp.cosh(x[:3] - c * np.eye(3)), axis=1) + wells
+
     weights = np.asarray(jp.simplex_grid(3, 22))
-    old = solved(jp.trace(bowls, np.ones(4), weights=weights, args=(1.0,)))
+    old = solved(jp.trace(bowls, np.ones(5), weights=weights, args=(1.0,)))
     wells = np.where(weights[:, 0] > 0.5, -1.0, 1.0)
-    old = replace(old, x=np.column_stack([old.x[:, :3], wells]))
+    old = replace(old, x=np.column_stack([old.x[:, :3], wells, wells]))
     front = solved(jp.trace(bowls, old, weights=weights, args=(1.001,)))
     rising, falling = (weights @ np.exp(sign * 1.001 * np.eye(3)) for sign in (1, -1))
-    close(front.x, np.column_stack([np.log(rising / falling) / 2, wells]))
-    assert front.stats.newton_steps < len(weights) / 2
+    close(front.x, np.column_stack([np.log(rising / falling) / 2, wells, 1.001 * wells]))
+    assert front.stats.newton_steps < len(weights)
+
+
+def test_old_points_that_cover_a_surface_unevenly_are_placed_again():
+    objectives = lambda x, c: jnp.sum(jnp.cosh(x - c * np.eye(3)), axis=1)
+    weights = np.random.default_rng(0).dirichlet(np.ones(3), 3000)
+    rising, falling = (weights @ np.exp(sign * np.eye(3)) for sign in (1, -1))
+    exact = jax.vmap(objectives, (0, None))(np.log(rising / falling) / 2, 1.0)
+    old = jp.trace(objectives, np.zeros(3), weights=weights[:60], args=(1.0,))
+    cold, warm = (
+        KDTree(solved(jp.trace(objectives, x0, points=60, args=(1.0,))).f).query(exact)[0].mean()
+        for x0 in (np.zeros(3), old)
+    )
+    assert warm < 1.04 * cold
 
 
 def test_old_points_that_crowd_a_corner_of_a_surface_are_not_kept():
@@ -146,8 +163,8 @@ def test_a_front_of_another_shape_misleads_nothing():
     """Its ranges are the same, but it is convex where the new one is concave."""
     objectives = lambda x, power: (x, (1 - x**power) ** (1 / power))
     options = {"bounds": (0.05, 0.95), "points": 50, "starts": 0}
-    old = jp.trace(objectives, 0.5, args=(0.9,), **options)
-    f = solved(jp.trace(objectives, old, args=(1.2,), **options)).f
+    old = jp.trace(objectives, 0.5, args=(0.85,), **options)
+    f = solved(jp.trace(objectives, old, args=(1.25,), **options)).f
     distances = np.linalg.norm(np.diff(f / np.ptp(f, axis=0), axis=0), axis=1)
     close(f[np.array([0, -1]), 0], [0.05, 0.95])
     assert len(f) == 50 and distances.max() < 1.08 * distances.min()

@@ -301,10 +301,10 @@ def test_a_front_on_a_constraint_with_a_curved_set_of_minimisers():
 
 
 def test_no_point_is_lost_to_a_constraint_in_huge_units():
-    """A stress of 1e8 is met to a few parts in 1e13, which is a visible number of pascals."""
+    """A stress of 1e8 is met to a few parts in 1e13, which shows in these units."""
     arms = np.linspace(0.4, 2, 5)
     objectives = lambda x, load: (jnp.sum(x[0] * x[1]), jnp.sum(arms**2 / (x[0] * x[1] ** 3)))
-    stress = lambda x, load: 6 * load * arms / (x[0] * x[1] ** 2) - 1.5e8
+    stress = lambda x, load: 1e3 * (6 * load * arms / (x[0] * x[1] ** 2) - 1.5e8)
     options = {"bounds": (np.full((2, 5), 0.01), np.outer([0.1, 0.25], np.ones(5))), "points": 30}
     options["ineq"] = [stress, lambda x, load: x[1] - 8 * x[0]]
     front = np.full((2, 5), 0.08)

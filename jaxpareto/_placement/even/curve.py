@@ -51,7 +51,6 @@ def spread_along_curve(pool: Pool, explorer: Explorer, count: int) -> tuple[np.n
             best = _Pass(flaw, rows, labels)
         if flaw <= _EVEN_ENOUGH or (pool.solver.is_tired and attempt):
             break
-        pool.prior = None  # It has misled, and the points just solved know better.
     assert best is not None
     kept = np.isin(best.rows, pool.nondominated()) | ~pool.points.usable[best.rows]
     kept[np.setdiff1d(np.arange(len(kept)), np.unique(best.rows, return_index=True)[1])] = False
