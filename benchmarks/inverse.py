@@ -1,4 +1,4 @@
-"""The corner of the L-curve on Shaw's problem, beside the best ridge weight (ten draws of noise)"""
+"""The corner of the L-curve on Shaw's problem, beside the best ridge weight (20 draws of noise)"""
 
 from typing import Any, NamedTuple
 
@@ -7,6 +7,8 @@ import numpy as np
 
 import jaxpareto as jp
 from benchmarks import measure
+
+_DRAWS = 20
 
 
 class Inverse(NamedTuple):
@@ -24,11 +26,22 @@ class Inverse(NamedTuple):
     def error(self, x: Any) -> Any:
         return np.linalg.norm(x - self.truth, axis=-1) / np.linalg.norm(self.truth)
 
-    def least_error(self) -> float:
-        """Over ridge weights, by a singular value decomposition."""
+    def _ridge_path(self) -> tuple[np.ndarray, np.ndarray]:
+        """x and the misfit on a fine grid of ridge weights, by a singular value decomposition."""
         left, values, right = np.linalg.svd(self.kernel)
-        gains = values / (values**2 + np.geomspace(1e-16, 1, 2000)[:, None])
-        return float(self.error(gains * (self.data @ left) @ right).min())
+        weights, parts = np.geomspace(1e-16, 1, 2000)[:, None], self.data @ left
+        shares = parts / (values**2 + weights)
+        return values * shares @ right, np.sum((weights * shares) ** 2, axis=1)
+
+    def least_error(self) -> float:
+        return float(self.error(self._ridge_path()[0]).min())
+
+    def corner_error(self) -> float:
+        """Where the exact L-curve is most curved, which is Hansen's criterion."""
+        x, misfit = self._ridge_path()
+        across, up = (np.gradient(np.log(each)) for each in (misfit, np.sum(x**2, axis=1)))
+        bend = across * np.gradient(up) - up * np.gradient(across)
+        return float(self.error(x[np.argmax(bend / np.hypot(across, up) ** 3)]))
 
 
 def shaw(seed: int, noise: float = 1e-2, n: int = 32) -> Inverse:
@@ -42,14 +55,15 @@ def shaw(seed: int, noise: float = 1e-2, n: int = 32) -> Inverse:
 
 
 def main() -> None:
-    measure.header("Noise", "Error over the best weight's: median", "Worst", "Call")
+    measure.header("Noise", "`knee`: median, worst", "Within 2×", "Exact corner", "Within 2×")
     for noise in (1e-1, 1e-2, 1e-3, 1e-4):
-        ratios, times = [], []
-        for case in (shaw(seed, noise) for seed in range(10)):
-            seconds, front = measure.once(
-                lambda case=case: jp.trace(case.objectives, 0 * case.truth, log=True)
-            )
-            ratios.append(case.error(front.knee(log=True).x) / case.least_error())
-            times.append(seconds)
-        spread = (f"{each(ratios):.2f}×" for each in (np.median, np.max))
-        measure.row(f"{noise:.2%}", *spread, measure.duration(np.median(times)))
+        ratios, cells = [], []
+        for case in (shaw(seed, noise) for seed in range(_DRAWS)):
+            knee = jp.trace(case.objectives, 0 * case.truth, log=True).knee(log=True)
+            ratios.append(np.array([case.error(knee.x), case.corner_error()]) / case.least_error())
+        for each in np.transpose(ratios):
+            cells += [
+                f"{np.median(each):.2f}×, {each.max():.2f}×",
+                f"{np.sum(each <= 2)} of {_DRAWS}",
+            ]
+        measure.row(f"{100 * noise:g}%", *cells)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import load_breast_cancer, load_diabetes
 
 import jaxpareto as jp
 from benchmarks import measure
@@ -41,6 +41,22 @@ def _slcdt2(change: float) -> dict[str, Any]:
     return {"objectives": objectives, "x0": problem.x0, "bounds": (-2, 2)}
 
 
+def _regression(penalty: Callable[[Any], Any], change: float) -> dict[str, Any]:
+    features, values = (a / a.std(axis=0) for a in load_diabetes(return_X_y=True))
+    features += change * np.random.default_rng(0).normal(size=features.shape)
+    return {
+        "objectives": [lambda x: jnp.mean((features @ x - values + values.mean()) ** 2), penalty],
+        "x0": np.zeros(10),
+    }
+
+
+def _tilted(problem: Any, change: float) -> dict[str, Any]:
+    """The first objective gains a wave."""
+    first, *others = problem.objectives
+    wavy = [lambda x: (1 + change) * first(x) + change * jnp.mean(jnp.sin(x)), *others]
+    return {"objectives": wavy, "x0": problem.x0, **problem.constraints}
+
+
 _CASES: dict[str, Callable[[float], dict[str, Any]]] = {
     "Logistic": _logistic,
     "Portfolio": _portfolio,
@@ -61,14 +77,21 @@ def _cost_of_searching() -> None:
 
 
 def _steps_saved() -> None:
-    changes = 1e-2, 1e-3
+    changes, points = (1e-2, 1e-3), {"100 points": {}}
+    rows = points | {f"{p} weights": {"weights": jp.simplex_grid(2, p + 1)} for p in (30, 999)}
+    area = points | {"435 weights": {"weights": jp.simplex_grid(3, 31)}}
+    ridge = partial(_regression, lambda x: x @ x)
+    runs: list[tuple[str, Any, Any]] = [
+        ("Logistic", _logistic, rows),
+        ("Ridge", ridge, points | {"100 points, `log=True`": {"log": True}}),
+        ("Lasso", partial(_regression, lambda x: jnp.abs(x).sum()), points),
+        ("Portfolio", _portfolio, rows),
+        ("SRN", partial(_tilted, jp.problems.srn()), points),
+        ("ZDT3", partial(_tilted, jp.problems.zdt3()), points),
+        ("SLCDT2, three objectives", _slcdt2, area),
+    ]
     measure.header("Newton steps, over a cold start's", *(f"Data {c:.1%} off" for c in changes))
-    for name, case in _CASES.items():
-        placements: dict[str, Any] = {"100 points": {}}
-        if len(case(0)["objectives"]) == 2:
-            placements |= {
-                f"{p} weights": {"weights": jp.simplex_grid(2, p + 1)} for p in (30, 999)
-            }
+    for name, case, placements in runs:
         for label, placement in placements.items():
             old, cells = jp.trace(**case(0), **placement), []
             for change in changes:

@@ -21,7 +21,6 @@ LEAST_SHARPNESS = 16.0  # For aims from afar. A softer one would slide off conca
 _SOFTER = 8  # A failed aim tries again this much softer, which is better conditioned.
 _RARE_FAILURE = 0.2  # That cannot help if failure is the rule: more than this share of the aims.
 _ASTRAY = 0.2  # A miss by this share of the distance to the neighbours would spoil the spacing.
-_IN_PLACE = 0.02  # A miss by this share of it does not show.
 TINY = 1e-300  # Keeps a division by a distance of zero finite.
 
 
@@ -131,7 +130,7 @@ class Pool:
             is_convex = advice.is_convex & (not solver.problem.kinks)
         weights, neighbours = np.maximum(weights, least), points.take(parents[:, 0])
         found = solver.solve_in_place(
-            weights, x, is_convex, _IN_PLACE * distances, y=y, near=neighbours, target=goals,
+            weights, x, is_convex, _ASTRAY * distances, y=y, near=neighbours, target=goals,
             scale=self.scale * self.axes.slopes(goals), sharpness=sharpness,
         )  # fmt: skip
 
