@@ -126,8 +126,7 @@ class Pool:
             advice = self.prior.advise(targets, *known, np.searchsorted(rows, parents), shares)
             weights = np.where(advice.is_given[:, None], advice.weights, weights)
             x, y = x + advice.missed[:, : x.shape[1]], y + advice.missed[:, x.shape[1] :]
-            # Among kinks, a weighted sum takes as many steps as an aim.
-            is_convex = advice.is_convex & (not solver.problem.kinks)
+            is_convex = advice.is_convex
         weights, neighbours = np.maximum(weights, least), points.take(parents[:, 0])
         found = solver.solve_in_place(
             weights, x, is_convex, _ASTRAY * distances, y=y, near=neighbours, target=goals,
