@@ -8,8 +8,9 @@ RUN = $(VENV)/bin/python
 demo: $(VENV)/has-base
 	$(RUN) -m jaxpareto
 
+# With the cases that are dealt to the other Python: make test ALL=1
 test: $(VENV)/has-test
-	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(if $(ALL),--every-case)
 
 lint: $(VENV)/has-test
 	$(RUN) -m ruff check .

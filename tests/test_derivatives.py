@@ -1,5 +1,7 @@
 """A front as a JAX value: compiled, batched, differentiated and exported."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,6 +59,7 @@ CONSTRAINED = _disc_front, _disc_exact, np.array([2.0, -1.7, 0.6])
     [(*FREE, "cg"), (*CONSTRAINED, "dense"), (*CONSTRAINED, "cg")],
     ids=["free-cg", "constrained-dense", "constrained-cg"],
 )
+@pytest.mark.dealt
 def test_first_derivatives(traced, exact, p, linear_solver):
     def both(p):
         jacobians = jax.jacfwd, jax.jacrev
@@ -71,6 +74,7 @@ def test_first_derivatives(traced, exact, p, linear_solver):
     [(*CONSTRAINED, jax.hessian), (*FREE, lambda f: jax.jacrev(jax.jacrev(f)))],
     ids=["hessian", "reverse twice"],
 )
+@pytest.mark.dealt
 def test_second_derivatives(traced, exact, p, second):
     close(jax.jit(second(traced))(p), jax.hessian(exact)(p), 1e-5)
 
@@ -79,16 +83,20 @@ def test_derivatives_agree_with_finite_differences():
     problem = jp.problems.das_dennis()
 
     @jax.jit
-    def values(radius):
+    @partial(jax.jacrev, has_aux=True)
+    def slopes_and_values(radius):
         options = problem.constraints | {"ineq": lambda x: x @ x - radius}
-        return jp.trace(problem.objectives, problem.x0, weights=INNER, **options).f
+        values = jp.trace(problem.objectives, problem.x0, weights=INNER, **options).f
+        return values, values
 
-    differences = (values(6.0 + 1e-3) - values(6.0 - 1e-3)) / 2e-3
+    (_, below), (slopes, _), (_, above) = map(slopes_and_values, (6.0 - 1e-3, 6.0, 6.0 + 1e-3))
+    differences = (above - below) / 2e-3
     assert np.abs(differences).max() > 0.5
-    close(jax.jacrev(values)(6.0), differences, 1e-5)
+    close(slopes, differences, 1e-5)
 
 
 @pytest.mark.parametrize("weights", [GRID, FINE], ids=["coarse", "fine"])
+@pytest.mark.dealt
 def test_vmap_gives_a_batch_of_fronts(weights):
     centres = np.array([A, 2 * A, -B])
     fronts = jax.vmap(lambda a: jp.trace(quadratics(a), [0, 0], weights=weights))(centres)

@@ -50,6 +50,7 @@ _WORKER = """
 
     port, rank, path = sys.argv[1], int(sys.argv[2]), sys.argv[3]
     jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
     jax.distributed.initialize(
         f"127.0.0.1:{port}", 2, rank, coordinator_bind_address=f"127.0.0.1:{port}",
         cluster_detection_method="deactivate", heartbeat_timeout_seconds=10,

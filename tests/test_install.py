@@ -14,6 +14,7 @@ def _run(*command, **options):
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.dealt
 def test_the_demo_runs_once_installed(source, tmp_path, pytestconfig):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(pytestconfig.rootpath / "jaxpareto", copy / "jaxpareto")

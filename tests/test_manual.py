@@ -21,7 +21,8 @@ def _code(page):
 
 @pytest.fixture
 def _as_a_user(monkeypatch, tmp_path, request):
-    if "README" not in request.node.name:  # Compiling in full is slow, and once will do.
+    # Compiling in full is slow. It is done for the first example, and where it pays for itself.
+    if not re.search("README|denoising", request.node.name):
         monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
@@ -42,6 +43,7 @@ def test_the_examples_run_without_a_warning(page):
 
 @pytest.mark.usefixtures("_as_a_user")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
+@pytest.mark.dealt
 def test_a_notebook_runs_and_draws(path):
     stored = nbformat.read(path, 4)
     fresh = nbclient.NotebookClient(nbformat.read(path, 4), timeout=600).execute()
