@@ -136,6 +136,22 @@ def test_maximize_reaches_analysis_plots_and_tables():
     assert "gain (max): 2 to 3" in repr(front)
 
 
+def test_two_of_three_objectives_are_maximised_and_one_has_kinks():
+    a, b = np.array([2.0, -1.0, 0.2]), np.array([1.0, 1.5, -0.1])
+    objectives = {
+        "fit": lambda x: -jnp.sum((x - a) ** 2),
+        "sparsity": lambda x: -jnp.abs(x).sum(),
+        "cost": lambda x: jnp.sum((x - b) ** 2),
+    }
+    weights = np.asarray(jp.simplex_grid(3, 6))
+    front = solved(jp.trace(objectives, np.ones(3), weights=weights, maximize=["fit", "sparsity"]))
+    fit, sparsity, cost = weights.T[:, :, None]
+    pull = fit * a + cost * b
+    x = np.sign(pull) * np.maximum(np.abs(pull) - sparsity / 2, 0) / (fit + cost)
+    close(front.x, x)
+    close(front.f, [[objective(row) for objective in objectives.values()] for row in x])
+
+
 def test_maximize_with_weights_and_their_derivatives():
     def gain(w):
         return jp.trace(GAIN, 0.2, weights=jnp.array([1 - w, w]), maximize=[1]).f[0, 1]
