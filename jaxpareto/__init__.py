@@ -1,8 +1,8 @@
 """Exact, evenly covered Pareto fronts, from plain JAX functions."""
 
 from jaxpareto import problems
-from jaxpareto._entry.solve_each import solve_each
-from jaxpareto._entry.trace import trace
+from jaxpareto._api.solve_each import solve_each
+from jaxpareto._api.trace import trace
 from jaxpareto._placement.grid import simplex_grid
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import ConvergenceWarning, Status

@@ -16,7 +16,7 @@ from benchmarks import branches
 from jaxpareto._placement.even import spread
 from jaxpareto._placement.even.feasible import without_violations
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.search.sampler import Sampler
+from jaxpareto._search.sampler import Sampler
 from tests.common import close, kkt_errors, quadratics, solved
 
 

@@ -13,8 +13,8 @@ import pytest
 from jax.experimental.xla_metadata import set_xla_metadata
 
 import jaxpareto as jp
-from jaxpareto._problem import derivatives
-from jaxpareto._problem.derivatives import Mode, linearize, on_each_axis
+from jaxpareto._jaxpr import derivatives
+from jaxpareto._jaxpr.derivatives import Mode, linearize, on_each_axis
 from jaxpareto._problem.problem import build_problem
 from tests.common import GRID, A, B, between, close, cosh_minimisers, quadratics, solved
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpareto as jp
-from jaxpareto._entry import compiling
+from jaxpareto._runtime import cache as compiling
 from tests.common import (
     FINE,
     GRID,

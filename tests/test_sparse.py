@@ -10,8 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpareto as jp
-from jaxpareto._entry.algebra import choose_algebra
 from jaxpareto._formulation.weighted_sum import weighted_sum
+from jaxpareto._jaxpr.sparsity import detect
+from jaxpareto._kkt.choose import choose_algebra
 from jaxpareto._linalg import direct
 from jaxpareto._linalg.plan import Ordering, Plan
 from jaxpareto._linalg.sparse import Sparse
@@ -19,7 +20,6 @@ from jaxpareto._linalg.system import Matrix
 from jaxpareto._path import survey
 from jaxpareto._path.settings import Algebra, Settings
 from jaxpareto._problem.problem import build_problem
-from jaxpareto._problem.sparsity.detect import detect
 from tests.common import close, kkt_errors, solved
 
 N = 12

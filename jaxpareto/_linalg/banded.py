@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxpareto._linalg.cholesky import LEAST_PIVOT
 from jaxpareto._linalg.sparse import take
 from jaxpareto._linalg.system import Matrix
-from jaxpareto._linalg.vectors import everywhere
+from jaxpareto._numerics.vectors import everywhere
 
 if TYPE_CHECKING:  # SciPy's sparse module is slow to import.
     from jaxpareto._linalg.plan import Plan

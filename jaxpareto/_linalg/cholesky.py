@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import diagonal, largest
+from jaxpareto._numerics.vectors import diagonal, largest
 
 # Up to this size, plain arithmetic beats a LAPACK call and lets XLA fuse the loop around it.
 UNROLLED_SIZE = 3

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpareto._linalg import banded, cholesky
 from jaxpareto._linalg.system import Effort, Matrix, Solution
-from jaxpareto._linalg.vectors import combine, gram, once_if
+from jaxpareto._numerics.vectors import combine, gram, once_if
 
 _CONSTANT = 128  # Up to this size, a mask is cheaper to hold as a constant than to compute.
 # From this size, a factor on a fifth of the variables is worth having.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.unformed import signs
-from jaxpareto._linalg.vectors import totals
+from jaxpareto._numerics.vectors import totals
 
 PROBES = 4  # Products in a round: enough to get a row's length within the dead zone.
 # Chance alone moves a row's estimate by about this much, in logarithm. Such moves are ignored,

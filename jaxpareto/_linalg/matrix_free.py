@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxpareto._linalg import cholesky
 from jaxpareto._linalg.system import Effort, Matrix, Solution
 from jaxpareto._linalg.unformed import Unformed
-from jaxpareto._linalg.vectors import largest, totals
+from jaxpareto._numerics.vectors import largest, totals
 
 _NOISE = 64  # In ulps. A pivot, a curvature or a residual below this is rounding error.
 _UNDER_PENALTY = 0.1  # A penalty magnifies a solve's error, so that must be this much less.

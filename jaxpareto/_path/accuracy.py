@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import combine, diagonal, measure, norm, totals
+from jaxpareto._numerics.precision import promised_accuracy
+from jaxpareto._numerics.vectors import combine, diagonal, measure, norm, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import Settings
-from jaxpareto._problem.precision import promised_accuracy
 
 MARGIN = 0.1  # A step only estimates the error, so it must be this share of what is promised.
 WORST = 1e-2  # No converged point may be off by more than this share of x, whatever else holds.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.system import Effort
-from jaxpareto._linalg.vectors import once_if
+from jaxpareto._numerics.vectors import once_if
 from jaxpareto._path import face, newton, survey
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import RUNNING, Anchor, Iterate, Task

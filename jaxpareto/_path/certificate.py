@@ -14,7 +14,8 @@ from jax import Array
 
 from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.unformed import Unformed
-from jaxpareto._linalg.vectors import everywhere, largest, measure, totals
+from jaxpareto._numerics.precision import promised_accuracy
+from jaxpareto._numerics.vectors import everywhere, largest, measure, totals
 from jaxpareto._path.accuracy import (
     MARGIN,
     SHORT,
@@ -28,7 +29,6 @@ from jaxpareto._path.face import flat_shift, matrix
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model
 from jaxpareto._path.settings import Settings
-from jaxpareto._problem.precision import promised_accuracy
 
 _VANISHED = 1e-5  # A variable this far below its accuracy, at its largest on the path, is zero.
 SHRINKING = 0.9  # Steps that shrink by less than this ratio are not converging.

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg.system import Effort
-from jaxpareto._linalg.vectors import irregular, largest, norm, select, totals, unit
+from jaxpareto._numerics.vectors import irregular, largest, norm, select, totals, unit
 from jaxpareto._path import face as faces
 from jaxpareto._path import keeping
 from jaxpareto._path import survey as surveys

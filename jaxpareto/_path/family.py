@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import norm
+from jaxpareto._jaxpr.hoisting import Outside
+from jaxpareto._numerics.vectors import norm
 from jaxpareto._path import steep
-from jaxpareto._problem.hoisting import Outside
 from jaxpareto._problem.problem import Problem
 
 

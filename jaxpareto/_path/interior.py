@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxpareto._linalg import direct
-from jaxpareto._linalg.vectors import largest, select, totals
+from jaxpareto._numerics.vectors import largest, select, totals
 from jaxpareto._path import face as faces
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, Point

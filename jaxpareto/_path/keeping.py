@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import totals
+from jaxpareto._numerics.vectors import totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import Model
 from jaxpareto._path.settings import Settings

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import largest, totals
+from jaxpareto._numerics.vectors import largest, totals
 from jaxpareto._path import steep
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING, Model

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg import vectors
-from jaxpareto._linalg.vectors import combine, gram, largest, totals
+from jaxpareto._numerics import vectors
+from jaxpareto._numerics.vectors import combine, gram, largest, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.settings import Settings
 from jaxpareto._path.survey import Survey, jacobian_products, varying

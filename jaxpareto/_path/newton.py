@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpareto._linalg import banded, direct
 from jaxpareto._linalg.sparse import Sparse
-from jaxpareto._linalg.vectors import irregular, norm, select, unit
+from jaxpareto._numerics.vectors import irregular, norm, select, unit
 from jaxpareto._path import keeping, line_search, steep, survey
 from jaxpareto._path.accuracy import unknown_gain
 from jaxpareto._path.certificate import PATIENCE, Trend, Verdict, certify, no_trend

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxpareto._linalg.sparse import Sparse
 from jaxpareto._linalg.system import Effort, Solution
 from jaxpareto._linalg.unformed import Unformed
-from jaxpareto._linalg.vectors import everywhere, largest, once_if, select, totals
+from jaxpareto._numerics.vectors import everywhere, largest, once_if, select, totals
 from jaxpareto._path import face as faces
 from jaxpareto._path.face import Face
 from jaxpareto._path.family import Family, Point

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._jaxpr.derivatives import Mode, fits_in_memory, linearize, on_each_axis
 from jaxpareto._linalg.equilibrate import PROBES, equilibrate
 from jaxpareto._linalg.sparse import Sparse, take
 from jaxpareto._linalg.unformed import Unformed
 from jaxpareto._path.family import Family, Fixed, Point
 from jaxpareto._path.settings import Settings
-from jaxpareto._problem.derivatives import Mode, fits_in_memory, linearize, on_each_axis
 from jaxpareto._problem.problem import Problem
 
 Product = Callable[[Array], Array] | None  # With the Hessian; None on the dense path.

@@ -8,10 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._formulation.weighted_sum import weighted_sum
-from jaxpareto._linalg.vectors import norm, select
+from jaxpareto._jaxpr.program import Staged, stage
+from jaxpareto._numerics.vectors import norm, select
 from jaxpareto._path.settings import Work
 from jaxpareto._problem.problem import Problem
-from jaxpareto._problem.program import Staged, stage
 
 _FIRST_SOLVER_STEPS = 10_000  # Newton's method finishes the job, so this need only get near.
 _SPENT = 2 / 3  # With no tolerance, the gradient must fall by this power of the precision.

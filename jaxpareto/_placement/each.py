@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._derivatives.implicit import differentiable
 from jaxpareto._formulation.weighted_sum import weighted_sum
+from jaxpareto._jaxpr.program import Staged
 from jaxpareto._path.accuracy import MARGIN, variable_tolerance
 from jaxpareto._path.family import Point
 from jaxpareto._path.newton import Task, first_anchor
 from jaxpareto._path.settings import Settings, Work
 from jaxpareto._path.sweeps.progress import Solutions, point_row
 from jaxpareto._problem.problem import Problem
-from jaxpareto._problem.program import Staged
 from jaxpareto._rescue.corrector import rescue
 from jaxpareto._result.status import Status
+from jaxpareto._sensitivity.implicit import differentiable
 
 _CHECK_STEPS = np.int32(3)  # From a point that is right, Newton's method needs no more.
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpareto._formulation.targets import as_prices
+from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._path.sweeps.skeleton import FEW_ROWS
-from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
 
 _JUMP = 8  # A move of x this much longer than those beside it, and than usual, changes branch.

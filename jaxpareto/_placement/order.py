@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._path.sweeps.progress import Route
-from jaxpareto._problem.layout import is_traced
 
 _KEY_BITS = 30  # What an int32 holds.
 _MAX_AXES = _MAX_BITS = 10  # More axes would leave each too few bits, and more bits add nothing.

@@ -12,9 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._derivatives.implicit import differentiable
 from jaxpareto._formulation.targets import as_weights, under_targets
 from jaxpareto._formulation.weighted_sum import weighted_sum
+from jaxpareto._jaxpr.hoisting import Outside
+from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._path import survey
 from jaxpareto._path.family import Family, Fixed
 from jaxpareto._path.settings import Settings, Work
@@ -23,13 +24,12 @@ from jaxpareto._path.sweeps.patches import Patches
 from jaxpareto._path.sweeps.progress import Progress, Route, Solutions, Stage
 from jaxpareto._path.sweeps.rows import EachRow
 from jaxpareto._path.sweeps.skeleton import Skeleton
-from jaxpareto._placement import devices as parts
-from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.order import route_through, visiting_order
-from jaxpareto._problem.hoisting import Outside
-from jaxpareto._problem.layout import is_traced
 from jaxpareto._problem.problem import Problem
 from jaxpareto._rescue.corrector import rescue
+from jaxpareto._runtime import devices as parts
+from jaxpareto._runtime.devices import Devices
+from jaxpareto._sensitivity.implicit import differentiable
 
 NO_LIMIT = np.float32(np.inf)
 

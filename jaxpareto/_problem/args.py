@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpareto._problem.layout import working_dtype
+from jaxpareto._numerics.arrays import working_dtype
 
 # Rounding that moves data by this share of their spread would show in the answer.
 _RUINED = 1e-2

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._problem.layout import Layout, is_list_of_numbers, is_traced, join, real_array
+from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._problem.layout import Layout, is_list_of_numbers, join, real_array
 
 
 def flatten_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._problem.layout import working_dtype
+from jaxpareto._numerics.arrays import working_dtype
 
 _USE_JNP = (
     "Write it with jax.numpy: jnp.exp(x) for np.exp(x) or math.exp(x), jnp.array([...]) for "

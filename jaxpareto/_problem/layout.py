@@ -10,19 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-
-def working_dtype() -> np.dtype:
-    """float64 with `jax_enable_x64`, else float32, whatever the inputs' own types."""
-    return jax.dtypes.canonicalize_dtype(float)
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def is_staged_out() -> bool:
-    """Whether the caller is being compiled, so that even a constant is traced."""
-    return is_traced(jax.device_put(np.False_))
+from jaxpareto._numerics.arrays import is_traced, working_dtype
 
 
 def real_array(value: Any, what: str, dtype: np.dtype | None = None) -> Any:

@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._jaxpr.program import Program, program_of
+from jaxpareto._jaxpr.structure import Degrees
+from jaxpareto._nonsmooth.kinks.cusps import Cusps
+from jaxpareto._nonsmooth.kinks.kinks import Kinks
+from jaxpareto._numerics.arrays import working_dtype
 from jaxpareto._problem.args import forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
-from jaxpareto._problem.kinks.cusps import Cusps
-from jaxpareto._problem.kinks.kinks import Kinks
-from jaxpareto._problem.layout import Layout, flatten_start, working_dtype
-from jaxpareto._problem.program import Program, program_of
-from jaxpareto._problem.structure import Degrees
+from jaxpareto._problem.layout import Layout, flatten_start
 
 # Below this many entries, a matrix's index arithmetic costs less than a kernel of its own.
 _LARGE = 10_000

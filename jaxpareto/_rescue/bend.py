@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import totals
+from jaxpareto._numerics.vectors import totals
 from jaxpareto._path import face
 from jaxpareto._path.family import Point
 from jaxpareto._path.newton import Iterate

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import largest, once_if, select
+from jaxpareto._numerics.vectors import largest, once_if, select
 from jaxpareto._path import newton, survey
 from jaxpareto._path.certificate import Verdict
 from jaxpareto._path.face import flat_shift

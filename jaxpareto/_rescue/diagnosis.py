@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import everywhere, largest, once_if, totals
+from jaxpareto._numerics.vectors import everywhere, largest, once_if, totals
 from jaxpareto._path.certificate import PATIENCE, SHRINKING, Verdict
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import RUNNING, Iterate, Task

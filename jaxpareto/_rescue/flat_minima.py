@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import select
+from jaxpareto._numerics.vectors import select
 from jaxpareto._path import newton, survey
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.newton import RUNNING, Iterate, Task

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._jaxpr.derivatives import linearize
 from jaxpareto._linalg.system import Effort
-from jaxpareto._linalg.vectors import irregular, norm, unit
+from jaxpareto._numerics.vectors import irregular, norm, unit
 from jaxpareto._path import face as faces
 from jaxpareto._path import survey
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import Iterate
 from jaxpareto._path.settings import Settings
-from jaxpareto._problem.derivatives import linearize
 
 _PURGES = 8  # Each divides a stiff part of the direction by its curvature over the shift.
 _PURGE_RESIDUAL = 1e-3  # The next purge removes what an iterative solve leaves.

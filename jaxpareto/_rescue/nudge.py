@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxpareto._linalg.vectors import irregular
+from jaxpareto._numerics.vectors import irregular
 from jaxpareto._path.family import Family
 from jaxpareto._path.model import typical_size
 from jaxpareto._path.newton import Task

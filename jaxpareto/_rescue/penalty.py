@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import norm
+from jaxpareto._numerics.vectors import norm
 from jaxpareto._path.family import Family
 from jaxpareto._path.newton import Iterate
 from jaxpareto._path.settings import Settings

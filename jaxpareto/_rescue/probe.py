@@ -7,7 +7,7 @@ so there it looks to either side, and moves only if the merit falls.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import largest
+from jaxpareto._numerics.vectors import largest
 from jaxpareto._path.family import Family
 from jaxpareto._path.line_search import Ray
 from jaxpareto._path.newton import Iterate

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import totals
+from jaxpareto._numerics.vectors import totals
 from jaxpareto._path.certificate import SHRINKING
 from jaxpareto._path.family import Family
 from jaxpareto._path.line_search import Ray

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxpareto._problem.precision import VALUE_ROUNDING, promised_accuracy
+from jaxpareto._numerics.precision import VALUE_ROUNDING, promised_accuracy
 from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.record import Rows, on_host
 from jaxpareto._result.tables import flat_variables

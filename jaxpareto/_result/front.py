@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._problem.layout import is_traced
+from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._result import analysis, saving, tables
 from jaxpareto._result.naming import Objective
 from jaxpareto._result.record import Multipliers, Rows, Solved, Stats, to_device

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxpareto._problem.layout import is_traced
+from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._problem.problem import signs_of
 from jaxpareto._result.status import Status
 

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpareto._problem.layout import is_traced
+from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._result.record import Rows, Solved, on_host
 from jaxpareto._result.status import Status
 from jaxpareto._result.structure import key_of

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import select, totals
+from jaxpareto._numerics.vectors import select, totals
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.line_search import Ray, Trial
 from jaxpareto._path.model import Model

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import everywhere, largest, measure, norm, once_if, select
+from jaxpareto._nonsmooth.kinks.kinks import Corners
+from jaxpareto._numerics.precision import promised_accuracy
+from jaxpareto._numerics.vectors import everywhere, largest, measure, norm, once_if, select
 from jaxpareto._path import newton
 from jaxpareto._path.accuracy import MARGIN, SHORT
 from jaxpareto._path.algorithm_1 import Corrector
@@ -24,8 +26,6 @@ from jaxpareto._path.kinks.view import View
 from jaxpareto._path.model import ROUNDING
 from jaxpareto._path.newton import ROUGH, RUNNING, Iterate, Task
 from jaxpareto._path.settings import ONE, Settings
-from jaxpareto._problem.kinks.kinks import Corners
-from jaxpareto._problem.precision import promised_accuracy
 from jaxpareto._problem.problem import Bands
 from jaxpareto._result.status import Status
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import largest, select
+from jaxpareto._numerics.vectors import largest, select
 from jaxpareto._path.newton import ROUGH, RUNNING, Anchor, Iterate
 from jaxpareto._path.settings import Settings
 from jaxpareto._result.status import Status

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import irregular, largest, totals
+from jaxpareto._nonsmooth.kinks.kinks import Corners, Kinks
+from jaxpareto._numerics.precision import promised_accuracy
+from jaxpareto._numerics.vectors import irregular, largest, totals
 from jaxpareto._path import steep
 from jaxpareto._path.accuracy import MARGIN
 from jaxpareto._path.family import Family, Point
 from jaxpareto._path.model import ROUNDING
-from jaxpareto._problem.kinks.kinks import Corners, Kinks
-from jaxpareto._problem.precision import promised_accuracy
 from jaxpareto._problem.problem import Bands
 
 _BORROWED = 0.1  # A variable near zero is measured against this share of the others.

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._linalg import cholesky
-from jaxpareto._linalg.vectors import combine, irregular, unit
+from jaxpareto._numerics.vectors import combine, irregular, unit
 from jaxpareto._path.accuracy import WORST, allowance_near, attainable, excess
 from jaxpareto._path.family import Family
 from jaxpareto._path.model import build_model

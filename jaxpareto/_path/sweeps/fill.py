@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import select, totals
+from jaxpareto._numerics.vectors import select, totals
 from jaxpareto._path.accuracy import Allowance, excess
 from jaxpareto._path.family import Family
 from jaxpareto._path.settings import Settings

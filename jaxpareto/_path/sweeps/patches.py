@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._linalg.direct import invert
-from jaxpareto._linalg.vectors import irregular, select, totals
+from jaxpareto._numerics.vectors import irregular, select, totals
 from jaxpareto._path import algorithm_1
 from jaxpareto._path import face as faces
 from jaxpareto._path.accuracy import excess, variable_tolerance

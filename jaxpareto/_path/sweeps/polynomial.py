@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import totals
+from jaxpareto._numerics.vectors import totals
 
 ORDER = 10  # Nodes in each polynomial. More would mostly magnify their errors.
 _CHANCE = 0.01  # One term can be small by chance, so this share of the square before it counts too.

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import largest
+from jaxpareto._numerics.vectors import largest
 from jaxpareto._path.family import Family, Point, multipliers
 from jaxpareto._path.newton import Anchor, Iterate, first_anchor
 from jaxpareto._path.settings import Settings, Work

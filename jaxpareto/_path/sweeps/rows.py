@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxpareto._linalg.vectors import select
+from jaxpareto._numerics.vectors import select
 from jaxpareto._path import algorithm_1
 from jaxpareto._path.algorithm_1 import Corrector
 from jaxpareto._path.family import Family

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._linalg.vectors import largest, select
+from jaxpareto._numerics.vectors import largest, select
 from jaxpareto._path.accuracy import excess
 from jaxpareto._path.family import Family
 from jaxpareto._path.keeping import keeps_hessian

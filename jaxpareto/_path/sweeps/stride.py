@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._linalg.vectors import totals
+from jaxpareto._numerics.vectors import totals
 from jaxpareto._path.sweeps.progress import Route, rows_at
 
 CLOSEST = 1e-5  # Closer nodes would only magnify rounding errors.

@@ -9,10 +9,10 @@ from jaxpareto._placement.even.ends import Ends
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import LEAST_SHARPNESS, Pool
 from jaxpareto._placement.even.solver import LEAD_SHARPNESS, TRIAL_STEPS, Solver, normalised
-from jaxpareto._placement.search.news import CURVE_SPACING, MARGIN, beats, gains, is_news
-from jaxpareto._placement.search.sampler import Samples
-from jaxpareto._placement.search.scout import Scout
 from jaxpareto._result.status import Status
+from jaxpareto._search.news import CURVE_SPACING, MARGIN, beats, gains, is_news
+from jaxpareto._search.sampler import Samples
+from jaxpareto._search.scout import Scout
 
 _LEADS = 24  # Solved in a round, spread over all that are news.
 _OFF_THE_BOUNDS = 1e-5  # Of the box. A slope may be infinite on a bound, so no solve starts there.

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from jaxpareto._numerics.precision import promised_accuracy
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.ends import Ends
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.levels import positive_weights, stride
 from jaxpareto._placement.even.ranges import resolution
 from jaxpareto._placement.even.solver import Solver
-from jaxpareto._problem.precision import promised_accuracy
 from jaxpareto._result.status import Status
 
 _RUNG = 10.0  # The factor by which a stride tries to change an objective.

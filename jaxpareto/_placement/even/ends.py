@@ -10,7 +10,7 @@ from jaxpareto._placement.even.minima import find_minima
 from jaxpareto._placement.even.ranges import rescale
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.ties import break_ties, descend_ladder, tie_breaks
-from jaxpareto._placement.search.sampler import Samples
+from jaxpareto._search.sampler import Samples
 
 
 class Ends(NamedTuple):

@@ -6,10 +6,10 @@ place on a front that spans many decades.
 
 import numpy as np
 
+from jaxpareto._numerics.precision import VALUE_ROUNDING
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver
-from jaxpareto._problem.precision import VALUE_ROUNDING
 
 _GRIP = 4.0  # Sharpness times a stride's length. It bounds the change in the log of the weights.
 _LEAST_WEIGHT = 1e-6  # Scaled. It stands in for a weight of zero, from which no stride could start.

@@ -4,9 +4,9 @@ import numpy as np
 
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import LEAD_SHARPNESS, TRIAL_STEPS, Solver, normalised
-from jaxpareto._placement.search.niches import best_for_each, ranges_of, tilted
-from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._result.status import Status
+from jaxpareto._search.niches import best_for_each, ranges_of, tilted
+from jaxpareto._search.sampler import Samples
 
 _FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the sum has no minimum.
 _SAME_MINIMUM = 1e-6  # Values closer than this share of the objective's range are one minimum.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxpareto._numerics.precision import VALUE_ROUNDING
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver
-from jaxpareto._problem.precision import VALUE_ROUNDING
 
 
 def resolution(solver: Solver, points: Found) -> np.ndarray:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._formulation.aim import toward_aim
-from jaxpareto._linalg.vectors import totals
+from jaxpareto._jaxpr.hoisting import Outside
+from jaxpareto._numerics.vectors import totals
 from jaxpareto._path import algorithm_1
 from jaxpareto._path.accuracy import MARGIN, variable_tolerance
 from jaxpareto._path.algorithm_1 import Corrector
@@ -20,14 +21,13 @@ from jaxpareto._path.model import ROUNDING, typical_size
 from jaxpareto._path.newton import Iterate, Task, first_anchor
 from jaxpareto._path.settings import Work
 from jaxpareto._path.sweeps.progress import corrected_row, rows_at
-from jaxpareto._placement import devices as parts
-from jaxpareto._placement.devices import Devices
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.rows import Job
-from jaxpareto._problem.hoisting import Outside
 from jaxpareto._rescue.corrector import rescue
 from jaxpareto._rescue.flat_minima import correct_with_probes
 from jaxpareto._result.status import Status
+from jaxpareto._runtime import devices as parts
+from jaxpareto._runtime.devices import Devices
 
 TRIAL_STEPS = 40  # For a search that may well lead nowhere.
 _FEW_STEPS = 8  # A guess that needs more was not a good one.

@@ -17,9 +17,9 @@ from jaxpareto._placement.even.layout import Layout, Spread, lay_out
 from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.window import frame
-from jaxpareto._placement.search.news import MARGIN, beats
-from jaxpareto._placement.search.sampler import Samples
 from jaxpareto._result.status import Status
+from jaxpareto._search.news import MARGIN, beats
+from jaxpareto._search.sampler import Samples
 
 _ROUNDS = 16  # Of a contest, at the usual effort. It ends one whose branches never run out.
 _SKETCH = 20  # Points over a whole convex front, of which only a part is wanted.

@@ -1,0 +1,99 @@
+"""Run a call that asks for evenly spread `points`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxpareto._api import arguments, choices, notes
+from jaxpareto._api.assemble import assemble
+from jaxpareto._api.starts import check_starts
+from jaxpareto._numerics.arrays import is_staged_out, is_traced
+from jaxpareto._placement.earlier import Earlier
+from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.solver import Solver
+from jaxpareto._placement.rows import Job
+from jaxpareto._result.front import Front
+from jaxpareto._result.status import Status
+from jaxpareto._runtime import devices as parts
+from jaxpareto._runtime.cache import compile_soon
+from jaxpareto._runtime.devices import Devices
+from jaxpareto._runtime.executor import Runner
+from jaxpareto._runtime.progress import watch
+from jaxpareto._search.sampler import Sampler
+
+DEFAULT_POINTS = 100
+MAX_POINTS = 10_000
+# The number of solves is not known, so the bar nears its end ever more slowly.
+_SOLVES_FOR_ENDS, _ALMOST = 20, 0.99
+
+
+def spread_evenly(
+    job: Job, points: Any, starts: Any, within: Any, log: Any, earlier: Earlier | None,
+    devices: Devices, progress: bool | None,
+) -> tuple[Front, list[str], list[np.ndarray]]:  # fmt: skip
+    """The front, what the user should know of its extent, and places where solves got stuck."""
+    problem = job.problem
+    if is_traced((job, points, starts, within, earlier)) or is_staged_out():
+        raise ValueError(
+            "points= chooses its points as it goes, so it cannot run under jit, vmap or grad. "
+            "Use weights= there, for example weights=jaxpareto.simplex_grid(2, 100), or the "
+            ".weights of a front traced beforehand. targets= works too, and on concave fronts."
+        )
+    count = arguments.check_count(
+        DEFAULT_POINTS if points is None else points, "points", 1, MAX_POINTS
+    )
+    arguments.check_front_size(count, problem)
+    axes, search = choices.check_axes(problem, within, log), check_starts(problem, starts)
+    finished: list[Found] = []
+    stuck: list[np.ndarray] = []
+    expected = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS
+    solves, searched = 0, 0.0
+
+    def as_front(found: Found, piece: Any = None) -> Front:
+        weights = found.weights.astype(solver.dtype)
+        return assemble(problem, found.solutions(solver.dtype), weights, solver.work, piece)
+
+    def salvage() -> Front | None:
+        return as_front(finished[0].then(*finished[1:])).nondominated() if finished else None
+
+    def tell(found: Found) -> None:
+        nonlocal solves
+        solves += len(found)
+        finished.append(found.take(found.status == Status.CONVERGED))
+        stuck.extend(found.x[found.status == Status.STALLED])
+        tick(searched)
+
+    def tick(share: float) -> None:
+        nonlocal searched
+        searched = share
+        show(_ALMOST * np.tanh(solves / expected + searched))
+
+    if devices is None:  # Once, for the sampler and the solver.
+        problem = replace(problem, constants=parts.place(problem.constants, None))
+        job = job._replace(problem=problem)
+    sampler = Sampler(parts.place(problem, None), compile_soon) if search else None
+    solver = Solver(
+        job, devices, Runner(job, devices, "points"), tell, search.effort if search else 1
+    )
+    # SciPy's spatial module is slow to import, so that waits until the solver is compiling.
+    from jaxpareto._placement.even.contest import Contest
+    from jaxpareto._placement.even.decades import NotPositiveError
+    from jaxpareto._placement.even.spread import spread
+    from jaxpareto._placement.even.window import EmptyWindowError
+    from jaxpareto._search.scout import Scout
+
+    contest = None
+    if search and sampler:
+        contest = Contest(solver, Scout(problem, sampler, search.effort, tick), *search)
+        contest.sends_rivals = earlier is None or starts is not None
+    try:
+        with watch(progress, salvage) as show:
+            result = spread(solver, count, axes, contest, earlier)
+            show(1.0)
+    except NotPositiveError as fault:
+        raise ValueError(notes.not_positive(problem, *fault.args)) from None
+    except EmptyWindowError as fault:
+        raise ValueError(notes.empty_window(problem, *fault.args)) from None
+    sentences = notes.on_extent(problem, result, solves, search.extra if search else 0)
+    return as_front(result.points, result.piece), sentences, stuck

@@ -1,0 +1,136 @@
+"""Run a call that gives `weights` or `targets`: whole if transformed, else in watched stages."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpareto._api.assemble import assemble, void_invalid
+from jaxpareto._numerics.arrays import is_staged_out, is_traced
+from jaxpareto._path.settings import Work
+from jaxpareto._path.sweeps.progress import PENDING, Progress, Route
+from jaxpareto._path.sweeps.skeleton import FEW_ROWS
+from jaxpareto._placement import rows as placement
+from jaxpareto._placement.earlier import Earlier, baseline_for
+from jaxpareto._placement.rows import Job
+from jaxpareto._result.front import Front
+from jaxpareto._runtime import devices as parts
+from jaxpareto._runtime.cache import Shelf, shelf_for
+from jaxpareto._runtime.devices import Devices
+from jaxpareto._runtime.executor import Runner
+from jaxpareto._runtime.progress import watch
+
+# Rows are padded, so that a similar count of them needs no new program.
+_HEADROOM, _LITTLE_HEADROOM = 2, 1.25
+_LARGE_TABLE = 2**21  # A table of more numbers than this gets little, to spare memory.
+_COARSE = 45  # Up to this count, the smaller program for few rows leaves enough.
+
+
+def sweep_rows(
+    job: Job, thetas: Any, valid: Any, earlier: Earlier | None, devices: Devices,
+    progress: bool | None,
+) -> Front:  # fmt: skip
+    """`valid` marks the rows that could not be checked and are sound, or is None."""
+    job, baseline = (job, None) if earlier is None else _from_earlier(job, thetas, earlier)
+    problem = job.problem
+    whole = partial(placement.solve_whole, devices)
+    given = (job, thetas, baseline)
+    if is_traced(given) or is_staged_out():
+        rows, work = shelf_for(given, devices).traceable("whole", whole)(*given)
+        return assemble(problem, *void_invalid(rows, thetas, valid), work)
+    if parts.spans_processes(devices):  # Processes would not agree on where to pause.
+        placed = parts.place(given, devices)
+        shelf = shelf_for(placed, devices)
+        shelf.prepare("whole", whole, *placed)
+        rows, work = shelf.program("whole")(*placed)
+        return assemble(problem, rows, thetas, work)
+
+    order, sweep = placement.order_of(job, thetas), placement.choose_sweep(job)
+    table = thetas if baseline is None else np.hstack([thetas, baseline])
+    latest: list[Progress] = []
+
+    def so_far() -> tuple[Front, Any]:
+        found = (
+            (jax.tree.map(np.asarray, latest[0].solutions), sweep.finished(latest[0])),
+            latest[0].work,
+        )
+        (rows, finished), work = placement.collect(*found, order, len(thetas), devices)
+        return assemble(problem, rows, thetas, work), finished
+
+    with watch(progress, lambda: Front.__getitem__(*so_far()) if latest else None) as show:
+        for state in _in_stages(job, table if order is None else table[order], devices):
+            latest[:] = [state]
+            show(np.mean(parts.rejoin(state.solutions.status, len(thetas), devices) != PENDING))
+    return so_far()[0]
+
+
+def _from_earlier(job: Job, thetas: Any, earlier: Earlier) -> tuple[Job, Any]:
+    baseline, is_followed = baseline_for(earlier, job.problem, thetas)
+    if is_followed:
+        return job._replace(settings=replace(job.settings, has_baseline=True)), baseline
+    order = placement.order_of(job, thetas)
+    start = baseline[0 if order is None else order[0], : len(job.problem.start)]
+    return job._replace(problem=replace(job.problem, start=start)), None
+
+
+def _in_stages(job: Job, thetas: np.ndarray, devices: Devices) -> Iterator[Progress]:
+    """The record of the sweep after each stage, on the host. The last is whole."""
+    runner, rows = Runner(job, devices, "weights"), parts.split(thetas, devices)
+    room = _room(runner.shelf, rows.shape[-2], job.problem.layout.size)
+
+    def begin(rows: np.ndarray) -> tuple[Route, Progress]:
+        start = (
+            runner.first_guess(rows[0, : len(job.problem.names)])
+            if job.first_guess
+            else (job.problem.start, Work.none())
+        )
+        return placement.begin(job, rows, room, *start)
+
+    route, known = begin(rows) if devices is None else parts.stack(map(begin, rows))
+    stages, (placed, state) = placement.stages(job, room), parts.place((route, known), devices)
+
+    def program(name: str, limit: Any) -> tuple[Any, Any, Any, Any]:
+        return (name, room), partial(placement.run_stage, stages[name]), limit, (placed, state)
+
+    for name, stage in stages.items():
+        if stage.is_usual:
+            runner.prepare(*program(name, placement.NO_LIMIT))
+    while due := [name for name, stage in stages.items() if np.any(stage.is_due(route, known))]:
+        # Devices that are ahead wait for the one that has done least.
+        done, is_due = known.work.effort, stages[due[0]].is_due(route, known)
+        limit = np.float32(
+            np.min(done, where=is_due, initial=np.max(done)) + runner.effort((due[0], room))
+        )
+        limit = np.nextafter(limit, placement.NO_LIMIT)  # So that rounding cannot stop all work.
+        state = runner.run(*program(due[0], limit), partial(_effort_since, done))
+        known = _on_host(state)
+        yield known
+
+
+def _effort_since(done: Any, state: Progress) -> float:
+    return float(np.max(Work._make(map(np.asarray, state.work)).effort - done))
+
+
+def _on_host(state: Progress) -> Progress:
+    """With all that decides the next stage on the host, where nothing compiles."""
+    work, row, is_hard, notes = jax.tree.map(
+        lambda a: np.asarray(a) if a.ndim == state.row.ndim else a,
+        (state.work, state.row, state.is_hard, state.notes),
+    )
+    solutions = state.solutions._replace(status=np.asarray(state.solutions.status))
+    return Progress(solutions, state.anchor, work, row, is_hard, notes)
+
+
+def _room(shelf: Shelf, rows: int, n: int) -> int:
+    """How many rows to compile for."""
+    is_large = max(rows, FEW_ROWS) * n > _LARGE_TABLE
+    headroom = _LITTLE_HEADROOM if is_large else _HEADROOM
+    room = FEW_ROWS if rows <= _COARSE and not is_large else math.ceil(rows * headroom)
+    fitting = [known for known in shelf.rooms if rows <= known <= room * headroom]
+    if not fitting:
+        shelf.rooms.append(room)
+    return min(fitting, default=room)

@@ -1,0 +1,90 @@
+"""Tell the user of an eager call what went wrong, and what to try."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpareto._numerics.arrays import is_traced, working_dtype
+from jaxpareto._path.settings import Settings
+from jaxpareto._result.front import Front
+from jaxpareto._result.status import ConvergenceWarning, Status
+
+_ADVICE = {
+    Status.MAX_STEPS: "ran out of steps: raise max_steps, or start nearer",
+    Status.STALLED: (
+        "stalled, as no step made progress: check that the functions have no jump or cusp there"
+    ),
+    Status.NOT_FINITE: "met NaN or infinity: add bounds that keep x where all is defined",
+    Status.UNBOUNDED: (
+        "are unbounded, with no minimiser at those weights: leave out zero weights, or add bounds"
+    ),
+    Status.SADDLE: "ended at a saddle or a maximum: try another x0",
+    Status.IMPRECISE: (
+        "are beyond this precision: rounding could leave x over 1% off, or keeps it from tol"
+    ),
+    Status.INFEASIBLE: (
+        "are infeasible, at least near x0: check that the constraints can all hold, or start nearer"
+    ),
+}
+_FOR_TARGETS = {
+    Status.INFEASIBLE: (
+        "are infeasible, at least near x0: their targets cannot be reached within the constraints. "
+        "A call with points= shows what is attainable"
+    ),
+    Status.UNBOUNDED: "are unbounded, with no optimum under those targets: add bounds",
+}
+_IN_FLOAT32 = (
+    "JAX is in float32. float64 has nine more digits, enough for condition numbers up to about "
+    '1e13: call jax.config.update("jax_enable_x64", True).'
+)
+_IN_FLOAT64 = "If the problem is ill-conditioned, give more weight to an objective that is not."
+
+
+def report(
+    front: Front,
+    settings: Settings,
+    diagnose: Callable[[], None],
+    blame: Callable[[Any], list[str]],
+    notes: Sequence[str] = (),
+    unsolved: Sequence[Any] = (),
+    has_targets: bool = False,
+) -> None:
+    """Sum up all failures and `notes` in one warning. `diagnose` raises if x0 is at fault.
+
+    `blame` names what is not smooth near rows of x: those that failed, and the `unsolved` ones
+    that the front leaves out.
+    """
+    if is_traced(front):
+        return
+    status = np.asarray(front.status)
+    sentences = list(notes)
+    if status.any():
+        if np.all(status == Status.NOT_FINITE.value):
+            diagnose()
+        sentences = _failures(status, settings, has_targets) + sentences
+    rows = np.flatnonzero(np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value]))
+    if sentences and (len(rows) or unsolved):
+        leaves = [np.asarray(leaf).reshape(len(status), -1) for leaf in jax.tree.leaves(front.x)]
+        sentences += blame([*np.hstack([leaf[rows] for leaf in leaves]), *unsolved])
+    if sentences:
+        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
+
+
+def _failures(status: np.ndarray, settings: Settings, has_targets: bool) -> list[str]:
+    sentences = [f"{np.count_nonzero(status):,} of {len(status):,} points did not converge."]
+    for code, advice in (_ADVICE | _FOR_TARGETS if has_targets else _ADVICE).items():
+        if count := np.count_nonzero(status == code.value):
+            sentences.append(f"{count:,} ({code.name}) {advice}.")
+    if np.any(status == Status.IMPRECISE.value):
+        if settings.tol is not None:
+            sentences.append(
+                f"If tol={float(settings.tol):.3g} is the cause, tol=None adapts to rounding."
+            )
+        sentences.append(_IN_FLOAT32 if working_dtype() == np.float32 else _IN_FLOAT64)
+    slow = [Status.STALLED.value, Status.MAX_STEPS.value, Status.IMPRECISE.value]
+    if settings.matrix_free and np.isin(status, slow).any():
+        sentences.append('If the problem is ill-conditioned, try linear_solver="dense".')
+    return [*sentences, "front.converged marks the points to trust."]

@@ -1,1 +1,0 @@
-"""Check the call, choose a formulation, report."""

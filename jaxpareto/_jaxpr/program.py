@@ -1,0 +1,160 @@
+"""A traced function that compares equal to any other trace of the same computation.
+
+`jax.jit` caches on a function's identity. That recompiles for every new lambda, and keeps the
+old value of a global that has changed. So each call traces the user's functions afresh, passes
+their arrays and numbers as arguments, and keys the compiled sweep on what was traced.
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
+from typing import Any
+
+import jax
+from jax import Array
+from jax.extend import core
+
+from jaxpareto._jaxpr import structure
+from jaxpareto._jaxpr.derivatives import Mode
+from jaxpareto._jaxpr.graph import Graph, may_have_kinks
+from jaxpareto._jaxpr.hoisting import has_products
+from jaxpareto._jaxpr.key import summarise
+from jaxpareto._jaxpr.lifting import lift, pack
+from jaxpareto._jaxpr.probe import Function, Guard, probe, unguarded
+from jaxpareto._nonsmooth.kinks.cusps import Cusps
+from jaxpareto._nonsmooth.kinks.find import find_sites
+from jaxpareto._nonsmooth.kinks.kinks import Kinks
+from jaxpareto._numerics.arrays import is_traced
+
+# Enough for the problems that one alternates between. A rule's closure may hold large arrays.
+_RECENT = 8
+
+
+class Program:
+    """A function of arrays, hashable by its structure. For a problem, x comes last."""
+
+    def __init__(
+        self, jaxpr: core.Jaxpr, key: Hashable, differentiable: bool, unusual: bool
+    ) -> None:
+        self.jaxpr, self._is_differentiable = jaxpr, differentiable
+        self.stray_index = structure.stray_index(jaxpr)
+        self.mode = Mode.FORWARD_OVER_REVERSE
+        self._guard: Guard = unguarded
+        derivatives: list[Any] = []
+        if differentiable and unusual:
+            self._guard, self.mode, derivatives = probe(jaxpr)
+        self.rule_holds_tracer = is_traced([summarise(d, lift=True).values for d in derivatives])
+        rules = tuple(summarise(derivative, lift=False).key for derivative in derivatives)
+        self._key = key, self.mode, object() if self.rule_holds_tracer else rules
+
+    def __call__(self, *arrays: Array) -> list[Array]:
+        return self._function(*arrays)
+
+    @cached_property
+    def _function(self) -> Function:
+        if self._rewritten is None or not self._rewritten.has_rewrites:
+            return self._guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))
+        return self._guard(self._rewritten.as_written)
+
+    @property
+    def kinks(self) -> Kinks | None:
+        return self._rewritten if self._rewritten and self._rewritten.size else None
+
+    @cached_property
+    def cusps(self) -> Cusps | None:
+        return Cusps(self._graph) or None if self._graph else None
+
+    @cached_property
+    def has_roots(self) -> bool:
+        """Whether a slope can be infinite where the values are finite."""
+        return bool(self._graph) and any(
+            node.name in ("sqrt", "pow", "cbrt") and node.out.is_live for node in self._graph.walk()
+        )
+
+    @cached_property
+    def _graph(self) -> Any:
+        is_needed = self._is_differentiable and may_have_kinks(self.jaxpr)
+        return Graph(self.jaxpr, self._is_x) if is_needed else None
+
+    @cached_property
+    def _rewritten(self) -> Kinks | None:
+        if (graph := self._graph) is None:
+            return None
+        sites, rewrites = find_sites(graph)
+        return Kinks(graph, sites, rewrites, self._guard) if sites or rewrites else None
+
+    @property
+    def _is_x(self) -> list[bool]:
+        return [False] * (len(self.jaxpr.invars) - 1) + [True]
+
+    @cached_property
+    def has_products(self) -> bool:
+        return has_products(structure.primitives(self.jaxpr))
+
+    @cached_property
+    def footprint(self) -> int:
+        return structure.footprint(self.jaxpr)
+
+    @cached_property
+    def cost(self) -> int:
+        return structure.cost(self.jaxpr)
+
+    @cached_property
+    def degrees(self) -> list[float]:
+        return structure.output_degrees(self.jaxpr, self._is_x)
+
+    @cached_property
+    def degrees_between_kinks(self) -> list[float]:
+        return structure.output_degrees(self.jaxpr, self._is_x, piecewise=True)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._key == other._key
+
+
+def program_of(traced: Any, *, differentiable: bool) -> tuple[Program, list[Array]]:
+    """The program of a closed jaxpr, and the constants to pass it before the jaxpr's inputs."""
+    summary = summarise(traced, lift=True)
+    constants, slots = pack(summary.values)
+    key = summary.key, slots, differentiable
+    shelf = _shelf(key, *summary.rules)
+    if not shelf:
+        unusual = bool(
+            summary.rules or structure.primitives(traced.jaxpr) & {"while", "pure_callback"}
+        )
+        shelf.append(Program(lift(traced, constants, slots), key, differentiable, unusual))
+    return shelf[0], constants
+
+
+@lru_cache(_RECENT)
+def _shelf(*key: Hashable) -> list[Program]:
+    """The place of the program with this key and these very rules; empty at first."""
+    return []
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Staged:
+    """A function as a pytree. Its numbers are leaves, so that new ones compile nothing."""
+
+    constants: list[Array]
+    program: Program = field(metadata={"static": True})
+    outputs: Any = field(metadata={"static": True})
+
+    @partial(jax.jit, inline=True)
+    def __call__(self, *args: Any) -> Any:
+        arrays = jax.lax.stop_gradient([*self.constants, *jax.tree.leaves(args)])
+        return jax.tree.unflatten(self.outputs, self.program(*arrays))
+
+
+def stage(function: Callable[..., Any], optimizer: Hashable, *args: Any) -> Staged:
+    """`partial(function, optimizer)` for arguments shaped like `args`. It has no derivative."""
+    traced, outputs = jax.make_jaxpr(_bound(function, optimizer), return_shape=True)(*args)
+    program, constants = program_of(traced, differentiable=False)
+    return Staged(constants, program, jax.tree.structure(outputs))
+
+
+# JAX keeps a function's trace while the function lives, so a reused optimiser is traced once.
+_bound = lru_cache(_RECENT)(lambda function, optimizer: partial(function, optimizer))

@@ -1,0 +1,1 @@
+"""Kinks and cusps: find them, and solve through them with the smooth corrector."""

@@ -1,0 +1,207 @@
+"""Decide which operations of a graph have kinks that a solution can lie on."""
+
+import math
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxpareto._jaxpr.graph import Graph, Node, Read, Value
+from jaxpareto._jaxpr.structure import MOVES
+from jaxpareto._nonsmooth.kinks.affine import is_affine, roots
+from jaxpareto._nonsmooth.kinks.norms import norm_site, squared
+from jaxpareto._nonsmooth.kinks.ranks import ranking_site, running_site
+from jaxpareto._nonsmooth.kinks.sets import Interval, Simplex
+from jaxpareto._nonsmooth.kinks.site import Kink, Site, as_columns, finite, larger
+from jaxpareto._nonsmooth.kinks.spelled import spelled_site
+
+_SIGNS = {"max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
+# Smooth, though written piece by piece.
+_SPECIAL_FUNCTIONS = tuple(
+    os.path.join(os.path.dirname(jax.__file__), "_src", folder, "special.py")
+    for folder in ("scipy", "ops")
+)
+
+Rewrite = Callable[[Read], Array]
+
+
+def find_sites(graph: Graph) -> tuple[dict[Node, Site], dict[Node, Rewrite]]:
+    """The sites, and the operations that are no kink but must be written another way."""
+    nodes = [n for n in graph.walk() if n.outputs and n.out.is_live and n.out.aval.size]
+    softplus = {node: partner for node in nodes if (partner := _completes_a_softplus(node))}
+    sites: dict[Node, Site] = {}
+    # At zero JAX gives max the middle slope, but abs that of one side, and their sum is wrong.
+    rewrites: dict[Node, Rewrite] = {node: _centred_abs(node) for node in softplus}
+    for node in nodes:
+        if (site := _site(node)) is None or is_special_function(node):
+            continue
+        if _is_idle_floor(node):
+            rewrites[node] = lambda read, node=node: read(node.inputs[1])  # type: ignore[misc]
+        elif not (
+            node in softplus
+            or node in softplus.values()
+            or _stabilises_exponentials(node)
+            or _has_no_finite_corner(node)
+            or _shields_a_branch(node)
+        ):
+            sites[node] = site
+    return sites, rewrites
+
+
+def _site(node: Node) -> Site | None:
+    if not jnp.issubdtype(node.out.aval.dtype, jnp.floating):
+        return None
+    if site := norm_site(node) or ranking_site(node) or running_site(node) or spelled_site(node):
+        return site if site.entries else None
+    operand, shape, sign = node.inputs[0], node.out.aval.shape, _SIGNS.get(node.name, 0)
+
+    def operands(read: Read) -> list[Array]:
+        arrays = [read(v) if v.depends else finite(read(v)) for v in node.inputs]
+        return [sign * jnp.broadcast_to(array, shape) for array in arrays]
+
+    def as_row(read: Read) -> Array:
+        return (jnp.subtract(*operands(read)) if sign else read(operand)).reshape(1, -1)
+
+    if node.name == "abs":
+        return Site(
+            Interval(-1),
+            1,
+            math.prod(shape),
+            lambda read, kink: kink(as_row(read)),
+            (operand,),
+            as_row,
+        )
+    if node.name in ("max", "min") and not any(v.equals(-sign * np.inf) for v in node.inputs):
+        terms = tuple(value for value in node.inputs if value.depends)[:1]
+        terms = terms if len(roots(node.inputs, is_affine)) == 1 else ()
+        return Site(
+            Interval(0), 1, math.prod(shape),
+            lambda read, kink: sign * larger(*operands(read), kink), terms, as_row,  # type: ignore[call-arg,arg-type]
+        )  # fmt: skip
+    if node.name in ("reduce_max", "reduce_min") and operand.aval.size > math.prod(shape):
+
+        def apply(read: Read, kink: Kink) -> Array:
+            return sign * kink(as_columns(sign * finite(read(operand)), node.eqn.params["axes"]))
+
+        count = math.prod(shape)
+        return Site(Simplex(np.ones(count)), operand.aval.size // count, count, apply)
+    return None
+
+
+def _centred_abs(node: Node) -> Rewrite:
+    return lambda read: read(node.inputs[0]) * jnp.sign(read(node.inputs[0]))
+
+
+def is_special_function(node: Node) -> bool:
+    frames: Any = getattr(node.eqn.source_info.traceback, "frames", ())
+    return any(frame.file_name in _SPECIAL_FUNCTIONS for frame in frames)
+
+
+def _is_idle_floor(node: Node) -> bool:
+    """JAX's ∞-norm takes the larger of zero and the largest size."""
+    top = node.inputs[-1].node
+    is_largest_size = top is not None and top.name == "reduce_max" and top.inputs[0].source == "abs"
+    return node.name == "max" and node.inputs[0].equals(0) and is_largest_size
+
+
+def consumers(value: Value, passes: Callable[[Node], bool]) -> Iterator[tuple[Node, Value]]:
+    """Each user and the value that it takes, beyond the nodes that `passes` lets by."""
+    for user in value.users:
+        if passes(user):
+            yield from consumers(user.out, passes)
+        else:
+            yield user, value
+
+
+def _is_no_limit(node: Node) -> bool:
+    return node.name == "max" and node.inputs[0].equals(-np.inf)
+
+
+def only_carries(node: Node) -> bool:
+    is_scale = is_affine(node) and node.name not in ("add", "sub")
+    return node.name in MOVES or _is_no_limit(node) or is_scale
+
+
+def _feeds(value: Value, name: str) -> list[Node]:
+    return [user for user, _ in consumers(value, only_carries) if user.name == name]
+
+
+def _stabilises_exponentials(node: Node) -> bool:
+    """m = max(z) in m + log Σ exp(z - m), which does not depend on it. It has no other use."""
+    if node.name not in ("max", "reduce_max"):
+        return False
+    largest_of = roots(node.inputs, only_carries)
+
+    def shifts(user: Node) -> bool:
+        is_from_z = (
+            user.name == "sub"
+            and user.inputs[0].depends
+            and roots(user.inputs[:1], only_carries) <= largest_of
+        )
+        return is_from_z and bool(_feeds(user.out, "exp"))
+
+    users = [
+        user
+        for user, _ in consumers(node.out, lambda user: user.name in MOVES or _is_no_limit(user))
+    ]
+    others = [user.name for user in users if not shifts(user)]
+    return len(others) < len(users) and others in ([], ["add"], ["sub"])
+
+
+def _completes_a_softplus(node: Node) -> Node | None:
+    """For |z| in max(z, 0) + log(1 + exp(-|z|)), that max, if neither has another use."""
+    if node.name != "abs" or len(users := list(consumers(node.out, only_carries))) != 1:
+        return None
+    if (exp := users[0][0]).name != "exp":
+        return None
+    is_logged = _feeds(exp.out, "log1p") or any(
+        _feeds(add.out, "log") for add in _feeds(exp.out, "add")
+    )
+    partners = (
+        user
+        for z in roots(node.inputs, only_carries)
+        for user, _ in consumers(z, only_carries)
+        if user.name in ("max", "min")
+        and any(v.equals(0) for v in user.inputs)
+        and len(user.out.users) == 1
+    )
+    return next(partners, None) if is_logged else None
+
+
+def _shields_a_branch(node: Node) -> bool:
+    """The inner `where` of two, which keeps an unused branch of the outer one finite."""
+
+    def passes(user: Node) -> bool:
+        return len(user.outputs) == 1 and sum(value.depends for value in user.inputs) == 1
+
+    users = [user for user, _ in consumers(node.out, passes)]
+    return node.name == "select_n" and all(
+        u.name == "select_n" and not spelled_site(u) for u in users
+    )
+
+
+def _has_no_finite_corner(node: Node) -> bool:
+    """A power smooths a kink whose value is zero, or makes it a cusp; so do log and division.
+
+    A `where` that feeds only those keeps them off their poles, and is never meant as a kink.
+    """
+    is_zero_there = node.name not in (*_SIGNS, "sort", "top_k", "cummax", "cummin")
+    is_zero_there |= node.name in ("max", "min") and any(v.equals(0) for v in node.inputs)
+
+    def hides(user: Node, value: Value) -> bool:
+        if user.name in ("log", "sqrt", "rsqrt") or (
+            user.name == "div" and value is user.inputs[1]
+        ):
+            return True
+        if node.name == "select_n":
+            return False
+        is_power = user.name == "pow" and value is user.inputs[0] and not user.inputs[1].equals(1)
+        is_power |= user.name == "integer_pow" and user.eqn.params["y"] != 1
+        return is_power or squared(user) is not None
+
+    users = list(consumers(node.out, only_carries))
+    return is_zero_there and bool(users) and all(hides(*each) for each in users)

@@ -1,0 +1,43 @@
+"""What the search gives for each operation that has kinks."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpareto._jaxpr.graph import Read, Value
+from jaxpareto._nonsmooth.kinks.sets import Slopes, farthest
+
+
+class Kink(Protocol):
+    """Evaluates a site's kinks, whose entries run down `z`, and gives one value for each."""
+
+    def __call__(self, z: Array, pair: tuple[Array, Array] | None = None) -> Array: ...
+
+
+class Site(NamedTuple):
+    slopes: Slopes
+    entries: int  # Of each kink.
+    columns: int  # One for each kink.
+    apply: Callable[[Read, Kink], Array]  # Gives the operation's first result.
+    # The values that z is made of, entry by entry, and how. Empty if it is not made so.
+    terms: tuple[Value, ...] = ()
+    combine: Callable[[Read], Array] | None = None
+
+
+def finite(array: Any) -> Array:
+    """Without infinities, which mark an absent limit or a masked entry."""
+    limit = farthest(jnp.result_type(array))
+    return jnp.where(jnp.isinf(array), jnp.copysign(limit, array), array)
+
+
+def as_columns(array: Array, axes: Any) -> Array:
+    """`axes` down the columns, and the others across."""
+    moved = jnp.moveaxis(array, tuple(axes), tuple(range(len(axes))))
+    return moved.reshape(-1, max(jnp.size(moved[(0,) * len(axes)]), 1))
+
+
+def larger(a: Array, b: Array, kink: Kink) -> Array:
+    pair = a.reshape(1, -1), b.reshape(1, -1)
+    return kink(pair[0] - pair[1], pair)

@@ -1,0 +1,1 @@
+"""Arrays, precision and reductions, for every layer."""

@@ -1,1 +1,0 @@
-"""Look for other branches by sampling. It takes no derivative, and certifies nothing."""

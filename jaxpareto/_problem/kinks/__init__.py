@@ -1,1 +1,0 @@
-"""Find the kinks in the user's functions, and evaluate those with each kink rounded off."""

@@ -1,0 +1,1 @@
+"""An evolutionary search for the branches of a front that following cannot reach."""
