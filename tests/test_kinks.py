@@ -10,6 +10,8 @@ from sklearn.datasets import load_diabetes
 from sklearn.linear_model import lasso_path
 
 import jaxpareto as jp
+from jaxpareto._nonsmooth.analysis import analyse
+from jaxpareto._problem.problem import build_problem
 from tests.common import GRID, INNER, A, B, close, quadratics, solved
 from tests.convex_kinks import Composition
 
@@ -369,9 +371,7 @@ def _by_hand_softplus(x):
     ],
 )
 def test_a_smooth_function_has_no_kinks_to_pay_for(smooth):
-    from jaxpareto._problem.problem import build_problem
-
-    assert build_problem([smooth, quadratics()[0]], [0, 0], ()).kinks is None
+    assert analyse(build_problem([smooth, quadratics()[0]], [0, 0], ()).program).kinks is None
 
 
 def test_a_softplus_written_by_hand_has_its_true_slope_at_zero():

@@ -9,15 +9,20 @@ from pathlib import Path
 import jaxpareto as jp
 
 LAYERS = [
-    "_entry",
+    "_api",
     "_placement",
-    "_formulation",
-    "_derivatives",
-    "_rescue",
-    "_path",
-    "_linalg",
+    "_search",
+    "_runtime",
+    "_continuation",
+    "_sensitivity",
+    "_nonsmooth",
+    "_corrector",
+    "_kkt",
+    "_scalarisation",
     "_result",
     "_problem",
+    "_jaxpr",
+    "_numerics",
 ]
 
 

@@ -10,16 +10,16 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxpareto as jp
-from jaxpareto._formulation.weighted_sum import weighted_sum
 from jaxpareto._jaxpr.sparsity import detect
-from jaxpareto._kkt.choose import choose_algebra
-from jaxpareto._linalg import direct
-from jaxpareto._linalg.plan import Ordering, Plan
-from jaxpareto._linalg.sparse import Sparse
-from jaxpareto._linalg.system import Matrix
-from jaxpareto._path import survey
-from jaxpareto._path.settings import Algebra, Settings
+from jaxpareto._kkt import banded
+from jaxpareto._kkt.banded import Banded
+from jaxpareto._kkt.choose import choose_solver
+from jaxpareto._kkt.interface import System
+from jaxpareto._kkt.plan import Ordering, Plan
+from jaxpareto._kkt.sparse import Sparse
 from jaxpareto._problem.problem import build_problem
+from jaxpareto._scalarisation.subproblem import Subproblem
+from jaxpareto._scalarisation.weighted_sum import WeightedSum
 from tests.common import close, kkt_errors, solved
 
 N = 12
@@ -72,19 +72,19 @@ def test_patterns_and_derivatives_agree_with_dense_ones(steps):
         [lambda x: jnp.sum(composed(x)), lambda x: x["a"] @ x["a"]], start, (), eq=composed
     )
     entries = detect(problem.program.jaxpr, problem.constants, 2)
-    sparse = Settings(None, 1, True, Algebra(False, Plan(*entries, Ordering(*entries))))
+    sparse = Banded(Plan(*entries, Ordering(*entries)))
     x, y = np.split(np.random.default_rng(1).normal(size=3 * N), [2 * N])
 
     @jax.jit
     def both(x):
-        family = weighted_sum(problem)
-        point = lambda x: family.evaluate(x, y, np.array([0.3, 0.7]))
-        return survey.take_matrices(family, sparse, point(x)), jax.jacfwd(point)(x)
+        subproblem = Subproblem.of(problem, WeightedSum()).at(np.array([0.3, 0.7]))
+        point = lambda x: subproblem.evaluate(x, y)
+        return sparse.differentiate(subproblem, point(x)), jax.jacfwd(point)(x)
 
     found, expected = both(x)
     close(_dense(found.hessian), expected.gradient, 1e-10)
     close(_dense(found.jacobian), expected.constraints, 1e-10)
-    close(found.slopes, expected.f, 1e-10)
+    close(found.gradients, expected.f, 1e-10)
 
 
 def _chain(nodes, shuffled=False):
@@ -111,8 +111,12 @@ def _chain(nodes, shuffled=False):
     }
 
 
+def _solver_for(problem):
+    return choose_solver(Subproblem.of(problem, WeightedSum()), "auto")
+
+
 def _plan_of(objectives, x0, bounds=None, eq=None, ineq=None):
-    return choose_algebra(build_problem(objectives, x0, (), bounds, eq, ineq), "auto").plan
+    return getattr(_solver_for(build_problem(objectives, x0, (), bounds, eq, ineq)), "plan", None)
 
 
 def test_the_band_is_as_narrow_whatever_the_order_and_the_length():
@@ -138,10 +142,10 @@ def test_the_factor_solves_and_knows_its_definiteness(bend, is_positive):
     diagonal, outer = np.where(np.arange(n) == 7, bend, 2.0), rng.normal(size=(2, n)) / 9
     outer[0, 7] = 4
     entries = np.where(hessian.rows == hessian.columns, diagonal[hessian.rows], 0.01)
-    matrix = Matrix(
-        Sparse(entries, hessian, outer), None, np.full(n, 0.1),
+    matrix = System(
+        Sparse(entries, hessian, outer), np.full(n, 0.1), np.ones(n),
         Sparse(rng.normal(size=len(jacobian.rows)) / 9, jacobian), rng.uniform(size=k),
-        np.arange(n) % 5 > 0, plan,
+        np.arange(n) % 5 > 0,
     )  # fmt: skip
     whole = _dense(matrix.hessian) + outer.T @ outer + 0.1 * np.eye(n)
     whole += _dense(matrix.jacobian).T * matrix.stiffness @ _dense(matrix.jacobian)
@@ -149,8 +153,8 @@ def test_the_factor_solves_and_knows_its_definiteness(bend, is_positive):
 
     @jax.jit
     def solve():
-        factor, positive = direct.factorise(matrix, None)
-        return direct.solve(matrix, factor, rhs, np.zeros(k), None).move, positive
+        factor, positive = Banded(plan).factor(matrix, None)
+        return Banded(plan).solve(matrix, factor, rhs, np.zeros(k), None).move, positive
 
     move, positive = solve()
     assert positive == is_positive == (np.linalg.eigvalsh(whole)[0] > 0)
@@ -190,13 +194,13 @@ def test_more_constraints_than_a_dense_jacobian_could_hold():
 
 def test_thousands_of_bounds_change_in_a_few_factorisations(monkeypatch):
     objectives, _, obstacle = _string(3000)
-    counts, factorise = [], direct.factorise
+    counts, factorise = [], banded.factorise
 
     def counted(*given):
         jax.debug.callback(lambda: counts.append(1))
         return factorise(*given)
 
-    monkeypatch.setattr(direct, "factorise", counted)
+    monkeypatch.setattr(banded, "factorise", counted)
     weights, bounds = [[1, 1e-3], [1, 0.3]], (obstacle, None)
     front = solved(jp.trace(objectives, np.zeros(3000), weights=weights, bounds=bounds))
     assert kkt_errors(front, objectives, bounds).max() < 1e-8
@@ -260,7 +264,7 @@ def test_constraints_with_no_structure_need_no_jacobian(kind):
     objectives = [lambda x, a: jnp.sum((x - a) ** 2), lambda x, a: x @ x]
     constraints = {kind: lambda x, a: jax.scipy.fft.dct(x, norm="ortho")[::2] - limits}
     problem = build_problem(objectives, centre, (centre,), **constraints)
-    assert not choose_algebra(problem, "auto").forms_jacobian
+    assert not _solver_for(problem).forms_jacobian
 
     def coefficients(a):
         front = jp.trace(

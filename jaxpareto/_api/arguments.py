@@ -1,25 +1,30 @@
 """Check a call's arguments before anything is compiled."""
 
 import operator
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._kkt.choose import choose_algebra
-from jaxpareto._numerics.arrays import is_traced, working_dtype
-from jaxpareto._path.settings import Settings
+from jaxpareto._continuation.job import Settings
+from jaxpareto._kkt import choose
+from jaxpareto._nonsmooth.formulate import choose_corrector, formulate
+from jaxpareto._numerics.arrays import Values, is_traced, working_dtype
 from jaxpareto._problem.layout import real_array
 from jaxpareto._problem.problem import Problem
 from jaxpareto._runtime.devices import Devices
+from jaxpareto._scalarisation.interface import Scalarisation
+
+if TYPE_CHECKING:  # It is slow to import.
+    from optax import GradientTransformation
 
 MAX_FRONT_ENTRIES = 10**9
 _FEW_COLUMNS = 4  # NumPy adds so few columns faster one by one.
 _SUMS_TO_ONE = 4e-16  # Rows within rounding of this come back unchanged.
 
 
-def check_weights(weights: Any, problem: Problem) -> tuple[Any, Any]:
+def check_weights(weights: Values, problem: Problem) -> tuple[Values, Values]:
     """The rows rescaled to sum to one, and which are valid: None if all are known to be."""
     m = len(problem.names)
     if is_traced(weights):
@@ -74,7 +79,7 @@ def check_front_size(rows: int, problem: Problem) -> None:
         )
 
 
-def check_count(value: Any, name: str, least: int, most: int) -> int:
+def check_count(value: Values, name: str, least: int, most: int) -> int:
     if isinstance(value, bool) or is_traced(value) or not hasattr(value, "__index__"):
         raise TypeError(f"{name} must be a plain integer, not {value!r:.60}.")
     count = operator.index(value)
@@ -84,7 +89,12 @@ def check_count(value: Any, name: str, least: int, most: int) -> int:
 
 
 def check_settings(
-    problem: Problem, tol: Any, max_steps: Any, method: str, linear_solver: str
+    problem: Problem,
+    scalarisation: Scalarisation,
+    tol: Values,
+    max_steps: Values,
+    method: str,
+    linear_solver: str,
 ) -> Settings:
     if tol is not None:
         given, tol = tol, real_array(tol, "tol")
@@ -93,26 +103,27 @@ def check_settings(
     if not is_traced(max_steps):
         max_steps = np.int32(check_count(max_steps, "max_steps", 0, 2**31 - 1))
     _check_choice(method, "method", ("auto", "euler-newton"))
-    _check_choice(linear_solver, "linear_solver", ("auto", "dense", "cg"))
-    return Settings(tol, max_steps, method == "auto", choose_algebra(problem, linear_solver))
+    _check_choice(linear_solver, "linear_solver", choose.NAMES)
+    corrector = choose_corrector(formulate(problem, scalarisation), linear_solver, method == "auto")
+    return Settings(tol, max_steps, scalarisation, corrector, tuned=method == "auto")
 
 
-def _check_choice(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def _check_choice(value: object, name: str, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(
             f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r:.60}."
         )
 
 
-def check_optimizer(optimizer: Any, name: str) -> Any:
+def check_optimizer(optimizer: object, name: str) -> "GradientTransformation":
     if not all(callable(getattr(optimizer, method, None)) for method in ("init", "update")):
         raise TypeError(
             f"{name} must be an optax optimiser, such as optax.adam(1e-2), not {optimizer!r:.60}."
         )
-    return optimizer
+    return cast("GradientTransformation", optimizer)
 
 
-def check_devices(devices: Any) -> Devices:
+def check_devices(devices: Values) -> Devices:
     if devices is None:
         return None
     listed = tuple(devices) if isinstance(devices, list | tuple) else tuple(np.ravel(devices))

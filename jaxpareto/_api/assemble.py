@@ -1,34 +1,28 @@
 """Turn the engine's flat rows into a `Front`."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._formulation.targets import weights_in_force
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._continuation.job import Job
+from jaxpareto._corrector.interface import Solutions
+from jaxpareto._corrector.judge import Errors, Trend, judge
+from jaxpareto._numerics.arrays import Values, is_traced
 from jaxpareto._numerics.vectors import select
-from jaxpareto._path.sweeps.progress import Solutions
-from jaxpareto._problem.problem import Problem
+from jaxpareto._numerics.work import Work
 from jaxpareto._result.front import Front, Multipliers, Stats
-from jaxpareto._result.status import Status
 
 
-def assemble(
-    problem: Problem, rows: Solutions, weights: Any, work: Any, piece: Any = None
-) -> Front:
+def assemble(job: Job, rows: Solutions, thetas: Values, work: Work, piece: Values = None) -> Front:
     """Known rows are arranged on the host, so that nothing more compiles."""
-    traced = is_traced((problem.bounds, rows, weights))
-    xp: Any = jnp if traced else np
+    problem, settings = job.problem, job.settings
+    traced = is_traced((problem.bounds, rows, thetas))
+    xp = jnp if traced else np
     if not traced:
         rows, work = jax.tree.map(np.asarray, (rows, work))
-    k, given = problem.constraint_count, problem.given_constraint_count
-    y, gradient, slopes = rows.y[:, :given], rows.gradient, rows.y[:, k:] if problem.kinks else None
-    if problem.limited:
-        weights = weights_in_force(problem, rows.y, xp)
-        total = xp.sum(weights, axis=1, keepdims=True)
-        weights, y, gradient = weights / total, y / total, gradient / total
+    k = rows.y.shape[1] - settings.corrector.extra
+    slopes = rows.y[:, k:] if settings.corrector.extra else None
+    weights, y, gradient = settings.scalarisation.report(thetas, rows.y[:, :k], rows.gradient)
     f = rows.f * problem.signs[None] if problem.maximized else rows.f
     unflatten, lower, upper = problem.layout.unflatten, None, None
     if problem.bounds is not None and (
@@ -48,10 +42,11 @@ def assemble(
     return jax.tree.map(jnp.asarray, front) if traced else jax.device_put(front)
 
 
-def void_invalid(rows: Solutions, weights: Any, valid: Any) -> tuple[Solutions, Any]:
+def void_invalid(rows: Solutions, weights: Values, valid: Values) -> tuple[Solutions, Values]:
     """Traced weights or targets cannot be refused, so a bad row gets a status."""
     if valid is None:
         return rows, weights
     void = Solutions._make(jnp.full_like(a, jnp.nan, rows.x.dtype) for a in rows)
-    void = void._replace(status=jnp.full_like(rows.status, Status.NOT_FINITE.value))
+    status = judge(Errors(), Trend(is_finite=np.False_), None, None).status
+    void = void._replace(status=jnp.full_like(rows.status, status))
     return select(valid, (rows, weights), (void, jnp.full_like(weights, jnp.nan)))

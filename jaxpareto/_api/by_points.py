@@ -1,18 +1,17 @@
 """Run a call that asks for evenly spread `points`."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from jaxpareto._api import arguments, choices, notes
 from jaxpareto._api.assemble import assemble
 from jaxpareto._api.starts import check_starts
-from jaxpareto._numerics.arrays import is_staged_out, is_traced
+from jaxpareto._continuation.job import Job
+from jaxpareto._numerics.arrays import Values, is_staged_out, is_traced
 from jaxpareto._placement.earlier import Earlier
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import Solver
-from jaxpareto._placement.rows import Job
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import Status
 from jaxpareto._runtime import devices as parts
@@ -29,7 +28,7 @@ _SOLVES_FOR_ENDS, _ALMOST = 20, 0.99
 
 
 def spread_evenly(
-    job: Job, points: Any, starts: Any, within: Any, log: Any, earlier: Earlier | None,
+    job: Job, points: Values, starts: Values, within: Values, log: Values, earlier: Earlier | None,
     devices: Devices, progress: bool | None,
 ) -> tuple[Front, list[str], list[np.ndarray]]:  # fmt: skip
     """The front, what the user should know of its extent, and places where solves got stuck."""
@@ -50,9 +49,9 @@ def spread_evenly(
     expected = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS
     solves, searched = 0, 0.0
 
-    def as_front(found: Found, piece: Any = None) -> Front:
+    def as_front(found: Found, piece: Values = None) -> Front:
         weights = found.weights.astype(solver.dtype)
-        return assemble(problem, found.solutions(solver.dtype), weights, solver.work, piece)
+        return assemble(job, found.solutions(solver.dtype), weights, solver.work, piece)
 
     def salvage() -> Front | None:
         return as_front(finished[0].then(*finished[1:])).nondominated() if finished else None

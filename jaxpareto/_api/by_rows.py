@@ -4,19 +4,18 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpareto._api.assemble import assemble, void_invalid
-from jaxpareto._numerics.arrays import is_staged_out, is_traced
-from jaxpareto._path.settings import Work
-from jaxpareto._path.sweeps.progress import PENDING, Progress, Route
-from jaxpareto._path.sweeps.skeleton import FEW_ROWS
+from jaxpareto._continuation.job import Job
+from jaxpareto._continuation.progress import PENDING, Progress, Route
+from jaxpareto._continuation.step_control import FEW_ROWS
+from jaxpareto._numerics.arrays import PyTree, Values, is_staged_out, is_traced
+from jaxpareto._numerics.work import Work
 from jaxpareto._placement import rows as placement
 from jaxpareto._placement.earlier import Earlier, baseline_for
-from jaxpareto._placement.rows import Job
 from jaxpareto._result.front import Front
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.cache import Shelf, shelf_for
@@ -31,35 +30,34 @@ _COARSE = 45  # Up to this count, the smaller program for few rows leaves enough
 
 
 def sweep_rows(
-    job: Job, thetas: Any, valid: Any, earlier: Earlier | None, devices: Devices,
+    job: Job, thetas: Values, valid: Values, earlier: Earlier | None, devices: Devices,
     progress: bool | None,
 ) -> Front:  # fmt: skip
     """`valid` marks the rows that could not be checked and are sound, or is None."""
     job, baseline = (job, None) if earlier is None else _from_earlier(job, thetas, earlier)
-    problem = job.problem
     whole = partial(placement.solve_whole, devices)
     given = (job, thetas, baseline)
     if is_traced(given) or is_staged_out():
         rows, work = shelf_for(given, devices).traceable("whole", whole)(*given)
-        return assemble(problem, *void_invalid(rows, thetas, valid), work)
+        return assemble(job, *void_invalid(rows, thetas, valid), work)
     if parts.spans_processes(devices):  # Processes would not agree on where to pause.
         placed = parts.place(given, devices)
         shelf = shelf_for(placed, devices)
         shelf.prepare("whole", whole, *placed)
         rows, work = shelf.program("whole")(*placed)
-        return assemble(problem, rows, thetas, work)
+        return assemble(job, rows, thetas, work)
 
     order, sweep = placement.order_of(job, thetas), placement.choose_sweep(job)
     table = thetas if baseline is None else np.hstack([thetas, baseline])
     latest: list[Progress] = []
 
-    def so_far() -> tuple[Front, Any]:
+    def so_far() -> tuple[Front, Values]:
         found = (
             (jax.tree.map(np.asarray, latest[0].solutions), sweep.finished(latest[0])),
             latest[0].work,
         )
         (rows, finished), work = placement.collect(*found, order, len(thetas), devices)
-        return assemble(problem, rows, thetas, work), finished
+        return assemble(job, rows, thetas, work), finished
 
     with watch(progress, lambda: Front.__getitem__(*so_far()) if latest else None) as show:
         for state in _in_stages(job, table if order is None else table[order], devices):
@@ -68,8 +66,8 @@ def sweep_rows(
     return so_far()[0]
 
 
-def _from_earlier(job: Job, thetas: Any, earlier: Earlier) -> tuple[Job, Any]:
-    baseline, is_followed = baseline_for(earlier, job.problem, thetas)
+def _from_earlier(job: Job, thetas: Values, earlier: Earlier) -> tuple[Job, Values]:
+    baseline, is_followed = baseline_for(earlier, job, thetas)
     if is_followed:
         return job._replace(settings=replace(job.settings, has_baseline=True)), baseline
     order = placement.order_of(job, thetas)
@@ -93,7 +91,7 @@ def _in_stages(job: Job, thetas: np.ndarray, devices: Devices) -> Iterator[Progr
     route, known = begin(rows) if devices is None else parts.stack(map(begin, rows))
     stages, (placed, state) = placement.stages(job, room), parts.place((route, known), devices)
 
-    def program(name: str, limit: Any) -> tuple[Any, Any, Any, Any]:
+    def program(name: str, limit: Values) -> PyTree:
         return (name, room), partial(placement.run_stage, stages[name]), limit, (placed, state)
 
     for name, stage in stages.items():
@@ -111,7 +109,7 @@ def _in_stages(job: Job, thetas: np.ndarray, devices: Devices) -> Iterator[Progr
         yield known
 
 
-def _effort_since(done: Any, state: Progress) -> float:
+def _effort_since(done: Values, state: Progress) -> float:
     return float(np.max(Work._make(map(np.asarray, state.work)).effort - done))
 
 
@@ -122,7 +120,7 @@ def _on_host(state: Progress) -> Progress:
         (state.work, state.row, state.is_hard, state.notes),
     )
     solutions = state.solutions._replace(status=np.asarray(state.solutions.status))
-    return Progress(solutions, state.anchor, work, row, is_hard, notes)
+    return Progress(solutions, state.warm, work, row, is_hard, notes)
 
 
 def _room(shelf: Shelf, rows: int, n: int) -> int:

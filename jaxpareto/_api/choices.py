@@ -1,21 +1,21 @@
 """Check the arguments that name objectives: `maximize`, `targets`, `within` and `log`."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpareto._api.arguments import check_front_size
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import Values, namespace
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._problem.layout import real_array
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.naming import by_column, columns_of
+from jaxpareto._scalarisation.epsilon_constraint import EpsilonConstraint
 
 
-def check_placement(points: Any, weights: Any, targets: Any, **for_points: Any) -> None:
+def check_placement(points: object, weights: object, targets: object, **for_points: bool) -> None:
     """`for_points` says whether each argument that belongs to `points` was given."""
     named = {"points": points, "weights": weights, "targets": targets}
     given = [name for name, value in named.items() if value is not None]
@@ -29,7 +29,7 @@ def check_placement(points: Any, weights: Any, targets: Any, **for_points: Any) 
         )
 
 
-def with_senses(problem: Problem, maximize: Any) -> Problem:
+def with_senses(problem: Problem, maximize: Values) -> Problem:
     if isinstance(maximize, bool | np.bool_):
         raise TypeError(
             f"maximize takes names or indices, as in maximize=[{problem.names[-1]!r}], "
@@ -38,8 +38,8 @@ def with_senses(problem: Problem, maximize: Any) -> Problem:
     return replace(problem, maximized=columns_of(problem.names, maximize, "maximize"))
 
 
-def check_targets(problem: Problem, targets: Any) -> tuple[Problem, Any, Any]:
-    """The problem with a limit on each objective named, rows of θ, and which are valid."""
+def check_targets(problem: Problem, targets: Values) -> tuple[EpsilonConstraint, Values, Values]:
+    """The scalarisation, rows of θ, and which are valid."""
     names = problem.names
     given = by_column(names, targets, "targets", "[0.1, 0.2]")
     if len(given) != len(names) - 1 or not given:
@@ -58,12 +58,12 @@ def check_targets(problem: Problem, targets: Any) -> tuple[Problem, Any, Any]:
         )
     (count,) = lengths.pop() if lengths else (1,)
     check_front_size(count, problem)
-    xp: Any = jnp if is_traced(columns) else np
+    xp = namespace(columns)
     ones, signs = xp.ones(count, problem.start.dtype), problem.signs
     rows = xp.stack(
         [signs[i] * ones * columns[i] if i in columns else ones for i in range(len(names))], 1
     )
-    limited = problem.with_limits_on(tuple(sorted(columns)))
+    limited = EpsilonConstraint(tuple(sorted(columns)))
     is_finite = xp.isfinite(rows)
     if xp is jnp:  # A bad row takes a good one's targets, so that it stretches no scale.
         valid = is_finite.all(axis=1)
@@ -78,7 +78,7 @@ def check_targets(problem: Problem, targets: Any) -> tuple[Problem, Any, Any]:
     return limited, rows, None
 
 
-def check_axes(problem: Problem, within: Any, log: Any) -> Axes:
+def check_axes(problem: Problem, within: Values, log: Values) -> Axes:
     names, signs = problem.names, problem.signs.astype(np.float64)
     axes = Axes.plain(len(names))
     logs = list(columns_of(names, log, "log"))
@@ -95,7 +95,7 @@ def check_axes(problem: Problem, within: Any, log: Any) -> Axes:
     return axes
 
 
-def _check_range(pair: Any, what: str) -> tuple[float, float]:
+def _check_range(pair: Values, what: str) -> tuple[float, float]:
     is_pair = isinstance(pair, tuple | list | np.ndarray | Array)
     is_pair = is_pair and np.array(pair, object).shape == (2,)
     if is_pair:

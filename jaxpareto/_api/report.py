@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxpareto._continuation.job import Settings
 from jaxpareto._numerics.arrays import is_traced, working_dtype
-from jaxpareto._path.settings import Settings
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import ConvergenceWarning, Status
 
@@ -85,6 +85,6 @@ def _failures(status: np.ndarray, settings: Settings, has_targets: bool) -> list
             )
         sentences.append(_IN_FLOAT32 if working_dtype() == np.float32 else _IN_FLOAT64)
     slow = [Status.STALLED.value, Status.MAX_STEPS.value, Status.IMPRECISE.value]
-    if settings.matrix_free and np.isin(status, slow).any():
-        sentences.append('If the problem is ill-conditioned, try linear_solver="dense".')
+    if (advice := settings.corrector.kkt.advice) and np.isin(status, slow).any():
+        sentences.append(advice)
     return [*sentences, "front.converged marks the points to trust."]

@@ -7,6 +7,7 @@ from typing import Any
 from jaxpareto._api import arguments
 from jaxpareto._api.assemble import assemble, void_invalid
 from jaxpareto._api.report import report
+from jaxpareto._continuation.job import Job
 from jaxpareto._jaxpr.program import stage
 from jaxpareto._nonsmooth.kinks.jumps import name_jumps
 from jaxpareto._placement.descent import descend
@@ -15,6 +16,7 @@ from jaxpareto._problem.diagnosis import refuse_bad_start
 from jaxpareto._problem.problem import build_problem
 from jaxpareto._result.front import Front
 from jaxpareto._runtime.cache import shelf_for
+from jaxpareto._scalarisation.weighted_sum import WeightedSum
 
 
 def solve_each(
@@ -34,13 +36,18 @@ def solve_each(
     cannot tell a saddle from a minimum.
     """
     problem = replace(build_problem(objectives, x0, args), treats_kinks=False)
-    settings = arguments.check_settings(problem, tol, max_steps, "euler-newton", "auto")
+    settings = arguments.check_settings(
+        problem, WeightedSum(), tol, max_steps, "euler-newton", "auto"
+    )
     optimizer = arguments.check_optimizer(optimizer, "optimizer")
     weights, valid = arguments.check_weights(weights, problem)
-    descent = stage(descend, optimizer, problem, settings.tol, settings.max_steps, weights[0])
-    given = descent, problem, settings, weights
+    descent = stage(
+        descend, (optimizer, WeightedSum()), problem, settings.tol, settings.max_steps, weights[0]
+    )
+    job = Job(problem, settings)
+    given = descent, job, weights
     rows, work = shelf_for(given).traceable("each", descend_each)(*given)
-    front = assemble(problem, *void_invalid(rows, weights, valid), work)
+    front = assemble(job, *void_invalid(rows, weights, valid), work)
     functions = problem, objectives, args, None, None
     report(front, settings, partial(refuse_bad_start, *functions), partial(name_jumps, *functions))
     return front

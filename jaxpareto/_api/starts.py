@@ -73,7 +73,7 @@ def _start_in(front: Front) -> Any:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[rows[len(rows) // 2]], front.x)
 
 
-def as_earlier(front: Front, problem: Problem) -> Earlier:
+def as_earlier(front: Front, problem: Problem, slopes: int) -> Earlier:
     """Multipliers that do not fit the problem, as after a change of its constraints, are zero."""
     if len(front.names) != len(problem.names):
         raise ValueError(
@@ -89,8 +89,8 @@ def as_earlier(front: Front, problem: Problem) -> Earlier:
 
     y = [
         table(front.multipliers.eq, problem.equalities),
-        table(front.multipliers.ineq, problem.given_constraint_count - problem.equalities),
-        table(front._slopes, problem.slope_count),
+        table(front.multipliers.ineq, problem.inequalities),
+        table(front._slopes, slopes),
     ]
     earlier = Earlier(
         xp.hstack([table(leaf).reshape(count, -1) for leaf in jax.tree.leaves(front.x)]),

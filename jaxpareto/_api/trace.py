@@ -9,14 +9,17 @@ from jaxpareto._api.by_points import spread_evenly
 from jaxpareto._api.by_rows import sweep_rows
 from jaxpareto._api.report import report
 from jaxpareto._api.starts import as_earlier, plain_start
+from jaxpareto._continuation.job import Job
 from jaxpareto._nonsmooth.kinks.jumps import name_jumps
 from jaxpareto._placement.descent import stage_first_guess
-from jaxpareto._placement.rows import Job
 from jaxpareto._problem.diagnosis import refuse_bad_start
 from jaxpareto._problem.problem import build_problem
 from jaxpareto._result.front import Front
 from jaxpareto._result.naming import Objective
 from jaxpareto._runtime.progress import check_progress
+from jaxpareto._scalarisation.chebyshev import SmoothChebyshev
+from jaxpareto._scalarisation.interface import Scalarisation
+from jaxpareto._scalarisation.weighted_sum import WeightedSum
 
 
 def trace(
@@ -86,16 +89,20 @@ def trace(
     )  # fmt: skip
     problem = build_problem(objectives, plain_start(x0), args, bounds, eq, ineq)
     problem = choices.with_senses(problem, maximize)
+    scalarisation: Scalarisation = SmoothChebyshev()
     if targets is not None:
-        problem, *rows = choices.check_targets(problem, targets)
+        scalarisation, *rows = choices.check_targets(problem, targets)
     elif weights is not None:
-        rows = [*arguments.check_weights(weights, problem)]
-    earlier = as_earlier(x0, problem) if isinstance(x0, Front) else None
-    settings = arguments.check_settings(problem, tol, max_steps, method, linear_solver)
-    job = Job(problem, settings, None)
+        scalarisation, *rows = WeightedSum(), *arguments.check_weights(weights, problem)
+    settings = arguments.check_settings(
+        problem, scalarisation, tol, max_steps, method, linear_solver
+    )
+    earlier = as_earlier(x0, problem, settings.corrector.extra) if isinstance(x0, Front) else None
+    job = Job(problem, settings)
     if first_solver is not None:
         optimizer = arguments.check_optimizer(first_solver, "first_solver")
-        job = job._replace(first_guess=stage_first_guess(optimizer, problem, settings.tol))
+        descent = optimizer, scalarisation if scalarisation.is_linear else WeightedSum()
+        job = job._replace(first_guess=stage_first_guess(descent, problem, settings.tol))
     options = earlier, arguments.check_devices(devices), check_progress(progress)
     notes: list[str] = []
     stuck: list[Any] = []

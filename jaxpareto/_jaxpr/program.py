@@ -5,6 +5,7 @@ old value of a global that has changed. So each call traces the user's functions
 their arrays and numbers as arguments, and keys the compiled sweep on what was traced.
 """
 
+import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache, partial
@@ -20,10 +21,7 @@ from jaxpareto._jaxpr.graph import Graph, may_have_kinks
 from jaxpareto._jaxpr.hoisting import has_products
 from jaxpareto._jaxpr.key import summarise
 from jaxpareto._jaxpr.lifting import lift, pack
-from jaxpareto._jaxpr.probe import Function, Guard, probe, unguarded
-from jaxpareto._nonsmooth.kinks.cusps import Cusps
-from jaxpareto._nonsmooth.kinks.find import find_sites
-from jaxpareto._nonsmooth.kinks.kinks import Kinks
+from jaxpareto._jaxpr.probe import Guard, probe, unguarded
 from jaxpareto._numerics.arrays import is_traced
 
 # Enough for the problems that one alternates between. A rule's closure may hold large arrays.
@@ -36,52 +34,33 @@ class Program:
     def __init__(
         self, jaxpr: core.Jaxpr, key: Hashable, differentiable: bool, unusual: bool
     ) -> None:
-        self.jaxpr, self._is_differentiable = jaxpr, differentiable
+        self.jaxpr, self._may_rewrite = jaxpr, differentiable
         self.stray_index = structure.stray_index(jaxpr)
+        self.analyses: dict[type, object] = {}  # What higher layers have learnt of it.
         self.mode = Mode.FORWARD_OVER_REVERSE
-        self._guard: Guard = unguarded
+        self.guard: Guard = unguarded
         derivatives: list[Any] = []
         if differentiable and unusual:
-            self._guard, self.mode, derivatives = probe(jaxpr)
+            self.guard, self.mode, derivatives = probe(jaxpr)
         self.rule_holds_tracer = is_traced([summarise(d, lift=True).values for d in derivatives])
         rules = tuple(summarise(derivative, lift=False).key for derivative in derivatives)
         self._key = key, self.mode, object() if self.rule_holds_tracer else rules
 
     def __call__(self, *arrays: Array) -> list[Array]:
-        return self._function(*arrays)
+        return self.guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))(*arrays)
 
     @cached_property
-    def _function(self) -> Function:
-        if self._rewritten is None or not self._rewritten.has_rewrites:
-            return self._guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))
-        return self._guard(self._rewritten.as_written)
-
-    @property
-    def kinks(self) -> Kinks | None:
-        return self._rewritten if self._rewritten and self._rewritten.size else None
-
-    @cached_property
-    def cusps(self) -> Cusps | None:
-        return Cusps(self._graph) or None if self._graph else None
-
-    @cached_property
-    def has_roots(self) -> bool:
-        """Whether a slope can be infinite where the values are finite."""
-        return bool(self._graph) and any(
-            node.name in ("sqrt", "pow", "cbrt") and node.out.is_live for node in self._graph.walk()
-        )
-
-    @cached_property
-    def _graph(self) -> Any:
-        is_needed = self._is_differentiable and may_have_kinks(self.jaxpr)
+    def graph(self) -> Graph | None:
+        """None if nothing in it could need rewriting."""
+        is_needed = self._may_rewrite and may_have_kinks(self.jaxpr)
         return Graph(self.jaxpr, self._is_x) if is_needed else None
 
     @cached_property
-    def _rewritten(self) -> Kinks | None:
-        if (graph := self._graph) is None:
-            return None
-        sites, rewrites = find_sites(graph)
-        return Kinks(graph, sites, rewrites, self._guard) if sites or rewrites else None
+    def verbatim(self) -> "Program":
+        """The same function, with no graph to rewrite."""
+        twin = copy.copy(self)
+        twin.graph, twin.analyses, twin._key = None, {}, (self._key, "verbatim")
+        return twin
 
     @property
     def _is_x(self) -> list[bool]:

@@ -2,15 +2,25 @@
 
 import hashlib
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._numerics.arrays import is_traced, working_dtype
-from jaxpareto._path.settings import Algebra
+from jaxpareto._jaxpr.derivatives import fits_in_memory
+from jaxpareto._kkt.banded import Banded
+from jaxpareto._kkt.dense import Dense
+from jaxpareto._kkt.interface import KKTSolver
+from jaxpareto._kkt.lagged import Lagged
+from jaxpareto._kkt.matrix_free import MatrixFree
+from jaxpareto._numerics.arrays import Values, is_traced, working_dtype
 from jaxpareto._problem.problem import Problem
+from jaxpareto._scalarisation.subproblem import Subproblem
 
+if TYPE_CHECKING:  # SciPy's sparse module is slow to import, and small problems never need it.
+    from jaxpareto._kkt.plan import Plan
+
+NAMES = "auto", "dense", "cg"
 MAX_DENSE_VARIABLES = 10_000
 MAX_CONSTRAINTS = 10**6
 MAX_JACOBIAN_ENTRIES = 10**8  # Of a dense one.
@@ -25,24 +35,44 @@ _SPARSE_FROM = 120  # A dense factor of fewer variables takes less time than a s
 # With no constraints, conjugate gradients are kept but for a narrow band of moderate length.
 _NARROW, _SEARCHED_UP_TO = 32, 20_000
 _LARGEST_FACTOR = 5 * 10**7  # Variables times the width of their band. A run holds a few dozen.
-_RECENT = 8
+_DEAR = 2**13  # A Hessian that computes fewer numbers costs less than the rest of a Newton step.
+_LARGE = 40  # So does a factor of fewer variables.
 
 
-def choose_algebra(problem: Problem, linear_solver: str) -> Algebra:
-    n, k = problem.layout.size, problem.constraint_count
-    _refuse_if_too_large(n, k, linear_solver)
-    if linear_solver == "dense":
-        return Algebra(matrix_free=False)
+def choose_solver(subproblem: Subproblem, name: str, tuned: bool = True) -> KKTSolver:
+    """Unless `tuned`, it takes every derivative anew at each step, as in the paper."""
+    problem, k = subproblem.problem, subproblem.constraint_count
+    n = problem.layout.size
+    _refuse_if_too_large(n, k, name)
+    is_dear = n * problem.program.footprint >= _DEAR
     most = _MOST_SPARSE_VARIABLES if k else _SEARCHED_UP_TO
-    if linear_solver == "auto" and _SPARSE_FROM <= n <= most and (plan := _plan(problem)):
-        return Algebra(matrix_free=False, plan=plan)
-    dense_up_to = _CONSTRAINED_DENSE_UP_TO if problem.is_constrained else _DENSE_UP_TO
-    matrix_free = linear_solver == "cg" or n > max(dense_up_to, _VARIABLES_A_CONSTRAINT * k)
+    if name == "auto" and _SPARSE_FROM <= n <= most and (plan := _plan(subproblem)):
+        return Banded(plan, keeps_factor=tuned)
+
+    is_linear = tuned and k > 0 and subproblem.degrees.constraints <= 1
+    dense_up_to = _CONSTRAINED_DENSE_UP_TO if subproblem.is_constrained else _DENSE_UP_TO
+    is_large = name == "cg" or (
+        name == "auto" and n > max(dense_up_to, _VARIABLES_A_CONSTRAINT * k)
+    )
     # Conjugate gradients hold a square matrix of the constraints, beside a formed Jacobian.
-    entries = k * max(n, k) if matrix_free else k * n
-    if entries > (MAX_JACOBIAN_ENTRIES if n <= _FEW_VARIABLES else _FORMED_UP_TO):
-        return Algebra(matrix_free=True, forms_jacobian=False)
-    return Algebra(matrix_free)
+    entries = k * max(n, k) if is_large else k * n
+    if name != "dense" and entries > (
+        MAX_JACOBIAN_ENTRIES if n <= _FEW_VARIABLES else _FORMED_UP_TO
+    ):
+        return MatrixFree(forms_jacobian=False)
+    if is_large:
+        return MatrixFree(has_fixed_jacobian=is_linear)
+    if not tuned:
+        return Dense()
+
+    degrees, hoists = subproblem.degrees.objectives, problem.program.has_products
+    quadratic = tuple(i for i, degree in enumerate(degrees) if degree <= 2)
+    quadratic = quadratic if fits_in_memory(len(quadratic), n**2) else ()
+    # Under constraints or a blend that bends, the directions that matter change on the way.
+    is_steady = subproblem.scalarisation.is_linear and not subproblem.is_constrained
+    if is_dear and is_steady and not subproblem.is_abrupt and len(quadratic) < len(degrees):
+        return Lagged(quadratic, False, hoists, keeps_factor=n >= _LARGE)
+    return Dense(quadratic, is_linear, hoists, keeps_factor=is_dear or n >= _LARGE)
 
 
 def _refuse_if_too_large(n: int, k: int, linear_solver: str) -> None:
@@ -63,41 +93,41 @@ def _refuse_if_too_large(n: int, k: int, linear_solver: str) -> None:
         )
 
 
-def _plan(problem: Problem) -> Any:
+def _plan(subproblem: Subproblem) -> "Plan | None":
     """The same object for the same program and indices, so that a second call compiles nothing."""
+    problem, limited = subproblem.problem, subproblem.scalarisation.limited
     indices = [
         None if is_traced(a) or not _is_index(a) else np.asarray(a) for a in problem.constants
     ]
     digests = tuple(None if a is None else hashlib.blake2b(a.tobytes()).digest() for a in indices)
-    shelf = _shelf(problem.program, len(problem.names), problem.limited, digests)
+    shelf = _shelf(problem.program, len(problem.names), limited, digests)
     if not shelf:
-        shelf.append(_make_plan(problem, indices))
+        shelf.append(_make_plan(problem, len(limited), indices))
     return shelf[0]
 
 
-def _is_index(array: Any) -> bool:
+def _is_index(array: Values) -> bool:
     dtype = jnp.result_type(array) if not hasattr(array, "dtype") else array.dtype
     return jnp.issubdtype(dtype, jnp.integer) or jnp.issubdtype(dtype, bool)
 
 
-def _make_plan(problem: Problem, indices: list[Any]) -> Any:
-    # SciPy's sparse module is slow to import, and small problems never need it.
+def _make_plan(problem: Problem, limits: int, indices: list[Values]) -> "Plan | None":
     from scipy import sparse
 
     from jaxpareto._jaxpr.sparsity import detect
-    from jaxpareto._linalg.plan import Ordering, Plan
+    from jaxpareto._kkt.plan import Ordering, Plan
 
     entries = detect(problem.program.jaxpr, indices, len(problem.names))
-    if entries is not None and problem.limited:  # An objective's gradient is taken as dense.
-        dense = sparse.csr_array(np.ones((len(problem.limited), problem.layout.size), bool))
+    if entries is not None and limits:  # An objective's gradient is taken as dense.
+        dense = sparse.csr_array(np.ones((limits, problem.layout.size), bool))
         entries = entries._replace(jacobian=sparse.vstack([entries.jacobian, dense], "csr"))
     if entries is None or not (ordering := Ordering(*entries)).is_sparse:
         return None
     fits = problem.layout.size * ordering.block <= _LARGEST_FACTOR
-    is_quicker = problem.constraint_count > 0 or ordering.block <= _NARROW
+    is_quicker = problem.constraint_count + limits > 0 or ordering.block <= _NARROW
     return Plan(*entries, ordering) if fits and is_quicker else None
 
 
-@lru_cache(_RECENT)
-def _shelf(*key: Any) -> list[Any]:
+@lru_cache(8)
+def _shelf(*key: object) -> list["Plan | None"]:
     return []

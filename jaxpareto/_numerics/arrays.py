@@ -4,9 +4,12 @@ from types import ModuleType
 from typing import Any, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 PyTree: TypeAlias = Any  # Nested containers of arrays, which Python's types cannot describe.
+# An array or a number, of NumPy or of JAX. The two libraries' stubs do not mix.
+Values: TypeAlias = Any
 # NumPy or `jax.numpy`. With NumPy, code on known arrays runs on the host and compiles nothing.
 Namespace: TypeAlias = ModuleType
 
@@ -23,3 +26,7 @@ def is_traced(tree: PyTree) -> bool:
 def is_staged_out() -> bool:
     """Whether the caller is being compiled, so that even a constant is traced."""
     return is_traced(jax.device_put(np.False_))
+
+
+def namespace(tree: PyTree) -> Namespace:
+    return jnp if is_traced(tree) else np

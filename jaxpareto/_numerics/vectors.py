@@ -3,15 +3,18 @@
 from collections.abc import Callable, Sequence
 from functools import cache
 from types import SimpleNamespace
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxpareto._linalg.sparse import Sparse
-from jaxpareto._linalg.unformed import Unformed
+from jaxpareto._numerics.arrays import Namespace, PyTree, Values
+
+State = TypeVar("State")
+
 
 # Past this length, XLA's own reductions save more time by vectorising than they cost to compile.
 _LONG = 4096
@@ -32,7 +35,7 @@ def totals(sums: Sequence[Array] = (), largest: Sequence[Array] = ()) -> Sequenc
 
 
 @cache  # A program is known by its reducers' identity, among the rest.
-def _reducer(sums: int) -> Callable[[Any, Any], list[Array]]:
+def _reducer(sums: int) -> Callable[[list[Array], list[Array]], list[Array]]:
     def reduce(left: list[Array], right: list[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
         return [(lax.add if index < sums else lax.max)(*pair) for index, pair in pairs]
@@ -46,29 +49,22 @@ def measure(sums: dict[str, Array], largest: dict[str, Array] | None = None) -> 
     return SimpleNamespace(**dict(zip([*sums, *(largest or {})], found, strict=True)))
 
 
-def once_if(condition: Array, function: Callable[[Any], Any], state: Any) -> Any:
+def once_if(condition: Array, function: Callable[[State], State], state: State) -> State:
     """A loop of one turn or none. Unlike `cond`, it copies no state, and `vmap` can skip it too."""
     turn = condition, state
     return lax.while_loop(lambda t: t[0], lambda t: (jnp.array(False), function(t[1])), turn)[1]
 
 
-def diagonal(matrix: Any) -> Array:
-    if isinstance(matrix, Sparse):
-        return matrix.diagonal()
-    n = len(matrix)
-    return lax.slice(matrix.reshape(-1), (0,), (n * n,), (n + 1,))
-
-
-def combine(shares: Any, rows: Any) -> Array:
+def combine(shares: Values, rows: Values) -> Array:
     """Σ sharesᵢ rowsᵢ. A few are added one by one, which needs no kernel of its own."""
-    if isinstance(rows, Sparse | Unformed):
+    if not isinstance(rows, Array | np.ndarray):  # An operator has its own product.
         return shares @ rows
     if not 0 < len(rows) <= _FEW:
         return jnp.tensordot(jnp.asarray(shares), rows, 1)
     return sum((shares[i] * rows[i] for i in range(1, len(rows))), shares[0] * rows[0])
 
 
-def gram(rows: Array, shares: Any) -> Array:
+def gram(rows: Array, shares: Values) -> Array:
     """Σ sharesᵢ rowsᵢ rowsᵢᵀ."""
     if len(rows) > _FEW:
         return (rows.T * shares[None]) @ rows
@@ -92,7 +88,7 @@ def unit(vector: Array) -> Array:
     return jnp.where((length > 0) & (length < jnp.inf), vector / length, 0)
 
 
-def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+def select(condition: Values, if_true: State, if_false: PyTree) -> State:
     """Between two pytrees. A condition with an axis chooses row by row."""
 
     def one(a: Array, b: Array) -> Array:
@@ -102,7 +98,12 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(one, if_true, if_false)
 
 
-def irregular(n: int, dtype: Any, xp: Any = jnp) -> Array:
+def irregular(n: int, dtype: DTypeLike, xp: Namespace = jnp) -> Array:
     """Fixed numbers in (-1, 1) that share no symmetry with any problem."""
     index = xp.arange(1, n + 1, dtype=dtype)
     return xp.sin(index * xp.sqrt(index + 1))
+
+
+def finite(values: Array) -> Array:
+    """With zeros for NaN and infinity."""
+    return jnp.where(jnp.isfinite(values), values, 0)

@@ -1,18 +1,24 @@
-"""Run an optax optimiser on one weighted sum."""
+"""Run an optax optimiser on one subproblem."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._formulation.weighted_sum import weighted_sum
 from jaxpareto._jaxpr.program import Staged, stage
+from jaxpareto._nonsmooth.formulate import formulate
+from jaxpareto._numerics.arrays import PyTree, Values
 from jaxpareto._numerics.vectors import norm, select
-from jaxpareto._path.settings import Work
+from jaxpareto._numerics.work import Work
 from jaxpareto._problem.problem import Problem
+from jaxpareto._scalarisation.interface import Scalarisation
 
+if TYPE_CHECKING:  # It is slow to import, and most calls never need it.
+    from optax import GradientTransformation
+
+Method = tuple["GradientTransformation", Scalarisation]
 _FIRST_SOLVER_STEPS = 10_000  # Newton's method finishes the job, so this need only get near.
 _SPENT = 2 / 3  # With no tolerance, the gradient must fall by this power of the precision.
 
@@ -26,45 +32,44 @@ class Descent(NamedTuple):
     steps: Array
 
 
-def stage_first_guess(optimizer: Any, problem: Problem, tol: Any) -> Staged:
-    """A function of (problem, tol, weights): the best x that the optimiser meets, and its work."""
-    return stage(
-        _first_guess, optimizer, problem, tol, np.ones(len(problem.names), problem.start.dtype)
-    )
+def stage_first_guess(method: Method, problem: Problem, tol: Array | None) -> Staged:
+    """A function of (problem, tol, θ): the best x that the optimiser meets, and its work."""
+    return stage(_first_guess, method, problem, tol, np.ones_like(problem.signs))
 
 
-def _first_guess(optimizer: Any, problem: Problem, tol: Any, weights: Array) -> tuple[Array, Work]:
-    best = descend(optimizer, problem, tol, _FIRST_SOLVER_STEPS, weights, keep_best=True)
+def _first_guess(
+    method: Method, problem: Problem, tol: Array | None, theta: Array
+) -> tuple[Array, Work]:
+    best = descend(method, problem, tol, _FIRST_SOLVER_STEPS, theta, keep_best=True)
     return best.x, Work.none().plus(gradients=best.gradients)
 
 
 def descend(
-    optimizer: Any,
-    problem: Problem,
-    tol: Any,
-    max_steps: Any,
-    weights: Array,
+    method: Method, problem: Problem, tol: Array | None, max_steps: Values, theta: Array,
     keep_best: bool = False,
-) -> Descent:
+) -> Descent:  # fmt: skip
     """Step until the gradient meets `tol`, or with no `tol` until it is spent.
 
     The optimiser sees the user's own pytree, so that masks and rules for each leaf apply.
     Constraints enter as a quadratic penalty.
     """
-    import optax  # Slow to import, and most calls never need it.
+    import optax
 
-    update, eps = optax.with_extra_args_support(optimizer).update, jnp.finfo(weights.dtype).eps
-    family, layout = weighted_sum(problem), problem.layout
+    optimizer, scalarisation = method
+    update, eps = optax.with_extra_args_support(optimizer).update, jnp.finfo(theta.dtype).eps
+    family, layout = formulate(problem, scalarisation).at(theta), problem.layout
 
     def penalised(x: Array) -> tuple[Array, Array]:
-        f, constraints = problem.evaluate(x)
-        return jnp.sum(weights * f) + jnp.sum(family.project_multipliers(constraints) ** 2), f
+        f, constraints = family.values(x)
+        return scalarisation.blend(f, theta)[0] + jnp.sum(
+            family.project_multipliers(constraints) ** 2
+        ), f
 
     def evaluate(x: Array, gradients: Array, steps: Array) -> Descent:
         (value, f), gradient = jax.value_and_grad(penalised, has_aux=True)(x)
         return Descent(x, value, gradient, f, gradients + 1, steps)
 
-    def step(state: tuple[Descent, Any, Descent]) -> tuple[Descent, Any, Descent]:
+    def step(state: tuple[Descent, PyTree, Descent]) -> tuple[Descent, PyTree, Descent]:
         at, memory, best = state
         gradient = layout.unflatten(at.gradient)
         with jax.numpy_dtype_promotion("standard"):  # Adam, for one, is not written for less.
@@ -81,7 +86,7 @@ def descend(
     first = evaluate(family.project(problem.start), none, none)
     goal = eps**_SPENT * norm(first.gradient) if tol is None else tol
 
-    def unfinished(state: tuple[Descent, Any, Descent]) -> Array:
+    def unfinished(state: tuple[Descent, PyTree, Descent]) -> Array:
         at = state[0]
         is_steep = norm(family.within_reach(at.x, at.gradient)) > goal
         return is_steep & (at.steps < jnp.asarray(max_steps, int))

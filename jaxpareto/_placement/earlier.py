@@ -1,18 +1,17 @@
 """The converged points of an earlier front, as starts."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._formulation.targets import as_prices
-from jaxpareto._numerics.arrays import is_traced
-from jaxpareto._path.sweeps.skeleton import FEW_ROWS
-from jaxpareto._problem.problem import Problem
+from jaxpareto._continuation.job import Job
+from jaxpareto._continuation.step_control import FEW_ROWS
+from jaxpareto._numerics.arrays import Values, is_traced, namespace
+from jaxpareto._scalarisation.interface import Prices
 
 _JUMP = 8  # A move of x this much longer than those beside it, and than usual, changes branch.
 _LEAST_BEND = 1e-3  # Radians. Where a front bends less from point to point, weights hold no place.
-_LEAST_WEIGHT = 1e-30  # Stands for zero, in a logarithm.
 _SAME_ROW = 1e-4  # Rows this near, in the logs of weights or in ranges of targets, are one.
 _FEW_FACES = 4  # Active sets along a fine grid. With more, its neighbours predict a row better.
 _MOSTLY = 0.9  # A baseline is smooth enough if this share of its changes come at rows that it has.
@@ -21,13 +20,13 @@ _MOSTLY = 0.9  # A baseline is smooth enough if this share of its changes come a
 class Earlier(NamedTuple):
     """One point a row, with every objective minimised."""
 
-    x: Any
-    y: Any  # The multipliers of the constraints, and then the kinks' slopes.
-    f: Any
-    weights: Any
-    piece: Any
+    x: Values
+    y: Values  # The multipliers of the constraints, and then the kinks' slopes.
+    f: Values
+    weights: Values
+    piece: Values
 
-    def take(self, rows: Any) -> "Earlier":
+    def take(self, rows: Values) -> "Earlier":
         return Earlier._make(column[rows] for column in self)
 
     def is_supported(self, rows: np.ndarray) -> np.ndarray:
@@ -51,20 +50,15 @@ class Earlier(NamedTuple):
         return order[breaks[1:] | breaks[:-1]]
 
 
-def baseline_for(earlier: Earlier, problem: Problem, thetas: Any) -> tuple[Any, bool]:
+def baseline_for(earlier: Earlier, job: Job, thetas: Values) -> tuple[Values, bool]:
     """Each row's nearest old x and multipliers, and whether to follow them from row to row.
 
     Along one branch, a row that the old front lacks is nearer to its new neighbours' prediction.
     """
-    xp: Any = jnp if is_traced((earlier, thetas)) else np
-    old, new, y = earlier.weights, thetas, earlier.y
-    if limited := list(problem.limited):
-        ranges = xp.ptp(earlier.f[:, limited], axis=0, keepdims=True)
-        old, new = (a[:, limited] / xp.where(ranges > 0, ranges, 1) for a in (earlier.f, thetas))
-        y = as_prices(problem, earlier.weights, y, xp)
-    else:
-        old, new = (xp.log(a + _LEAST_WEIGHT) for a in (old, new))
-    values = xp.hstack([earlier.x, y]).astype(thetas.dtype)
+    xp, problem, given = namespace((earlier, thetas)), job.problem, job.problem.constraint_count
+    prices = Prices(earlier.weights, earlier.y[:, :given], None)
+    old, new, y = job.settings.scalarisation.locate(earlier.f, prices, thetas)
+    values = xp.hstack([earlier.x, y, earlier.y[:, given:]]).astype(thetas.dtype)
     if xp is jnp:
         return values[jnp.argmin(jnp.sum((new[:, None] - old[None]) ** 2, axis=2), axis=1)], True
 
@@ -74,7 +68,7 @@ def baseline_for(earlier: Earlier, problem: Problem, thetas: Any) -> tuple[Any, 
     is_smooth = np.sum(distances < _SAME_ROW) >= _MOSTLY * len(np.unique(rows))
     # Changes of the active set move with the data, so a baseline would only double their number.
     if len(new) > FEW_ROWS and not is_traced(problem.bounds):
-        held = [y[:, problem.equalities : problem.constraint_count] > 0]
+        held = [y[:, problem.equalities :] > 0]
         held += [earlier.x == side for side in problem.bounds or ()]
         is_smooth &= len({row.tobytes() for row in np.hstack(held)}) <= _FEW_FACES
     has_branches = len(problem.names) == 2 and len(earlier.branch_ends()) > 2

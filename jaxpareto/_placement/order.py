@@ -5,15 +5,13 @@ objective only shifts them, and solutions vary evenly along them. Weights that a
 ordered on the host, where nothing needs compiling.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpareto._numerics.arrays import is_traced
-from jaxpareto._path.sweeps.progress import Route
+from jaxpareto._continuation.progress import Route
+from jaxpareto._numerics.arrays import Namespace, Values, namespace
 
 _KEY_BITS = 30  # What an int32 holds.
 _MAX_AXES = _MAX_BITS = 10  # More axes would leave each too few bits, and more bits add nothing.
@@ -21,10 +19,10 @@ _DETOUR = 1.5  # The caller's order may have straight runs, so it is kept unless
 _BEYOND = 20  # A weight of zero is placed as if it were this many times below the least other.
 
 
-def visiting_order(weights: Any, in_patches: bool) -> Any:
+def visiting_order(weights: Values, in_patches: bool) -> Values:
     """The row to visit at each stop, or None if the caller's order is known to serve."""
     p, m = weights.shape
-    xp = jnp if is_traced(weights) else np
+    xp = namespace(weights)
     if p < 3 or m < 2:
         return None
     rows = xp.arange(p, dtype=np.int32)
@@ -45,7 +43,7 @@ def visiting_order(weights: Any, in_patches: bool) -> Any:
 
 
 def route_through(
-    route: Route, weights: Any, room: int, along_curves: bool, in_patches: bool, xp: Any
+    route: Route, weights: Values, room: int, along_curves: bool, in_patches: bool, xp: Namespace
 ) -> Route:
     """For rows that are in order, and lie as `weights` do. The last pads it to `room` rows."""
     if in_patches:
@@ -65,25 +63,25 @@ def route_through(
     return jax.tree.map(lambda column: column.take(rows, axis=0) if column.ndim else column, route)
 
 
-def _floor(weights: Any) -> float:
+def _floor(weights: Values) -> float:
     return float(np.finfo(weights.dtype).eps) ** 2
 
 
-def _log_ratio(weights: Any, xp: Any) -> Any:
+def _log_ratio(weights: Values, xp: Namespace) -> Values:
     return xp.log((weights[:, 0] + _floor(weights)) / (weights[:, 1] + _floor(weights)))
 
 
-def _places(weights: Any, xp: Any) -> Any:
+def _places(weights: Values, xp: Namespace) -> Values:
     """Logarithms, with zero a short way beyond the smallest weight, so that it spoils no scale."""
     least = xp.min(xp.where(weights > 0, weights, 1))
     return xp.log(xp.where(weights > 0, weights, least / _BEYOND))
 
 
-def _length(weights: Any, xp: Any) -> Any:
+def _length(weights: Values, xp: Namespace) -> Values:
     return xp.sum(xp.abs(xp.diff(weights, axis=0)))
 
 
-def _hilbert_key(places: Any, xp: Any) -> Any:
+def _hilbert_key(places: Values, xp: Namespace) -> Values:
     """Each row's place along Hilbert's space-filling curve, by Skilling's method."""
     axes = min(places.shape[1] - 1, _MAX_AXES)
     # An orthonormal basis of the plane in which the weights' ratios lie.
@@ -93,7 +91,9 @@ def _hilbert_key(places: Any, xp: Any) -> Any:
     bits = min(_KEY_BITS // axes, _MAX_BITS)
     cells = (plane * (2**bits - 1) / (xp.max(plane) + _floor(places))).astype(np.int32)
 
-    def descend(level: Any, state: tuple[list[Any], Any, Any]) -> tuple[list[Any], Any, Any]:
+    def descend(
+        level: Values, state: tuple[list[Values], Values, Values]
+    ) -> tuple[list[Values], Values, Values]:
         coordinates, key, parity = state
         coordinates, bit = list(coordinates), bits - 1 - level
         below = (1 << bit) - 1
@@ -114,7 +114,7 @@ def _hilbert_key(places: Any, xp: Any) -> Any:
     return state[1]
 
 
-def _run_ends(weights: Any, xp: Any) -> Any:
+def _run_ends(weights: Values, xp: Namespace) -> Values:
     """For each row, the last row of the straight line that starts there."""
     p = len(weights)
     steps = xp.diff(weights, axis=0, append=weights[-1:])

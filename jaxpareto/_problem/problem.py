@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,6 @@ from jax import Array, lax
 
 from jaxpareto._jaxpr.program import Program, program_of
 from jaxpareto._jaxpr.structure import Degrees
-from jaxpareto._nonsmooth.kinks.cusps import Cusps
-from jaxpareto._nonsmooth.kinks.kinks import Kinks
 from jaxpareto._numerics.arrays import working_dtype
 from jaxpareto._problem.args import forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
@@ -23,15 +21,6 @@ from jaxpareto._problem.layout import Layout, flatten_start
 # Below this many entries, a matrix's index arithmetic costs less than a kernel of its own.
 _LARGE = 10_000
 _STATIC = {"static": True}
-
-
-class Bands(NamedTuple):
-    """For each entry of each kink: its slope, and the width over which it is rounded off."""
-
-    slopes: Array
-    widths: Array
-    force: Array  # For each variable, the size of the slopes' terms in its gradient.
-    size: Array  # Of each variable, for an x that is too near zero to tell.
 
 
 @jax.tree_util.register_dataclass
@@ -46,91 +35,39 @@ class Problem:
     equalities: int = field(metadata=_STATIC)
     inequalities: int = field(metadata=_STATIC)
     treats_kinks: bool = field(default=True, metadata=_STATIC)
-    bands: Bands | None = None  # With these it is smooth, as they round off each kink.
     maximized: tuple[int, ...] = field(default=(), metadata=_STATIC)  # These are negated.
-    # Objectives that may not pass their `levels`. They count as the last inequalities.
-    limited: tuple[int, ...] = field(default=(), metadata=_STATIC)
-    levels: Any = None  # One for each objective.
-    margins: Array | None = None  # Added to the inequalities.
-    held: tuple[Array, Array] | None = None  # Marks variables that are constants, and their values.
 
     @property
     def signs(self) -> np.ndarray:
         return signs_of(len(self.names), self.maximized).astype(self.start.dtype)
-
-    def with_limits_on(self, objectives: tuple[int, ...]) -> "Problem":
-        count, levels = self.inequalities + len(objectives), np.zeros_like(self.signs)
-        return replace(self, limited=objectives, inequalities=count, levels=levels)
-
-    @property
-    def kinks(self) -> Kinks | None:
-        """Those that are still to be dealt with."""
-        return self.program.kinks if self.treats_kinks and self.bands is None else None
-
-    @property
-    def cusps(self) -> Cusps | None:
-        return self.program.cusps if self.bounds is not None else None
-
-    @property
-    def may_be_steep(self) -> bool:
-        """Whether an infinite slope can hold a variable that is not yet `held`."""
-        return self.bounds is not None and self.held is None and self.program.has_roots
-
-    @property
-    def slope_count(self) -> int:
-        return self.kinks.size if self.kinks else 0
 
     @property
     def constraint_count(self) -> int:
         return self.equalities + self.inequalities
 
     @property
-    def given_constraint_count(self) -> int:
-        """The user's own, which come before the limits on objectives."""
-        return self.constraint_count - len(self.limited)
-
-    @property
-    def is_constrained(self) -> bool:
-        return self.bounds is not None or self.constraint_count > 0
-
-    @property
     def degrees(self) -> Degrees:
-        return self._by_kind(self.program.degrees)
+        return self.by_kind(self.program.degrees)
 
-    @property
-    def local_degrees(self) -> Degrees:
-        """Around a point, with the kinks that it lies on held."""
-        if self.bands is None:
-            return self.degrees
-        return self._by_kind(self.program.degrees_between_kinks)
-
-    def _by_kind(self, degrees: list[float]) -> Degrees:
+    def by_kind(self, degrees: list[float], limited: tuple[int, ...] = ()) -> Degrees:
+        """The `limited` objectives count among the constraints too."""
         count = len(self.names)
-        constraints = degrees[count:] + [degrees[index] for index in self.limited]
+        constraints = degrees[count:] + [degrees[index] for index in limited]
         return Degrees(tuple(degrees[:count]), max(constraints, default=0))
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The objectives, and the constraints with the equalities first."""
+        """The objectives, and the constraints with the equalities first, exactly as written."""
         objectives, constraints = self.separately(x)
         return jnp.stack(objectives), constraints
 
     def separately(self, x: Array) -> tuple[list[Array], Array]:
         """The same with each objective apart, so that one can be differentiated alone."""
-        x = x if self.held is None else jnp.where(*self.held, x)
-        if self.bands is None:
-            return self.split(self.program(*self.constants, x))
-        assert self.program.kinks is not None
-        slopes, widths = self.bands.slopes, self.bands.widths
-        return self.split(self.program.kinks.smoothed([*self.constants, x], slopes, widths)[0])
+        return self.split(self.program(*self.constants, x))
 
     def split(self, outputs: list[Array]) -> tuple[list[Array], Array]:
         count = len(self.names)
         f = [-value if i in self.maximized else value for i, value in enumerate(outputs[:count])]
-        constraints = [*outputs[count:], *((f[i] - self.levels[i])[None] for i in self.limited)]
-        joined = jnp.concatenate(constraints or [jnp.zeros(0, f[0].dtype)])
-        if self.margins is not None:
-            joined += jnp.pad(self.margins, (self.equalities, 0))
-        return f, joined
+        return f, jnp.concatenate(outputs[count:] or [jnp.zeros(0, f[0].dtype)])
 
 
 def signs_of(count: int, maximized: tuple[int, ...]) -> np.ndarray:
@@ -163,9 +100,6 @@ def build_problem(
             f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "
             f"silently clamp. Check the index, and whether x0 (size {layout.size}) is too short."
         )
-    if flat_bounds is None and program.cusps:  # A cusp holds a variable as two equal bounds would.
-        endless: Any = np.full(start.shape, np.inf, start.dtype)
-        flat_bounds = -endless, endless
     return Problem(
         start, flat_bounds, constants, program, layout, functions.names, counts[0], counts[1]
     )

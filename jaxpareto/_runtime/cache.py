@@ -7,17 +7,16 @@ from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import Any
 
 import jax
 
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import PyTree, is_traced
 
 # A program holds up to 500 memory mappings, and Linux ends a process that asks for 65,530.
 _MOST_PROGRAMS = 64
 # Where XLA still has its older CPU code generator, that one compiles loops of many small
 # operations in little over half the time, and its code runs as fast.
-_QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: dict[str, bool] = {"xla_cpu_use_fusion_emitters": False}
 
 _shelves: OrderedDict[Hashable, "Shelf"] = OrderedDict()
 _lock, _epochs = threading.Lock(), itertools.count()
@@ -28,11 +27,11 @@ class Shelf:
     """The programs for one kind of problem. The caller's `name` tells them apart."""
 
     is_sharded: bool
-    programs: dict[Hashable, Any] = field(default_factory=dict)
+    programs: dict[Hashable, PyTree] = field(default_factory=dict)
     paces: dict[Hashable, float] = field(default_factory=dict)  # The effort that a stage held.
     rooms: list[int] = field(default_factory=list)  # The counts of rows compiled for.
 
-    def prepare(self, name: Hashable, function: Callable[..., Any], *args: Any) -> Any:
+    def prepare(self, name: Hashable, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         """Compile in the background, while the caller traces more. Returns the result's shapes."""
         if name not in self.programs:
             jitted, compiler = _fresh_jit(function), ThreadPoolExecutor(1)
@@ -45,19 +44,19 @@ class Shelf:
             compiler.shutdown(wait=False)
         return self.programs[name][1]
 
-    def program(self, name: Hashable) -> Callable[..., Any]:
+    def program(self, name: Hashable) -> Callable[..., PyTree]:
         """Wait for one that was prepared."""
         future, _ = self.programs[name]
         if future.exception() is not None:  # The next call may succeed, as after a lack of memory.
             self.programs.pop(name, None)
         return future.result()
 
-    def traceable(self, name: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+    def traceable(self, name: Hashable, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """`function` under `jit`, for use inside a transformation."""
         return self.programs.setdefault(("traceable", name), _fresh_jit(function))
 
 
-def shelf_for(tree: Any, *static: Hashable) -> Shelf:
+def shelf_for(tree: PyTree, *static: Hashable) -> Shelf:
     """By the structure of `tree`, which holds the user's program, and the types of its arrays."""
     leaves, structure = jax.tree.flatten(tree)
     context = None if is_traced(epoch := _epoch()) else int(epoch)
@@ -72,7 +71,9 @@ def shelf_for(tree: Any, *static: Hashable) -> Shelf:
     return shelf
 
 
-def compile_soon(function: Callable[..., Any], *args: Any) -> Callable[[], Callable[..., Any]]:
+def compile_soon(
+    function: Callable[..., PyTree], *args: PyTree
+) -> Callable[[], Callable[..., PyTree]]:
     """Start on a program that has a shelf of its own. Returns a way to wait for it."""
     shelf = shelf_for(args, function)
     shelf.prepare(function, function, *args)
@@ -85,20 +86,20 @@ def _epoch() -> int:
     return next(_epochs)
 
 
-def _place(leaf: Any) -> Any:
+def _place(leaf: PyTree) -> jax.sharding.Sharding | None:
     is_placed = not isinstance(leaf, jax.core.Tracer) and getattr(leaf, "committed", False)
     return leaf.sharding if is_placed else None
 
 
-def _fresh_jit(function: Callable[..., Any]) -> Any:
+def _fresh_jit(function: Callable[..., PyTree]) -> PyTree:
     """JAX's own caches hold a program for as long as its function lives, so give it a new one."""
-    fresh: Any = partial(function)
+    fresh: PyTree = partial(function)
     fresh.__name__ = getattr(function, "__name__", "jaxpareto")
     return jax.jit(fresh)
 
 
 @cache
-def _known_options() -> dict[str, Any] | None:
+def _known_options() -> dict[str, bool] | None:
     try:
         jax.jit(lambda: None).lower().compile(_QUICK_OPTIONS)
     except jax.errors.JaxRuntimeError:

@@ -1,7 +1,6 @@
 """Remark 3.1 of the paper: share the rows among devices, each with a first point of its own."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-Devices = tuple[Any, ...] | None
+from jaxpareto._numerics.arrays import PyTree
+
+Devices = tuple["jax.Device", ...] | None
 
 _AXIS = "jaxpareto_parts"
 _SMALL = 20_000  # `jit` copies an array of fewer numbers faster than `device_put` does.
@@ -19,21 +20,21 @@ def spans_processes(devices: Devices) -> bool:
     return devices is not None and len({device.process_index for device in devices}) > 1
 
 
-def split(rows: Any, devices: Devices) -> Any:
+def split(rows: PyTree, devices: Devices) -> PyTree:
     """Contiguous parts of equal length along a new first axis. The last row pads them."""
     if devices is None:
         return rows
     length = -(-len(rows) // len(devices))
-    xp: Any = np if isinstance(rows, np.ndarray) else jnp
+    xp = np if isinstance(rows, np.ndarray) else jnp
     padding = xp.repeat(rows[-1:], length * len(devices) - len(rows), axis=0)
     return xp.concatenate([rows, padding]).reshape(len(devices), length, *rows.shape[1:])
 
 
-def stack(parts: Iterable[Any]) -> Any:
+def stack(parts: Iterable[PyTree]) -> PyTree:
     return jax.tree.map(lambda *arrays: np.stack(arrays), *parts)
 
 
-def rejoin(parts: Any, count: int, devices: Devices) -> Any:
+def rejoin(parts: PyTree, count: int, devices: Devices) -> PyTree:
     """The first `count` rows, from parts that may each end in padding."""
     if devices is None:
         return jax.tree.map(lambda a: a[:count], parts)
@@ -43,12 +44,14 @@ def rejoin(parts: Any, count: int, devices: Devices) -> Any:
     )
 
 
-def on_each(function: Callable[[Any, Any], Any], devices: Devices) -> Callable[[Any, Any], Any]:
+def on_each(
+    function: Callable[[PyTree, PyTree], PyTree], devices: Devices
+) -> Callable[[PyTree, PyTree], PyTree]:
     """Run `function(shared, part)` on each device's part. Every device gets all the results."""
     if devices is None:
         return function
 
-    def on_device(shared: Any, part: Any) -> Any:
+    def on_device(shared: PyTree, part: PyTree) -> PyTree:
         result = function(shared, jax.tree.map(lambda a: a[0], part))
         return jax.tree.map(_gather, result)
 
@@ -67,13 +70,13 @@ def _gather(array: Array) -> Array:
     return lax.all_gather(array, _AXIS)
 
 
-def place(tree: Any, devices: Devices) -> Any:
+def place(tree: PyTree, devices: Devices) -> PyTree:
     """Put known arrays where a computation on `devices` can use them, once for all its calls."""
     if devices is None:
         return jax.tree.map(lambda a: jax.device_put(a) if np.size(a) > _SMALL else a, tree)
     everywhere = jax.sharding.NamedSharding(Mesh(np.array(devices), (_AXIS,)), PartitionSpec())
 
-    def replicate(leaf: Any) -> Any:
+    def replicate(leaf: PyTree) -> PyTree:
         if not spans_processes(devices):
             return jax.device_put(leaf, everywhere)
         if not hasattr(leaf, "dtype"):

@@ -59,7 +59,7 @@ def _is_resolved(solver: Solver, end: Found, middle: Found, axes: Axes) -> bool:
 
     At a smooth minimum that error counts as its square.
     """
-    accuracy = promised_accuracy(solver.dtype) ** (1 if solver.problem.kinks else 2)
+    accuracy = promised_accuracy(solver.dtype) ** (1 if solver.has_kinks else 2)
     floors = accuracy * np.abs(middle.f)
     return bool(np.all((axes.logs * end.f > floors) | (axes.logs == 0)))
 

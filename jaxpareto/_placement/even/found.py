@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxpareto._path.sweeps.progress import Solutions
-from jaxpareto._problem.problem import Problem
+from jaxpareto._continuation.job import Job
+from jaxpareto._corrector.interface import Solutions
 from jaxpareto._result.status import Status
 
 
@@ -18,7 +18,7 @@ class Found:
     columns: dict[str, Any]
 
     @staticmethod
-    def layout(problem: Problem) -> dict[str, Any]:
+    def layout(job: Job) -> dict[str, Any]:
         """`usable`: x is right, even if it misses a tolerance that is out of reach.
 
         `is_sole`: its Hessian needed no shift, so no point beside it is as good.
@@ -26,10 +26,10 @@ class Found:
         `swing` and `blur`: how much the weighted sum changes over a move as large as x, and over
         one as large as x's error.
         """
-        m = len(problem.names)
-        n = len(problem.start)
-        k = problem.constraint_count + problem.slope_count
-        scalars = "residual", "status", "usable", "is_sole", "swing", "blur"
+        problem = job.problem
+        m, n = len(problem.names), len(problem.start)
+        k = problem.constraint_count + job.settings.corrector.extra
+        scalars = "residual", "error", "status", "usable", "is_sole", "swing", "blur"
         columns: dict[str, Any] = {name: index for index, name in enumerate(scalars)}
         widths = {
             "f": m,
@@ -37,7 +37,7 @@ class Found:
             "x": n,
             "y": k,
             "ineq": problem.inequalities,
-            "gradient": n * (problem.bounds is not None),
+            "gradient": n * (job.family.bounds is not None),
         }
         start = len(scalars)
         for name, width in widths.items():
@@ -81,6 +81,7 @@ class Found:
             "f": f,
             "weights": np.nan,
             "residual": np.nan,
+            "error": np.nan,
             "status": Status.STALLED,
         }
         for name, values in given.items():
@@ -88,7 +89,5 @@ class Found:
         return Found(table, self.columns)
 
     def solutions(self, dtype: np.dtype) -> Solutions:
-        x, y, f, residual, gradient = (
-            a.astype(dtype) for a in (self.x, self.y, self.f, self.residual, self.gradient)
-        )
-        return Solutions._make([x, y, f, residual, self.status.astype(np.int32), gradient])
+        columns = {name: getattr(self, name).astype(dtype) for name in Solutions._fields}
+        return Solutions(**columns)._replace(status=self.status.astype(np.int32))

@@ -24,7 +24,7 @@ def find_minima(
     solver.least_scale = extent * (m > 2)  # The ends may then span little of the front.
     minima, centre = _from_start(solver, leads) if known is None else _from_known(solver, known)
     # A known end had its ties broken before. A kink can hide a flat direction.
-    is_settled = minima.is_sole & (known is not None and not solver.problem.kinks)
+    is_settled = minima.is_sole & (known is not None and not solver.has_kinks)
     if leads is not None:  # They will show it if an end that failed has left anything out.
         minima = _or_near_leads(solver, minima, leads, known)
     return _disown_poles(solver, minima, centre), centre, is_settled

@@ -3,32 +3,33 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._formulation.aim import toward_aim
-from jaxpareto._jaxpr.hoisting import Outside
+from jaxpareto._continuation.job import Job
+from jaxpareto._continuation.progress import rows_at
+from jaxpareto._corrector.interface import Safeguard, Stop, Task
+from jaxpareto._corrector.safeguards import RESCUE, FlatMinimum
+from jaxpareto._numerics.arrays import PyTree, Values
+from jaxpareto._numerics.precision import MARGIN, ROUNDING, epsilon, variable_tolerance
 from jaxpareto._numerics.vectors import totals
-from jaxpareto._path import algorithm_1
-from jaxpareto._path.accuracy import MARGIN, variable_tolerance
-from jaxpareto._path.algorithm_1 import Corrector
-from jaxpareto._path.family import Family, multipliers
-from jaxpareto._path.kinks.rounds import through_kinks
-from jaxpareto._path.model import ROUNDING, typical_size
-from jaxpareto._path.newton import Iterate, Task, first_anchor
-from jaxpareto._path.settings import Work
-from jaxpareto._path.sweeps.progress import corrected_row, rows_at
+from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.rows import Job
-from jaxpareto._rescue.corrector import rescue
-from jaxpareto._rescue.flat_minima import correct_with_probes
 from jaxpareto._result.status import Status
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.devices import Devices
+from jaxpareto._runtime.executor import Runner
+from jaxpareto._scalarisation.chebyshev import SmoothChebyshev
 
+# The corrector's programs, by name.
+_SAFEGUARDS: dict[str, tuple[Safeguard, ...]] = {
+    "correct": (),
+    "correct_with_probes": (FlatMinimum(),),
+    "rescue": RESCUE,
+}
 TRIAL_STEPS = 40  # For a search that may well lead nowhere.
 _FEW_STEPS = 8  # A guess that needs more was not a good one.
 LEAD_SHARPNESS = 100.0  # Holds a point within a few spacings of where it is, so on its own piece.
@@ -38,23 +39,23 @@ _BLURRED_WEIGHTS = 1e-3  # Sharpness is capped where rounding changes the weight
 _SPARE_OPERATIONS = 10**10  # Some seconds' work, after which nothing optional is begun.
 # In evaluations of the functions: a gradient, and a product with the Hessian.
 _GRADIENT, _PRODUCT = 3, 5
-_STEP_OVERHEAD, _PER_VARIABLE = 10**5, 1000  # Of a Newton step, in operations.
+_STEP_OVERHEAD = 10**5  # Of a Newton step, in operations.
 
 
 class Aim(NamedTuple):
-    """One subproblem of `toward_aim`, and where to start it."""
+    """One subproblem of `SmoothChebyshev`, and where to start it."""
 
-    weights: Any
-    target: Any
-    scale: Any
-    sharpness: Any
-    guess: Any  # x and y end to end.
-    origin: Any  # To fall back toward.
-    is_solved: Any  # Whether the origin is a solved point.
-    margins: Any  # By which the inequalities must hold.
-    budget: Any  # Of Newton steps.
+    weights: Values
+    target: Values
+    scale: Values
+    sharpness: Values
+    guess: Values  # x and y end to end.
+    origin: Values  # To fall back toward.
+    is_solved: Values  # Whether the origin is a solved point.
+    margins: Values  # By which the inequalities must hold.
+    budget: Values  # Of Newton steps.
 
-    def take(self, rows: Any) -> "Aim":
+    def take(self, rows: Values) -> "Aim":
         return Aim._make(column[rows] for column in self)
 
 
@@ -62,7 +63,12 @@ class Solver:
     """Solves aims given in scaled objectives, and keeps count of the work."""
 
     def __init__(
-        self, job: Job, devices: Devices, runner: Any, tell: Callable[[Found], None], effort: float
+        self,
+        job: Job,
+        devices: Devices,
+        runner: Runner,
+        tell: Callable[[Found], None],
+        effort: float,
     ) -> None:
         self.effort = effort  # A multiple of the usual, for all that is optional.
         self.problem, self.job, self.runner = job.problem, job, runner
@@ -70,12 +76,14 @@ class Solver:
         self.eps = float(np.finfo(self.dtype).eps)
         self.scale, self.seen = np.ones(m), np.zeros(n)  # Of each objective, and of each variable.
         self.least_scale = np.zeros(m)
-        self.work = job.fixed_work
+        self.work = job.constant_work
+        self.has_kinks = job.settings.corrector.extra > 0
         self._devices, self._tell, self._has_rescued = devices, tell, False
+        self._columns = Found.layout(job)
         self._lanes = len(devices or [None])
         self._room = int(np.clip(_MOST_NUMBERS // n, 1, _MOST_AIMS))
         self.is_frugal = False  # Whether to do without the rescue, unless it is compiled already.
-        self._plain = correct_with_probes if _may_have_flat_ends(job) else algorithm_1.correct
+        self._plain = "correct_with_probes" if _may_have_flat_ends(job) else "correct"
         runner.prepare(*self._program(self._plain, self._aims(np.eye(m)[:1], self.seen)))
 
     @property
@@ -90,24 +98,30 @@ class Solver:
     @property
     def _operations(self) -> float:
         """So far, roughly. A clock would make the result depend on the machine."""
-        work, n, settings = Work._make(map(float, self.work)), len(self.seen), self.job.settings
-        columns = n if settings.plan is None else settings.plan.colours.max() + 1
+        work = Work._make(map(float, self.work))
+        columns, step = self.job.settings.corrector.kkt.cost(len(self.seen))
         evaluations = _GRADIENT * work.gradients + _PRODUCT * work.hessian_products
-        step = _STEP_OVERHEAD + n * (n * n / 100 if settings.is_dense else _PER_VARIABLE)
         evaluations += columns * work.hessians
-        return evaluations * self.problem.program.cost + (work.newton_steps + 1) * step
+        return evaluations * self.problem.program.cost + (work.newton_steps + 1) * (
+            _STEP_OVERHEAD + step
+        )
 
     def scaled_weights(self, weights: np.ndarray) -> np.ndarray:
         return normalised(weights * self.scale)
 
     def solve(
-        self, weights: np.ndarray, x: np.ndarray, *, is_long_shot: bool = False, **options: Any
+        self, weights: np.ndarray, x: np.ndarray, *, is_long_shot: bool = False, **options: Values
     ) -> Found:
         """Solve from the guesses `x`. A long shot is not worth compiling the rescue for."""
         return self._solve(self._aims(weights, x, **options), self._may_rescue(is_long_shot))
 
     def solve_in_place(
-        self, weights: np.ndarray, x: np.ndarray, is_convex: np.ndarray, leeway: Any, **options: Any
+        self,
+        weights: np.ndarray,
+        x: np.ndarray,
+        is_convex: np.ndarray,
+        leeway: Values,
+        **options: Values,
     ) -> Found:
         """From good guesses. Where the front `is_convex`, the weights alone get the first try.
 
@@ -143,14 +157,14 @@ class Solver:
             resists = (solved.status != Status.CONVERGED) & (batch.budget > 0)
             if resists.any() and may_rescue:
                 self._has_rescued = True
-                solved = solved.put(resists, self._run(rescue, batch.take(resists)))
+                solved = solved.put(resists, self._run("rescue", batch.take(resists)))
             self._tell(solved)
             found.append(solved)
         return found[0].then(*found[1:])
 
     def _aims(
-        self, weights: np.ndarray, x: np.ndarray, near: Found | None = None, y: Any = None,
-        target: np.ndarray | None = None, sharpness: Any = 0.0, budget: int | None = None,
+        self, weights: np.ndarray, x: np.ndarray, near: Found | None = None, y: Values = None,
+        target: np.ndarray | None = None, sharpness: Values = 0.0, budget: int | None = None,
         scale: np.ndarray | None = None, margins: np.ndarray | None = None,
     ) -> Aim:  # fmt: skip
         """`near` holds a solved neighbour of each, if any, and `y` guesses at the multipliers."""
@@ -160,7 +174,7 @@ class Solver:
         sharpest = _BLURRED_WEIGHTS / (self.eps * np.max(1 + np.abs(target) / scale, axis=1))
         k = self.problem.constraint_count
         if y is None:
-            y = np.zeros((count, k + self.problem.slope_count)) if near is None else near.y
+            y = np.zeros((count, k + self.job.settings.corrector.extra)) if near is None else near.y
         x = np.broadcast_to(x, (count, len(self.seen)))
         return Aim(
             weights,
@@ -174,7 +188,7 @@ class Solver:
             np.full(count, most if budget is None else min(budget, most), np.int32),
         )
 
-    def _program(self, correct: Corrector, aims: Aim) -> tuple[Any, ...]:
+    def _program(self, correct: str, aims: Aim) -> PyTree:
         lanes, count = self._lanes, len(aims.weights)
 
         def deal(column: np.ndarray) -> np.ndarray:
@@ -188,7 +202,7 @@ class Solver:
         part = Aim._make(map(deal, aims)), lengths[0] if self._devices is None else lengths
         return correct, partial(_solve_aims, correct), self.seen.astype(self.dtype), part
 
-    def _run(self, correct: Corrector, aims: Aim) -> Found:
+    def _run(self, correct: str, aims: Aim) -> Found:
         count, lanes = len(aims.weights), self._lanes
         table, work = self.runner.run(*self._program(correct, aims), lambda _: -(-count // lanes))
         self.work = self.work.plus(
@@ -199,7 +213,7 @@ class Solver:
             if self._devices is None
             else np.concatenate(np.asarray(table).swapaxes(0, 1))
         )
-        return Found(table[:count].astype(np.float64), Found.layout(self.problem))
+        return Found(table[:count].astype(np.float64), self._columns)
 
 
 def _may_have_flat_ends(job: Job) -> bool:
@@ -218,55 +232,37 @@ def leaning(objectives: np.ndarray, share: float) -> np.ndarray:
     return np.where(objectives, 1.0, share)
 
 
-def _solve_aims(
-    correct: Corrector, job: Job, seen: Array, part: tuple[Aim, Array]
-) -> tuple[Array, Work]:
-    (aims, count), columns = part, Found.layout(job.problem)
-    outside = Outside.here(job.problem.constants)
+def _solve_aims(correct: str, job: Job, seen: Array, part: tuple[Aim, Array]) -> tuple[Array, Work]:
+    (aims, count), columns, family = part, Found.layout(job), job.prepared()
+    corrector, k = job.settings.corrector.guarded(_SAFEGUARDS[correct]), family.constraint_count
 
     def solve(index: Array, state: tuple[Array, Work]) -> tuple[Array, Work]:
         (table, work), aim = state, rows_at(aims, index)
-        problem = replace(job.problem, margins=aim.margins if job.problem.inequalities else None)
-        family = toward_aim(problem, job.fixed, aim.target, aim.scale, aim.sharpness)
-        family = replace(family, outside=outside)
-        settings = replace(job.settings, max_steps=aim.budget)
-        anchor = first_anchor(family, settings, aim.origin, aim.weights, jnp)
-        size = jnp.maximum(jnp.abs(family.project(aim.guess[: len(seen)])), seen)
-        anchor = anchor._replace(seen=size, solved=aim.is_solved)
-        result = through_kinks(correct)(
-            family,
-            settings,
-            Task(anchor, aim.weights, aim.guess, work, np.bool_(correct is rescue)),
-        )
+        margins = aim.margins if family.inequalities else None
+        blend = SmoothChebyshev(aim.target, aim.scale, aim.sharpness, margins)
+        subproblem = replace(family, scalarisation=blend, theta=aim.weights)
+        near = jnp.where(aim.is_solved, jnp.abs(family.project(aim.guess[: len(seen)])), 0)
+        warm = corrector.init(subproblem, aim.origin, jnp)
+        warm = warm._replace(seen=jnp.maximum(near, seen), is_solved=aim.is_solved)
+        task = Task(warm, aim.weights, aim.guess, work, np.bool_(correct == "rescue"))
+        result = corrector.correct(subproblem, task, Stop(job.settings.tol, aim.budget))
 
-        point, model, row = result.point, result.insight.model, corrected_row(family, result)
+        row, point, is_usable = result.row, result.last.point, result.last.verdict.is_usable
+        model, eps = result.last.linearisation.model, epsilon(seen.dtype)
         error = variable_tolerance(point.x, model.metric) / MARGIN
-        rounding = ROUNDING * jnp.finfo(error.dtype).eps * model.force * jnp.abs(point.x)
-        swing, blur = totals(
-            [model.metric * typical_size(family, size) ** 2, model.metric * error**2 + rounding]
-        )
-        scaled = {
-            "swing": swing,
-            "blur": blur + result.ray.noise if point.kinks else blur,
-            "weights": point.weights,
-            "y": point.y,
-            "gradient": row.gradient,
-        }
-        found = row._asdict() | {name: family.in_user_units(point, a) for name, a in scaled.items()}
-        found |= {"usable": result.is_usable, "y": multipliers(found["y"], point.kinks)}
-        found["is_sole"] = result.is_usable & (result.insight.step.face.shift == 0)
-        found["ineq"] = _at_worst(family, result)[problem.equalities :] - aim.margins
+        rounding = ROUNDING * eps * model.force * jnp.abs(point.x)
+        swing, blur = totals([model.metric * model.size**2, model.metric * error**2 + rounding])
+        scaled = {"swing": swing, "blur": blur + result.value_error, "weights": point.weights}
+        scaled |= {"y": point.y, "gradient": row.gradient}
+        found = row._asdict() | {n: subproblem.in_user_units(point, a) for n, a in scaled.items()}
+        found |= {"usable": is_usable, "is_sole": is_usable & result.warm.is_regular}
+        found["y"] = jnp.append(found["y"], row.y[k:]) if corrector.extra else found["y"]
+        found["ineq"] = aim.margins
+        if family.inequalities:  # As they may round in other code, which matters where steep.
+            terms = abs(corrector.kkt.bind(subproblem, model, point.x).jacobian) @ jnp.abs(point.x)
+            found["ineq"] = (point.constraints + eps * terms)[family.equalities :] - aim.margins
         line = jnp.hstack([found[name].astype(table.dtype) for name in columns])
-        return table.at[index].set(line), result.work
+        return table.at[index].set(line), result.last.work
 
     table = jnp.zeros((len(aims.weights), columns["gradient"].stop), seen.dtype)
     return lax.fori_loop(jnp.int32(0), count, solve, (table, Work.none()))
-
-
-def _at_worst(family: Family, result: Iterate) -> Array:
-    """The constraints as they may round in other code, which matters where they are steep."""
-    point = result.point
-    if not family.problem.inequalities:
-        return point.constraints
-    terms = abs(result.with_products(family).insight.model.jacobian) @ jnp.abs(point.x)
-    return point.constraints + jnp.finfo(terms.dtype).eps * terms

@@ -1,0 +1,1 @@
+"""Follow the solution from one row of weights or targets to the next."""

@@ -1,0 +1,1 @@
+"""The Newton corrector, and the judge of its points."""

@@ -1,0 +1,204 @@
+"""Safeguards that steer Newton's method past a difficulty. Each names the one that it answers."""
+
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpareto._corrector.diagnosis import Divergence, Flatness, Infeasibility, OutOfRange
+from jaxpareto._corrector.errors import SHRINKING
+from jaxpareto._corrector.interface import Context, Iterate, Safeguard, Task
+from jaxpareto._corrector.line_search import Ray
+from jaxpareto._kkt.model import typical_size
+from jaxpareto._numerics.precision import ROUNDING, WORST, flat_shift
+from jaxpareto._numerics.vectors import finite, irregular, largest, select, totals
+from jaxpareto._scalarisation.subproblem import Point
+
+_BESIDE = 1e-2  # Of the size of x: far above rounding error, and still in the same basin.
+_CREEPING = 0.4  # Steps that keep this share of their length are not converging quadratically.
+_MOST_GROWTH = 4  # Of a step's length from one to the next. More overshoots more than it gains.
+_SOFT = 0.03  # Such a penalty adds little rounding, and a step still gains the multipliers a digit.
+_MOST_ESCAPES = 6  # A point that returns to its saddle this often is reported.
+
+
+@dataclass(frozen=True)
+class Nudge(Safeguard):
+    """A start at which the functions are not finite, like a norm's gradient at zero.
+
+    Until a point is solved, the line search falls back toward a point just beside the start.
+    """
+
+    def prepare(self, context: Context) -> Task:
+        subproblem, task, start = context.subproblem, context.task, context.task.warm.x
+        uneven = 1 + irregular(len(start), start.dtype) / 2
+        move = _BESIDE * typical_size(subproblem, jnp.abs(start)) * uneven
+        if subproblem.bounds is not None:
+            below, above = start - subproblem.bounds[0], subproblem.bounds[1] - start
+            up, down = jnp.minimum(move, above / 2), jnp.minimum(move, below / 2)
+            move = jnp.where(above >= below, up, -down)
+        x = jnp.where(task.warm.is_solved | ~task.is_hard, start, start + move)
+        return task._replace(warm=task.warm._replace(x=x))
+
+
+@dataclass(frozen=True)
+class SecondOrderCorrection(Safeguard):
+    """The Maratos effect: curved constraints make a good step look bad, and steps crawl."""
+
+    def init(self, context: Context) -> Array | None:
+        is_curved = context.subproblem.degrees.constraints > 1
+        return jnp.zeros_like(context.task.warm.x) if is_curved else None
+
+    def bend(self, memory: Array | None) -> Array | None:
+        return memory
+
+    def rejected(
+        self, context: Context, last: Iterate, ray: Ray, trial: Point, memory: Array | None
+    ) -> tuple[Ray, Array | None]:
+        if memory is None:
+            return ray, None
+        model, start = context.model(last), last.point
+        move, root = last.ray.x - start.x, jnp.sqrt(model.metric)
+        missed = trial.constraints - start.constraints - model.jacobian @ move
+        working = last.linearisation.step.working
+        repair = context.kkt.solve_on(model, working, jnp.zeros_like(move), missed).move
+        bend, length, tried = totals(largest=[repair * root, move * root, memory])
+        helps = (last.ray.share == 1) & last.ray.is_step & (bend > 0) & (bend < length)
+        helps &= context.task.is_hard & jnp.isfinite(trial.value) & (tried == 0)
+        return select(helps, (last.ray, repair), (ray, memory))
+
+    def accepted(
+        self, context: Context, last: Iterate, now: Iterate, memory: Array | None
+    ) -> tuple[Iterate, Array | None]:
+        return now, self.init(context)
+
+
+@dataclass(frozen=True)
+class Extrapolation(Safeguard):
+    """Steps that creep: down an exponential, toward a singular solution, or over a ridge.
+
+    The secant rule finds where such steps would end. It remembers the last move's multiple.
+    """
+
+    def init(self, context: Context) -> Array:
+        return jnp.ones((), context.task.guess.dtype)
+
+    def accepted(
+        self, context: Context, last: Iterate, now: Iterate, memory: Array
+    ) -> tuple[Iterate, Array]:
+        if context.subproblem.constraint_count:
+            return now, memory
+        old, move, at = last.estimate.history.move, now.estimate.history.move, now.linearisation
+        before, overlap, length, outward = totals(
+            [at.model.metric * v for v in (old**2, old * move, move**2, now.point.x * move)]
+        )
+        ratio = overlap / before
+        # Steps that lead outward and never shrink may have no end. They must keep their pace.
+        has_end = (ratio < SHRINKING) | at.step.working.indefinite | (outward < 0)
+        is_aligned = overlap * ratio > SHRINKING * length
+        creeps = (
+            (ratio > _CREEPING) & is_aligned & has_end & last.ray.is_step & (last.ray.share == 1)
+        )
+        factor = jnp.minimum(memory / jnp.maximum(1 - ratio, 1 / _MOST_GROWTH), _MOST_GROWTH**2)
+        factor = jnp.where(creeps, factor, 1)
+        x = jnp.where(
+            factor > 1, context.subproblem.project(now.point.x + factor * move), now.ray.x
+        )
+        return now._replace(ray=now.ray._replace(x=x, slope=factor * now.ray.slope)), factor
+
+
+@dataclass(frozen=True)
+class SoftPenalty(Safeguard):
+    """Slight curvature that the rounding of the constraints' stiff penalty has drowned."""
+
+    def init(self, context: Context) -> Array:
+        return jnp.array(False)  # Whether it has been tried.
+
+    def accepted(
+        self, context: Context, last: Iterate, now: Iterate, memory: Array
+    ) -> tuple[Iterate, Array]:
+        if not context.subproblem.constraint_count:
+            return now, memory
+        working, verdict = now.linearisation.step.working, now.judged(context.stop.tol)
+        dtype, softness = now.point.x.dtype, now.softness
+        is_drowned = (working.shift <= flat_shift(dtype)) & ~working.indefinite
+        is_drowned &= ~(now.estimate.errors.rounding <= WORST) & jnp.any(working.stiffness > 0)
+        may_go_on = (~verdict.is_over | verdict.is_critical) & ~now.estimate.trend.is_spent
+        softens = is_drowned & may_go_on & ~memory & (softness < _SOFT)
+        # Negative curvature across the constraints needs the stiff penalty after all.
+        stiff = jnp.minimum(softness, context.kkt.softness(dtype)[0])
+        softness = jnp.where(softens, _SOFT, jnp.where(working.indefinite, stiff, softness))
+        return now._replace(softness=softness, insists=now.insists | softens), memory | softens
+
+
+class _Looks(NamedTuple):
+    count: Array
+    is_looking: Array
+
+
+@dataclass(frozen=True)
+class LookSideways(Safeguard):
+    """A stationary point that is not clearly a minimum: look along its least eigenvector.
+
+    From a saddle the move is forced. Second derivatives cannot tell a flat minimum from a flat
+    saddle, so there it looks to either side, and moves only if the merit falls.
+    """
+
+    def init(self, context: Context) -> _Looks:
+        return _Looks(jnp.int32(0), jnp.array(False))
+
+    def escapes(self, now: Iterate, count: Array) -> Array | None:
+        is_saddle = now.estimate.errors.curvature < 0
+        return is_saddle & ~now.estimate.trend.is_spent & (count < _MOST_ESCAPES)
+
+    def accepted(
+        self, context: Context, last: Iterate, now: Iterate, memory: _Looks
+    ) -> tuple[Iterate, _Looks]:
+        verdict, (errors, trend, *_) = now.judged(context.stop.tol), now.estimate
+        has_stopped = verdict.is_critical & verdict.is_over & ~now.insists
+        fell = memory.is_looking & (now.point.value < last.point.value - last.ray.noise)
+        # A lower point may lead to another saddle. Each costs steps, so this cannot go on for ever.
+        count = jnp.where(fell & ~verdict.is_over, 0, memory.count)
+        is_flat = (errors.curvature == 0) & ~trend.is_level | memory.is_looking
+        is_flat &= has_stopped & (errors.curvature >= 0)
+        looks = is_flat & (count < 2)
+        ray, ceiling = now.ray, now.ray.ceiling - (1 + ROUNDING) * now.ray.noise
+        ceiling -= jnp.finfo(ceiling.dtype).tiny
+        if (escapes := self.escapes(now, count)) is not None:
+            looks, ceiling = looks | has_stopped & escapes, jnp.where(escapes, jnp.inf, ceiling)
+            now = now.with_findings(
+                has_lower_point=now.findings and now.findings.has_lower_point | fell
+            )
+
+        model, zero = now.linearisation.model, jnp.zeros_like(ceiling)
+        direction = now.linearisation.eigenvector / jnp.sqrt(model.metric)
+        move = finite(direction / largest(direction / model.size))
+        move *= jnp.where(count & 1, -_BESIDE, _BESIDE)
+        sideways = ray._replace(
+            x=context.subproblem.project(now.point.x + move), y=now.point.y, share=zero + 1,
+            least=zero + 1, slope=zero, error=zero, ceiling=ceiling, is_step=jnp.array(False),
+        )  # fmt: skip
+        now = now._replace(ray=select(looks, sideways, ray), insists=now.insists | looks)
+        now = now.with_trend(is_level=trend.is_level | is_flat & ~looks)
+        return now, _Looks(count + looks.astype(jnp.int32), looks)
+
+
+@dataclass(frozen=True)
+class FlatMinimum(LookSideways):
+    """Only the looks from a flat point, for a small part of the rescue's time to compile.
+
+    The ends of a front in a box are often flat, as the one objective there ignores some variables.
+    Outside a box, a flat point may lie on an endless tail, which only the whole rescue can tell.
+    """
+
+    is_routine: ClassVar[bool] = True
+
+    def escapes(self, now: Iterate, count: Array) -> None:
+        return None
+
+
+# Findings come first, since those that steer ask what the judge would say.
+RESCUE = (
+    Nudge(), Infeasibility(), Divergence(), SoftPenalty(), SecondOrderCorrection(), Extrapolation(),
+    LookSideways(), Flatness(), OutOfRange(),
+)  # fmt: skip

@@ -1,1 +1,0 @@
-"""Turn a problem into a family of smooth subproblems."""

@@ -1,0 +1,95 @@
+"""The quadratic model of a subproblem around a point, and the scales that it reveals."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxpareto._jaxpr.derivatives import Mode, linearize, on_each_axis
+from jaxpareto._jaxpr.program import Program
+from jaxpareto._kkt.operators import Matrix, diagonal, row_sums
+from jaxpareto._numerics.precision import ROUNDING, epsilon
+from jaxpareto._numerics.vectors import combine, largest, totals
+from jaxpareto._scalarisation.subproblem import Point, Region, Subproblem
+
+_FELT = 100  # An effect of fewer ulps than this, beside the other variables', is none.
+_SOFTEST = 1e-6  # A constraint may tie a soft variable to a stiff one, so none is softer than this.
+NEAR_ZERO = 1e-4  # A variable below this share of another size has no size of its own.
+_TALL = 4  # With this many rows a column, a Jacobian is cheaper by forward mode.
+
+
+class Derivatives(NamedTuple):
+    """Entries that are not finite are zero: x^1.5 has infinite curvature where its slope is 0."""
+
+    hessian: Matrix  # Of the Lagrangian.
+    gradients: Array  # Of the objectives, as rows.
+    jacobian: Matrix
+
+
+class Model(NamedTuple):
+    hessian: Matrix
+    gradients: Array
+    jacobian: Matrix
+    size: Array  # Typical of each variable.
+    force: Array  # The size of the terms that cancel in each entry of the gradient at a solution.
+    rounding: Array  # The gradient's rounding error.
+    # A positive stand-in for the Hessian's diagonal. Norms weighted by it are free of units.
+    metric: Array
+    constraint_norms: Array  # The length of each constraint's gradient, in the metric.
+
+
+def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: Array) -> Model:
+    """`seen` holds the size that each variable is known to reach."""
+    x, eps, bounds = jnp.abs(point.x), epsilon(point.x.dtype), subproblem.bounds
+    force = combine(point.weights, jnp.abs(found.gradients))
+    if subproblem.constraint_count:
+        force += combine(jnp.abs(point.y), abs(found.jacobian))
+    if subproblem.hidden is not None:
+        force, seen = force + subproblem.hidden.force, jnp.maximum(seen, subproblem.hidden.size)
+    curvature, roughness = jnp.abs(diagonal(found.hessian)), subproblem.scalarisation.roughness
+    rounding = ROUNDING * eps * (abs(found.hessian) @ x + (1 + roughness) * force)
+
+    size = room = typical_size(subproblem, jnp.maximum(seen, x))
+    if bounds is not None:
+        # Curvature may grow without limit toward a bound, as for x log x, and hold only that far.
+        room = jnp.minimum(size, jnp.minimum(point.x - bounds[0], bounds[1] - point.x))
+    stiffness = curvature + force / size
+    effect, nearby, energy = totals(
+        largest=[
+            (force + curvature * x) * x,
+            (curvature * room + force) * size,
+            stiffness * size**2,
+        ]
+    )
+    # A variable that the subproblem does not feel borrows the stiffest one's scale.
+    borrowed = jnp.where(nearby > 0, nearby, jnp.where(energy > 0, energy, 1)) / size**2
+    least = _SOFTEST * borrowed if subproblem.constraint_count else 0
+    is_felt = stiffness * size**2 > _FELT * eps * effect
+    metric = jnp.where(is_felt, jnp.maximum(stiffness, least), borrowed)
+    norms = point.y
+    if subproblem.constraint_count:
+        norms = jnp.sqrt(row_sums(found.jacobian**2, 1 / metric))
+    return Model(*found, size, force, rounding, metric, norms)
+
+
+def typical_size(region: Region, seen: Array) -> Array:
+    """A positive size for each variable: its own, else its bounds' width, else the others'.
+
+    If all are zero and unbounded, 1 is a first guess, which the first step replaces.
+    """
+    scale = largest(seen)
+    fallback = jnp.where(scale > 0, scale, 1)
+    if region.bounds is not None:
+        width = region.bounds[1] - region.bounds[0]
+        fallback = jnp.where((width < jnp.inf) & (width > 0), width, fallback)
+    return jnp.where(seen > NEAR_ZERO * fallback, seen, fallback)
+
+
+def jacobian_of(program: Program, function: Callable[[Array], Array], x: Array) -> Array:
+    """Row by row, unless the columns are far fewer."""
+    values, pull = jax.vjp(function, x)
+    if len(values) > _TALL * len(x) and program.mode is not Mode.DIFFERENCES:
+        return on_each_axis(linearize(function, x, program.mode)[1], x, program.footprint).T
+    return on_each_axis(pull, values, program.footprint)[0]

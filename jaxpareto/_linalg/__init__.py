@@ -1,1 +1,0 @@
-"""Solve with a Hessian."""

@@ -1,0 +1,54 @@
+"""What in a program is not smooth. The layers above reach this folder through `formulate.py`."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import cast
+
+from jax import Array
+
+from jaxpareto._jaxpr.program import Program
+from jaxpareto._nonsmooth.kinks.cusps import Cusps
+from jaxpareto._nonsmooth.kinks.find import find_sites
+from jaxpareto._nonsmooth.kinks.kinks import Kinks
+
+
+class Analysis:
+    def __init__(self, program: Program) -> None:
+        self._graph, self._guard = program.graph, program.guard
+
+    @cached_property
+    def rewriting(self) -> Kinks | None:
+        if self._graph is None:
+            return None
+        sites, rewrites = find_sites(self._graph)
+        return Kinks(self._graph, sites, rewrites, self._guard) if sites or rewrites else None
+
+    @property
+    def kinks(self) -> Kinks | None:
+        return self.rewriting if self.rewriting and self.rewriting.size else None
+
+    @cached_property
+    def mended(self) -> Callable[..., list[Array]] | None:
+        """The program with the right slopes, if JAX's own are wrong where it is smooth."""
+        is_needed = self.rewriting is not None and self.rewriting.has_rewrites
+        return self._guard(self.rewriting.as_written) if self.rewriting and is_needed else None
+
+    @cached_property
+    def cusps(self) -> Cusps | None:
+        return Cusps(self._graph) or None if self._graph else None
+
+    @cached_property
+    def has_roots(self) -> bool:
+        """Whether a slope can be infinite where the values are finite."""
+        nodes = self._graph.walk() if self._graph else ()
+        return any(node.name in ("sqrt", "pow", "cbrt") and node.out.is_live for node in nodes)
+
+    @cached_property
+    def is_smooth_between_kinks(self) -> bool:
+        return True
+
+
+def analyse(program: Program) -> Analysis:
+    if Analysis not in program.analyses:
+        program.analyses[Analysis] = Analysis(program)
+    return cast(Analysis, program.analyses[Analysis])

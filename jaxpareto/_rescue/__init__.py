@@ -1,1 +1,0 @@
-"""What the plain path leaves out: one file a tactic, each saying which failure it answers."""
