@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 
-.PHONY: demo test lint bench notebooks
+.PHONY: demo test fuzz lint bench notebooks
 
 demo: $(VENV)/has-base
 	$(RUN) -m jaxpareto
@@ -11,6 +11,12 @@ demo: $(VENV)/has-base
 # With the cases that are dealt to the other Python: make test ALL=1
 test: $(VENV)/has-test
 	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(if $(ALL),--every-case)
+
+# Random convex problems against CVXPY: make fuzz SECONDS=600 JOBS=2, or SEED=1 STRUCTURES=300
+fuzz: $(VENV)/has-test
+	$(RUN) -m tests.generated $(if $(SEED),--seed $(SEED)) $(if $(JOBS),--jobs $(JOBS)) \
+		$(if $(SECONDS),--seconds $(SECONDS)) $(if $(STRUCTURES),--structures $(STRUCTURES)) \
+		$(if $(INSTANCES),--instances $(INSTANCES))
 
 lint: $(VENV)/has-test
 	$(RUN) -m ruff check .

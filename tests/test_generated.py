@@ -1,0 +1,135 @@
+"""A quick seeded part of the generated tests, and tests of their own checks. See `make fuzz`."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from jaxpareto import ConvergenceWarning, Status
+from tests.generated import checks, draw_instance, draw_structure, model
+from tests.generated.atoms import ATOMS, ROWS
+from tests.generated.runner import run_structure, script
+
+PLAIN = {"backend": "dense", "dtype": "float64", "objectives": 2, "warm": False, "search": False}
+# A case's seed is its place here. Whatever a case leaves open follows from that seed.
+QUICK = [
+    {"mode": "weights", "family": "kinks", "inequalities": 1, "repeated": True},
+    {"mode": "weights", "family": "smooth", "backend": "cg", "objectives": 3},
+    {"mode": "weights", "family": "smooth", "backend": "sparse"},
+    {"mode": "weights", "family": "kinks", "dtype": "float32"},
+    {"mode": "targets", "family": "kinks", "maximize": True},
+    {"mode": "targets", "family": "poles", "equalities": 1},
+    {"mode": "targets", "family": "smooth", "dtype": "float32", "warm": True},
+    {"mode": "points", "family": "smooth", "within": True, "log": True},
+]
+
+
+@pytest.mark.parametrize("seed", range(len(QUICK)))
+def test_points_and_reasons_are_true(seed):
+    outcome = run_structure(draw_structure(seed, **PLAIN | QUICK[seed]), range(4))
+    assert not outcome.scripts, "\n".join(outcome.scripts)
+    assert any(verdict.counts["solved"] for verdict in outcome.verdicts.values())
+
+
+@pytest.mark.parametrize("name", ATOMS)
+def test_the_two_forms_of_an_atom_agree(name):
+    atom, variable = ATOMS[name], cp.Variable(ROWS)
+    expression = atom.cvxpy(variable)
+    assert expression.is_convex()
+    rows = np.random.default_rng(0).normal(0, 2, (3, ROWS))
+    for r in (*rows, np.round(rows[0])):  # Whole numbers have ties, and lie on kinks.
+        variable.value = r = np.abs(r) + 0.01 if atom.kind == "pole" else r
+        np.testing.assert_allclose(atom.jax(r), expression.value, rtol=1e-12, atol=1e-12)
+
+
+def _instance(mode):
+    """The first instance whose rows all have an optimum, and whose front is not one point."""
+    fixed = {"family": "kinks", "bounds": "box", "inequalities": 1, "equalities": 1}
+    structure = draw_structure(1, **PLAIN, **fixed, mode=mode, within=False, log=False)
+    for index in range(20):
+        instance = draw_instance(structure, index)
+        answers = _answers(instance)
+        if all(answer.status == "optimal" for answer in answers):
+            z = np.array([answer.z for answer in answers])
+            if np.ptp([answer.f for answer in answers], axis=0).min() > 0.3:
+                return instance, z
+    raise AssertionError("No instance suits.")
+
+
+def _answers(instance):
+    if instance.targets is not None:
+        free = np.eye(2)[instance.structure.chosen]
+        return [instance.oracle.minimise(free, row) for row in instance.targets]
+    shares = np.linspace(0.01, 0.99, 6)
+    rows = np.column_stack([shares, 1 - shares]) if instance.weights is None else instance.weights
+    return [instance.oracle.minimise(row) for row in rows]
+
+
+def _faults(instance, z, status=(0,) * 6, warning=None, error_in_f=0):
+    """What the checks find in a made-up front, whose f is from the functions `trace` is given."""
+    x = np.clip(instance.disguise.to_x(z), *instance.bounds)
+    objectives, _, options = instance.call()
+    if callable(objectives):
+        f = np.array([objectives(row, *options["args"]) for row in x])
+    else:
+        f = np.array([[each(row, *options["args"]) for each in objectives.values()] for row in x])
+    caught = [warnings.WarningMessage(warning, ConvergenceWarning, "", 0)] if warning else []
+    return checks.check(instance, x, f * (1 + error_in_f), status, caught).of(*checks.FATAL)
+
+
+@pytest.fixture(scope="module", params=["weights", "targets", "points"])
+def solved(request):
+    return _instance(request.param)
+
+
+def test_right_points_pass(solved):
+    assert not _faults(*solved)
+
+
+def test_a_feasible_point_that_is_not_optimal_is_caught(solved):
+    instance, z = solved
+    limits = None if instance.targets is None else instance.targets[2]
+    inner = instance.oracle._solve(np.zeros(2), limits, relax="all").z
+    planted = z.copy()
+    planted[2] = inner if instance.structure.mode == "points" else 0.98 * z[2] + 0.02 * inner
+    (fault,) = _faults(instance, planted)
+    assert fault[:2] == (checks.WRONG, 2) and "passed by" not in fault.text
+
+
+def test_an_infeasible_point_is_caught(solved):
+    instance, z = solved
+    planted = z.copy()
+    planted[4] += 1e-3 * instance.oracle.data.eq_matrix[0]
+    (fault,) = _faults(instance, planted)
+    assert fault[:2] == (checks.WRONG, 4) and "passed by" in fault.text
+
+
+def test_wrong_values_are_caught(solved):
+    assert {fault.kind for fault in _faults(*solved, error_in_f=1e-7)} == {checks.WRONG}
+
+
+@pytest.mark.parametrize("name", ["INFEASIBLE", "UNBOUNDED", "SADDLE", "NOT_FINITE"])
+def test_a_false_status_is_caught(solved, name):
+    (fault,) = _faults(*solved, [0, Status[name], 0, 0, 0, 0], "1 of 6 points did not converge.")
+    assert fault[:2] == (checks.FALSE_REASON, 1)
+
+
+@pytest.mark.parametrize(
+    "warning", [None, "2 of 6 points did not converge.", "It has a jump.", "Use float64."]
+)
+def test_a_false_warning_is_caught(solved, warning):
+    status = [0, Status.STALLED, 0, 0, 0, 0]
+    assert not _faults(*solved, status, "1 of 6 points did not converge.")
+    (fault,) = _faults(*solved, status, warning)
+    assert fault.kind == checks.FALSE_REASON
+
+
+def test_a_script_draws_the_same_instance(solved):
+    instance, z = solved
+    names = {}
+    exec(script(instance, []).partition("with instance")[0], names)
+    again = names["instance"]
+    assert again.structure == instance.structure and np.array_equal(again.start, instance.start)
+    in_jax = model.in_jax(again.structure, again.oracle.data, z)
+    np.testing.assert_allclose(in_jax, [instance.oracle.values(row) for row in z], atol=1e-10)
