@@ -11,14 +11,15 @@ from tests.generated import checks, draw_instance, draw_structure, model
 from tests.generated.atoms import ATOMS, ROWS
 from tests.generated.runner import run_structure, script
 
-PLAIN = {"backend": "dense", "dtype": "float64", "objectives": 2, "warm": False, "search": False}
+PLAIN = {"backend": "dense", "dtype": "float64", "objectives": 2}
+PLAIN |= {"warm": False, "search": False, "impossible": False}
 # A case's seed is its place here. Whatever a case leaves open follows from that seed.
 QUICK = [
     {"mode": "weights", "family": "kinks", "inequalities": 1, "repeated": True},
     {"mode": "weights", "family": "smooth", "backend": "cg", "objectives": 3},
     {"mode": "weights", "family": "smooth", "backend": "sparse"},
     {"mode": "weights", "family": "kinks", "dtype": "float32"},
-    {"mode": "targets", "family": "kinks", "maximize": True},
+    {"mode": "targets", "family": "kinks", "maximize": True, "impossible": True},
     {"mode": "targets", "family": "poles", "equalities": 1},
     {"mode": "targets", "family": "smooth", "dtype": "float32", "warm": True},
     {"mode": "points", "family": "smooth", "within": True, "log": True},
@@ -46,7 +47,7 @@ def test_the_two_forms_of_an_atom_agree(name):
 def _instance(mode):
     """The first instance whose rows all have an optimum, and whose front is not one point."""
     fixed = {"family": "kinks", "bounds": "box", "inequalities": 1, "equalities": 1}
-    structure = draw_structure(1, **PLAIN, **fixed, mode=mode, within=False, log=False)
+    structure = draw_structure(3, **PLAIN, **fixed, mode=mode, within=False, log=False)
     for index in range(20):
         instance = draw_instance(structure, index)
         answers = _answers(instance)
@@ -90,7 +91,7 @@ def test_right_points_pass(solved):
 def test_a_feasible_point_that_is_not_optimal_is_caught(solved):
     instance, z = solved
     limits = None if instance.targets is None else instance.targets[2]
-    inner = instance.oracle._solve(np.zeros(2), limits, relax="all").z
+    inner = instance.oracle.innermost(limits).z
     planted = z.copy()
     planted[2] = inner if instance.structure.mode == "points" else 0.98 * z[2] + 0.02 * inner
     (fault,) = _faults(instance, planted)

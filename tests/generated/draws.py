@@ -52,7 +52,7 @@ def draw_data(rng, structure, centre):
     pairs = zip(structure.inequalities, inequalities, strict=True)
     tops = np.array([_largest_entry(term, numbers, centre) for term, numbers in pairs])
     margins = 10 ** rng.uniform(-1.5, 0.3, len(tops))
-    if structure.mode == "weights" and rng.random() < 0.06:  # Then it may be infeasible.
+    if structure.impossible and structure.mode == "weights" and rng.random() < 0.2:
         margins = -rng.uniform(1, 6, len(tops))
 
     matrix = on_grid(rng.normal(size=(structure.equalities, structure.n)))

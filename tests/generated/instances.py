@@ -167,7 +167,7 @@ def _draw_weights(rng, oracle, may_be_zero):
 def _draw_targets(rng, oracle, centre):
     best, span = _extent(oracle, centre)
     shares = rng.uniform(0.03, 1, (ROWS, oracle.m))
-    if rng.random() < 0.35:
+    if oracle.structure.impossible and rng.random() < 0.6:
         shares[0] = -rng.uniform(0.05, 0.5)  # Out of reach.
     if rng.random() < 0.35:
         shares[1] = rng.uniform(1.1, 3)  # Too loose to matter.

@@ -69,9 +69,13 @@ class Oracle:
         """A point that is below f in every objective, by as large a share of its size as can be."""
         return self._solve(np.zeros(self.m), f, relax="limits")
 
+    def innermost(self, limits=None):
+        """The point that meets all inequalities and limits with the most room."""
+        return self._solve(np.zeros(self.m), limits, relax="all")
+
     def room(self, limits=None):
         """The share of their sizes by which all inequalities and limits can hold, or NaN."""
-        answer = self._solve(np.zeros(self.m), limits, relax="all")
+        answer = self.innermost(limits)
         return -answer.slack if answer.status == "optimal" else np.nan
 
     def convexity(self, weights):

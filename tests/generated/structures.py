@@ -25,6 +25,7 @@ CHOICES = {
     "log": {False: 0.7, True: 0.3},
     "search": {False: 0.5, True: 0.5},
     "one_function": {False: 0.7, True: 0.3},
+    "impossible": {False: 0.65, True: 0.35},
 }
 _KINDS = {
     "smooth": {"smooth": 0.8, "linear": 0.2},
@@ -72,6 +73,7 @@ class Structure:
     search: bool  # Whether `points` looks for other branches.
     warm: bool  # Whether x0 is an earlier front.
     one_function: bool  # Whether one function returns all the objectives.
+    impossible: bool  # Whether some requests cannot be met. A failure compiles a second program.
 
     @property
     def m(self):
@@ -136,6 +138,7 @@ def draw_structure(seed, **fixed):
         search=has_points and choice["search"],
         warm=choice["warm"],
         one_function=choice["one_function"],
+        impossible=choice["impossible"] and not has_points,
     )
 
 
