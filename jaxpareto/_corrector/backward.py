@@ -9,12 +9,14 @@ be of any size, near a pole or a hidden kink.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxpareto._corrector.errors import CANCELLED, ratio
 from jaxpareto._kkt.model import Model
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import WORST, promised_accuracy
-from jaxpareto._numerics.vectors import finite, irregular, largest
+from jaxpareto._numerics.vectors import finite, irregular_signs, largest
 from jaxpareto._scalarisation.subproblem import Point, Subproblem
 
 _AFIELD = 0.1  # A move of this share of x leaves the reach of a pole, and mostly not the domain.
@@ -60,17 +62,13 @@ def wants_probe(subproblem: Subproblem, point: Point, sizes: Sizes, error: Array
 
 def probe_point(subproblem: Subproblem, x: Array, model: Model, sizes: Sizes) -> Array:
     """It goes at most half of the way to a bound, where a pole may lie."""
-    signs = irregular(len(x), x.dtype)
-    move = _length(sizes, x) * model.size * (signs + jnp.sign(signs)) / 2
+    lengths = np.outer(_AFIELD ** np.arange(1, _PROBES // 2 + 1), [1, -1]).ravel().astype(x.dtype)
+    length = lax.dynamic_index_in_dim(lengths, sizes.probes, 0, False, allow_negative_indices=False)
+    move = length * model.size * irregular_signs(len(x), x.dtype)
     if subproblem.bounds is None:
         return x + move
     ahead, behind = (subproblem.project(x + 2 * each) - x for each in (move, -move))
     return x + jnp.where(2 * jnp.abs(ahead) >= jnp.abs(behind), ahead, behind) / 2
-
-
-def _length(sizes: Sizes, x: Array) -> Array:
-    count = sizes.probes.astype(x.dtype)
-    return _AFIELD ** (1 + jnp.floor(count / 2)) * (1 - 2 * (sizes.probes & 1)).astype(x.dtype)
 
 
 def with_probe(sizes: Sizes, point: Point, probe: Point) -> Sizes:
@@ -89,7 +87,7 @@ def leeway(sizes: Sizes) -> Array:
 
 def backward_error(
     subproblem: Subproblem, point: Point, gradient: Array, model: Model, sizes: Sizes
-) -> tuple[Array, Array]:
+) -> tuple[Array, Values]:
     """Of stationarity and of the constraints, each over what is allowed."""
     terms = model.force + sizes.gradient
     # Rounding is in proportion to local curvature, so it excuses no more than is ever allowed.
@@ -98,7 +96,7 @@ def backward_error(
     allowed += promised_accuracy(terms.dtype) * largest(terms * model.size) / model.size
     stationarity = largest(ratio(gradient, allowed))
     if not subproblem.constraint_count:
-        return stationarity, jnp.zeros_like(stationarity)
+        return stationarity, np.zeros((), terms.dtype)
     # Where the objective has no slope at all, multipliers of zero balance it exactly.
     is_pulled = largest(point.weights[:, None] * model.gradients != 0).any()
     if subproblem.hidden is not None:

@@ -163,8 +163,9 @@ class OutOfRange(Safeguard):
     def finish(self, context: Context, now: Iterate) -> Iterate:
         assert now.findings is not None
         model, limits = now.linearisation.model, jnp.finfo(now.point.x.dtype)
-        rates = jnp.maximum(model.force, jnp.abs(now.point.x))
-        overflows = largest(rates) > limits.max ** (1 / 2) * limits.eps ** (1 / 4)
+        # Beyond this, a square leaves no room for the penalty's stiffness.
+        most = limits.max ** (1 / 2) * limits.eps ** (1 / 4)
+        overflows = ~everywhere((model.force <= most) & (model.size <= most))
         is_lost = overflows & ~now.verdict.is_usable & ~now.findings.is_diverging
         is_lost &= context.task.is_hard & (now.estimate.trend.stagnant >= PATIENCE)
         return now.with_findings(is_imprecise=now.findings.is_imprecise | is_lost)

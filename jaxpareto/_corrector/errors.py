@@ -9,6 +9,7 @@ from jax import Array
 from jaxpareto._corrector.judge import AT_REST, PATIENCE, Errors, Trend
 from jaxpareto._kkt.interface import Arrival, KKTSolver, Linearisation, System
 from jaxpareto._kkt.operators import diagonal
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import (
     MARGIN,
     ROUNDING,
@@ -192,11 +193,15 @@ def attainable(kkt: KKTSolver, x: Array, at: Linearisation) -> tuple[Array, Arra
 
 def _is_quadratic_here(subproblem: Subproblem, point: Point) -> Array:
     """Whether all that acts is at most quadratic, so that no curvature means none nearby."""
-    degrees, is_weighted = subproblem.local_degrees, point.weights > 0
-    objectives = np.array(degrees.objectives)
-    is_curved = jnp.any(is_weighted & (objectives > 2))
-    if not subproblem.scalarisation.is_linear:  # A blend of quadratics need not be convex.
-        is_curved |= jnp.any(is_weighted & (objectives > 1)) & (jnp.count_nonzero(is_weighted) > 1)
+    degrees = subproblem.local_degrees
+    if min(degrees.objectives) > 2:
+        return jnp.array(False)
+    is_weighted = point.weights > 0
+    is_curved: Values = np.array(degrees.objectives) > 2
+    if not subproblem.scalarisation.is_linear:
+        # A blend of several quadratics need not be convex.
+        is_curved = is_curved | (np.array(degrees.objectives) > 1) & (jnp.count_nonzero(is_weighted) > 1)
+    is_curved = jnp.any(is_weighted & is_curved)
     if degrees.constraints > 1:
         is_curved |= jnp.any(subproblem.is_equality | (point.y != 0))
     return ~is_curved

@@ -1,5 +1,6 @@
 """Solve with a symmetric matrix, and learn on the way whether it is positive definite."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -45,26 +46,34 @@ def solve(factor: Array | Inverse, rhs: Array) -> Array:
     if isinstance(factor, Inverse):
         return rhs @ factor.matrix
     if len(factor) <= UNROLLED_SIZE:
-        return _solve_unrolled(factor.T, rhs)
+        return _solve_unrolled(factor, rhs)
     half = lax.linalg.triangular_solve(factor.T, rhs, left_side=True, lower=True)
     return lax.linalg.triangular_solve(factor.T, half, left_side=True, lower=True, transpose_a=True)
 
 
+def _less(value: Array, left: list[Array], right: list[Array]) -> Array:
+    """value - left·right."""
+    return reduce(lambda rest, pair: rest - pair[0] * pair[1], zip(left, right, strict=False), value)
+
+
 def _factorise_unrolled(matrix: Array) -> Array:
     n = len(matrix)
-    factor = [[jnp.zeros((), matrix.dtype)] * n for _ in range(n)]
+    rows: list[list[Array]] = []
     for i in range(n):
-        for j in range(i + 1):
-            rest = matrix[i, j] - sum(factor[i][k] * factor[j][k] for k in range(j))
-            factor[i][j] = jnp.sqrt(rest) if i == j else rest / factor[j][j]
-    return jnp.array(factor).T
+        row: list[Array] = []
+        for j in range(i):
+            row.append(_less(matrix[i, j], row, rows[j]) / rows[j][j])
+        rows.append([*row, jnp.sqrt(_less(matrix[i, i], row, row))])
+    zero = jnp.zeros((), matrix.dtype)
+    return jnp.stack([row[j] if j < len(row) else zero for j in range(n) for row in rows]).reshape(n, n)
 
 
-def _solve_unrolled(factor: Array, rhs: Array) -> Array:
-    n = len(factor)
-    x = list(rhs)
+def _solve_unrolled(upper: Array, rhs: Array) -> Array:
+    n = len(upper)
+    x: list[Array] = []
+    lower = [[upper[j, i] for j in range(i + 1)] for i in range(n)]
     for i in range(n):
-        x[i] = (x[i] - sum(factor[i, k] * x[k] for k in range(i))) / factor[i, i]
+        x.append(_less(rhs[i], lower[i], x) / lower[i][i])
     for i in reversed(range(n)):
-        x[i] = (x[i] - sum(factor[k, i] * x[k] for k in range(i + 1, n))) / factor[i, i]
+        x[i] = _less(x[i], [row[i] for row in lower[i + 1 :]], x[i + 1 :]) / lower[i][i]
     return jnp.stack(x)

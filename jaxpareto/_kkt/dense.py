@@ -14,10 +14,9 @@ from jaxpareto._kkt.direct import Direct
 from jaxpareto._kkt.interface import Rounds, System
 from jaxpareto._kkt.model import Derivatives, jacobian_of
 from jaxpareto._numerics.arrays import Namespace, PyTree
-from jaxpareto._numerics.vectors import combine, finite, gram, once_if
+from jaxpareto._numerics.vectors import cheapest, combine, finite, gram, once_if
 from jaxpareto._scalarisation.subproblem import Point, Subproblem
 
-_CONSTANT = 128  # Up to this size, a mask is cheaper to hold as a constant than to compute.
 _LARGE = 200  # From this many variables or limits, ways to spare a whole factorisation pay.
 _FEW = 5  # Bounds often leave one variable in this many free, or fewer.
 
@@ -177,7 +176,7 @@ class Dense(Direct):
 
 def _factorise(system: System) -> tuple[Array, Array]:
     n = len(system.damping)
-    identity = (np if n <= _CONSTANT else jnp).eye(n, dtype=bool)
+    identity = cheapest(n * n).eye(n, dtype=bool)
     whole = jnp.where(identity, system.hessian + system.damping[None], system.hessian)
     if system.has_constraints:
         whole += gram(system.jacobian, system.stiffness)

@@ -173,8 +173,9 @@ class MatrixFree(KKTSolver):
         return model.hessian.diagonal(), _unknown(model.metric.dtype) / 2
 
     def recall(self, eigenvector: Array, softening: Callable[[], Array]) -> Array:
-        gain = jnp.where(softening() < jnp.inf, softening() * norm(eigenvector), jnp.inf)
-        return unit(eigenvector) * jnp.clip(gain, 1, _unknown(eigenvector.dtype))
+        length, most = norm(eigenvector), _unknown(eigenvector.dtype)
+        gain = jnp.maximum(jnp.fmin(softening() * length, most), 1)
+        return finite(eigenvector / length) * gain
 
     def afresh(self) -> "MatrixFree":
         return MatrixFree(self.forms_jacobian)

@@ -30,6 +30,7 @@ class _End(NamedTuple):
 class _Bracket(NamedTuple):
     low: _End  # Still falling.
     high: _End
+    first: Array  # The slope at the start.
     most: Array  # The longest share that it may end at, which is less than the one that failed.
     fallback: Array  # The share that backtracking would have tried.
     tries: Array  # Zero while there is no bracket.
@@ -40,7 +41,7 @@ class ExactSearch(Backtracking):
     def begin(self, ray: Ray) -> Ray:
         zero = jnp.zeros_like(ray.share)
         end = _End(zero, zero, zero)
-        return ray._replace(memory=_Bracket(end, end, zero, zero, jnp.int32(0)))
+        return ray._replace(memory=_Bracket(end, end, zero, zero, zero, jnp.int32(0)))
 
     def sufficient_decrease(self, ray: Ray) -> Values:
         """A Newton step gains half of what its slope promises, unless it leaps over a kink."""
@@ -49,19 +50,24 @@ class ExactSearch(Backtracking):
     def along(
         self, subproblem: Subproblem, start: Point, ray: Ray, bend: Array | None
     ) -> tuple[Array, Array]:
+        """The multipliers go all the way, however short the move.
+
+        A kink in a constraint has curvature in proportion to its multiplier. If that only kept pace
+        with x, the next model would miss the very band that cut this step short.
+        """
         x, y = super().along(subproblem, start, ray, bend)
-        return x, jnp.where(ray.memory.tries > 0, ray.y, y) if len(y) else y
+        return x, jnp.where(ray.is_step & (ray.share > 0), ray.y, y) if len(y) else y
 
     def test(self, region: Region, model: Model, start: Point, ray: Ray, trial: Point) -> Trial:
         found, is_closed = super().test(region, model, start, ray, trial), ray.memory.tries == 0
-        if region.constraint_count:  # Within a bracket, the multipliers are not those of the ray.
-            return found._replace(passed=found.passed & is_closed)
-        # Slopes show a point far up the other side, where values are too noisy to.
         (slope,) = totals([trial.gradient * (ray.x - start.x)])
-        is_unclear = trial.value > ray.ceiling - 2 * ray.noise
-        has_leapt = is_unclear & (ray.slope < 0) & (ray.share > 0) & (slope > -ray.slope)
-        is_lowest = (jnp.abs(slope) <= -_LEVEL * ray.slope) & (ray.share <= ray.memory.most)
-        return found._replace(passed=found.passed & ~has_leapt & (is_closed | is_lowest))
+        if not region.constraint_count:
+            # Slopes show a point far up the other side, where values are too noisy to.
+            is_unclear = trial.value > ray.ceiling - 2 * ray.noise
+            has_leapt = is_unclear & (ray.slope < 0) & (ray.share > 0) & (slope > -ray.slope)
+            found = found._replace(passed=found.passed & ~has_leapt)
+        is_lowest = (jnp.abs(slope) <= -_LEVEL * ray.memory.first) & (ray.share <= ray.memory.most)
+        return found._replace(passed=found.passed & (is_closed | is_lowest))
 
     def shorten(
         self, region: Region, model: Model, start: Point, ray: Ray, failed: Point, trial: Trial
@@ -81,7 +87,7 @@ class ExactSearch(Backtracking):
             at.tries > 0,
         )
         most = jnp.where(ray.share == 1, 0.999, 1 / 2) * ray.share
-        opened = _Bracket(first, new, most, trial.next_share, at.tries)
+        opened = _Bracket(first, new, first.slope, most, trial.next_share, at.tries)
         low, high = select(new.slope < 0, (new, at.high), (at.low, new))
         at = select(is_open, at._replace(low=low, high=high), opened)
 

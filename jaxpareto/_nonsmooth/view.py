@@ -14,7 +14,7 @@ from jaxpareto._nonsmooth.analysis import analyse
 from jaxpareto._nonsmooth.kinks.kinks import Corners, Kinks
 from jaxpareto._numerics.arrays import PyTree
 from jaxpareto._numerics.precision import MARGIN, ROUNDING, promised_accuracy
-from jaxpareto._numerics.vectors import finite, irregular, largest, totals
+from jaxpareto._numerics.vectors import finite, irregular_signs, largest, totals
 from jaxpareto._scalarisation.subproblem import Hidden, Point, Region, Subproblem
 
 _BORROWED = 0.1  # A variable near zero is measured against this share of the others.
@@ -25,7 +25,6 @@ _PROBES = 3  # Moves that show how far each z can vary. With fewer, their terms 
 _PROBE_LENGTH = 1e-2  # In sizes of x: short, but far above rounding error.
 _IN_BAND = 1e3  # In ulps of z's terms. In a narrower band, the slope would be mostly noise.
 _NARROWEST = 0.6  # As a power of the precision: the same, for the terms of z that x makes up.
-_CONSTANT = 2**14  # Up to this many, fixed numbers are cheaper to hold than to compute.
 _LEAST_SLOPE = 0.1  # A slope of zero has the rounding error of the others.
 _CONCAVE_BAND = 100  # Its band is this much wider, so that a convex kink in its place prevails.
 _TIE = 10  # In tolerances. A point this near a kink counts as on it when its side is chosen.
@@ -178,9 +177,7 @@ def _finite_size(values: Array) -> Array:
 
 
 def _signs(rows: int, length: int, dtype: DTypeLike) -> Array:
-    """Irregular numbers between a half and one in size."""
-    numbers = irregular(rows * length, dtype, np if rows * length <= _CONSTANT else jnp)
-    return ((numbers + numbers / abs(numbers)) / 2).reshape(rows, -1)
+    return irregular_signs(rows * length, dtype).reshape(rows, -1)
 
 
 def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:

@@ -98,10 +98,22 @@ def select(condition: Values, if_true: State, if_false: PyTree) -> State:
     return jax.tree.map(one, if_true, if_false)
 
 
-def irregular(n: int, dtype: DTypeLike, xp: Namespace = jnp) -> Array:
+def cheapest(n: int) -> Namespace:
+    """For `n` fixed numbers. A few are cheaper to hold as constants than to compute."""
+    return np if n <= _LONG else jnp
+
+
+def irregular(n: int, dtype: DTypeLike, xp: Namespace | None = None) -> Array:
     """Fixed numbers in (-1, 1) that share no symmetry with any problem."""
+    xp = xp or cheapest(n)
     index = xp.arange(1, n + 1, dtype=dtype)
     return xp.sin(index * xp.sqrt(index + 1))
+
+
+def irregular_signs(n: int, dtype: DTypeLike) -> Array:
+    """The same between a half and one in size."""
+    numbers = irregular(n, dtype)
+    return (numbers + cheapest(n).sign(numbers)) / 2
 
 
 def finite(values: Array) -> Array:

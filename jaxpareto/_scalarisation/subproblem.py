@@ -13,7 +13,7 @@ from jax import Array
 from jaxpareto._jaxpr.hoisting import Outside
 from jaxpareto._jaxpr.structure import Degrees
 from jaxpareto._numerics.arrays import PyTree
-from jaxpareto._numerics.vectors import norm
+from jaxpareto._numerics.vectors import cheapest, norm
 from jaxpareto._problem.problem import Problem
 from jaxpareto._scalarisation.interface import Scalarisation
 
@@ -48,7 +48,7 @@ class Region:
 
     @property
     def is_equality(self) -> Array:
-        return jnp.arange(self.constraint_count) < self.equalities
+        return cheapest(self.constraint_count).arange(self.constraint_count) < self.equalities
 
     def project(self, x: Array) -> Array:
         return x if self.bounds is None else jnp.clip(x, *self.bounds)
@@ -56,7 +56,8 @@ class Region:
     def project_multipliers(self, y: Array) -> Array:
         if not self.inequalities:
             return y
-        return jnp.where(self.is_equality, y, jnp.maximum(y, 0))
+        positive = jnp.maximum(y, 0)
+        return jnp.where(self.is_equality, y, positive) if self.equalities else positive
 
     def within_reach(self, x: Array, descent: Array) -> Array:
         """As much of the move from x to x - `descent` as the bounds allow."""
@@ -65,7 +66,8 @@ class Region:
         return jnp.clip(descent, x - self.bounds[1], x - self.bounds[0])
 
     def violation(self, constraints: Array) -> Array:
-        return jnp.abs(self.project_multipliers(constraints))
+        violation = self.project_multipliers(constraints)
+        return jnp.abs(violation) if self.equalities else violation
 
     def free_gradient(self, point: Point) -> Array:
         """The gradient, less the part that bounds at x hold back. Infinities become NaN."""

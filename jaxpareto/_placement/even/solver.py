@@ -254,7 +254,8 @@ def _solve_aims(correct: str, job: Job, seen: Array, part: tuple[Aim, Array]) ->
         swing, blur = totals([model.metric * model.size**2, model.metric * error**2 + rounding])
         scaled = {"swing": swing, "blur": blur + result.value_error, "weights": point.weights}
         scaled |= {"y": point.y, "gradient": row.gradient}
-        found = row._asdict() | {n: subproblem.in_user_units(point, a) for n, a in scaled.items()}
+        total = jnp.sum(point.weights)  # The user's weights sum to one.
+        found = row._asdict() | {name: value / total for name, value in scaled.items()}
         found |= {"usable": is_usable, "is_sole": is_usable & result.warm.is_regular}
         found["y"] = jnp.append(found["y"], row.y[k:]) if corrector.extra else found["y"]
         found["ineq"] = aim.margins

@@ -1,0 +1,117 @@
+"""A short Newton step is no proof: poles, hidden kinks, and starts or units of any size."""
+
+import warnings
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxpareto as jp
+from tests.common import GRID, between, close, quadratics, solved
+
+
+def _trace(*args, x64=True, **options):
+    with jax.enable_x64(x64), warnings.catch_warnings(record=True, action="always") as caught:
+        front = jp.trace(*args, **options)
+    return jax.device_get(front), " ".join(str(warning.message) for warning in caught)
+
+
+def _volume(x):
+    return x[0] * jnp.sqrt(16 + x[2] ** 2) + x[1] * jnp.sqrt(1 + x[2] ** 2)
+
+
+def _stress(x):
+    first, second = 20 * jnp.sqrt(16 + x[2] ** 2) / x[0], 80 * jnp.sqrt(1 + x[2] ** 2) / x[1]
+    return jnp.max(jnp.stack([first, second]) / x[2])
+
+
+@pytest.mark.parametrize(
+    "x0", [(0.001, 0.001, 1.5), (0.005, 0.005, 2), (0.01, 0.01, 3), (1e-5, 0.009, 1.1)]
+)
+def test_a_truss_beside_its_poles_stays_within_its_stress_limit(x0):
+    front, _ = _trace(
+        [_volume, _stress],
+        list(x0),
+        bounds=([0, 0, 1], [0.01, 0.01, 3]),
+        ineq=lambda x: _stress(x) - 1e5,
+    )
+    x, f = front.x[front.converged], front.f[front.converged]
+    assert len(x) >= 75
+    assert max(map(_stress, x)) <= 1e5 * (1 + 1e-6)
+    # Both bars are fully stressed at a height of 2, until the thicker one reaches its bound.
+    inside = x[:, 1] < 0.01
+    close(f[inside, 0] * f[inside, 1] / 400, 1, 1e-5)
+    close(f[:, 0].min() / 0.004, 1, 1e-5)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1.0, 1e6])
+def test_an_equality_holds_in_any_units(unit):
+    centre = np.array([1.0, -1, 2])
+    front, text = _trace(
+        [lambda x, u: jnp.sum((x / u - centre) ** 2), lambda x, u: jnp.abs(x / u).sum()],
+        np.zeros(3),
+        eq=lambda x, u: jnp.sum(x / u) - 1,
+        points=6,
+        args=(unit,),
+        x64=False,
+    )
+    assert len(solved(front)) == 6 and not text
+    close(front.x.sum(axis=1) / unit, 1, 1e-3)
+    close(front.x[[0, -1]] / unit, [centre - 1 / 3, [0, 0, 1]], 1e-2)
+
+
+def test_a_double_eigenvalue_is_right_or_flagged():
+    angles, lengths = np.radians([10, 50, 95, 140]), np.array([1, 1.3, 1.6, 1.1])
+    axes = np.column_stack([np.cos(angles), np.sin(angles)])
+    bars = axes[:, :, None] * axes[:, None] / lengths[:, None, None]
+    stiffness = lambda a: jnp.linalg.eigvalsh(jnp.tensordot(a, bars, 1))[0]
+    front, text = _trace(
+        [lambda a: a @ lengths, stiffness], np.ones(4), bounds=(0.01, 2), maximize=1, points=12
+    )
+    a, mass = cp.Variable(4), cp.Parameter()
+    least = cp.lambda_min(sum(a[i] * bars[i] for i in range(4)))
+    best = cp.Problem(cp.Maximize(least), [a >= 0.01, a <= 2, lengths @ a <= mass])
+    assert front.converged.any()
+    for f in front.f[front.converged]:
+        mass.value = f[0] * (1 + 1e-9)
+        close(f[1], best.solve(cp.CLARABEL), 1e-5)
+    assert text or (len(front) == 12 and front.converged.all())
+
+
+def test_targets_on_a_norm_where_the_objective_is_flat_in_a_variable():
+    targets = np.linspace(0.2, 1.8, 9)
+    objectives = [lambda x: (x[0] - 2) ** 2, lambda x: jnp.abs(x).sum()]
+    for x0 in ([0, 0], [1, 1], [-3, 0.01]):
+        front = solved(jp.trace(objectives, x0, targets={1: targets}))
+        close(front.x, np.column_stack([targets, 0 * targets]))
+
+
+def test_the_front_is_the_same_from_a_start_of_any_size():
+    y = np.repeat([0.0, 3, 1], 30) + np.random.default_rng(0).normal(0, 0.25, 90)
+    objectives = [lambda x: jnp.sum((x - y) ** 2), lambda x: jnp.abs(jnp.diff(x)).sum()]
+    weights, x, w = jp.simplex_grid(2, 11), cp.Variable(90), cp.Parameter(2, nonneg=True)
+    problem, expected = cp.Problem(cp.Minimize(w[0] * cp.sum_squares(x - y) + w[1] * cp.tv(x))), []
+    for w.value in weights:
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12)
+        expected.append(x.value)
+    for size in (0, 1e-12, 1e-4, 0.01, 1, 1e4, 1e9):
+        close(solved(jp.trace(objectives, np.full(90, size), weights=weights)).x, expected, 1e-4)
+
+
+@pytest.mark.parametrize("unit", [1e-20, 1e20])
+def test_units_past_the_range_of_float32_are_right_or_promptly_named(unit):
+    a, b = np.array([1.0, 1]), np.array([3.0, 2])
+    units = np.array([unit, 1])
+    front, text = _trace(
+        [lambda x, u, f=f: f(x / u) for f in quadratics(a, b)],
+        [0, 0],
+        weights=GRID,
+        args=(units,),
+        bounds=(-5 * units, 5 * units),
+        x64=False,
+    )
+    close(front.x[front.converged] / units, between(GRID, a, b)[front.converged], 1e-2)
+    assert front.converged.all() or ("float64" in text and "jump" not in text)
+    assert front.stats.newton_steps < 50 * len(GRID)
