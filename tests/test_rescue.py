@@ -1,10 +1,24 @@
-"""One input for each tactic in `_rescue`, which fails without it."""
+"""One input for each safeguard, which fails without it."""
 
+from collections import OrderedDict
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxpareto as jp
+from jaxpareto._corrector.interface import Stop, Task
+from jaxpareto._corrector.newton import Newton
+from jaxpareto._corrector.safeguards import RESCUE, FlatMinimum
+from jaxpareto._kkt.dense import Dense
+from jaxpareto._numerics.work import Work
+from jaxpareto._placement import rows
+from jaxpareto._problem.problem import build_problem
+from jaxpareto._runtime import cache
+from jaxpareto._scalarisation.subproblem import Subproblem
+from jaxpareto._scalarisation.weighted_sum import WeightedSum
 from tests.common import close, solved
 from tests.known_solutions import solve_one
 
@@ -81,3 +95,44 @@ def test_flatness_tells_a_soft_direction_from_a_flat_one():
 def test_diagnosis_tells_an_endless_slope_from_a_lack_of_steps():
     with pytest.warns(jp.ConvergenceWarning, match="UNBOUNDED"):
         jp.trace([lambda x: -x], 0.0, weights=ALONE)
+
+
+def test_units_that_overflow_the_model_are_blamed_on_the_precision():
+    with jax.enable_x64(False), pytest.warns(jp.ConvergenceWarning, match="IMPRECISE.*float64"):
+        jp.trace([lambda x: (1e20 * x - 1) ** 2], 0.0, weights=ALONE, bounds=(0, 5e-20))
+
+
+INPUTS = {
+    "Nudge": test_nudge_leaves_a_start_whose_gradient_is_nan,
+    "Infeasibility": test_penalty_reaches_a_cusp_between_a_constraint_and_a_bound,
+    "Divergence": test_diagnosis_tells_an_endless_slope_from_a_lack_of_steps,
+    "SoftPenalty": test_soften_uncovers_curvature_that_the_penalty_drowns,
+    "SecondOrderCorrection": test_bend_follows_a_constraint_that_the_objective_presses_on,
+    "Extrapolation": test_stretch_gets_down_an_exponential,
+    "LookSideways": test_probe_leaves_a_maximum,
+    "Flatness": test_flatness_tells_a_soft_direction_from_a_flat_one,
+    "OutOfRange": test_units_that_overflow_the_model_are_blamed_on_the_precision,
+}
+
+
+@pytest.mark.parametrize("safeguard", RESCUE, ids=lambda each: type(each).__name__)
+def test_its_input_fails_without_it(safeguard, monkeypatch):
+    check = INPUTS[type(safeguard).__name__]
+    monkeypatch.setattr(rows, "RESCUE", tuple(each for each in RESCUE if each != safeguard))
+    monkeypatch.setattr(cache, "_shelves", OrderedDict())
+    with pytest.raises(
+        (AssertionError, jp.ConvergenceWarning, ValueError, pytest.fail.Exception)
+    ) as failure:
+        check()
+    assert failure.type is not ValueError or "not finite" in str(failure.value)
+
+
+def test_a_flat_minimum_in_a_box_needs_its_own_safeguard_alone():
+    problem = build_problem([lambda x: jnp.cosh(x[0] - 1)], [0, 0], (), bounds=(-2, 2))
+    subproblem, plain = Subproblem.of(problem, WeightedSum()), Newton(Dense())
+    warm = plain.init(subproblem, problem.start, np)
+    task = Task(warm, np.ones(1), warm.values, Work.none(), np.False_)
+    for newton, status in [(plain, "STALLED"), (plain.guarded((FlatMinimum(),)), "CONVERGED")]:
+        row = jax.jit(partial(newton.correct, subproblem, stop=Stop(None, 50)))(task).row
+        assert row.status == jp.Status[status]
+        close(row.x[0], 1)

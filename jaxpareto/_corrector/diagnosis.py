@@ -21,6 +21,7 @@ from jaxpareto._numerics.vectors import (
     largest,
     norm,
     once_if,
+    select,
     totals,
     unit,
 )
@@ -183,17 +184,19 @@ class Flatness(Safeguard):
         assert now.findings is not None
         errors, working = now.estimate.errors, now.linearisation.step.working
         is_critical = now.verdict.is_critical & ~working.indefinite
-        is_held_back = (
-            working.shift == flat_shift(working.shift.dtype)
-        ) & ~now.findings.is_infeasible
+        is_held_back = working.shift == flat_shift(working.shift.dtype)
+        is_held_back &= ~now.findings.is_infeasible & (now.estimate.unmet <= 1)
         is_doubtful = (
             context.task.is_hard & (is_critical | is_held_back) & ~(errors.rounding <= WORST)
         )
         if now.is_rough is not None:
             is_doubtful &= ~now.is_rough
         is_soft = once_if(is_doubtful, lambda _: _is_soft(context, now, is_critical), is_doubtful)
-        rounding = jnp.where(is_doubtful & ~is_soft & is_critical, WORST, errors.rounding)
-        return now.with_findings(is_imprecise=is_soft).with_errors(rounding=rounding)
+        is_flat, trend = is_doubtful & ~is_soft & is_critical, now.estimate.trend
+        rounding, curvature = select(is_flat, (WORST, 0.0), (errors.rounding, errors.curvature))
+        now = now.with_errors(rounding=rounding, curvature=curvature)
+        is_level = trend.is_level | is_flat & (errors.curvature > 0)
+        return now.with_findings(is_imprecise=is_soft).with_trend(is_level=is_level)
 
 
 def _is_soft(context: Context, now: Iterate, is_critical: Array) -> Array:

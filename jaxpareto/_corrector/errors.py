@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._corrector.judge import AT_REST, PATIENCE, Errors, Trend
+from jaxpareto._corrector.judge import AT_REST, HIDDEN_NOISE, PATIENCE, Errors, Trend
 from jaxpareto._kkt.interface import Arrival, KKTSolver, Linearisation, System
 from jaxpareto._kkt.operators import diagonal
 from jaxpareto._numerics.arrays import Values
@@ -34,7 +34,7 @@ class History(NamedTuple):
     """What the estimates remember of a point's steps."""
 
     move: Array  # The last Newton step.
-    travel: Array  # The farthest that each variable has gone in one.
+    travel: Array  # How far each variable went in its first.
     residual: Array  # The least so far.
 
 
@@ -59,8 +59,10 @@ def estimate(
     )
     # Where the solution is exactly zero, no relative accuracy is ever reached. Terms that cancel
     # inside a function may even hold x at their rounding error, and they are about as large as it.
-    reach = jnp.abs(x) + jnp.abs(move)
-    vanished = reach <= _VANISHED * accuracy * jnp.maximum(arrival.seen, history.travel)
+    # So a variable counts as zero if it has been tiny for two steps, and is still far from settled.
+    reach, scale = jnp.abs(x) + jnp.abs(move), jnp.maximum(arrival.seen, history.travel)
+    vanished = reach + jnp.abs(arrival.previous.x) <= _VANISHED * accuracy * scale
+    vanished &= jnp.abs(move) >= (1 - SHRINKING) * jnp.abs(x)
     is_noise = reach <= ROUNDING * eps * jnp.sqrt(jnp.abs(point.value) / model.metric)
     if (
         subproblem.bounds is not None
@@ -100,6 +102,7 @@ def estimate(
     errors = Errors(forward, step + at.doubt, unmet, noise, rounding, curvature, residual)
 
     wavers = (found.overlap <= 0) & ((forward < AT_REST**2) | errors.is_noise) | ~found.is_solid
+    wavers |= noise <= HIDDEN_NOISE
     is_stuck = ~shrinks & wavers | ~(is_whole_move | found.has_moved) | (noise <= 1)
     if arrival.tol is not None:  # A tiny variable may still gain while the others are at rest.
         is_stuck &= residual >= SHRINKING * history.residual
@@ -200,7 +203,9 @@ def _is_quadratic_here(subproblem: Subproblem, point: Point) -> Array:
     is_curved: Values = np.array(degrees.objectives) > 2
     if not subproblem.scalarisation.is_linear:
         # A blend of several quadratics need not be convex.
-        is_curved = is_curved | (np.array(degrees.objectives) > 1) & (jnp.count_nonzero(is_weighted) > 1)
+        is_curved = is_curved | (np.array(degrees.objectives) > 1) & (
+            jnp.count_nonzero(is_weighted) > 1
+        )
     is_curved = jnp.any(is_weighted & is_curved)
     if degrees.constraints > 1:
         is_curved |= jnp.any(subproblem.is_equality | (point.y != 0))

@@ -15,7 +15,7 @@ from jaxpareto._result.status import Status
 
 PATIENCE = 3  # So many fruitless steps are no accident.
 AT_REST = 1e2  # Steps that go back and forth by fewer tolerances leave x as good as can be.
-_HIDDEN_NOISE = 30  # Terms that cancel inside a function can make its noise this much larger.
+HIDDEN_NOISE = 30  # Terms that cancel inside a function can make its noise this much larger.
 
 
 class Errors(NamedTuple):
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
     @property
     def is_noise(self) -> Values:
         """Whether rounding alone could explain the step."""
-        return self.step <= jnp.minimum(_HIDDEN_NOISE * self.rounding, MARGIN * WORST)
+        return self.step <= jnp.minimum(HIDDEN_NOISE * self.rounding, MARGIN * WORST)
 
 
 class Trend(NamedTuple):
@@ -71,9 +71,8 @@ def judge(errors: Errors, trend: Trend, findings: Findings | None, tol: Values |
 
     # Forward error: x is as accurate as promised, or as rounding lets it be.
     is_settled = (errors.forward <= 1) & trend.is_converging
-    is_settled |= (errors.noise <= 1) & (
-        is_short | (errors.curvature <= 0) | (errors.rounding > WORST)
-    )
+    is_rounding = (errors.noise <= 1) | is_stalled & (errors.noise <= HIDDEN_NOISE)
+    is_settled |= is_rounding & (is_short | (errors.curvature <= 0) | (errors.rounding > WORST))
     is_settled |= is_stalled & ((errors.forward < AT_REST) | errors.is_noise)
     has_arrived = is_settled
     if tol is not None:  # It need only be near, if the residual is as small as was asked.

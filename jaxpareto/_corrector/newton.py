@@ -175,8 +175,8 @@ class Newton:
         is_first, history = last.steps < 0, last.estimate.history
         is_step = last.ray.is_step
         steps = last.steps + (is_first | is_step).astype(jnp.int32)
-        travel = jnp.maximum(
-            history.travel, jnp.where(is_first, 0, jnp.abs(point.x - last.point.x))
+        travel = jnp.where(
+            is_first | (history.travel > 0), history.travel, jnp.abs(point.x - last.point.x)
         )
         arrival = Arrival(
             task.warm.x, last.point, jnp.where(is_step, last.ray.share, 0), steps, is_first,
@@ -227,7 +227,7 @@ class Newton:
 
 
 def _seen(warm: Warm, travel: Array) -> Array:
-    """A variable that went to zero is sized by the way that it came, however far the start was."""
+    """A variable that went to zero is sized by its first step, but a far start leaves no trace."""
     return jnp.maximum(warm.seen, NEAR_ZERO * travel)
 
 

@@ -190,7 +190,7 @@ def _change_working_set(
         return jnp.where(crossed, 2 - jnp.where(share > 0, jnp.minimum(share, 1), 0), 0)
 
     rooms, leaving = {}, {}
-    if region.problem.inequalities:
+    if region.inequalities:
         active, blur = working.stiffness > 0, penalty * (abs(model.jacobian) @ noise)
         loads = [
             point.y + penalty * (point.constraints + model.jacobian @ (x - point.x))

@@ -53,7 +53,9 @@ def solve(factor: Array | Inverse, rhs: Array) -> Array:
 
 def _less(value: Array, left: list[Array], right: list[Array]) -> Array:
     """value - left·right."""
-    return reduce(lambda rest, pair: rest - pair[0] * pair[1], zip(left, right, strict=False), value)
+    return reduce(
+        lambda rest, pair: rest - pair[0] * pair[1], zip(left, right, strict=False), value
+    )
 
 
 def _factorise_unrolled(matrix: Array) -> Array:
@@ -65,7 +67,9 @@ def _factorise_unrolled(matrix: Array) -> Array:
             row.append(_less(matrix[i, j], row, rows[j]) / rows[j][j])
         rows.append([*row, jnp.sqrt(_less(matrix[i, i], row, row))])
     zero = jnp.zeros((), matrix.dtype)
-    return jnp.stack([row[j] if j < len(row) else zero for j in range(n) for row in rows]).reshape(n, n)
+    return jnp.stack([row[j] if j < len(row) else zero for j in range(n) for row in rows]).reshape(
+        n, n
+    )
 
 
 def _solve_unrolled(upper: Array, rhs: Array) -> Array:

@@ -51,18 +51,19 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
     curvature, roughness = jnp.abs(diagonal(found.hessian)), subproblem.scalarisation.roughness
     rounding = ROUNDING * eps * (abs(found.hessian) @ x + (1 + roughness) * force)
 
-    size = room = typical_size(subproblem, jnp.maximum(seen, x))
+    own = jnp.maximum(seen, x)
+    scale, effect = totals(largest=[own, (force + curvature * own) * own])
+    # The inverse of the move that matters as much as the other variables' own sizes do.
+    rate = (force + jnp.sqrt(curvature * effect)) / effect
+    if subproblem.constraint_count:
+        spans = abs(found.jacobian) @ own
+        rate += combine(jnp.where(spans > 0, 1 / spans, 0), abs(found.jacobian))
+    size = room = _size(subproblem, own, jnp.fmin(scale, 1 / rate))
     if bounds is not None:
         # Curvature may grow without limit toward a bound, as for x log x, and hold only that far.
         room = jnp.minimum(size, jnp.minimum(point.x - bounds[0], bounds[1] - point.x))
     stiffness = curvature + force / size
-    effect, nearby, energy = totals(
-        largest=[
-            (force + curvature * x) * x,
-            (curvature * room + force) * size,
-            stiffness * size**2,
-        ]
-    )
+    nearby, energy = totals(largest=[(curvature * room + force) * size, stiffness * size**2])
     # A variable that the subproblem does not feel borrows the stiffest one's scale.
     borrowed = jnp.where(nearby > 0, nearby, jnp.where(energy > 0, energy, 1)) / size**2
     least = _SOFTEST * borrowed if subproblem.constraint_count else 0
@@ -75,16 +76,20 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
 
 
 def typical_size(region: Region, seen: Array) -> Array:
-    """A positive size for each variable: its own, else its bounds' width, else the others'.
+    """Where there is no model to convert between the variables' units."""
+    return _size(region, seen, largest(seen))
+
+
+def _size(region: Region, own: Array, others: Array) -> Array:
+    """A positive size for each variable: its `own`, else its bounds' width, else the `others`'.
 
     If all are zero and unbounded, 1 is a first guess, which the first step replaces.
     """
-    scale = largest(seen)
-    fallback = jnp.where(scale > 0, scale, 1)
+    fallback = jnp.where(others > 0, others, 1)
     if region.bounds is not None:
         width = region.bounds[1] - region.bounds[0]
         fallback = jnp.where((width < jnp.inf) & (width > 0), width, fallback)
-    return jnp.where(seen > NEAR_ZERO * fallback, seen, fallback)
+    return jnp.where(own > NEAR_ZERO * fallback, own, fallback)
 
 
 def jacobian_of(program: Program, function: Callable[[Array], Array], x: Array) -> Array:

@@ -129,7 +129,7 @@ class MethodOfMultipliers:
     def conditions(self, subproblem: Subproblem, x: Array, y: Array) -> Conditions:
         """The smoothed Lagrangian is stationary in the slopes too, whatever the bands' widths."""
         k, softness = subproblem.constraint_count, jnp.asarray(schedules.usual(x.dtype), x.dtype)
-        size = views.sizes(subproblem, x, jnp.abs(x), jnp.zeros_like(x))
+        size = views.sizes(x, jnp.abs(x), jnp.zeros_like(x))
         view = views.view_at(subproblem, x, y[:k], y[k:], size)
         bands = view.bands(y[k:], jnp.where(view.side > 0, softness, 0))
 
@@ -182,7 +182,11 @@ class MethodOfMultipliers:
     def _turn(self, context: Context, corners: Corners | None, state: _State) -> _State:
         """Review the last round, and unless that ends it, run the next."""
         (subproblem, _, task, stop), last = context, state.last
-        size = views.sizes(subproblem, last.x, last.seen, last.result.linearisation.model.force)
+        force = last.result.linearisation.model.force
+        guess = views.first_guess(subproblem, last.result.point, force)
+        size = views.sizes(
+            last.x, last.seen, force, jnp.where(largest(task.warm.seen) > 0, 0, guess)
+        )
         roomy, typical = (jnp.maximum(each, state.reach) for each in (size.roomy, size.typical))
         size = size._replace(roomy=roomy, typical=typical)
         view = views.view_at(subproblem, last.x, last.result.point.y, last.slopes, size)
@@ -314,7 +318,7 @@ def _update(
     changes = jnp.maximum(jnp.abs(slopes - bands.slopes) - ROUNDING * np.finfo(x.dtype).eps, 0)
     is_inside = kinks.is_inside(slopes)
     seen = jnp.where(is_solved, jnp.maximum(last.seen, jnp.abs(x)), last.seen)
-    size = views.sizes(subproblem, x, seen, model.force).own
+    size = views.sizes(x, seen, model.force).own
     tolerance = MARGIN * promised_accuracy(x.dtype) * size
     # An x of which only rounding error is left would set the next point's scale.
     is_dust = jnp.abs(x) <= jnp.maximum(

@@ -119,21 +119,29 @@ def slopes_at(subproblem: Subproblem, bands: Bands, x: Array) -> Array:
     return _enveloped(subproblem, bands, x)[1]
 
 
-def sizes(region: Region, x: Array, seen: Array, force: Array) -> Sizes:
-    """`seen` holds the most that each has been at a solution. The `force` converts their units.
+def first_guess(region: Region, point: Point, force: Array) -> Array:
+    """At each variable's size, while x has been nothing but zero at every solution.
 
-    Until there is one, the bands start from a first guess, which leaves no trace.
+    That is its bounds' width or 1, but no more than the move that changes the objectives by their
+    own size. The first x that is not zero replaces it.
     """
+    length = jnp.sum(jnp.abs(point.weights * point.f)) / force
+    guess = typical_size(region, jnp.zeros_like(force))
+    return jnp.where((length > 0) & (length < guess), length, guess)
+
+
+def sizes(x: Array, seen: Array, force: Array, guess: Array | float = 0.0) -> Sizes:
+    """`seen` holds the most that each has been at a solution. The `force` converts their units."""
     plain, effect, most_seen = totals(largest=[x, force * x, seen])
     converted = jnp.where((force > 0) & (effect > 0), effect / force, plain)
     size = jnp.abs(x) + _BORROWED * jnp.minimum(converted, plain)
     # Variables that have only been zero have nothing but the others to go by.
     unknown = jnp.where(plain > _REMEMBERED_BY_BANDS * most_seen, 0, _BORROWED * most_seen)
     seen = jnp.where(seen > 0, seen, unknown)
-    guess = typical_size(region, jnp.zeros_like(x))
-    roomy = size + jnp.where(most_seen > 0, _REMEMBERED_BY_BANDS * seen, guess)
+    known = jnp.maximum(seen, guess)
+    roomy = size + jnp.where(most_seen > 0, _REMEMBERED_BY_BANDS, 1) * known
     own = size + _REMEMBERED * seen + np.finfo(x.dtype).tiny ** (1 / 2)
-    return Sizes(own, roomy, jnp.maximum(roomy, seen))
+    return Sizes(own, jnp.where(roomy > 0, roomy, 1), jnp.maximum(roomy, known))
 
 
 def view_at(subproblem: Subproblem, x: Array, y: Array, slopes: Array, size: Sizes) -> View:
