@@ -13,6 +13,10 @@ if TYPE_CHECKING:  # It imports SciPy's spatial module, which is slow.
 _LONGER = 500  # Extra starts that make a search several times as long as the usual.
 
 
+class Failure(str):
+    """A note on solves that failed, for which a cause is worth looking for."""
+
+
 def on_extent(problem: Problem, result: "Spread", solves: int, extra_starts: int) -> list[str]:
     notes = [_cut(problem, result, index, status) for index, status in result.cuts.items()]
     if result.is_drowned:
@@ -23,9 +27,10 @@ def on_extent(problem: Problem, result: "Spread", solves: int, extra_starts: int
         )
     if result.failures:
         notes.append(
-            f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "
-            "missing. The usual causes are a jump in a function, many local minima and too low a "
-            "max_steps."
+            Failure(
+                f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "
+                "missing. The usual causes are many local minima and too low a max_steps."
+            )
         )
     if result.samples:
         notes.append(
@@ -44,15 +49,14 @@ def on_extent(problem: Problem, result: "Spread", solves: int, extra_starts: int
 def _cut(problem: Problem, result: "Spread", index: int, status: Status) -> str:
     name, value = problem.names[index], problem.signs[index] * result.points.f[:, index].min()
     pair = f"(None, {value:.3g})" if index in problem.maximized else f"({value:.3g}, None)"
+    cut = f"The front was cut at {name!r} = {value:.6g}, because"
     if status == Status.UNBOUNDED:
-        reason = f"that end lies at infinity. Choose an end, as in within={{{name!r}: {pair}}}."
-    else:
-        advice = "Check that it has no jump or cusp there, raise max_steps"
-        if status == Status.IMPRECISE:
-            advice = _for_more_digits(problem)
-        reason = f"that objective's minimiser could not be reached ({status.name}). {advice}, "
-        reason += "or choose an end with within=."
-    return f"The front was cut at {name!r} = {value:.6g}, because {reason}"
+        return f"{cut} that end lies at infinity. Choose an end, as in within={{{name!r}: {pair}}}."
+    advice = _for_more_digits(problem) if status == Status.IMPRECISE else "Raise max_steps"
+    return Failure(
+        f"{cut} that objective's minimiser could not be reached ({status.name}). {advice}, or "
+        "choose an end with within=."
+    )
 
 
 def _for_more_digits(problem: Problem) -> str:

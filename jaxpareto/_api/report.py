@@ -2,21 +2,19 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import jax
 import numpy as np
 
+from jaxpareto._api.notes import Failure
 from jaxpareto._numerics.arrays import is_traced, working_dtype
 from jaxpareto._path.settings import Settings
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import ConvergenceWarning, Status
+from jaxpareto._result.tables import flat_variables
 
 _ADVICE = {
     Status.MAX_STEPS: "ran out of steps: raise max_steps, or start nearer",
-    Status.STALLED: (
-        "stalled, as no step made progress: check that the functions have no jump or cusp there"
-    ),
+    Status.STALLED: "stalled, as no step made progress: rescale the variables, or try another x0",
     Status.NOT_FINITE: "met NaN or infinity: add bounds that keep x where all is defined",
     Status.UNBOUNDED: (
         "are unbounded, with no minimiser at those weights: leave out zero weights, or add bounds"
@@ -47,15 +45,15 @@ def report(
     front: Front,
     settings: Settings,
     diagnose: Callable[[], None],
-    blame: Callable[[Any], list[str]],
+    blame: Callable[[Sequence[np.ndarray] | None, Sequence[np.ndarray]], list[str]],
     notes: Sequence[str] = (),
-    unsolved: Sequence[Any] = (),
+    unsolved: Sequence[np.ndarray] = (),
     has_targets: bool = False,
 ) -> None:
     """Sum up all failures and `notes` in one warning. `diagnose` raises if x0 is at fault.
 
     `blame` names what is not smooth near rows of x: those that failed, and the `unsolved` ones
-    that the front leaves out.
+    that the front leaves out. A cause that it finds opens the warning.
     """
     if is_traced(front):
         return
@@ -65,12 +63,19 @@ def report(
         if np.all(status == Status.NOT_FINITE.value):
             diagnose()
         sentences = _failures(status, settings, has_targets) + sentences
-    rows = np.flatnonzero(np.isin(status, [Status.STALLED.value, Status.MAX_STEPS.value]))
-    if sentences and (len(rows) or unsolved):
-        leaves = [np.asarray(leaf).reshape(len(status), -1) for leaf in jax.tree.leaves(front.x)]
-        sentences += blame([*np.hstack([leaf[rows] for leaf in leaves]), *unsolved])
-    if sentences:
+    stuck = None
+    if status.any() or any(isinstance(note, Failure) for note in notes):
+        failed = [*flat_variables(front._x, _few(np.flatnonzero(status))), *unsolved]
+        failed = [x for x in failed if np.isfinite(x).all()]
+        stuck = [failed[row] for row in _few(np.arange(len(failed)))]
+    answers = flat_variables(front._x, _few(np.flatnonzero(status == Status.CONVERGED.value), 2))
+    if sentences := blame(stuck, list(answers)) + sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
+
+
+def _few(rows: np.ndarray, count: int = 4) -> np.ndarray:
+    """Each costs a few evaluations to look into."""
+    return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
 
 
 def _failures(status: np.ndarray, settings: Settings, has_targets: bool) -> list[str]:

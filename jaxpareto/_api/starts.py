@@ -1,5 +1,6 @@
 """Check the starts besides a plain x0: an earlier `Front`, and `starts`."""
 
+import math
 import os
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpareto._api.arguments import check_count
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import Namespace, PyTree, is_traced
 from jaxpareto._placement.earlier import Earlier
 from jaxpareto._problem.layout import flatten_start
 from jaxpareto._problem.problem import Problem
@@ -53,7 +54,7 @@ def check_starts(problem: Problem, starts: Any) -> Starts | None:
     return Starts(np.array(rows, np.float64), 0) if rows else None
 
 
-def plain_start(x0: Any) -> Any:
+def plain_start(x0: PyTree) -> PyTree:
     """x0 itself, or the variables of a point that stands for it."""
     if isinstance(x0, str | os.PathLike):
         raise TypeError(f"x0 must hold real numbers, not {x0!r:.60}. For a file, pass load(path).")
@@ -62,25 +63,48 @@ def plain_start(x0: Any) -> Any:
     return _start_in(x0) if isinstance(x0, Front) else x0
 
 
-def _start_in(front: Front) -> Any:
+def _start_in(front: Front) -> PyTree:
     if front.status.ndim != 1:
         raise ValueError("x0 is a batch of fronts. Pick one first, as in fronts[0].")
     if is_traced(front):
-        return jax.tree.map(lambda leaf: leaf[jnp.argmax(front.converged)], front.x)
-    rows = np.flatnonzero(front.converged)
-    if not len(rows):
-        raise ValueError("x0 is a front with no converged point to start from. Pass a plain start.")
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows[len(rows) // 2]], front.x)
+        return jax.tree.map(lambda leaf: leaf[jnp.argmax(_sound(front))], front._x)
+    rows = np.flatnonzero(_sound(front))
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows[len(rows) // 2]], front._x)
+
+
+def _sound(front: Front) -> np.ndarray:
+    """Marks the points to start from. A front may have been edited since it was traced."""
+    xp: Namespace = jnp if is_traced(front) else np
+    x, f, weights = _flat(front, xp), xp.asarray(front.f), xp.asarray(front.weights)
+    is_sound = xp.asarray(front.converged)
+    tests = {
+        "no converged point to start from": is_sound,
+        "NaN or infinity in x at every converged point": xp.isfinite(x).all(axis=1),
+        "NaN or infinity in f at every converged point": xp.isfinite(f).all(axis=1),
+        "weights that are not finite, or none positive, at every converged point": (
+            xp.isfinite(weights).all(axis=1) & (weights > 0).any(axis=1)
+        ),
+    }
+    for fault, passes in tests.items():
+        is_sound = is_sound & passes
+        if xp is np and not is_sound.any():
+            raise ValueError(f"x0 is a front with {fault}. Pass a plain start.")
+    return is_sound
+
+
+def _flat(front: Front, xp: Namespace) -> np.ndarray:
+    leaves = map(xp.asarray, jax.tree.leaves(front._x))
+    return xp.hstack([leaf.reshape(len(front), math.prod(leaf.shape[1:])) for leaf in leaves])
 
 
 def as_earlier(front: Front, problem: Problem) -> Earlier:
-    """Multipliers that do not fit the problem, as after a change of its constraints, are zero."""
+    """Multipliers that are not finite, or do not fit the problem's constraints, are zero."""
     if len(front.names) != len(problem.names):
         raise ValueError(
             f"x0 is a front of {len(front.names)} objectives, but there are {len(problem.names)}. "
             "To start from one of its points, pass front[i].x."
         )
-    xp: Any = jnp if is_traced(front) else np
+    xp: Namespace = jnp if is_traced(front) else np
     count, dtype = len(front), problem.start.dtype if xp is jnp else np.float64
 
     def table(array: Any, width: int | None = None) -> Any:
@@ -92,14 +116,16 @@ def as_earlier(front: Front, problem: Problem) -> Earlier:
         table(front.multipliers.ineq, problem.given_constraint_count - problem.equalities),
         table(front._slopes, problem.slope_count),
     ]
+    multipliers = xp.hstack(y)
     earlier = Earlier(
-        xp.hstack([table(leaf).reshape(count, -1) for leaf in jax.tree.leaves(front.x)]),
-        xp.hstack(y),
+        table(_flat(front, xp)),
+        xp.where(xp.isfinite(multipliers), multipliers, 0),
         table(front.f) * front._signs.astype(dtype)[None],
-        table(front.weights),
+        xp.maximum(table(front.weights), 0),
         xp.asarray(front._piece),
     )
+    is_sound = _sound(front)
     if xp is np:
-        return earlier.take(np.asarray(front.converged))
-    stand_ins = jnp.where(front.converged, np.arange(count), jnp.argmax(front.converged))
+        return earlier.take(is_sound)
+    stand_ins = jnp.where(is_sound, np.arange(count), jnp.argmax(is_sound))
     return jax.lax.stop_gradient(earlier.take(stand_ins))

@@ -10,7 +10,7 @@ import jax
 from jax.extend import core
 
 from jaxpareto._jaxpr.lifting import bind
-from jaxpareto._jaxpr.structure import primitives
+from jaxpareto._jaxpr.structure import primitives, touches_ref
 from jaxpareto._numerics.arrays import is_traced
 
 _PRODUCTS = "dot_general", "conv_general_dilated"
@@ -57,7 +57,7 @@ class Outside(NamedTuple):
     def _apply(self, eqn: core.JaxprEqn, operands: list[_Twin]) -> list[_Twin]:
         if eqn.primitive.name == "jit" and has_products(primitives(eqn.params["jaxpr"].jaxpr)):
             return self._run(eqn.params["jaxpr"], operands)
-        if eqn.effects or any(value.outside is None for value in operands):
+        if eqn.effects or touches_ref(eqn) or any(value.outside is None for value in operands):
             return [_Twin(a, None) for a in bind(eqn, [value.inside for value in operands])]
         with core.set_current_trace(self.trace):
             outside = bind(eqn, [value.outside for value in operands])

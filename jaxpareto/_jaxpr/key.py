@@ -15,19 +15,12 @@ from jax.extend import core
 from jaxpareto._jaxpr.structure import primitives
 from jaxpareto._numerics.arrays import is_traced
 
-_JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
+OPAQUE = "call_hi_primitive"  # It may stand for any function, with any derivative rule.
 _RULES = {"custom_jvp_call": "jvp_jaxpr_fun", "custom_vjp_call": "fwd_jaxpr_thunk"}
 # JAX's own functions whose derivative rules read nothing but their operands.
-_FIXED_RULES = (
-    "logaddexp",
-    "logaddexp2",
-    "logit",
-    "relu",
-    "relu6",
-    "xlog1py",
-    "xlogy",
-    "_logsumexp_impl",
-)
+_FIXED_RULES = {"logaddexp", "logaddexp2", "logit", "relu", "relu6", "xlog1py", "xlogy"}
+_FIXED_RULES |= {"_logsumexp_impl"}
 # The parameters of a primitive such as Lineax's solve. They hold new closures at each trace.
 _EQUINOX_PRIMITIVE = {"treedef", "static", "flatten"}
 _EQUINOX_BATCHED = {"prim", "__batch_axes", "params"}
@@ -107,11 +100,13 @@ def _summarise(closed: Any, lift: bool) -> Summary:
         values += [value for body in bodies for value in summarise(body, True).values]
         if eqn.primitive.name in _RULES:
             rule, body = parameters[_RULES[eqn.primitive.name]], parameters["call_jaxpr"]
-            parameters = {"body": body, "rule": _fixed_rule(rule, body)}
+            parameters = {"body": body, "rule": fixed_rule(eqn)}
             rules += [] if parameters["rule"] else [_Identity(rule)]
         elif parameters.keys() >= _EQUINOX_PRIMITIVE or parameters.keys() >= _EQUINOX_BATCHED:
             rules.append(_Identity(parameters))
             parameters = _implementation(eqn)
+        elif eqn.primitive.name == OPAQUE:
+            rules.append(_Identity(parameters))
         settings = describe(list(parameters.values()), rules, bool(bodies))
         lines.append((eqn.primitive, eqn.ctx, tuple(parameters), settings, atoms))
     # A tracer cannot be compiled in: whoever holds this jaxpr passes its value separately.
@@ -129,17 +124,22 @@ def _implementation(eqn: core.JaxprEqn) -> dict[str, Any]:
         return eqn.params
 
 
-def is_from_jax(debug_info: Any) -> bool:
-    return f" at {_JAX_FOLDER}" in (debug_info.func_src_info or "")
+def is_from_jax(debug_info: core.DebugInfo) -> bool:
+    return f" at {JAX_FOLDER}" in (debug_info.func_src_info or "")
 
 
-def _fixed_rule(rule: Any, body: Any) -> str | None:
-    """Where the rule is written, if it is one that cannot change."""
-    function = body.jaxpr.debug_info
-    fixed = is_from_jax(function) and function.func_name in _FIXED_RULES
+def has_jaxs_rule(eqn: core.JaxprEqn) -> bool:
+    """Of a custom call: whether JAX wrote both the function and its rule."""
+    rule, body = eqn.params[_RULES[eqn.primitive.name]], eqn.params["call_jaxpr"]
+    return is_from_jax(body.jaxpr.debug_info) and is_from_jax(rule.debug_info)
+
+
+def fixed_rule(eqn: core.JaxprEqn) -> str | None:
+    """Where a custom call's rule is written, if it is one that cannot change."""
+    body = eqn.params["call_jaxpr"].jaxpr
+    is_fixed = body.debug_info.func_name in _FIXED_RULES and has_jaxs_rule(eqn)
     # A user's rule around one of these functions takes its name, but holds the original inside.
-    wraps = fixed and primitives(body.jaxpr) & _RULES.keys()
-    return function.func_src_info if fixed and is_from_jax(rule.debug_info) and not wraps else None
+    return body.debug_info.func_src_info if is_fixed and not primitives(body) & {*_RULES} else None
 
 
 def describe(value: Any, rules: list[Hashable], lift: bool = False) -> Any:

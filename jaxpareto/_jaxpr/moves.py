@@ -1,11 +1,11 @@
 """Where each entry of a result comes from, for operations that only move entries about."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.graph import Node, Value
 from jaxpareto._jaxpr.structure import GATHERS, MOVES
@@ -14,8 +14,8 @@ REARRANGING = {*MOVES, *GATHERS, "dynamic_update_slice", "optimization_barrier"}
 
 
 def sources(
-    node: Node, places: dict[Value, np.ndarray], known: Callable[[Value], Any]
-) -> list[Any]:
+    node: Node, places: dict[Value, np.ndarray], known: Callable[[Value], ArrayLike]
+) -> list[np.ndarray]:
     """The results, for operands that hold their `places`. Zero stands for a constant."""
     given, first = node.eqn.params, places.get(node.inputs[0], np.zeros(()))
     match node.name:  # NumPy compiles nothing.
@@ -50,11 +50,11 @@ def sources(
         return list(map(np.asarray, Node(node.eqn.replace(params=params), []).apply(*operands)))
 
 
-def destinations(node: Node, indices: Any) -> np.ndarray:
+def destinations(node: Node, indices: ArrayLike) -> np.ndarray:
     """For each update of a scatter, one more than its place in the result. Zero if dropped."""
     given, like, updates = node.eqn.params, node.out.aval, node.inputs[2].aval
 
-    def scatter(updates: Any) -> Any:
+    def scatter(updates: Array) -> Array:
         zeros = np.zeros(like.shape, np.float32)
         return lax.scatter_add(
             zeros, indices, updates, given["dimension_numbers"], mode=given["mode"]

@@ -50,10 +50,19 @@ class Program:
     def __call__(self, *arrays: Array) -> list[Array]:
         return self._function(*arrays)
 
+    @property
+    def has_rewrites(self) -> bool:
+        return self._function is not self.original
+
+    @cached_property
+    def original(self) -> Function:
+        """The user's functions, with nothing rewritten."""
+        return self._guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))
+
     @cached_property
     def _function(self) -> Function:
         if self._rewritten is None or not self._rewritten.has_rewrites:
-            return self._guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))
+            return self.original
         return self._guard(self._rewritten.as_written)
 
     @property

@@ -2,17 +2,20 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
+import jax
 import jax.numpy as jnp
 from jax.extend import core
+
+Atom = core.Var | core.Literal
 
 # They move the entries of one operand about, and compute nothing. These pick, join or pad them too.
 MOVES = {"reshape", "squeeze", "broadcast_in_dim", "transpose", "rev", "slice", "copy", "tile"}
 GATHERS = {"gather", "dynamic_slice", "concatenate", "stack", "split", "unstack", "pad"}
 # Linear in all their floats together. An index or a condition that depends on x is no polynomial.
 _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", *MOVES, *GATHERS}
-_LINEAR |= {"dynamic_update_slice", "scatter", "scatter-add", "optimization_barrier"}
+_LINEAR |= {"dynamic_update_slice", "scatter", "scatter-add", "scatter-sub", "optimization_barrier"}
 # Linear between their kinks.
 KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
 _FACTORISATIONS = {"cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve"}
@@ -37,19 +40,30 @@ def primitives(jaxpr: core.Jaxpr) -> set[str]:
     return {eqn.primitive.name for eqn in equations(jaxpr)}
 
 
+def is_ref(atom: Atom) -> bool:
+    """A Ref carries dependence by effects. So all that is read from one counts as made of x."""
+    return isinstance(atom.aval, jax.ref.AbstractRef)
+
+
+def touches_ref(eqn: core.JaxprEqn) -> bool:
+    return any(map(is_ref, [*eqn.invars, *eqn.outvars]))
+
+
 def output_degrees(
     jaxpr: core.Jaxpr, inputs: Sequence[float], piecewise: bool = False
 ) -> list[float]:
     """With `piecewise`, the degrees between kinks."""
     known = dict(zip(jaxpr.invars, inputs, strict=True))
 
-    def read(atoms: Any) -> list[float]:
+    def read(atoms: Sequence[Atom]) -> list[float]:
         return [known.get(atom, 0) if isinstance(atom, core.Var) else 0 for atom in atoms]
 
     for eqn in jaxpr.eqns:
         operands = read(eqn.invars)
         name = eqn.primitive.name
-        if piecewise and name in KINKS:
+        if touches_ref(eqn):
+            known.update(dict.fromkeys(eqn.outvars, math.inf))
+        elif piecewise and name in KINKS:
             known.update(dict.fromkeys(eqn.outvars, max(operands)))
         elif any(operands) and (
             name in ("jit", "remat2") or (piecewise and name == "custom_jvp_call")
@@ -61,7 +75,7 @@ def output_degrees(
     return read(jaxpr.outvars)
 
 
-def _degree(eqn: Any, operands: list[float]) -> float:
+def _degree(eqn: core.JaxprEqn, operands: list[float]) -> float:
     match eqn.primitive.name:
         case name if name in _LINEAR:
             return max(operands)
@@ -76,12 +90,16 @@ def _degree(eqn: Any, operands: list[float]) -> float:
             degree = int(power) * operands[0] if power > 0 and power.is_integer() else math.inf
         case _:
             degree = math.inf
-    return degree if jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating) else math.inf
+    return (
+        degree
+        if jnp.issubdtype(getattr(eqn.outvars[0].aval, "dtype", bool), jnp.floating)
+        else math.inf
+    )
 
 
 def stray_index(jaxpr: core.Jaxpr) -> tuple[int, int] | None:
     """A plain integer index that is out of range, and the axis's length. JAX would clamp it."""
-    plain: dict[Any, Any] = {}  # JAX first tests `index < 0`, and selects by that.
+    plain: dict[core.Var, int | None] = {}  # JAX first tests `index < 0`, and selects by that.
     for eqn in jaxpr.eqns:
         if eqn.primitive.name == "lt" and all(isinstance(a, core.Literal) for a in eqn.invars):
             plain[eqn.outvars[0]] = cast(core.Literal, eqn.invars[0]).val
@@ -100,7 +118,7 @@ def footprint(jaxpr: core.Jaxpr) -> int:
     """The size of the largest value that depends on x. It guides the size of batches."""
     varying, largest = {jaxpr.invars[-1]}, _size(jaxpr.invars[-1])
     for eqn in jaxpr.eqns:
-        if any(isinstance(var, core.Var) and var in varying for var in eqn.invars):
+        if touches_ref(eqn) or any(isinstance(v, core.Var) and v in varying for v in eqn.invars):
             varying.update(eqn.outvars)
             inner = [e for jaxpr in core.jaxprs_in_params(eqn.params) for e in equations(jaxpr)]
             values = [var for each in (eqn, *inner) for var in each.outvars]
@@ -108,7 +126,7 @@ def footprint(jaxpr: core.Jaxpr) -> int:
     return largest
 
 
-def _size(var: Any) -> int:
+def _size(var: Atom) -> int:
     return getattr(var.aval, "size", 0)
 
 

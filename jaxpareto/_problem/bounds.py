@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import PyTree, is_traced
 from jaxpareto._problem.layout import Layout, is_list_of_numbers, join, real_array
 
 
-def flatten_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
+def flatten_bounds(bounds: object, layout: Layout) -> tuple[Array, Array] | None:
     """(lower, upper) with infinities for what is absent, or None if nothing is bounded."""
     if bounds is None:
         return None
@@ -41,7 +41,7 @@ def flatten_bounds(bounds: Any, layout: Layout) -> tuple[Array, Array] | None:
     return (lower, upper) if np.isfinite(lower).any() or np.isfinite(upper).any() else None
 
 
-def _flatten_side(side: Any, what: str, absent: float, layout: Layout) -> Any:
+def _flatten_side(side: PyTree, what: str, absent: float, layout: Layout) -> Any:
     if side is None or (jax.tree_util.all_leaves([side]) and np.ndim(side) == 0):
         leaves = [side] * len(layout.shapes)
     else:
@@ -57,9 +57,9 @@ def _flatten_side(side: Any, what: str, absent: float, layout: Layout) -> Any:
     return join(arrays)
 
 
-def _leaves_like_x0(side: Any, what: str, layout: Layout) -> list[Any]:
+def _leaves_like_x0(side: PyTree, what: str, layout: Layout) -> list[PyTree]:
     try:
-        return layout.structure.flatten_up_to(side)
+        return layout.parts_like_x(side)
     except (ValueError, TypeError):
         numbers = jax.tree.map(lambda part: 0 if part is None else part, side, is_leaf=_is_none)
         if is_list_of_numbers(numbers) and len(side) == len(layout.shapes):
@@ -69,5 +69,5 @@ def _leaves_like_x0(side: Any, what: str, layout: Layout) -> list[Any]:
         ) from None
 
 
-def _is_none(value: Any) -> bool:
+def _is_none(value: object) -> bool:
     return value is None

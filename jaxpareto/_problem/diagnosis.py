@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxpareto._numerics.arrays import PyTree
+from jaxpareto._problem.args import with_tables
 from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.problem import Problem
 
@@ -23,15 +25,15 @@ def refuse_bad_start(
 ) -> None:
     """Name the first function whose value, or else whose gradient, is not finite at the start."""
     start = problem.start if problem.bounds is None else np.clip(problem.start, *problem.bounds)
-    x = problem.layout.unflatten(jnp.asarray(start))
+    x, args = problem.layout.unflatten(jnp.asarray(start)), with_tables(args)
 
-    def objective(index: int, x: Any) -> Array:
+    def objective(index: int, x: PyTree) -> Array:
         return Objectives(objectives).values(x, args)[index]
 
-    def joined(constraints: Any, kind: str, x: Any) -> Array:
+    def joined(constraints: Any, kind: str, x: PyTree) -> Array:
         return jnp.concatenate([start[:0], *constraint_values(constraints, kind, x, args)])
 
-    functions: dict[str, Callable[[Any], Array]] = {
+    functions: dict[str, Callable[[PyTree], Array]] = {
         f"Objective {name!r}": partial(objective, index) for index, name in enumerate(problem.names)
     }
     for kind, constraints in (("eq", eq), ("ineq", ineq)):

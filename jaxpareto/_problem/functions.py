@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._numerics.arrays import working_dtype
+from jaxpareto._numerics.arrays import PyTree, working_dtype
+from jaxpareto._problem.layout import revealed
 
 _USE_JNP = (
     "Write it with jax.numpy: jnp.exp(x) for np.exp(x) or math.exp(x), jnp.array([...]) for "
@@ -43,7 +44,7 @@ class Objectives:
             if not callable(function):
                 raise TypeError(f"Objective {name!r} must be a function, not {function!r:.60}.")
 
-    def values(self, x: Any, args: tuple[Any, ...]) -> list[Array]:
+    def values(self, x: PyTree, args: tuple[object, ...]) -> list[Array]:
         if callable(self._source):
             values = _call(self._source, "The objective function", x, args)
             if not isinstance(values, list | tuple | Mapping):
@@ -83,9 +84,9 @@ def _split(values: Array) -> list[Array]:
     return list(jnp.unstack(values.ravel()))
 
 
-def _call(function: Callable[..., Any], who: str, x: Any, args: tuple[Any, ...]) -> Any:
+def _call(function: Callable[..., PyTree], who: str, x: PyTree, args: tuple[object, ...]) -> PyTree:
     try:
-        return function(x, *args)
+        return function(revealed(x), *args)
     except jax.errors.TracerBoolConversionError as error:
         raise UntraceableError(f"{who} branches on x in Python. {_USE_WHERE}") from error
     except jax.errors.NonConcreteBooleanIndexError as error:
@@ -110,7 +111,7 @@ def _involves_pandas(error: Exception) -> bool:
     return isinstance(error, TypeError | ValueError) and (in_pandas or named)
 
 
-def _real(value: Any, who: str) -> Array:
+def _real(value: PyTree, who: str) -> Array:
     if isinstance(value, Array) and value.dtype == working_dtype() and not value.weak_type:
         return value  # Every call traces this, so the usual case is worth a short cut.
     try:
@@ -122,7 +123,7 @@ def _real(value: Any, who: str) -> Array:
     return array.astype(working_dtype())
 
 
-def _scalar(value: Any, who: str) -> Array:
+def _scalar(value: PyTree, who: str) -> Array:
     array = _real(value, who)
     if array.size != 1:
         raise ValueError(
@@ -132,7 +133,9 @@ def _scalar(value: Any, who: str) -> Array:
     return array.reshape(()) if array.ndim else array
 
 
-def constraint_values(functions: Any, kind: str, x: Any, args: tuple[Any, ...]) -> list[Array]:
+def constraint_values(
+    functions: Any, kind: str, x: PyTree, args: tuple[object, ...]
+) -> list[Array]:
     """The values of `eq` or `ineq` (None, a function, or a list or dict of them), as vectors."""
     if functions is None or isinstance(functions, list | tuple):
         functions = dict(enumerate(functions or []))

@@ -1,6 +1,7 @@
 """The user's variables, a pytree, as one flat vector."""
 
 import math
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -10,10 +11,57 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._numerics.arrays import is_traced, working_dtype
+from jaxpareto._numerics.arrays import PyTree, is_traced, working_dtype
 
 
-def real_array(value: Any, what: str, dtype: np.dtype | None = None) -> Any:
+@jax.tree_util.register_static
+@dataclass(frozen=True, eq=False)
+class Carried:
+    """A leaf of x that is no number, such as an activation function. JAX sees no leaf here."""
+
+    value: object
+
+    def _key(self) -> Hashable:
+        return self.value if isinstance(self.value, Hashable) else id(self.value)
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Carried) and self._key() == other._key()
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+def _is_carried(node: object) -> bool:
+    return isinstance(node, Carried)
+
+
+def hidden(x: PyTree) -> PyTree:
+    """x with numbers for its only leaves. A plain True or False is a model's setting."""
+
+    def is_number(leaf: object) -> bool:
+        is_array = hasattr(leaf, "__array__") or hasattr(leaf, "dtype")
+        return is_array or (
+            isinstance(leaf, Number | Sequence) and not isinstance(leaf, bool | str)
+        )
+
+    leaves, structure = jax.tree.flatten(x, is_leaf=is_list_of_numbers)
+    if all(marks := list(map(is_number, leaves))) or not any(marks):
+        return x
+    return structure.unflatten(a if m else Carried(a) for a, m in zip(leaves, marks, strict=True))
+
+
+def revealed(x: PyTree) -> PyTree:
+    """x as the user knows it."""
+    leaves, structure = jax.tree.flatten(x, is_leaf=_is_carried)
+    if not any(map(_is_carried, leaves)):
+        return x
+    return structure.unflatten(leaf.value if _is_carried(leaf) else leaf for leaf in leaves)
+
+
+def real_array(value: object, what: str, dtype: np.dtype | None = None) -> Any:
     """`value` in the working precision: on the host if it is known, so that nothing compiles."""
     try:
         array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
@@ -24,10 +72,10 @@ def real_array(value: Any, what: str, dtype: np.dtype | None = None) -> Any:
     return array.astype(working_dtype() if dtype is None else dtype, copy=False)
 
 
-def is_list_of_numbers(value: Any) -> bool:
+def is_list_of_numbers(value: PyTree) -> bool:
     """Whether `value` is a plain, maybe nested, list or tuple of scalars: one array."""
 
-    def is_scalar(item: Any) -> bool:
+    def is_scalar(item: object) -> bool:
         return isinstance(item, Number) or getattr(item, "shape", None) == ()
 
     if type(value) not in (list, tuple) or not value:
@@ -48,7 +96,7 @@ class Layout:
     def size(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def unflatten(self, flat: Array) -> Any:
+    def unflatten(self, flat: Array) -> PyTree:
         """The pytree held along the last axis of `flat`."""
         leaves, start = [], 0
         for shape in self.shapes:
@@ -58,10 +106,18 @@ class Layout:
             start = stop
         return jax.tree.unflatten(self.structure, leaves)
 
-    def unflatten_shapes(self) -> Any:
+    def parts_like_x(self, tree: PyTree) -> list[PyTree]:
+        """What `tree` holds in the place of each array. It may hold anything where x has none."""
+        leaves, outer = jax.tree.flatten(
+            self.structure.unflatten(range(len(self.shapes))), _is_carried
+        )
+        pairs = zip(leaves, outer.flatten_up_to(tree), strict=True)
+        return [part for leaf, part in pairs if not _is_carried(leaf)]
+
+    def unflatten_shapes(self) -> PyTree:
         return jax.tree.unflatten(self.structure, self.shapes)
 
-    def flatten(self, tree: Any) -> Array:
+    def flatten(self, tree: PyTree) -> Array:
         return join(jax.tree.leaves(tree))
 
     def label(self, index: int) -> str:
@@ -81,8 +137,8 @@ def join(arrays: list[Any]) -> Any:
     return (jnp if is_traced(arrays) else np).concatenate([array.ravel() for array in arrays])
 
 
-def flatten_start(x0: Any, what: str = "x0") -> tuple[Layout, Array]:
-    leaves, structure = jax.tree.flatten(x0, is_leaf=is_list_of_numbers)
+def flatten_start(x0: PyTree, what: str = "x0") -> tuple[Layout, Array]:
+    leaves, structure = jax.tree.flatten(hidden(x0), is_leaf=is_list_of_numbers)
     leaves = [real_array(leaf, what) for leaf in leaves]
     layout = Layout(structure, tuple(leaf.shape for leaf in leaves))
     if layout.size == 0:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +15,12 @@ from jaxpareto._jaxpr.program import Program, program_of
 from jaxpareto._jaxpr.structure import Degrees
 from jaxpareto._nonsmooth.kinks.cusps import Cusps
 from jaxpareto._nonsmooth.kinks.kinks import Kinks
-from jaxpareto._numerics.arrays import working_dtype
-from jaxpareto._problem.args import forms, warn_if_ruined
+from jaxpareto._numerics.arrays import is_traced, working_dtype
+from jaxpareto._problem.args import check_meaning, forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.layout import Layout, flatten_start
+from jaxpareto._problem.tables import Table, plain
 
 # Below this many entries, a matrix's index arithmetic costs less than a kernel of its own.
 _LARGE = 10_000
@@ -143,7 +145,7 @@ def build_problem(
 ) -> Problem:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For a single argument write args=(value,).")
-    warn_if_ruined(args)
+    is_ruined = warn_if_ruined(args)
     functions = Objectives(objectives)
     layout, start = flatten_start(x0)
     flat_bounds = flatten_bounds(bounds, layout)
@@ -157,7 +159,11 @@ def build_problem(
         return [*values, *kinds[0], *kinds[1]]
 
     x = jax.ShapeDtypeStruct(start.shape, working_dtype())
-    program, constants = _stage_with_args(evaluate, x, tuple(args))
+    program, constants, has_tables = _stage_with_args(evaluate, x, tuple(args))
+    equalities, inequalities = counts
+    if has_tables and not is_ruined and not is_traced((start, flat_bounds, constants)):
+        staged = partial(program.original, *constants)
+        check_meaning(evaluate, tuple(args), staged, np.asarray(start), flat_bounds)
     if stray := program.stray_index:
         raise ValueError(
             f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "
@@ -167,7 +173,7 @@ def build_problem(
         endless: Any = np.full(start.shape, np.inf, start.dtype)
         flat_bounds = -endless, endless
     return Problem(
-        start, flat_bounds, constants, program, layout, functions.names, counts[0], counts[1]
+        start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
     )
 
 
@@ -180,11 +186,13 @@ def _stage_with_args(
     evaluate: Callable[[Array, tuple[Any, ...]], list[Array]],
     x: jax.ShapeDtypeStruct,
     args: tuple[Any, ...],
-) -> tuple[Program, list[Array]]:
-    """The program for the first form of `args` that the functions accept."""
+) -> tuple[Program, list[Array], bool]:
+    """The program for the first form of `args` that works, and whether that converts tables."""
     given, structure = jax.tree.flatten(args)
 
-    def attempt(leaves: list[Any], traced: list[int], fold: bool) -> tuple[Program, list[Array]]:
+    def attempt(
+        leaves: list[Any], traced: list[int], fold: bool
+    ) -> tuple[Program, list[Array], bool]:
         def with_args(values: list[Array], x: Array) -> list[Array]:
             known = dict(zip(traced, values, strict=True))
             filled = [known.get(index, leaf) for index, leaf in enumerate(leaves)]
@@ -196,7 +204,7 @@ def _stage_with_args(
         program, constants = program_of(jax.make_jaxpr(with_args)(values, x), differentiable=True)
         if program.rule_holds_tracer and not fold:
             raise jax.errors.UnexpectedTracerError("A custom rule closes over a traced value.")
-        return program, [*constants, *values]
+        return program, [*plain(constants), *values], any(isinstance(a, Table) for a in leaves)
 
     faults = []
     for leaves, traced in forms(given):

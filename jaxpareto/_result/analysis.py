@@ -51,7 +51,7 @@ def knee(front: Rows, log: Any) -> int:
         rows, f = _with_logarithms(front.names, rows, f.astype(np.float64), logs)
     f = f * front._signs
     if len(logs) == len(front.names) == 2 and (near := _around_corner(f)) is not None:
-        return int(rows[near[_corner(f[near], flat_variables(front.x, rows[near]))]])
+        return int(rows[near[_corner(f[near], flat_variables(front._x, rows[near]))]])
     f = scaled(f)
     total, worst = f.sum(axis=1), f.max(axis=1)
     ends = np.argmax(f, axis=0)[f.max(axis=0) > 0]

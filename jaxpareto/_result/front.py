@@ -12,12 +12,12 @@ import numpy as np
 from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._result import analysis, saving, tables
 from jaxpareto._result.naming import Objective
-from jaxpareto._result.record import Multipliers, Rows, Solved, Stats, to_device
+from jaxpareto._result.record import Multipliers, Rows, Solved, Stats, as_pytree, to_device
 
 __all__ = ["Front", "FrontPoint", "Multipliers", "Stats"]
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class FrontPoint(Solved):
     """One point of a front. It has the front's arrays, without their leading axis."""
@@ -26,7 +26,7 @@ class FrontPoint(Solved):
         return tables.describe_point(self)
 
 
-@jax.tree_util.register_dataclass
+@as_pytree
 @dataclass(frozen=True, eq=False, repr=False)
 class Front(Rows):
     """Points of a Pareto front, one a row. An immutable pytree.
@@ -58,8 +58,9 @@ class Front(Rows):
 
         if self.status.ndim > 1:  # A batch of fronts, from `vmap`.
             return jax.tree.map(take, self)
-        columns = "x", "f", "weights", "residual", "status", "multipliers"
+        columns = "f", "weights", "residual", "status", "multipliers"
         taken = {name: jax.tree.map(take, getattr(self, name)) for name in columns}
+        taken["x"] = jax.tree.map(take, self._x)
         if taken["status"].ndim == 0:
             return FrontPoint(**taken, names=self.names)
         piece, slopes = jax.tree.map(take, (self._piece, self._slopes))

@@ -65,7 +65,7 @@ def plot_front(
 
 def plot_variables(front: Rows, ax: Any, along: Objective, log: bool, rescale: bool) -> Any:
     host, column = on_host(front), column_of(front.names, along)
-    x = flat_variables(host.x)
+    x = flat_variables(host._x)
     if rescale:
         largest = np.max(np.abs(x[host.converged]), axis=0, initial=0)
         x = x / np.where(largest > 0, largest, 1)
@@ -78,7 +78,7 @@ def plot_variables(front: Rows, ax: Any, along: Objective, log: bool, rescale: b
 
     ax = _new_axes(np.ones(2)) if ax is None else ax
     style = {"linestyle": "-" if is_curve else "", "marker": ".", "markersize": 3}
-    for number, name in enumerate(variable_labels(host.x, shown)):
+    for number, name in enumerate(variable_labels(host._x, shown)):
         role = {"label": name} if number < _MAX_LEGEND else {"color": "0.75", "zorder": 1}
         ax.plot(values[:, 0], values[:, 1 + number], **style, **role)
     ax.set_xlabel(front.names[column], parse_math=False)

@@ -1,13 +1,14 @@
 """The arrays of a result, as plain records. `Front` adds the methods."""
 
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import PyTree, is_traced
+from jaxpareto._problem.layout import hidden, revealed
 from jaxpareto._problem.problem import signs_of
 from jaxpareto._result.status import Status
 
@@ -45,6 +46,14 @@ class Solved:
     multipliers: Multipliers
     names: tuple[str, ...] = field(metadata={"static": True})
 
+    def __post_init__(self) -> None:
+        vars(self).update(_with_x(hidden(self.x)))
+
+    @property
+    def _x(self) -> PyTree:
+        """x with arrays for its only leaves."""
+        return vars(self).get("_x", self.x)
+
     @property
     def converged(self) -> Array:
         if is_traced(self.status) or not isinstance(self.status, Array):
@@ -65,6 +74,33 @@ class Rows(Solved):
 
     def __len__(self) -> int:
         return len(self.status)
+
+
+_Result = TypeVar("_Result", bound=Solved)
+
+
+def _with_x(x: PyTree) -> dict[str, PyTree]:
+    return {"x": revealed(x), "_x": x}
+
+
+def as_pytree(cls: type[_Result]) -> type[_Result]:
+    """As `register_dataclass`, but the leaves of x that are no numbers are static too."""
+    static = [each.name for each in fields(cls) if each.metadata.get("static")]
+    arrays = [each.name for each in fields(cls) if each.name not in static]
+
+    def flatten(result: _Result) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
+        held = vars(result) | {"x": result._x}
+        children = [(jax.tree_util.GetAttrKey(name), held[name]) for name in arrays]
+        return list(children), tuple(held[name] for name in static)
+
+    def unflatten(settings: tuple[object, ...], children: PyTree) -> _Result:
+        result = object.__new__(cls)
+        vars(result).update(zip([*static, *arrays], [*settings, *children], strict=True))
+        vars(result).update(_with_x(result.x))
+        return result
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls
 
 
 def on_host(front: Rows) -> Any:

@@ -20,7 +20,7 @@ VERSION = 2
 
 def save(front: Rows, path: str | os.PathLike[str]) -> None:
     host = on_host(front)
-    header = {"names": host.names, "maximize": host._maximized, "x": structure.describe(host.x)}
+    header = {"names": host.names, "maximize": host._maximized, "x": structure.describe(host._x)}
     entries = {
         "format": np.array(FORMAT),
         "version": np.array(VERSION),
@@ -36,7 +36,7 @@ def save(front: Rows, path: str | os.PathLike[str]) -> None:
     }
     if host._slopes is not None:
         entries["slopes"] = host._slopes
-    trees = {"x": host.x, "lower": host.multipliers.lower, "upper": host.multipliers.upper}
+    trees = {"x": host._x, "lower": host.multipliers.lower, "upper": host.multipliers.upper}
     for name, tree in trees.items():
         entries |= {f"{name}_{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}
     _write_atomically(Path(path).expanduser(), entries)

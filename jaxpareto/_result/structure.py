@@ -1,14 +1,19 @@
 """The shape of a pytree as JSON, so that a file needs no pickle."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 
+from jaxpareto._numerics.arrays import PyTree
+from jaxpareto._problem.layout import Carried
 
-def describe(tree: Any) -> Any:
+_Json: TypeAlias = Any
+
+
+def describe(tree: PyTree) -> _Json:
     """Leaves appear as "array", in the order of `jax.tree.leaves`."""
-    if tree is None:
+    if tree is None or isinstance(tree, Carried):
         return None
     if jax.tree_util.all_leaves([tree]):
         return "array"
@@ -25,7 +30,7 @@ def describe(tree: Any) -> Any:
     return {"kind": "class", "class": type(tree).__name__, "keys": keys, "children": nodes}
 
 
-def rebuild(node: Any, leaves: Iterator[Any]) -> Any:
+def rebuild(node: _Json, leaves: Iterator[object]) -> PyTree:
     """The pytree that `describe` saw. An instance of another class becomes a dict of its fields."""
     if node is None:
         return None
@@ -39,14 +44,14 @@ def rebuild(node: Any, leaves: Iterator[Any]) -> Any:
     return dict(zip(map(_hashable, node["keys"]), children, strict=True))
 
 
-def classes_in(node: Any) -> set[str]:
+def classes_in(node: _Json) -> set[str]:
     if not isinstance(node, dict):
         return set()
     own = {node["class"]} if node["kind"] == "class" else set()
     return own.union(*map(classes_in, node["children"]))
 
 
-def leaf_paths(node: Any, path: str = "") -> list[str]:
+def leaf_paths(node: _Json, path: str = "") -> list[str]:
     """Where each leaf lies, whatever the classes of the containers on the way."""
     if not isinstance(node, dict):
         return [path] if node else []
@@ -55,15 +60,15 @@ def leaf_paths(node: Any, path: str = "") -> list[str]:
     return [leaf for key, child in pairs for leaf in leaf_paths(child, f"{path}/{_hashable(key)}")]
 
 
-def key_of(entry: Any) -> Any:
+def key_of(entry: object) -> object:
     return getattr(entry, "key", getattr(entry, "name", getattr(entry, "idx", entry)))
 
 
-def _is_plain(key: Any) -> bool:
+def _is_plain(key: object) -> bool:
     if type(key) is tuple:
         return all(map(_is_plain, key))
     return key is None or type(key) in (str, int, float, bool)
 
 
-def _hashable(key: Any) -> Any:
+def _hashable(key: object) -> object:
     return tuple(map(_hashable, key)) if isinstance(key, list | tuple) else key

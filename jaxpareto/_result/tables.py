@@ -60,7 +60,7 @@ def _has_values(result: Any, ndim: int) -> bool:
 def _headline(front: Rows) -> str:
     counts = sorted(Counter(front.status.tolist()).items())
     tally = [f"{number:,} {Status(code).name.lower()}" for code, number in counts]
-    sizes = counted(len(front.names), "objective"), counted(_variable_count(front.x), "variable")
+    sizes = counted(len(front.names), "objective"), counted(_variable_count(front._x), "variable")
     points = f"{counted(len(front), 'point')} ({', '.join(tally) or 'empty'})"
     return f"Front of {points}, {', '.join(sizes)}"
 
@@ -88,7 +88,7 @@ def describe_point(point: Solved) -> str:
         return f"FrontPoint(names={point.names})"
     values = zip(point.names, np.asarray(point.f), strict=True)
     with np.printoptions(precision=6, threshold=8, edgeitems=3):
-        x = jax.tree.map(lambda leaf: _Verbatim(str(np.asarray(leaf))), point.x)
+        x = jax.tree.map(lambda leaf: _Verbatim(str(np.asarray(leaf))), point._x)
         return (
             f"Point ({Status(int(point.status)).name.lower()}): "
             + ", ".join(f"{name} = {value:.6g}" for name, value in values)
@@ -105,13 +105,13 @@ def html_table(front: Rows) -> str | None:
         return None
     host = on_host(front)
     rows = np.unique(np.linspace(0, len(host) - 1, min(len(host), _SHOWN_ROWS)).round().astype(int))
-    x = flat_variables(host.x, rows)[:, :_SHOWN_VARIABLES]
-    more = ["…"] if _variable_count(host.x) > _SHOWN_VARIABLES else []
+    x = flat_variables(host._x, rows)[:, :_SHOWN_VARIABLES]
+    more = ["…"] if _variable_count(host._x) > _SHOWN_VARIABLES else []
 
     def line(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
-    labels = variable_labels(host.x, range(x.shape[1]))
+    labels = variable_labels(host._x, range(x.shape[1]))
     head = line("th", ["", *_with_senses(host), *labels, *more, "residual", "status"])
     body = ""
     for row, variables in zip(rows, x, strict=True):
@@ -131,18 +131,18 @@ def dataframe(front: Rows) -> Any:
     except ImportError:
         raise ImportError("to_dataframe needs pandas: pip install pandas.") from None
     host = on_host(front)
-    count = _variable_count(host.x)
+    count = _variable_count(host._x)
     if count > MAX_COLUMNS:
         raise ValueError(
             f"x has {count:,} variables, and a table holds at most {MAX_COLUMNS:,}. "
             "Use front.x and front.f directly."
         )
     weights = [f"weight[{name}]" for name in host.names]
-    variables = variable_labels(host.x, range(count))
+    variables = variable_labels(host._x, range(count))
     *columns, status, converged = _distinct(
         [*host.names, *weights, *variables, "residual", "status", "converged"]
     )
-    numbers = np.hstack([host.f, host.weights, flat_variables(host.x), host.residual[:, None]])
+    numbers = np.hstack([host.f, host.weights, flat_variables(host._x), host.residual[:, None]])
     table = pd.DataFrame(numbers, columns=columns)
     table[status] = np.array([member.name.lower() for member in Status])[host.status]
     table[converged] = host.converged

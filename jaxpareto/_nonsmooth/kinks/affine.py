@@ -1,7 +1,6 @@
 """Stretches of a graph that are affine in x, entry by entry."""
 
-from collections.abc import Callable, KeysView
-from typing import Any
+from collections.abc import Callable, Iterable, KeysView
 
 import jax
 import jax.numpy as jnp
@@ -29,7 +28,9 @@ def is_affine(node: Node | None) -> bool:
     return False
 
 
-def roots(values: Any, passes: Callable[[Node], bool]) -> KeysView[Value]:
+def roots(
+    values: Iterable[Value], passes: Callable[[Node], bool], conditions: bool = False
+) -> KeysView[Value]:
     """What `values` are made of, back through the nodes that `passes` lets by. An ordered set."""
     found: dict[Value, None] = {}
     seen, waiting = set(), [value for value in values if value.depends]
@@ -40,16 +41,16 @@ def roots(values: Any, passes: Callable[[Node], bool]) -> KeysView[Value]:
         if value.node is None or not passes(value.node):
             found[value] = None
         else:  # A `where` is affine on each side of its condition.
-            inputs = value.node.inputs[value.source == "select_n" :]
+            inputs = value.node.inputs[value.source == "select_n" and not conditions :]
             waiting += [each for each in inputs if each.depends]
     return found.keys()
 
 
-def reading(given: dict[Value, Any], read: Read, passes: Callable[[Node], bool]) -> Read:
+def reading(given: dict[Value, Array], read: Read, passes: Callable[[Node], bool]) -> Read:
     """`read`, as if the `given` values had been others."""
     found = dict(given)
 
-    def reread(value: Value) -> Any:
+    def reread(value: Value) -> Array:
         node = value.node
         if value not in found and node and value.depends and passes(node):
             found.update(zip(node.outputs, node.apply(*map(reread, node.inputs)), strict=True))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._jaxpr.graph import Graph, Node, Read
+from jaxpareto._jaxpr.graph import Graph, Node
 from jaxpareto._nonsmooth.kinks import affine
 from jaxpareto._nonsmooth.kinks.find import consumers, only_carries
 
@@ -22,7 +22,7 @@ class Places(NamedTuple):
 class Cusps:
     def __init__(self, graph: Graph) -> None:
         self._graph, x = graph, {graph.inputs[-1]}
-        self._powers: dict[Node, list[Node]] = {}
+        self.powers: dict[Node, list[Node]] = {}
         # An odd root's slope has one sign on both sides, and could pass for a cusp's.
         for node in [] if any(node.name == "cbrt" for node in graph.nodes) else graph.nodes:
             if (
@@ -31,30 +31,28 @@ class Cusps:
                 and not jnp.iscomplexobj(node.inputs[0].aval)
             ):
                 users = list(consumers(node.out, only_carries))
-                are_roots = all(_is_root(user) and base is user.inputs[0] for user, base in users)
+                are_roots = all(is_root(user) and base is user.inputs[0] for user, base in users)
                 if are_roots and affine.roots(node.inputs, affine.is_entrywise) == x:
-                    self._powers[node] = [user for user, _ in users]
+                    self.powers[node] = [user for user, _ in users]
 
     def __bool__(self) -> bool:
-        return bool(self._powers)
+        return bool(self.powers)
 
     def places(self, arrays: Sequence[Array]) -> Places:
         """`arrays` are the program's, x last."""
-        reads: list[Read] = []
-        self._graph.run(arrays, lambda _, read: reads.append(read))
-        found = []
-        for node, powers in self._powers.items():
+        values, found = self._graph.values(arrays), []
+        for node, powers in self.powers.items():
             variable, place, slope = affine.zeros_of(
                 lambda read, node=node: read(node.inputs[0]).ravel(),  # type: ignore[misc]
-                self._graph.inputs[-1], reads[0],
+                self._graph.inputs[-1], values,
             )  # fmt: skip
-            for exponent in (reads[0](power.inputs[1]) for power in powers if power.name == "pow"):
+            for exponent in (values(power.inputs[1]) for power in powers if power.name == "pow"):
                 place = jnp.where(jnp.all((exponent > 0) & (exponent < 1)), place, jnp.nan)
             found.append((variable, place, slope))
         return Places._make(map(jnp.concatenate, zip(*found, strict=True)))
 
 
-def _is_root(node: Node) -> bool:
+def is_root(node: Node) -> bool:
     if node.name != "pow":
         return node.name == "sqrt"
     exponent = node.inputs[1]

@@ -1,11 +1,8 @@
 """Decide which operations of a graph have kinks that a solution can lie on."""
 
 import math
-import os
 from collections.abc import Callable, Iterator
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,11 +17,6 @@ from jaxpareto._nonsmooth.kinks.site import Kink, Site, as_columns, finite, larg
 from jaxpareto._nonsmooth.kinks.spelled import spelled_site
 
 _SIGNS = {"max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
-# Smooth, though written piece by piece.
-_SPECIAL_FUNCTIONS = tuple(
-    os.path.join(os.path.dirname(jax.__file__), "_src", folder, "special.py")
-    for folder in ("scipy", "ops")
-)
 
 Rewrite = Callable[[Read], Array]
 
@@ -37,7 +29,7 @@ def find_sites(graph: Graph) -> tuple[dict[Node, Site], dict[Node, Rewrite]]:
     # At zero JAX gives max the middle slope, but abs that of one side, and their sum is wrong.
     rewrites: dict[Node, Rewrite] = {node: _centred_abs(node) for node in softplus}
     for node in nodes:
-        if (site := _site(node)) is None or is_special_function(node):
+        if (site := _site(node)) is None or node.is_special:
             continue
         if _is_idle_floor(node):
             rewrites[node] = lambda read, node=node: read(node.inputs[1])  # type: ignore[misc]
@@ -53,7 +45,7 @@ def find_sites(graph: Graph) -> tuple[dict[Node, Site], dict[Node, Rewrite]]:
 
 
 def _site(node: Node) -> Site | None:
-    if not jnp.issubdtype(node.out.aval.dtype, jnp.floating):
+    if not node.inputs or not jnp.issubdtype(node.out.aval.dtype, jnp.floating):
         return None
     if site := norm_site(node) or ranking_site(node) or running_site(node) or spelled_site(node):
         return site if site.entries else None
@@ -96,11 +88,6 @@ def _centred_abs(node: Node) -> Rewrite:
     return lambda read: read(node.inputs[0]) * jnp.sign(read(node.inputs[0]))
 
 
-def is_special_function(node: Node) -> bool:
-    frames: Any = getattr(node.eqn.source_info.traceback, "frames", ())
-    return any(frame.file_name in _SPECIAL_FUNCTIONS for frame in frames)
-
-
 def _is_idle_floor(node: Node) -> bool:
     """JAX's ∞-norm takes the larger of zero and the largest size."""
     top = node.inputs[-1].node
@@ -111,7 +98,7 @@ def _is_idle_floor(node: Node) -> bool:
 def consumers(value: Value, passes: Callable[[Node], bool]) -> Iterator[tuple[Node, Value]]:
     """Each user and the value that it takes, beyond the nodes that `passes` lets by."""
     for user in value.users:
-        if passes(user):
+        if user.outputs and passes(user):
             yield from consumers(user.out, passes)
         else:
             yield user, value

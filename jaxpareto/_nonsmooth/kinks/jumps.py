@@ -1,6 +1,6 @@
-"""Name the operations that are not smooth, and cannot be treated, where a solve got stuck."""
+"""Find the operations that are not smooth and cannot be treated, and name them in a warning."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -8,107 +8,170 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core, source_info_util
 
-from jaxpareto._jaxpr.graph import FLAT, Graph, Node, Read
-from jaxpareto._jaxpr.structure import KINKS, equations
-from jaxpareto._nonsmooth.kinks.find import find_sites, is_special_function
-from jaxpareto._nonsmooth.kinks.spelled import COMPARISONS
+from jaxpareto._jaxpr.graph import CUSTOM, Graph, Node, Value, is_bare_kink
+from jaxpareto._jaxpr.key import OPAQUE
+from jaxpareto._jaxpr.library import is_special_function
+from jaxpareto._jaxpr.structure import touches_ref
+from jaxpareto._nonsmooth.kinks.cusps import Cusps, is_root
+from jaxpareto._nonsmooth.kinks.find import consumers, find_sites, only_carries
+from jaxpareto._nonsmooth.kinks.spelled import as_test
+from jaxpareto._nonsmooth.kinks.steps import STEPS, hiding_steps, is_step
+from jaxpareto._problem.args import retraced
 from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.problem import Problem
 
-_MOST_POINTS, _MOST_NAMED = 4, 3  # Each point costs a few evaluations, and a warning must be short.
 _NEARBY = 1e-3  # A jump within this share of the size of x is what stopped it.
-_JUMPS = {*FLAT, *COMPARISONS, "eq", "ne", "argmax", "argmin"} - {"stop_gradient"}
-_KINKS = {*KINKS, "reduce_window_max", "reduce_window_min", "scatter-max", "scatter-min", "rem"}
-_KINKS |= {"svd", "eigh", "eig"}  # Their sorted values have kinks where two are equal.
-_SPELLING = dict.fromkeys([*COMPARISONS, "eq", "ne"], "a comparison (for where or cond)")
-_SPELLING |= {
-    "convert_element_type": "a cast to integers",
-    "reduce_max": "max",
-    "reduce_min": "min",
-}
+_COMPARISONS = {"gt", "ge", "lt", "le", "lt_to", "le_to"}
+_JUMPS = {*STEPS, *_COMPARISONS, "sign", "argmax", "argmin"}
+_KINKS = {"sort", "top_k", "cummax", "cummin", "clamp", "rem", "scatter-max", "scatter-min"}
+# A matrix's sorted values have kinks where two are equal.
+_KINKS |= {"reduce_window_max", "reduce_window_min", "svd", "eigh", "eig"}
+_ALWAYS_TREATED = {"abs", "max", "min", "reduce_max", "reduce_min"}  # But not in a loop or branch.
+_SPELLING = dict.fromkeys([*_COMPARISONS, "eq", "ne"], "a comparison (for where or cond)")
+_SPELLING |= {"convert_element_type": "a cast to integers", "shift_right_arithmetic": "signbit"}
+_SPELLING |= {"reduce_max": "max", "reduce_min": "min"}
+
+_Place = tuple[str, core.JaxprEqn]
+
+
+def is_smooth_but_for_kinks(graph: Graph) -> bool:
+    """False if x may meet a jump, or a kink or cusp that is not treated. It reads no numbers.
+
+    So a `where` with affine sides counts as a kink, and one with curved sides as a jump.
+    """
+    sites, held = find_sites(graph)[0], Cusps(graph).powers
+    for node in graph.walk():
+        is_free = node.name == "abs" and node not in held and not node.is_special
+        if is_free and any(is_root(user) for user, _ in consumers(node.out, only_carries)):
+            return False
+        if node.name == OPAQUE and node.is_live:
+            return False
+    jumps = [node for node in _jumps(graph, sites) if node.name not in ("eq", "ne")]
+    return not jumps and not any(_untreated(graph, sites))
 
 
 def name_jumps(
-    problem: Problem, objectives: Any, args: Any, eq: Any, ineq: Any, stuck: Sequence[Any]
-) -> list[str]:
-    """Sentences for a warning. The functions are traced anew, as their lines may have moved."""
+    problem: Problem, objectives: Any, args: Any, eq: Any, ineq: Any,
+    stuck: Sequence[np.ndarray] | None, answers: Sequence[np.ndarray],
+) -> list[str]:  # fmt: skip
+    """Sentences on why solves may have failed at `stuck`, and on roundings that `answers` ignore.
 
-    def evaluate(flat: Any) -> list[Any]:
+    `stuck` is None if nothing failed.
+    """
+    hiding = hiding_steps(problem, answers)
+    if stuck is None and not hiding:
+        return []
+
+    def evaluate(flat: jax.Array, args: tuple[object, ...]) -> list[jax.Array]:
         x = problem.layout.unflatten(flat)
-        constraints = constraint_values(eq, "eq", x, args) + constraint_values(
-            ineq, "ineq", x, args
-        )
-        return Objectives(objectives).values(x, args) + constraints
+        kinds = constraint_values(eq, "eq", x, args), constraint_values(ineq, "ineq", x, args)
+        return [*Objectives(objectives).values(x, args), *kinds[0], *kinds[1]]
 
-    try:
-        graph = Graph(jax.make_jaxpr(evaluate)(problem.start), [True])
-    except TypeError:  # `args` as given are of no use to the functions, as a pandas table may be.
-        graph = Graph(problem.program.jaxpr, [False] * len(problem.constants) + [True])
-    constants = problem.constants if len(graph.inputs) > 1 else []
-    treated = set().union(*find_sites(graph)) if problem.treats_kinks else set()
-    rows = [stuck[i] for i in np.unique(np.linspace(0, len(stuck) - 1, _MOST_POINTS).astype(int))]
-    if near := [
-        (n.name, n.written) for x in rows for n in _jumps_near(graph, problem, constants, x)
-    ]:
+    # The functions are traced anew, as their lines may have moved since they were compiled.
+    graph = Graph(retraced(evaluate, args, problem.start), [True])
+    sentences = [] if stuck is None else _causes(graph, problem, stuck)
+    if hiding:
+        fresh = list(filter(is_step, graph.walk()))
+        if [node.name for node in fresh] != [node.name for node in hiding]:
+            fresh = list(hiding)
+        places = [
+            (n.name, n.written) for n, hides in zip(fresh, hiding.values(), strict=True) if hides
+        ]
+        sentences.append(
+            f"A variable is rounded, by {_listed(places)}. Derivatives cannot see its effect "
+            "through that, so a point marked converged is only the best on its own step. Leave "
+            "the rounding out and round the answers, or trace one front for each value."
+        )
+    return sentences
+
+
+def _causes(graph: Graph, problem: Problem, stuck: Sequence[np.ndarray]) -> list[str]:
+    sites = find_sites(graph)[0] if problem.treats_kinks else {}
+    if unsure := [node for node in graph.nodes if node in sites and sites[node].jumps]:
+        read = graph.values([jnp.asarray(problem.start)])
+        broken = {node for node in unsure if (jumps := sites[node].jumps) and jumps(read)}
+        sites = {node: site for node, site in sites.items() if node not in broken}
+    jumps = _jumps(graph, sites)
+    roots = [n for n in graph.nodes if n.name in ("sqrt", "cbrt", "pow") and n.is_live]
+    suspects = [
+        n for n in [*jumps, *roots] if n in graph.nodes and n not in sites and not n.is_special
+    ]
+    if near := [(n.name, n.written) for x in stuck for n in _near(graph, suspects, problem, x)]:
         return [f"A solve got stuck where a function jumps or turns, at {_listed(near)}."]
-    if untreated := list(_untreated(graph, treated)):
+    untreated = list(_untreated(graph, sites, problem.treats_kinks))
+    # A comparison far from where the solve ended may well join two smooth pieces.
+    untreated += [(n.name, n.written) for n in jumps if n.name not in (*_COMPARISONS, "eq", "ne")]
+    if untreated:
         return [
-            f"This is not smooth and cannot be treated, which may be why: {_listed(untreated)}."
+            f"This is not smooth and cannot be treated, which may be why solves failed: "
+            f"{_listed(untreated)}."
         ]
     return []
 
 
-def _is_discrete(node: Node) -> bool:
-    is_cast = node.name == "convert_element_type" and not node.out.varies
-    has_jumps = node.name in _JUMPS or is_cast
-    return has_jumps and any(v.varies for v in node.inputs) and not is_special_function(node)
+def _jumps(graph: Graph, sites: Collection[Node]) -> list[Node]:
+    """The discrete functions of x that reach a result, other than through a treated kink."""
+    felt: set[Value] = set(graph.outputs)
+    found = []
+    for node in reversed(graph.nodes):
+        if felt.isdisjoint(node.outputs) and not touches_ref(node.eqn):
+            continue
+        is_discrete = node.name in (*_JUMPS, "eq", "ne") and any(v.varies for v in node.inputs)
+        if (is_discrete or is_step(node) or as_test(node)) and not node.is_special:
+            found.append(node)
+        if node.name != "stop_gradient":
+            felt.update(value for value in node.inputs if value.varies or node not in sites)
+        found += _jumps(node.body, sites) if node.body else []
+    return found[::-1]
 
 
-def _jumps_near(graph: Graph, problem: Problem, constants: list[Any], x: Any) -> list[Node]:
-    """The discrete operations whose results differ on the two sides of x."""
-    nodes = list(filter(_is_discrete, graph.nodes))
+def _near(graph: Graph, nodes: list[Node], problem: Problem, x: np.ndarray) -> Iterator[Node]:
+    """Those whose results differ on the two sides of x, and the roots that reach zero there."""
     if not nodes:
-        return []
-    wanted = [node.out for node in nodes]
-
-    def results(x: Any) -> list[Any]:
-        reads: list[Read] = []
-        graph.run([*constants, x], lambda _, read: reads.append(read))
-        return [reads[0](value) for value in wanted]
-
-    x = np.asarray(x, problem.start.dtype)
+        return
     size = np.abs(x) + _NEARBY * (np.abs(x).max() or 1)
     move = _NEARBY * size * np.random.default_rng(0).choice([-1, -1 / 2, 1 / 2, 1], len(x))
-    sides = [np.clip(x + s * move, *(problem.bounds or (-np.inf, np.inf))) for s in (1, -1)]
-    ahead, behind = (results(jnp.asarray(side, x.dtype)) for side in sides)
-    return [n for n, a, b in zip(nodes, ahead, behind, strict=True) if not np.array_equal(a, b)]
+    sides = [np.clip(x + s * move, *(problem.bounds or (-np.inf, np.inf))) for s in (1, -1, 0)]
+    reads = [graph.values([jnp.asarray(side, problem.start.dtype)]) for side in sides]
+    for node in nodes:
+        watched = node.inputs[0] if node.is_live else node.out
+        ahead, behind, centre = (np.asarray(read(watched)) for read in reads)
+        if node.is_live:
+            is_steep = node.name != "pow" or np.any(np.asarray(reads[0](node.inputs[1])) < 1)
+            if is_steep and np.any(2 * abs(centre) < np.fmax(abs(ahead), abs(behind))):
+                yield node
+        elif not np.array_equal(ahead, behind):
+            yield node
 
 
-def _untreated(graph: Graph, treated: Any) -> Iterator[tuple[str, core.JaxprEqn]]:
+def _untreated(
+    graph: Graph, sites: Collection[Node], treats_kinks: bool = True
+) -> Iterator[_Place]:
     for node in graph.walk():
-        if not any(value.is_live for value in node.outputs) or is_special_function(node):
+        if not node.is_live or node.is_special or node in sites:
             continue
-        if node.name in _KINKS and node not in treated:
+        if node.name in _KINKS or (node.name in _ALWAYS_TREATED and not treats_kinks):
             yield node.name, node.written
-        elif node.name in ("cond", "while", "scan"):
-            bodies = core.jaxprs_in_params(node.eqn.params)
-            wanted = _JUMPS if node.body else _JUMPS | _KINKS
-            yield from (
-                (e.primitive.name, e)
-                for body in bodies
-                for e in equations(body)
-                if e.primitive.name in wanted and _is_real(e)
-            )
+        elif node.name in ("cond", "while"):
+            yield from _rough_inside(node.eqn)
 
 
-def _is_real(eqn: core.JaxprEqn) -> bool:
-    """A loop's own counter is compared too."""
-    return jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating)  # type: ignore[attr-defined]
+def _rough_inside(call: core.JaxprEqn) -> Iterator[_Place]:
+    """A loop's own counter is compared too, so only floats count."""
+    for eqn in (eqn for body in core.jaxprs_in_params(call.params) for eqn in body.eqns):
+        is_smooth = eqn.primitive.name in CUSTOM and not is_bare_kink(eqn)
+        if is_smooth or is_special_function(eqn):
+            continue
+        if eqn.primitive.name not in _JUMPS | _KINKS | _ALWAYS_TREATED:
+            yield from _rough_inside(eqn)
+        elif jnp.issubdtype(getattr(eqn.invars[0].aval, "dtype", bool), jnp.floating):
+            yield eqn.primitive.name, eqn
 
 
-def _listed(found: list[tuple[str, Any]]) -> str:
+def _listed(found: list[_Place]) -> str:
+    """The first few, as a warning must be short."""
     names = {
         f"{_SPELLING.get(name, name)} in {source_info_util.summarize(eqn.source_info)}": None
         for name, eqn in found
     }
-    return "; ".join(list(names)[:_MOST_NAMED])
+    return "; ".join(list(names)[:3])

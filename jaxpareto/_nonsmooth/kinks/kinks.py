@@ -4,31 +4,34 @@ All kinks' entries lie end to end in one vector, and so do their slopes and thei
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._jaxpr.graph import Graph, Node, Read
+from jaxpareto._jaxpr.graph import Graph, Node, Read, Value
 from jaxpareto._jaxpr.lifting import scan_like
+from jaxpareto._jaxpr.probe import Guard
+from jaxpareto._jaxpr.structure import touches_ref
 from jaxpareto._nonsmooth.kinks import affine
 from jaxpareto._nonsmooth.kinks.find import Rewrite
-from jaxpareto._nonsmooth.kinks.sets import Simplex, envelope, linear, over_entries
+from jaxpareto._nonsmooth.kinks.sets import Pair, Simplex, envelope, linear, over_entries
 from jaxpareto._nonsmooth.kinks.site import Site
 
 # (site, z, the pair of which z is the difference, the site's inputs) -> values, and what to report.
-_Rule = Callable[..., tuple[Array, Any]]
+_Rule = Callable[..., tuple[Array, tuple[Array, ...]]]
+_Parts = dict[Node, tuple[Array, ...]]
 
 
 class Corners(NamedTuple):
     """For each entry: the variable that it is made of alone, and its value at the kink, or NaN."""
 
-    variable: Any
-    place: Any
+    variable: Array
+    place: Array
 
 
 class Kinks:
@@ -36,10 +39,11 @@ class Kinks:
 
     def __init__(
         self, graph: Graph, sites: dict[Node, Site], rewrites: dict[Node, Rewrite],
-        guard: Callable[[Any], Any],
+        guard: Guard,
     ) -> None:  # fmt: skip
         self._graph, self._sites, self._rewrites = graph, sites, rewrites
         self._shapes = dict(_shapes(graph, sites, ()))
+        self._exact = _deciding_by_rank(graph, sites)
         self.has_rewrites = bool(rewrites)
         self.size = sum(map(math.prod, self._shapes.values()))
         # Each is traced many times in one program.
@@ -49,14 +53,18 @@ class Kinks:
         )
 
     def as_written(self, *arrays: Array) -> list[Array]:
-        return self._run(self._graph, arrays, {}, None, {})
+        return self._run(self._graph, arrays, {}, _hold, {})
 
-    def smoothed(self, arrays: Sequence[Array], slopes: Array, widths: Array) -> tuple[Any, Array]:
+    def smoothed(
+        self, arrays: Sequence[Array], slopes: Array, widths: Array
+    ) -> tuple[list[Array], Array]:
         """The values with each kink's envelope in its place, and the envelopes' slopes."""
         *outputs, found = self._smoothed(slopes, widths, *arrays)
         return outputs, found
 
-    def held(self, arrays: Sequence[Array], slopes: Array, taps: Array) -> tuple[Any, Array, Array]:
+    def held(
+        self, arrays: Sequence[Array], slopes: Array, taps: Array
+    ) -> tuple[list[Array], Array, Array]:
         """The true values, whose derivatives take the given slopes; z; and the size of its terms.
 
         Each tap, a zero, is added to its kink's value. A derivative by it is the kink's weight.
@@ -110,7 +118,7 @@ class Kinks:
                 found[node] = Corners(*affine.zeros_of(combine, x, read)[:2])
 
         self._graph.run(arrays, note)
-        none = Corners(np.int32(0), np.asarray(np.nan, arrays[-1].dtype))
+        none = Corners(jnp.int32(0), jnp.asarray(np.nan, arrays[-1].dtype))
         return Corners(*(
             self._join({node: found.get(node, none)[part] for node in self._shapes})
             for part in range(len(none))
@@ -121,12 +129,12 @@ class Kinks:
         parts = jnp.split(vector, ends[:-1]) if len(ends) > 1 else [vector]
         return {n: a.reshape(s) for (n, s), a in zip(self._shapes.items(), parts, strict=True)}
 
-    def _join(self, parts: dict[Node, Any]) -> Array:
+    def _join(self, parts: dict[Node, Array]) -> Array:
         return jnp.concatenate(
             [jnp.broadcast_to(parts[node], shape).ravel() for node, shape in self._shapes.items()]
         )
 
-    def _map(self, function: Callable[..., Any], *vectors: Array) -> Array:
+    def _map(self, function: Callable[..., Array], *vectors: Array) -> Array:
         parts = list(map(self._split, vectors))
         return self._join(
             {n: function(self._sites[n], *(p[n] for p in parts)) for n in self._shapes}
@@ -134,7 +142,7 @@ class Kinks:
 
     def _evaluate(self, rule: _Rule, slopes: Array, others: Array, *arrays: Array) -> list[Array]:
         given = zip(self._split(slopes).values(), self._split(others).values(), strict=True)
-        reports: dict[Node, Any] = {}
+        reports: _Parts = {}
         outputs = self._run(
             self._graph, arrays, dict(zip(self._shapes, given, strict=True)), rule, reports
         )
@@ -145,10 +153,19 @@ class Kinks:
         ]
 
     def _run(
-        self, graph: Graph, inputs: Sequence[Any], given: dict[Node, Any], rule: Any,
-        reports: dict[Node, Any],
+        self, graph: Graph, inputs: Sequence[Array], given: _Parts, rule: _Rule,
+        reports: _Parts,
     ) -> list[Array]:  # fmt: skip
+        exact: dict[Value, Array] = {}
+
         def replace(node: Node, read: Read) -> list[Array] | None:
+            if given and node in self._exact:
+                results = node.apply(
+                    *(exact[v] if v in exact else lax.stop_gradient(read(v)) for v in node.inputs)
+                )
+                exact.update(zip(node.outputs, results, strict=True))
+                if not node.is_live:
+                    return results
             if node in self._rewrites:
                 return [self._rewrites[node](read)]
             if node.body and any(n in given or n in self._rewrites for n in node.body.walk()):
@@ -157,7 +174,7 @@ class Kinks:
                 return None
             site, like = self._sites[node], node.out.aval
 
-            def kink(z: Array, pair: Any = None) -> Array:
+            def kink(z: Array, pair: Pair = None) -> Array:
                 cast = jax.tree.map(lambda a: a.astype(given[node][0].dtype), (z, pair))
                 value, reports[node] = rule(site, *cast, *given[node])
                 return value.astype(z.dtype)
@@ -174,16 +191,18 @@ class Kinks:
         return graph.run(inputs, replace)
 
     def _scan(
-        self, node: Node, operands: list[Array], given: dict[Node, Any], rule: Any,
-        reports: dict[Node, Any],
+        self, node: Node, operands: list[Array], given: _Parts, rule: _Rule,
+        reports: _Parts,
     ) -> list[Array]:  # fmt: skip
         """Each turn has kinks of its own."""
         body = node.body
         assert body is not None
         inner = [each for each in body.walk() if each in given]
 
-        def turn(inputs: list[Array], own: list[Any]) -> tuple[list[Array], list[Any]]:
-            found: dict[Node, Any] = {}
+        def turn(
+            inputs: list[Array], own: list[tuple[Array, ...]]
+        ) -> tuple[list[Array], list[tuple[Array, ...]]]:
+            found: _Parts = {}
             results = self._run(body, inputs, dict(zip(inner, own, strict=True)), rule, found)
             return results, [found[each] for each in inner]
 
@@ -192,7 +211,27 @@ class Kinks:
         return results
 
 
-def _shapes(graph: Graph, sites: dict[Node, Site], turns: tuple[int, ...]) -> Any:
+def _deciding_by_rank(graph: Graph, sites: dict[Node, Site]) -> set[Node]:
+    """The nodes from a maximum or a sort to what reads it with no derivative, as a threshold does.
+
+    Those must see the very entry that was picked, not an envelope or the mean of a run of ranks.
+    """
+    after: dict[Node | None, None] = {}
+    for node in graph.walk():
+        picks = node in sites and isinstance(sites[node].slopes, Simplex)
+        is_pure = not (node.eqn.effects or touches_ref(node.eqn))
+        if is_pure and (picks or any(value.node in after for value in node.inputs)):
+            after[node] = None
+    needed: set[Node] = set()
+    for each in reversed(after):
+        if each and (each in needed or not each.is_live):
+            needed |= {each, *(v.node for v in each.inputs if v.node and v.node in after)}
+    return needed
+
+
+def _shapes(
+    graph: Graph, sites: dict[Node, Site], turns: tuple[int, ...]
+) -> Iterator[tuple[Node, tuple[int, ...]]]:
     for node in graph.nodes:
         if node in sites:
             yield node, (*turns, sites[node].entries, sites[node].columns)
@@ -200,13 +239,17 @@ def _shapes(graph: Graph, sites: dict[Node, Site], turns: tuple[int, ...]) -> An
             yield from _shapes(node.body, sites, (*turns, node.eqn.params["length"]))
 
 
-def _round_off(site: Site, z: Array, pair: Any, u: Array, widths: Array) -> tuple[Array, Any]:
+def _round_off(
+    site: Site, z: Array, pair: Pair, u: Array, widths: Array
+) -> tuple[Array, tuple[Array, ...]]:
     width = lax.stop_gradient(widths[:1])
     slope = site.slopes.nearest(z, u, width)
     return envelope(z, u, width, slope, pair), (slope,)
 
 
-def _hold(site: Site, z: Array, pair: Any, u: Array, taps: Array) -> tuple[Array, Any]:
+def _hold(
+    site: Site, z: Array, pair: Pair, u: Array, taps: Array
+) -> tuple[Array, tuple[Array, ...]]:
     terms = jnp.abs(z) if isinstance(site.slopes, Simplex) else jnp.zeros_like(z)
     terms = terms if pair is None else jnp.minimum(*map(jnp.abs, pair))
     return linear(z, u, pair) + over_entries(taps), (z, terms)

@@ -1,8 +1,8 @@
 """Recognise a 2-norm in the root of a sum of squares, however that is written."""
 
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._jaxpr.graph import Node, Read, Value
+from jaxpareto._jaxpr.library import hypot_places
 from jaxpareto._nonsmooth.kinks.sets import Ball
 from jaxpareto._nonsmooth.kinks.site import Kink, Site, as_columns
 
@@ -44,8 +45,8 @@ def norm_site(node: Node) -> Site | None:
     is_root = node.name == "sqrt" or (node.name == "pow" and node.inputs[1].equals(1 / 2))
     if is_root:
         squares = _as_squares(sum_)
-    elif node.eqn.params.get("name") == "hypot":
-        squares = _joined([_of(value) for value in node.inputs], shape)
+    elif places := hypot_places(node.eqn):
+        squares = _joined(list(map(_taken, node.inputs, places)), shape)
     elif node.name == "abs" and jnp.issubdtype(sum_.aval.dtype, jnp.complexfloating):
         squares = _of(sum_)
     else:
@@ -70,6 +71,15 @@ def _of(base: Value) -> _Squares:
     if jnp.issubdtype(base.aval.dtype, jnp.complexfloating):
         return _Squares(lambda read: jnp.stack([read(base).real, read(base).imag]), 2, (base,))
     return _Squares(lambda read: jnp.asarray(read(base))[None], 1, (base,))
+
+
+def _taken(base: Value, places: np.ndarray) -> _Squares:
+    """The squares of the entries at `places`. Broadcasting is cheaper, where it does the same."""
+    shape = base.aval.shape
+    is_plain = shape in ((), places.shape)
+    if is_plain and np.all(places == np.arange(base.aval.size).reshape(shape)):
+        return _of(base)
+    return _Squares(lambda read: jnp.ravel(read(base))[places][None], 1, (base,))
 
 
 def _as_squares(value: Value) -> _Squares | None:
@@ -113,8 +123,8 @@ def _spread(parts: Array, shape: tuple[int, ...]) -> Array:
     return jax.vmap(lambda part: jnp.broadcast_to(part, shape))(parts)
 
 
-def _joined(terms: list[Any], shape: tuple[int, ...]) -> _Squares | None:
-    if None in terms:
+def _joined(found: list[_Squares | None], shape: tuple[int, ...]) -> _Squares | None:
+    if len(terms := [term for term in found if term]) < len(found):
         return None
     return _Squares(
         lambda read: jnp.concatenate([_spread(term.parts(read), shape) for term in terms]),
@@ -124,7 +134,7 @@ def _joined(terms: list[Any], shape: tuple[int, ...]) -> _Squares | None:
     )
 
 
-def _summed(inner: _Squares, axes: Any, operand: Value) -> _Squares:
+def _summed(inner: _Squares, axes: Sequence[int], operand: Value) -> _Squares:
     count = inner.length * math.prod(operand.aval.shape[axis] for axis in axes)
     shape, down = np.delete(operand.aval.shape, axes), [0, *(axis + 1 for axis in axes)]
     return inner._replace(

@@ -4,12 +4,15 @@ Arrays hold a kink's entries down their second last axis, and one kink in each c
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
+
+Pair = tuple[Array, Array] | None  # For max(a, b), the two of which z is the difference.
 
 _MOST_ROUNDS = 100  # Halving crosses the range of any float in fewer.
 _NEWTON_ROUNDS = 6  # After these, every other round halves, as Newton's steps may creep.
@@ -26,7 +29,7 @@ def over_entries(values: Array, shares: Array | None = None) -> Array:
     return values if values.shape[-2] == 1 else jnp.sum(values, axis=-2, keepdims=True)
 
 
-def _ramp(z: Array, u: Array, width: Array, least: Any = 0.0) -> Array:
+def _ramp(z: Array, u: Array, width: Array, least: ArrayLike = 0.0) -> Array:
     """u + z / width. With no width, z only chooses a side."""
     narrowest = jnp.maximum(least, np.finfo(z.dtype).tiny ** (1 / 2))
     return u + jnp.where(width > 0, z, lax.stop_gradient(z)) / jnp.maximum(width, narrowest)
@@ -95,12 +98,12 @@ class Simplex:
         return (u > 0) & (u < 1)
 
 
-def farthest(dtype: Any) -> float:
+def farthest(dtype: np.dtype) -> float:
     """Stands in for an infinite entry, as a slope of zero times that would be NaN."""
     return float(np.finfo(dtype).max) ** (1 / 3)
 
 
-def _level(wanted: Array, u: Array, is_real: Array, counts: Any) -> Array:
+def _level(wanted: Array, u: Array, is_real: Array, counts: np.ndarray) -> Array:
     """The level at which clip(wanted - level, 0, 1) adds up to `counts`. Sorting is slower."""
     eps, high = np.finfo(u.dtype).eps, jnp.max(wanted, axis=-2, keepdims=True)
     least = jnp.min(jnp.where(is_real, wanted, high), axis=-2, keepdims=True)
@@ -132,15 +135,13 @@ def _level(wanted: Array, u: Array, is_real: Array, counts: Any) -> Array:
 Slopes = Interval | Ball | Simplex
 
 
-def linear(z: Array, slope: Array, pair: tuple[Array, Array] | None) -> Array:
+def linear(z: Array, slope: Array, pair: Pair) -> Array:
     """slope·z. For max(a, b), z is a - b, and the smaller one must not round the larger."""
     return over_entries(z, slope) if pair is None else slope * pair[0] + (1 - slope) * pair[1]
 
 
 @jax.custom_jvp
-def envelope(
-    z: Array, u: Array, width: Array, slope: Array, pair: tuple[Array, Array] | None
-) -> Array:
+def envelope(z: Array, u: Array, width: Array, slope: Array, pair: Pair) -> Array:
     """Moreau's envelope of the kink, shifted by u. `slope` is the nearest to u + z / width."""
     return linear(z, slope, pair) - width / 2 * over_entries((slope - u) ** 2)
 

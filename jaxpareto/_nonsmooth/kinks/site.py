@@ -1,10 +1,11 @@
 """What the search gives for each operation that has kinks."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.graph import Read, Value
 from jaxpareto._nonsmooth.kinks.sets import Slopes, farthest
@@ -24,15 +25,16 @@ class Site(NamedTuple):
     # The values that z is made of, entry by entry, and how. Empty if it is not made so.
     terms: tuple[Value, ...] = ()
     combine: Callable[[Read], Array] | None = None
+    jumps: Callable[[Read], Array] | None = None  # Whether the numbers make it a jump after all.
 
 
-def finite(array: Any) -> Array:
+def finite(array: ArrayLike) -> Array:
     """Without infinities, which mark an absent limit or a masked entry."""
     limit = farthest(jnp.result_type(array))
     return jnp.where(jnp.isinf(array), jnp.copysign(limit, array), array)
 
 
-def as_columns(array: Array, axes: Any) -> Array:
+def as_columns(array: Array, axes: Sequence[int]) -> Array:
     """`axes` down the columns, and the others across."""
     moved = jnp.moveaxis(array, tuple(axes), tuple(range(len(axes))))
     return moved.reshape(-1, max(jnp.size(moved[(0,) * len(axes)]), 1))

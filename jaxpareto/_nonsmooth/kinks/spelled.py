@@ -1,11 +1,11 @@
-"""Kinks that are spelled with a comparison, as in where(r > 0, r, 0) or r * (0.9 - (r < 0)).
+"""Kinks that are spelled with a comparison, as in where(r > 0, r, 0) or r * sign(r).
 
 If both sides are affine, and meet where the comparison turns, the result is the larger or the
 smaller of the two. The numbers in them can change, so whether they meet is found out at run time.
 """
 
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,48 @@ from jaxpareto._nonsmooth.kinks.affine import is_affine, reading, roots
 from jaxpareto._nonsmooth.kinks.sets import Interval
 from jaxpareto._nonsmooth.kinks.site import Kink, Site, larger
 
-COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # The sign of left - right where each holds.
+# What each gives where its left side is the larger, and where the smaller.
+COMPARISONS = {"gt": (1, 0), "ge": (1, 0), "lt": (0, 1), "le": (0, 1), "sign": (1, -1)}
 _SAMPLES = 4  # Points at which the sides are compared: zero, and enough others to rule out chance.
 _ROUNDING = 16  # In ulps of their terms, the most by which sides that meet may seem to miss.
+
+
+class _Test(NamedTuple):
+    out: Value
+    left: Value
+    right: Value | None  # None stands for zero.
+    results: tuple[int, int]
+
+    def sides(self, read: Read) -> tuple[Array, Array]:
+        left = jnp.asarray(read(self.left))
+        return left, read(self.right) if self.right else jnp.zeros_like(left)
+
+
+def as_test(node: Node) -> _Test | None:
+    if node.name in COMPARISONS and any(value.varies for value in node.inputs):
+        right = node.inputs[1] if node.name != "sign" else None
+        return _Test(node.out, node.inputs[0], right, COMPARISONS[node.name])
+    if node.name == "shift_right_arithmetic" and (bits := node.inputs[0].node):  # As in `signbit`.
+        is_sign = node.inputs[1].equals(8 * bits.out.aval.dtype.itemsize - 1)
+        if is_sign and bits.name == "bitcast_convert_type" and bits.inputs[0].varies:
+            return _Test(node.out, bits.inputs[0], None, (0, -1))
+    return None
+
+
+def _relays(node: Node) -> bool:
+    """Whether it only turns the results of tests into other numbers, entry by entry."""
+    is_entrywise = _passes(node) or node.name in ("select_n", "convert_element_type", "not")
+    return is_entrywise and not any(value.varies for value in node.inputs)
+
+
+def _tests(switch: Value) -> list[_Test]:
+    """All that `switch` is made of, if that is tests of one value, as in (r > 0) - (r < 0)."""
+    tests = [value.node and as_test(value.node) for value in roots([switch], _relays, True)]
+    found = [test for test in tests if test]
+    is_alike = len({t.left for t in found}) == 1 and not any(
+        t.right and t.right.depends for t in found
+    )
+    return found if len(found) == len(tests) and (len(found) == 1 or is_alike) else []
 
 
 def _passes(node: Node) -> bool:
@@ -46,33 +85,36 @@ def spelled_site(node: Node) -> Site | None:
         switch, *sides = sorted(node.inputs, key=lambda value: value.varies)
     else:
         return None
-    tests = list(roots([switch], _passes))
-    if len(tests) != 1 or (test := tests[0].node) is None or test.name not in COMPARISONS:
+    if not (tests := _tests(switch)):
         return None
-    bases = roots(test.inputs, _passes_or_selects)
+    test, shape, dtype = tests[0], node.out.aval.shape, node.out.aval.dtype
+    compared = [value for value in (test.left, test.right) if value]
+    bases = roots(compared, _passes_or_selects)
     if bases != roots(sides, _passes_or_selects) or not all(value.varies for value in bases):
         return None
-    shape, dtype = node.out.aval.shape, node.out.aval.dtype
-    if test.out.aval.shape not in (shape, ()):
+    if any(each.out.aval.shape not in (shape, ()) for each in tests):
         return None
 
     def both_sides(read: Read) -> list[Array]:
-        def side(holds: bool) -> Array:
-            forced = reading({test.out: jnp.full(test.out.aval.shape, holds)}, read, _passes)
+        def side(which: int) -> Array:
+            given = {
+                t.out: jnp.full(t.out.aval.shape, t.results[which], t.out.aval.dtype) for t in tests
+            }
+            forced = reading(given, read, _relays)
             return node.apply(*(forced(v) if v is switch else read(v) for v in node.inputs))[0]
 
-        return [side(True), side(False)]
+        return [side(0), side(1)]
 
     def orientation(read: Read) -> Array:
         """1 where the result is the larger side, -1 where the smaller, and 0 at a jump."""
 
-        def sample(seed: Any) -> list[Any]:
+        def sample(seed: Array) -> list[Array]:
             given = {
                 value: _scrambled(value, seed * (1 + np.sqrt(2.0 + i).item()))
                 for i, value in enumerate(bases)
             }
             moved = reading(given, read, _passes_or_selects)
-            (a, b), (left, right) = both_sides(moved), map(moved, test.inputs)
+            (a, b), (left, right) = both_sides(moved), test.sides(moved)
             parts = a - b, abs(a) + abs(b), left - right, abs(left) + abs(right)
             return [jnp.broadcast_to(part, shape).astype(dtype) for part in parts]
 
@@ -86,7 +128,9 @@ def spelled_site(node: Node) -> Site | None:
             * (gap_terms * next_turn_terms + next_gap_terms * turn_terms)
         )
         meets = jnp.all(jnp.abs(gap * next_turn - next_gap * turn) <= noise, axis=0)
-        return jnp.where(meets, COMPARISONS[test.name] * jnp.sign(jnp.sum(gap * turn, axis=0)), 0)
+        for other in tests[1:]:
+            meets &= other.sides(read)[1] == test.sides(read)[1]
+        return jnp.where(meets, jnp.sign(jnp.sum(gap * turn, axis=0)), 0)
 
     def signed(read: Read) -> tuple[Array, Array, Array]:
         sign = lax.stop_gradient(orientation(lambda value: lax.stop_gradient(read(value))))
@@ -101,6 +145,9 @@ def spelled_site(node: Node) -> Site | None:
     def combine(read: Read) -> Array:
         return jnp.subtract(*signed(read)[1:]).reshape(1, -1)
 
-    is_plain = len(roots([*sides, *test.inputs], is_affine)) == 1
+    def jumps(read: Read) -> Array:
+        return jnp.any(orientation(read) == 0)
+
+    is_plain = len(roots([*sides, *compared], is_affine)) == 1
     terms = tuple(value for value in sides if value.depends)[:1] if is_plain else ()
-    return Site(Interval(0), 1, math.prod(shape), apply, terms, combine)
+    return Site(Interval(0), 1, math.prod(shape), apply, terms, combine, jumps)
