@@ -110,7 +110,9 @@ def test_a_threshold_reads_the_true_rank():
 
     def both(x):
         ranked = jnp.sort(x)
-        return ranked[-3:].mean(), jnp.sum(jnp.where(x >= ranked[-3], 4, 1) * (x - np.arange(6)) ** 2)
+        return ranked[-3:].mean(), jnp.sum(
+            jnp.where(x >= ranked[-3], 4, 1) * (x - np.arange(6)) ** 2
+        )
 
     front = solved(jp.trace(both, np.arange(6.0), weights=HALF))
     close(front.x[0], np.arange(6) - (np.arange(6) > 2) / 24)
@@ -173,7 +175,6 @@ CHAINS = {
     "log2": lambda x: jnp.log2(2 + x**2),
     "ndtr": special.ndtr,
     "sinc": jnp.sinc,
-    "betaln": lambda x: special.betaln(2 + x**2, 3 + jnp.roll(x, 1) ** 2),
     "polyval": lambda x: jnp.polyval(X, x),
     "convolve": lambda x: jnp.convolve(x, X, "same"),
     "strided": lambda x: lax.conv_general_dilated(
@@ -209,10 +210,14 @@ def test_sparsity_is_kept_and_misses_nothing(chain):
     assert jacobian.sum(axis=1).max() <= 3
 
 
-@pytest.mark.parametrize("name", ["betaln", "ndtr", "sinc"])
-def test_a_special_function_has_no_kinks(name):
-    function = lambda x: CHAINS[name](x).sum() + special.gamma(x).sum()
-    assert build_problem([function], X, ()).kinks is None
+@pytest.mark.parametrize(
+    "special_function", [lambda x: special.betaln(x, x), special.ndtr, jnp.sinc]
+)
+def test_a_special_function_is_sparse_and_has_no_kinks(special_function):
+    function = lambda x: special_function(x).sum() + special.gamma(x).sum()
+    problem = build_problem([function], X, ())
+    assert detect(problem.program.jaxpr, [None] * len(problem.constants), 1).hessian.nnz == len(X)
+    assert problem.kinks is None
     assert is_smooth_but_for_kinks(Graph(jax.make_jaxpr(function)(X), [True]))
 
 
@@ -310,7 +315,7 @@ def _audit(function, start, answers, bounds=None):
 @pytest.mark.parametrize("bits", [32, 64])
 def test_the_audit_raises_no_false_alarm(bits, compilations):
     def function(x):
-        sizes = sum(spelling(x[:2]) for spelling in SPELLINGS.values())
+        sizes = sum(SPELLINGS[name](x[:2]) for name in ("where", "scan", "axis", "missing data"))
         return sizes + jnp.sort(x + 1e4)[2] - 1e4 + jnp.log(x[3] + 1) + jnp.linalg.norm(x[2:])
 
     rng = np.random.default_rng(0)

@@ -27,7 +27,10 @@ SHUFFLED = pd.Series([3.0, 1, 2], list("cab"))
         (lambda x, t: jnp.sum(t.std() * x), X @ RAW.std(axis=0, ddof=1)),
         (lambda x, t: x @ t.cov() @ x, X @ np.cov(RAW.T) @ X),
         (lambda x, t: jnp.dot(t.sum() - SHUFFLED, x), X @ (RAW.sum(axis=0) - [1, 2, 3])),
-        (lambda x, t: x @ np.exp(t - t.mean()).max(), X @ np.exp(RAW - RAW.mean(axis=0)).max(axis=0)),
+        (
+            lambda x, t: x @ np.exp(t - t.mean()).max(),
+            X @ np.exp(RAW - RAW.mean(axis=0)).max(axis=0),
+        ),
         (lambda x, t: x @ t.where(t > 0).mean(), X @ np.nanmean(np.where(RAW > 0, RAW, np.nan), 0)),
         (lambda x, t: x @ t.rolling(2).mean().iloc[-1], X @ RAW[-2:].mean(axis=0)),
         (lambda x, t: jnp.std(t.dot(x)) + jnp.sum(x[0] * t.a), (RAW @ X).std() + X[0] * R.a.sum()),
@@ -73,7 +76,10 @@ def test_a_stock_model_as_x0(tmp_path):
         return sum(jnp.sum((a - b) ** 2) for a, b in zip(arrays(other), arrays(model), strict=True))
 
     objectives = [moved, lambda m: (m(jnp.ones(2))[0] - 1) ** 2]
-    bounds = jax.tree.map(lambda _: -9, model), jax.tree.map(lambda a: 0 * a + 9, eqx.filter(model, eqx.is_array))
+    bounds = (
+        jax.tree.map(lambda _: -9, model),
+        jax.tree.map(lambda a: 0 * a + 9, eqx.filter(model, eqx.is_array)),
+    )
     front = solved(jp.trace(objectives, model, weights=[[1, 0], [1, 1]], bounds=bounds))
     assert front.x.activation is front[1:].x.activation is front[0].x.activation is jnp.tanh
     close(front[0].x(np.ones(2)), model(np.ones(2)))
@@ -92,7 +98,9 @@ def test_a_stock_model_as_x0(tmp_path):
 
 def test_settings_in_x0_are_carried():
     x0 = {"size": np.ones(2), "kind": "beam", "is_hollow": True}
-    problem = build_problem([lambda x: x["size"].sum() * len(x["kind"]) if x["is_hollow"] else 0], x0, ())
+    problem = build_problem(
+        [lambda x: x["size"].sum() * len(x["kind"]) if x["is_hollow"] else 0], x0, ()
+    )
     close(problem.evaluate(problem.start)[0], [8])
     front = make_front([[1, 2]], x=x0 | {"size": np.ones((1, 2))})
     assert pickle.loads(pickle.dumps(front))[0].x["kind"] == "beam"

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from enum import Enum, auto
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.numpy.linalg import norm
+
+from jaxpareto._numerics.arrays import PyTree
 
 # The most numbers that one batched intermediate value should hold.
 _MEMORY_BUDGET = 2**25
@@ -28,8 +29,8 @@ class Mode(Enum):
 
 
 def linearize(
-    function: Callable[[Any], Any], at: Any, mode: Mode
-) -> tuple[Any, Callable[[Any], Any]]:
+    function: Callable[[PyTree], PyTree], at: PyTree, mode: Mode
+) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     """The value of `function`, which computes a gradient, and its derivative as a linear map."""
     if mode is Mode.FORWARD_OVER_REVERSE:
         return jax.linearize(function, at)
@@ -41,7 +42,9 @@ def linearize(
     return value, lambda tangent: push(tangent)[0]
 
 
-def _by_differences(function: Callable[[Any], Any], at: Any, value: Any) -> Callable[[Any], Any]:
+def _by_differences(
+    function: Callable[[PyTree], PyTree], at: PyTree, value: PyTree
+) -> Callable[[PyTree], PyTree]:
     flat, unflatten = ravel_pytree(at)
     centre, restore = ravel_pytree(value)
     slope = partial(_slope, lambda x: ravel_pytree(function(unflatten(x)))[0], flat, centre)
@@ -85,11 +88,11 @@ def fits_in_memory(batch: int, footprint: int) -> bool:
     return batch * footprint <= _MEMORY_BUDGET
 
 
-def on_each_axis(linear: Callable[[Array], Any], like: Array, footprint: int) -> Any:
+def on_each_axis(linear: Callable[[Array], PyTree], like: Array, footprint: int) -> PyTree:
     """The images of all unit vectors, as rows, in batches that fit in memory."""
     n = len(like)
 
-    def image(axis: Array) -> Any:
+    def image(axis: Array) -> PyTree:
         return linear((jnp.arange(n) == axis).astype(like.dtype))
 
     if fits_in_memory(n, footprint):

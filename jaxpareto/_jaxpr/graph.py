@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend import core
+from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.key import describe, fixed_rule, has_jaxs_rule, is_from_jax
 from jaxpareto._jaxpr.library import hypot_places, is_special_function
@@ -164,6 +165,7 @@ class Graph:
         node = self._seen[key] = Node(eqn, operands, written=written, is_special=is_special)
         depends = any(value.depends for value in operands)
         varies = any(value.varies for value in operands) and node.name not in FLAT
+        varies &= not only_passes_nan(node)
         node.outputs = [_value(var, node, depends, varies) for var in eqn.outvars]
         if node.name == "scan" and varies:
             node.body = _scan_body(eqn, [value.depends for value in operands])
@@ -187,6 +189,14 @@ class Graph:
 
 def may_have_kinks(jaxpr: core.Jaxpr) -> bool:
     return bool(primitives(jaxpr) & {*_MAY_KINK, "pow", "cbrt"})
+
+
+def only_passes_nan(node: Node) -> bool:
+    """where(isnan(z), z, constant), as in `heaviside`."""
+    if node.name != "select_n" or len(node.inputs) != 3 or node.inputs[1].depends:
+        return False
+    test = node.inputs[0].node
+    return test is not None and test.name == "ne" and test.inputs == [node.inputs[2]] * 2
 
 
 def _value(var: Any, node: Node | None, depends: bool, varies: bool) -> Value:
@@ -259,7 +269,7 @@ def _rule_adds_nothing(eqn: core.JaxprEqn, operands: list[Value], inside: set[st
         return False
     graph = Graph(traced, [True] * len(moving), keeps_rules=False)
 
-    def gradients(*point: Array) -> list[Array]:
+    def gradients(*point: ArrayLike) -> list[Array]:
         run = partial(graph.run, replace=lambda *_: None)
         own = jax.grad(lambda point: run(point)[0])(point)
         return [jnp.concatenate([g.ravel() for g in each]) for each in (own, run(point)[1:])]
@@ -272,7 +282,7 @@ def _rule_adds_nothing(eqn: core.JaxprEqn, operands: list[Value], inside: set[st
     agrees = (abs(own - ruled)[3:] <= slack) | ~known[3:]
     # At zero a kink may take any slope. A `where` that only fills a hole there needs the rule.
     at_zero = np.isclose(own[0], ruled[:3]).any(axis=0) | ~known[0]
-    has_kink = bool(inside & {*KINKS, "sqrt", "sign"} - {"abs"})
+    has_kink = bool(inside & ({*KINKS, "sqrt", "sign"} - {"abs"}))
     return bool(known[3:].any() and agrees.all() and (has_kink or at_zero.all()))
 
 

@@ -7,45 +7,46 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+from jax import Array
 from jax.extend import core
 
 from jaxpareto._jaxpr.lifting import bind
-from jaxpareto._jaxpr.structure import primitives, touches_ref
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._jaxpr.structure import Atom, primitives, touches_ref
+from jaxpareto._numerics.arrays import PyTree, is_traced
 
 _PRODUCTS = "dot_general", "conv_general_dilated"
 
 
 class _Twin(NamedTuple):
-    inside: Any
-    outside: Any  # None if it depends on x.
+    inside: Array
+    outside: Array | None  # None if it depends on x.
 
 
 class Outside(NamedTuple):
     """A place outside all loops, and the arrays that are known there."""
 
     trace: Any
-    constants: list[Any]
+    constants: list[Array]
 
     @staticmethod
-    def here(constants: list[Any]) -> "Outside":
+    def here(constants: list[Array]) -> "Outside":
         with core.take_current_trace() as trace:
             return Outside(trace, constants)
 
-    def hoisting(self, function: Callable[[], Any]) -> Any:
+    def hoisting(self, function: Callable[[], PyTree]) -> PyTree:
         """`function()`, with its products of constants computed here."""
         closed, shapes = jax.make_jaxpr(function, return_shape=True)()
         results = [value.inside for value in self._run(closed, [])]
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
-    def _run(self, closed: Any, inputs: list[_Twin]) -> list[_Twin]:
+    def _run(self, closed: core.ClosedJaxpr, inputs: list[_Twin]) -> list[_Twin]:
         jaxpr, known = closed.jaxpr, set(map(id, self.constants))
         consts = [
             _Twin(a, a if id(a) in known or not is_traced(a) else None) for a in closed.consts
         ]
         values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *inputs], strict=True))
 
-        def read(atom: Any) -> _Twin:
+        def read(atom: Atom) -> _Twin:
             return _Twin(atom.val, atom.val) if isinstance(atom, core.Literal) else values[atom]
 
         for eqn in jaxpr.eqns:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from jaxpareto._jaxpr.structure import primitives
+from jaxpareto._jaxpr.structure import Atom, primitives
 from jaxpareto._numerics.arrays import is_traced
 
 JAX_FOLDER = os.path.dirname(jax.__file__) + os.sep
@@ -36,10 +36,10 @@ class Summary(NamedTuple):
     rules: list[Hashable]  # The custom derivative rules that the key knows nothing about.
 
 
-_summaries: WeakKeyDictionary[Any, dict[bool, Summary]] = WeakKeyDictionary()
+_summaries: WeakKeyDictionary[object, dict[bool, Summary]] = WeakKeyDictionary()
 
 
-def summarise(closed: Any, lift: bool) -> Summary:
+def summarise(closed: core.ClosedJaxpr | core.Jaxpr, lift: bool) -> Summary:
     """Without `lift` every value is part of the key."""
     if len(_summaries) > _MOST_SUMMARIES:
         _summaries.clear()
@@ -49,7 +49,7 @@ def summarise(closed: Any, lift: bool) -> Summary:
     return known[lift]
 
 
-def is_lifted(atom: Any, user: core.JaxprEqn | None) -> bool:
+def is_lifted(atom: Atom, user: core.JaxprEqn | None) -> bool:
     """Whether `atom` is a number that is passed as an argument, rather than compiled in."""
     if not isinstance(atom, core.Literal) or np.ndim(atom.val):
         return False
@@ -79,13 +79,13 @@ def lifted_bodies(eqn: core.JaxprEqn) -> list[Any]:
     return []
 
 
-def _summarise(closed: Any, lift: bool) -> Summary:
+def _summarise(closed: core.ClosedJaxpr | core.Jaxpr, lift: bool) -> Summary:
     jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
     values: list[Any] = list(consts) if lift else []
     rules: list[Hashable] = []
     numbers: dict[core.Var, int] = {}
 
-    def name(atom: Any, user: core.JaxprEqn | None = None) -> Hashable:
+    def name(atom: Atom, user: core.JaxprEqn | None = None) -> Hashable:
         if not isinstance(atom, core.Literal):
             return atom.aval, numbers.setdefault(atom, len(numbers))
         if lift and is_lifted(atom, user):
@@ -115,7 +115,7 @@ def _summarise(closed: Any, lift: bool) -> Summary:
     return Summary(_Hashed(key), values, rules)
 
 
-def _implementation(eqn: core.JaxprEqn) -> dict[str, Any]:
+def _implementation(eqn: core.JaxprEqn) -> dict[str, object]:
     """What the primitive computes, in place of its parameters, if that can be traced."""
     run = partial(eqn.primitive.impl, **eqn.params)
     try:
@@ -142,7 +142,7 @@ def fixed_rule(eqn: core.JaxprEqn) -> str | None:
     return body.debug_info.func_src_info if is_fixed and not primitives(body) & {*_RULES} else None
 
 
-def describe(value: Any, rules: list[Hashable], lift: bool = False) -> Any:
+def describe(value: object, rules: list[Hashable], lift: bool = False) -> Hashable:
     """A hashable account of an equation's parameter. Custom rules go to `rules`."""
     if isinstance(value, tuple | list):
         return tuple(describe(item, rules, lift) for item in value)

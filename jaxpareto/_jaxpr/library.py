@@ -1,6 +1,8 @@
 """Recognise functions of JAX's own, which are traced as many operations."""
 
+from collections.abc import Sequence
 from functools import cache, lru_cache
+from types import CodeType
 from typing import Any
 
 import jax
@@ -12,7 +14,9 @@ from jaxpareto._jaxpr.key import JAX_FOLDER
 
 def is_special_function(eqn: core.JaxprEqn) -> bool:
     """Whether it was traced inside a special function, and stayed so under `vmap` or `grad`."""
-    codes = eqn.source_info.traceback.raw_frames()[0] if eqn.source_info.traceback else ()
+    codes: Sequence[CodeType] = (
+        eqn.source_info.traceback.raw_frames()[0] if eqn.source_info.traceback else ()
+    )
     names = _special_names()
     return any(code.co_name in names and code.co_filename.startswith(JAX_FOLDER) for code in codes)
 
@@ -31,11 +35,16 @@ def hypot_places(eqn: core.JaxprEqn) -> tuple[np.ndarray, ...] | None:
 
 
 @lru_cache(64)
-def _hypot_places(body: Any) -> tuple[np.ndarray, ...] | None:
+def _hypot_places(body: core.ClosedJaxpr) -> tuple[np.ndarray, ...] | None:
     """`vmap` and `grad` keep a call's name while they change what it does, so ask the call."""
-    if len(body.in_avals) != 2 or len(body.out_avals) != 1 or not body.out_avals[0].size:
+    if (
+        len(body.in_avals) != 2
+        or len(body.out_avals) != 1
+        or not getattr(body.out_avals[0], "size", 0)
+    ):
         return None
-    likes, run = body.in_avals, jax.jit(core.jaxpr_as_fun(body))
+    likes: list[Any] = body.in_avals
+    run = jax.jit(core.jaxpr_as_fun(body))
 
     def call(*flat: np.ndarray) -> np.ndarray:
         arrays = [a.reshape(b.shape).astype(b.dtype) for a, b in zip(flat, likes, strict=True)]

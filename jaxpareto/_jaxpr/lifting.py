@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.extend import core, source_info_util
 
 from jaxpareto._jaxpr.key import is_lifted, lifted_bodies, summarise
+from jaxpareto._numerics.arrays import PyTree
 
 # For each value, its argument, and for a number its place in that vector.
 Slots = tuple[tuple[int, int | None], ...]
@@ -19,8 +20,8 @@ Slots = tuple[tuple[int, int | None], ...]
 
 def pack(values: list[Any]) -> tuple[list[Any], Slots]:
     """Each array once, and the numbers as one host vector a dtype."""
-    groups: dict[Any, list[Any]] = {}
-    places: dict[Any, int] = {}
+    groups: dict[str | int, list[Any]] = {}
+    places: dict[str | int, int] = {}
     slots = []
     for value in values:
         is_number = isinstance(value, core.Literal)
@@ -32,7 +33,7 @@ def pack(values: list[Any]) -> tuple[list[Any], Slots]:
     return packed, tuple(slots)
 
 
-def lift(closed: Any, packed: list[Any], slots: Slots) -> core.Jaxpr:
+def lift(closed: core.ClosedJaxpr, packed: list[Array], slots: Slots) -> core.Jaxpr:
     """The same computation as a function of (*packed, *inputs), which holds none of the values."""
 
     def run(packed: list[Array], inputs: list[Array]) -> list[Array]:
@@ -53,7 +54,9 @@ def _number(vector: Array, place: int, like: Any) -> Array:
     )
 
 
-def _run(closed: Any, values: Sequence[Array], *inputs: Array) -> list[Array]:
+def _run(
+    closed: core.ClosedJaxpr | core.Jaxpr, values: Sequence[Array], *inputs: Array
+) -> list[Array]:
     """Evaluate `closed` on other values, given in the order of its summary."""
     jaxpr, unused = getattr(closed, "jaxpr", closed), iter(values)
     known = {var: next(unused) for var in jaxpr.constvars}
@@ -79,7 +82,9 @@ def _run(closed: Any, values: Sequence[Array], *inputs: Array) -> list[Array]:
     return [read(atom) for atom in jaxpr.outvars]
 
 
-def _apply(eqn: core.JaxprEqn, operands: list[Array], *bodies: Callable[..., Any]) -> Any:
+def _apply(
+    eqn: core.JaxprEqn, operands: list[Array], *bodies: Callable[..., list[Array]]
+) -> list[Array]:
     given = eqn.params
     match eqn.primitive.name:
         case "jit":
@@ -116,7 +121,7 @@ def bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Array]:
     return results if primitive.multiple_results else [results]
 
 
-def scan_counts(eqn: Any) -> tuple[int, int]:
+def scan_counts(eqn: core.JaxprEqn) -> tuple[int, int]:
     """Where a scan's carried operands begin and end."""
 
     def unstacked(outer: list[Any], inner: list[Any]) -> int:
@@ -127,11 +132,16 @@ def scan_counts(eqn: Any) -> tuple[int, int]:
     return end - unstacked(eqn.outvars, eqn.params["jaxpr"].out_avals), end
 
 
-def scan_like(eqn: Any, operands: list[Array], body: Callable[..., Any], extra: Any = None) -> Any:
+def scan_like(
+    eqn: core.JaxprEqn,
+    operands: list[Array],
+    body: Callable[..., tuple[list[Array], PyTree]],
+    extra: PyTree = None,
+) -> tuple[list[Array], PyTree]:
     """Its results and stacked extras. `body(inputs, row of extra)` gives results and extras."""
     first, end = scan_counts(eqn)
 
-    def step(carry: list[Array], rows: tuple[list[Array], Any]) -> tuple[list[Array], Any]:
+    def step(carry: list[Array], rows: tuple[list[Array], PyTree]) -> tuple[list[Array], PyTree]:
         results, more = body([*operands[:first], *carry, *rows[0]], rows[1])
         return results[: end - first], (results[end - first :], more)
 

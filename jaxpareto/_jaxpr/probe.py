@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +12,7 @@ from jax.extend import core
 
 from jaxpareto._jaxpr.derivatives import Mode, linearize
 from jaxpareto._jaxpr.structure import primitives
+from jaxpareto._numerics.arrays import PyTree
 
 Function = Callable[..., list[Array]]
 Guard = Callable[[Function], Function]
@@ -22,11 +22,11 @@ def unguarded(function: Function) -> Function:
     return function
 
 
-def probe(jaxpr: core.Jaxpr) -> tuple[Guard, Mode, list[Any]]:
+def probe(jaxpr: core.Jaxpr) -> tuple[Guard, Mode, list[core.ClosedJaxpr]]:
     """What lets `vmap` take it, how to take second derivatives, and traces that show its rules."""
     guard: Guard = unguarded
     function: Function = partial(jax.core.eval_jaxpr, jaxpr, [])
-    inputs: list[Any] = [var.aval for var in jaxpr.invars]
+    inputs: list[PyTree] = [var.aval for var in jaxpr.invars]
     *constants, x = inputs
     rows = jax.ShapeDtypeStruct((2, *x.shape), x.dtype)
 
@@ -34,11 +34,11 @@ def probe(jaxpr: core.Jaxpr) -> tuple[Guard, Mode, list[Any]]:
         outputs, pull = jax.vjp(partial(function, *constants), x)
         return outputs, pull(outputs)[0]
 
-    def all_gradients(inputs: list[Array]) -> Any:
+    def all_gradients(inputs: list[Array]) -> PyTree:
         outputs, pull = jax.vjp(function, *inputs)
         return pull(outputs)
 
-    def bend(mode: Mode, constants: list[Array], xs: Array) -> Any:
+    def bend(mode: Mode, constants: list[Array], xs: Array) -> PyTree:
         return jax.vmap(lambda x: linearize(partial(gradient, constants), x, mode)[1](x))(xs)
 
     try:
@@ -62,7 +62,7 @@ def probe(jaxpr: core.Jaxpr) -> tuple[Guard, Mode, list[Any]]:
     return guard, Mode.DIFFERENCES, [first]
 
 
-def _attempt(function: Callable[..., Any], *args: Any) -> Any:
+def _attempt(function: Callable[..., PyTree], *args: PyTree) -> core.ClosedJaxpr | None:
     """The trace, or None if JAX or a library refuses it, which each does in its own way."""
     try:
         traced = jax.make_jaxpr(function)(*args)
@@ -81,19 +81,19 @@ def _one_row_at_a_time(function: Function) -> Function:
     def looped(*arrays: Array) -> list[Array]:
         return sequential_vmap(function)(*arrays)
 
-    def forward(*given: Any) -> tuple[list[Array], Any]:
+    def forward(*given: PyTree) -> tuple[list[Array], PyTree]:
         arrays = [each.value for each in given]
         moving = {index: each.value for index, each in enumerate(given) if each.perturbed}
         return sequential_vmap(function)(*arrays), (arrays, moving)
 
     @sequential_vmap
-    def pull(arrays: list[Array], moving: dict[int, Array], cotangents: list[Array]) -> Any:
+    def pull(arrays: list[Array], moving: dict[int, Array], cotangents: list[Array]) -> PyTree:
         def moved(moving: dict[int, Array]) -> list[Array]:
             return function(*(moving.get(index, array) for index, array in enumerate(arrays)))
 
         return jax.vjp(moved, moving)[1](cotangents)[0]
 
-    def backward(saved: Any, cotangents: Sequence[Any]) -> tuple[Array | None, ...]:
+    def backward(saved: PyTree, cotangents: Sequence[PyTree]) -> tuple[Array | None, ...]:
         full = [jnp.zeros(c.shape, c.dtype) if type(c) is SymbolicZero else c for c in cotangents]
         return tuple(map(pull(*saved, full).get, range(len(saved[0]))))
 

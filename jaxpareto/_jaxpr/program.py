@@ -24,7 +24,7 @@ from jaxpareto._jaxpr.probe import Function, Guard, probe, unguarded
 from jaxpareto._nonsmooth.kinks.cusps import Cusps
 from jaxpareto._nonsmooth.kinks.find import find_sites
 from jaxpareto._nonsmooth.kinks.kinks import Kinks
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import PyTree, is_traced
 
 # Enough for the problems that one alternates between. A rule's closure may hold large arrays.
 _RECENT = 8
@@ -40,7 +40,7 @@ class Program:
         self.stray_index = structure.stray_index(jaxpr)
         self.mode = Mode.FORWARD_OVER_REVERSE
         self._guard: Guard = unguarded
-        derivatives: list[Any] = []
+        derivatives: list[core.ClosedJaxpr] = []
         if differentiable and unusual:
             self._guard, self.mode, derivatives = probe(jaxpr)
         self.rule_holds_tracer = is_traced([summarise(d, lift=True).values for d in derivatives])
@@ -123,7 +123,7 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
 
-def program_of(traced: Any, *, differentiable: bool) -> tuple[Program, list[Array]]:
+def program_of(traced: core.ClosedJaxpr, *, differentiable: bool) -> tuple[Program, list[Array]]:
     """The program of a closed jaxpr, and the constants to pass it before the jaxpr's inputs."""
     summary = summarise(traced, lift=True)
     constants, slots = pack(summary.values)
@@ -153,12 +153,12 @@ class Staged:
     outputs: Any = field(metadata={"static": True})
 
     @partial(jax.jit, inline=True)
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         arrays = jax.lax.stop_gradient([*self.constants, *jax.tree.leaves(args)])
         return jax.tree.unflatten(self.outputs, self.program(*arrays))
 
 
-def stage(function: Callable[..., Any], optimizer: Hashable, *args: Any) -> Staged:
+def stage(function: Callable[..., PyTree], optimizer: Hashable, *args: PyTree) -> Staged:
     """`partial(function, optimizer)` for arguments shaped like `args`. It has no derivative."""
     traced, outputs = jax.make_jaxpr(_bound(function, optimizer), return_shape=True)(*args)
     program, constants = program_of(traced, differentiable=False)

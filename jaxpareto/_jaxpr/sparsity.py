@@ -366,7 +366,8 @@ class _Detector:
 def _all_turns_at_once(node: Node, operands: list[Array]) -> list[Array]:
     """A scan whose carry is free of x, as a `vmap` over its turns."""
     (first, end), body = scan_counts(node.eqn), core.jaxpr_as_fun(node.eqn.params["jaxpr"])
-    last, carries = [], []
+    last: list[Array] = []
+    carries: list[Array] = []
     if end > first:
         pairs = zip(operands, node.inputs, strict=True)
         blank: list[Any] = [np.zeros(a.shape, a.dtype) if v.depends else a for a, v in pairs]

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,11 @@ _ADVICE = (
 
 
 def refuse_bad_start(
-    problem: Problem, objectives: Any, args: Any, eq: Any = None, ineq: Any = None
+    problem: Problem,
+    objectives: object,
+    args: tuple[object, ...],
+    eq: object = None,
+    ineq: object = None,
 ) -> None:
     """Name the first function whose value, or else whose gradient, is not finite at the start."""
     start = problem.start if problem.bounds is None else np.clip(problem.start, *problem.bounds)
@@ -30,7 +33,7 @@ def refuse_bad_start(
     def objective(index: int, x: PyTree) -> Array:
         return Objectives(objectives).values(x, args)[index]
 
-    def joined(constraints: Any, kind: str, x: PyTree) -> Array:
+    def joined(constraints: object, kind: str, x: PyTree) -> Array:
         return jnp.concatenate([start[:0], *constraint_values(constraints, kind, x, args)])
 
     functions: dict[str, Callable[[PyTree], Array]] = {

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from traceback import walk_tb
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +29,7 @@ class UntraceableError(TypeError):
 class Objectives:
     """A list, tuple or dict of scalar functions, or one function that returns them all."""
 
-    def __init__(self, objectives: Any) -> None:
+    def __init__(self, objectives: PyTree) -> None:
         self._source = objectives
         self.names: tuple[str, ...] = ()  # Known once called: one function may return a dict.
         if callable(objectives):
@@ -61,7 +60,7 @@ class Objectives:
         return [_scalar(value, f"Objective {name!r}") for name, value in named]
 
 
-def _named(items: Any) -> list[tuple[str, Any]]:
+def _named(items: PyTree) -> list[tuple[str, PyTree]]:
     """Name by key, else by the functions' own distinct names, else f1, f2, ..."""
     if isinstance(items, Mapping):
         names, items = [str(key) for key in items], list(items.values())
@@ -134,7 +133,7 @@ def _scalar(value: PyTree, who: str) -> Array:
 
 
 def constraint_values(
-    functions: Any, kind: str, x: PyTree, args: tuple[object, ...]
+    functions: PyTree, kind: str, x: PyTree, args: tuple[object, ...]
 ) -> list[Array]:
     """The values of `eq` or `ineq` (None, a function, or a list or dict of them), as vectors."""
     if functions is None or isinstance(functions, list | tuple):

@@ -50,7 +50,9 @@ def hidden(x: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(x, is_leaf=is_list_of_numbers)
     if all(marks := list(map(is_number, leaves))) or not any(marks):
         return x
-    return structure.unflatten(a if m else Carried(a) for a, m in zip(leaves, marks, strict=True))
+    return jax.tree.unflatten(
+        structure, [a if m else Carried(a) for a, m in zip(leaves, marks, strict=True)]
+    )
 
 
 def revealed(x: PyTree) -> PyTree:
@@ -58,7 +60,7 @@ def revealed(x: PyTree) -> PyTree:
     leaves, structure = jax.tree.flatten(x, is_leaf=_is_carried)
     if not any(map(_is_carried, leaves)):
         return x
-    return structure.unflatten(leaf.value if _is_carried(leaf) else leaf for leaf in leaves)
+    return jax.tree.unflatten(structure, [a.value if _is_carried(a) else a for a in leaves])
 
 
 def real_array(value: object, what: str, dtype: np.dtype | None = None) -> Any:
@@ -108,11 +110,10 @@ class Layout:
 
     def parts_like_x(self, tree: PyTree) -> list[PyTree]:
         """What `tree` holds in the place of each array. It may hold anything where x has none."""
-        leaves, outer = jax.tree.flatten(
-            self.structure.unflatten(range(len(self.shapes))), _is_carried
-        )
-        pairs = zip(leaves, outer.flatten_up_to(tree), strict=True)
-        return [part for leaf, part in pairs if not _is_carried(leaf)]
+        parts: list[tuple[object, PyTree]] = []
+        numbered = self.structure.unflatten(range(len(self.shapes)))
+        jax.tree.map(lambda a, b: parts.append((a, b)), numbered, tree, is_leaf=_is_carried)
+        return [part for leaf, part in parts if not _is_carried(leaf)]
 
     def unflatten_shapes(self) -> PyTree:
         return jax.tree.unflatten(self.structure, self.shapes)

@@ -9,7 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxpareto._problem.layout import flatten_start
+from jaxpareto._numerics.arrays import PyTree
+from jaxpareto._problem.layout import Layout, flatten_start
 from jaxpareto._result import structure
 from jaxpareto._result.archive import Archive, UnreadableError
 from jaxpareto._result.front import Front
@@ -20,7 +21,7 @@ from jaxpareto._result.status import Status
 _MAX_TEXT = 2**24  # Bytes beyond the file's own size. No other entry bounds the size of a text.
 
 
-def load(path: str | os.PathLike[str], *, like: Any = None) -> Front:
+def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
     """Read a front that `Front.save` wrote.
 
     Args:
@@ -72,7 +73,7 @@ def load(path: str | os.PathLike[str], *, like: Any = None) -> Front:
     return jax.tree.map(to_device, front)
 
 
-def _scalar(archive: Archive, name: str) -> Any:
+def _scalar(archive: Archive, name: str) -> object:
     """None if the entry is not one value of a sensible size."""
     entry = archive.entry(name)
     is_sound = entry.shape == () and entry.nbytes <= archive.size + _MAX_TEXT
@@ -149,7 +150,7 @@ def _arrays(
     return arrays
 
 
-def _matching_layout(like: Any, saved: Any, leaves: list[Any], path: Any) -> Any:
+def _matching_layout(like: PyTree, saved: object, leaves: list[np.ndarray], path: object) -> Layout:
     layout, flat = flatten_start(like)
     found = dict(zip(structure.leaf_paths(saved), (leaf.shape[1:] for leaf in leaves), strict=True))
     paths = structure.leaf_paths(structure.describe(layout.unflatten(flat)))

@@ -61,22 +61,24 @@ def _differs(static: _Static, constants: list[Array], points: Array, size: Array
     """Whether a rewriting is wrong at both points of any pair. Rounding may explain one."""
     program, kinks = static.program, static.program.kinks
 
-    def smoothed(x: Array) -> tuple[list[Array], Array]:
+    def smoothed(*arrays: Array) -> tuple[list[Array], Array]:
         assert kinks is not None
-        middle = jnp.full(kinks.size, 1 / 2, x.dtype)
-        outputs, slopes = kinks.smoothed([*constants, x], middle, 0 * middle)
-        is_tied = kinks.is_inside(slopes) & (jnp.abs(slopes - jnp.round(slopes)) > _share(x))
+        middle = jnp.full(kinks.size, 1 / 2, points.dtype)
+        outputs, slopes = kinks.smoothed(arrays, middle, 0 * middle)
+        is_tied = kinks.is_inside(slopes) & (jnp.abs(slopes - jnp.round(slopes)) > _share(points))
         return outputs, jnp.any(is_tied)
 
-    def plain(function: Callable[..., list[Array]], x: Array) -> tuple[list[Array], Array]:
-        return function(*constants, x), jnp.array(False)
+    def measure(x: Array, is_second: Array) -> list[tuple[Array, ...]]:
+        shaken = [_shaken(array, number, is_second) for number, array in enumerate(constants)]
+        return [_measure(partial(version, *shaken), x) for version in versions]
 
-    versions: list[Callable[[Array], tuple[list[Array], Array]]] = [
-        partial(plain, program.original)
+    written = [program.original, program] if program.has_rewrites else [program.original]
+    versions: list[Callable[..., tuple[list[Array], Array]]] = [
+        *(lambda *arrays, each=each: (each(*arrays), jnp.array(False)) for each in written),
+        *([smoothed] if kinks else []),
     ]
-    versions += [partial(plain, program)] * program.has_rewrites + [smoothed] * bool(kinks)
     flat = points.reshape(-1, points.shape[-1])
-    found = lax.map(lambda x: [_measure(version, x) for version in versions], flat)
+    found = lax.map(lambda row: measure(*row), (flat, np.arange(len(flat)) % 2 == 1))
     original, *rewritten = jax.tree.map(lambda a: a.reshape(_PLACES, 2, *a.shape[1:]), found)
     value, terms, slope, _ = original
 
@@ -97,8 +99,17 @@ def _differs(static: _Static, constants: list[Array], points: Array, size: Array
         is_turned = ~(error <= slack + _share(flat) * steepest) & ~is_on_kink[:, :, None]
         # Where the original has no finite value or slope, there is nothing to be true to.
         is_wrong = jnp.isfinite(value) & (is_off | (is_turned & jnp.isfinite(slope).all(axis=-1)))
-        differs |= jnp.any(jnp.all(is_wrong, axis=1))
+        differs |= jnp.any(is_wrong[:, 0] & (is_wrong | ~jnp.isfinite(value))[:, 1])
     return differs
+
+
+def _shaken(array: Array, seed: int, is_due: Array) -> Array:
+    """Moved in its last digits, which shows how much rounding large numbers in a formula cause."""
+    if isinstance(array, jax.Ref) or not jnp.issubdtype(array.dtype, jnp.floating):
+        return array
+    pattern = jnp.sin(seed + 1 + jnp.arange(array.size, dtype=np.float32)).astype(array.dtype)
+    share = _MARGIN * float(jnp.finfo(array.dtype).eps)
+    return jnp.where(is_due, array * (1 + share * pattern.reshape(array.shape)), array)
 
 
 def _measure(
@@ -106,11 +117,12 @@ def _measure(
 ) -> tuple[Array, Array, Array, Array]:
     """For a mix of each output's entries: its value, the size of its terms, and its gradient."""
 
-    def mixed(x: Array) -> tuple[Array, tuple[Array, Array]]:
+    def mixed(x: Array) -> tuple[Array, tuple[Array, ...]]:
         outputs, is_on_kink = function(x)
         parts = [a.ravel() * (2 + jnp.sin(jnp.arange(a.size, dtype=a.dtype))) for a in outputs]
         terms = jnp.stack([jnp.abs(part).sum() for part in parts])
-        return jnp.stack([part.sum() for part in parts]), (terms, is_on_kink)
+        values = jnp.stack([part.sum() for part in parts])
+        return values, (values, terms, is_on_kink)
 
-    values, pull, (terms, is_on_kink) = jax.vjp(mixed, x, has_aux=True)
-    return values, terms, jax.vmap(pull)(jnp.eye(len(values), dtype=values.dtype))[0], is_on_kink
+    slopes, (values, terms, is_on_kink) = jax.jacrev(mixed, has_aux=True)(x)
+    return values, terms, slopes, is_on_kink

@@ -1,7 +1,6 @@
 """Find the operations that are not smooth and cannot be treated, and name them in a warning."""
 
 from collections.abc import Collection, Iterator, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +50,7 @@ def is_smooth_but_for_kinks(graph: Graph) -> bool:
 
 
 def name_jumps(
-    problem: Problem, objectives: Any, args: Any, eq: Any, ineq: Any,
+    problem: Problem, objectives: object, args: tuple[object, ...], eq: object, ineq: object,
     stuck: Sequence[np.ndarray] | None, answers: Sequence[np.ndarray],
 ) -> list[str]:  # fmt: skip
     """Sentences on why solves may have failed at `stuck`, and on roundings that `answers` ignore.
@@ -89,13 +88,12 @@ def _causes(graph: Graph, problem: Problem, stuck: Sequence[np.ndarray]) -> list
     sites = find_sites(graph)[0] if problem.treats_kinks else {}
     if unsure := [node for node in graph.nodes if node in sites and sites[node].jumps]:
         read = graph.values([jnp.asarray(problem.start)])
-        broken = {node for node in unsure if (jumps := sites[node].jumps) and jumps(read)}
+        broken = {node for node in unsure if (test := sites[node].jumps) and test(read)}
         sites = {node: site for node, site in sites.items() if node not in broken}
     jumps = _jumps(graph, sites)
     roots = [n for n in graph.nodes if n.name in ("sqrt", "cbrt", "pow") and n.is_live]
-    suspects = [
-        n for n in [*jumps, *roots] if n in graph.nodes and n not in sites and not n.is_special
-    ]
+    rough = {*jumps, *roots} - {*sites}
+    suspects = [node for node in graph.nodes if node in rough and not node.is_special]
     if near := [(n.name, n.written) for x in stuck for n in _near(graph, suspects, problem, x)]:
         return [f"A solve got stuck where a function jumps or turns, at {_listed(near)}."]
     untreated = list(_untreated(graph, sites, problem.treats_kinks))
@@ -130,7 +128,8 @@ def _near(graph: Graph, nodes: list[Node], problem: Problem, x: np.ndarray) -> I
     if not nodes:
         return
     size = np.abs(x) + _NEARBY * (np.abs(x).max() or 1)
-    move = _NEARBY * size * np.random.default_rng(0).choice([-1, -1 / 2, 1 / 2, 1], len(x))
+    rng = np.random.default_rng(0)
+    move = _NEARBY * size * rng.uniform(1 / 2, 1, len(x)) * rng.choice([-1, 1], len(x))
     sides = [np.clip(x + s * move, *(problem.bounds or (-np.inf, np.inf))) for s in (1, -1, 0)]
     reads = [graph.values([jnp.asarray(side, problem.start.dtype)]) for side in sides]
     for node in nodes:

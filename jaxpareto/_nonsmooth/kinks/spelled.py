@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._jaxpr.graph import Node, Read, Value
+from jaxpareto._jaxpr.graph import Node, Read, Value, only_passes_nan
 from jaxpareto._jaxpr.structure import MOVES
 from jaxpareto._nonsmooth.kinks.affine import is_affine, reading, roots
 from jaxpareto._nonsmooth.kinks.sets import Interval
@@ -54,7 +54,8 @@ def _relays(node: Node) -> bool:
 
 def _tests(switch: Value) -> list[_Test]:
     """All that `switch` is made of, if that is tests of one value, as in (r > 0) - (r < 0)."""
-    tests = [value.node and as_test(value.node) for value in roots([switch], _relays, True)]
+    nodes = [value.node for value in roots([switch], _relays, conditions=True)]
+    tests = [node and as_test(node) for node in nodes if not (node and only_passes_nan(node))]
     found = [test for test in tests if test]
     is_alike = len({t.left for t in found}) == 1 and not any(
         t.right and t.right.depends for t in found
@@ -118,7 +119,7 @@ def spelled_site(node: Node) -> Site | None:
             parts = a - b, abs(a) + abs(b), left - right, abs(left) + abs(right)
             return [jnp.broadcast_to(part, shape).astype(dtype) for part in parts]
 
-        gap, gap_terms, turn, turn_terms = jax.vmap(sample)(np.arange(_SAMPLES, dtype=dtype))
+        gap, gap_terms, turn, turn_terms = jax.vmap(sample)(jnp.arange(_SAMPLES, dtype=dtype))
         next_gap, next_turn, next_gap_terms, next_turn_terms = (
             jnp.roll(a, 1, axis=0) for a in (gap, turn, gap_terms, turn_terms)
         )

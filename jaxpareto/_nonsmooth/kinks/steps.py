@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend import core
 
 from jaxpareto._jaxpr.graph import Graph, Node, Read
 from jaxpareto._jaxpr.lifting import scan_like
 from jaxpareto._jaxpr.program import Program
+from jaxpareto._jaxpr.structure import equations
 from jaxpareto._problem.problem import Problem
 
 STEPS = {"round", "floor", "ceil"}
@@ -24,17 +26,21 @@ _MARGIN = 16  # A jump is this much more than the change on either side of it, a
 _Look = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
+def _rounds(eqn: core.JaxprEqn) -> bool:
+    if eqn.primitive.name != "convert_element_type":
+        return eqn.primitive.name in STEPS
+    is_real = jnp.issubdtype(getattr(eqn.invars[0].aval, "dtype", bool), jnp.floating)
+    return is_real and jnp.issubdtype(eqn.params["new_dtype"], jnp.integer)
+
+
 def is_step(node: Node) -> bool:
-    is_cast = node.name == "convert_element_type" and jnp.issubdtype(
-        node.out.aval.dtype, jnp.integer
-    )
-    return (is_cast or node.name in STEPS) and node.inputs[0].varies and not node.is_special
+    return _rounds(node.eqn) and node.inputs[0].varies and not node.is_special
 
 
 def hiding_steps(problem: Problem, answers: Sequence[np.ndarray]) -> dict[Node, bool]:
     """For each rounding, whether the functions jump with it. Empty if they do with none."""
     nodes, evaluate = _steps_of(problem.program)
-    if not nodes:
+    if not nodes or evaluate is None:
         return {}
     constants, limits = jax.device_put(problem.constants), problem.bounds or (-np.inf, np.inf)
     low, high = map(np.asarray, limits)
@@ -87,8 +93,12 @@ def _jumps_between(look: _Look, x: np.ndarray, ends: list[np.ndarray]) -> bool:
 
 
 @lru_cache(8)
-def _steps_of(program: Program) -> tuple[list[Node], Callable[..., tuple[Array, list[Array]]]]:
+def _steps_of(
+    program: Program,
+) -> tuple[list[Node], Callable[..., tuple[Array, list[Array]]] | None]:
     """The roundings, and a function that gives all values and the roundings' results."""
+    if not any(map(_rounds, equations(program.jaxpr))):
+        return [], None
     graph = Graph(program.jaxpr, [False] * (len(program.jaxpr.invars) - 1) + [True])
 
     def evaluate(*arrays: Array) -> tuple[Array, list[Array]]:
