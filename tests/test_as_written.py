@@ -255,6 +255,7 @@ def _looked_up(x):
     ("function", "name"),
     [
         (lambda x: jnp.round(x[0]) * x[1] + x @ x, "round"),
+        (lambda x: jnp.round(x[0]) + 100 * x.sum(), "round"),
         (lambda x: jnp.ceil(x / 50).sum(), "ceil"),
         (lambda x: jnp.arange(9.0)[x[0].astype(int)] * x[1], "a cast"),
         (lambda x: lax.map(lambda z: jnp.floor(z) + z**2, x).sum(), "floor"),

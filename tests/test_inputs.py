@@ -35,6 +35,7 @@ SHUFFLED = pd.Series([3.0, 1, 2], list("cab"))
         (lambda x, t: x @ t.rolling(2).mean().iloc[-1], X @ RAW[-2:].mean(axis=0)),
         (lambda x, t: jnp.std(t.dot(x)) + jnp.sum(x[0] * t.a), (RAW @ X).std() + X[0] * R.a.sum()),
         (lambda x, t: jnp.sum(x * t[0, :]) + jnp.mean(t), X @ RAW[0] + RAW.mean()),
+        (lambda x, t: jnp.sum(jnp.array([t.a, t.b]) * x[0]), X[0] * RAW[:, :2].sum()),
         (lambda x, t: jax.vmap(lambda row: row @ x)(t).sum(), (RAW @ X).sum()),
         (lambda x, t: jax.lax.map(lambda row: row @ x, t).sum(), (RAW @ X).sum()),
         (lambda x, t: jax.jit(jnp.matmul)(t, x).sum(), (RAW @ X).sum()),
@@ -87,6 +88,8 @@ def test_a_stock_model_as_x0(tmp_path):
     assert jax.jit(lambda front: front)(replace(front, f=front.f)).x.activation is jnp.tanh
     assert "9 variables" in repr(front) and repr(front[0]) and front._repr_html_()
     assert "layers[0].weight[0, 0]" in front.to_dataframe()
+    again = jax.eval_shape(lambda rows: jp.trace(objectives, front, weights=rows), np.ones((2, 2)))
+    assert again.x.activation is jnp.tanh
     front.save(tmp_path / "front.npz")
     with pytest.warns(UserWarning, match="like=x0"):
         assert jp.load(tmp_path / "front.npz").x["activation"] is None

@@ -79,6 +79,7 @@ class _Part:
         return _wrapped(self._part[_unwrapped(key)], self._table)
 
     def __call__(self, *args: object, **options: object) -> Any:
+        options.pop("copy", None)  # JAX passes this to `astype`, and pandas warns of it.
         if is_traced(args) and getattr(self._part, "__name__", "") == "dot":
             return jnp.dot(np.asarray(self._table), *plain(args))
         return _wrapped(self._part(*_unwrapped(args), **_unwrapped(options)), self._table)

@@ -20,7 +20,7 @@ from jaxpareto._jaxpr.structure import equations
 from jaxpareto._problem.problem import Problem
 
 STEPS = {"round", "floor", "ceil"}
-_MARGIN = 16  # A jump is this much more than the change on either side of it, and than rounding.
+_MARGIN = 16  # A jump is this much more than a kink or rounding error could explain.
 
 # From x to the functions' values, and the results of one rounding.
 _Look = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -86,9 +86,11 @@ def _jumps_between(look: _Look, x: np.ndarray, ends: list[np.ndarray]) -> bool:
             continue
         f, steps = zip(*(at(start + i * width) for i in range(-1, 3)), strict=True)
         if np.array_equal(*steps[:2]) and np.array_equal(*steps[2:]):
-            before, across, after = np.abs(np.diff(f, axis=0))
-            noise = _MARGIN * eps * np.fmax(np.abs(first), np.abs(f[1]))
-            return bool(np.any(across > _MARGIN * (before + after + noise)))
+            before, across, after = np.diff(f, axis=0)
+            # Across a mere kink, the change lies between those on its two sides.
+            doubt = abs(after - before) + _MARGIN * eps * np.fmax(abs(first), abs(f[1]))
+            slack = _MARGIN * doubt + (abs(before) + abs(after)) / 4
+            return bool(np.any(abs(across - (before + after) / 2) > slack))
     return False
 
 
