@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from jaxpareto._jaxpr.key import describe, fixed_rule, has_jaxs_rule, is_from_jax
 from jaxpareto._jaxpr.library import hypot_places, is_special_function
 from jaxpareto._jaxpr.lifting import bind, scan_counts
-from jaxpareto._jaxpr.structure import KINKS, MOVES, is_ref, primitives, touches_ref
+from jaxpareto._jaxpr.structure import KINKS, MOVES, Atom, is_ref, primitives, touches_ref
 
 # Their derivative is zero wherever it exists, so nothing before them makes a kink.
 FLAT = {"stop_gradient", "floor", "ceil", "round", "sign"}
@@ -65,7 +65,7 @@ class Node:
         """Whether a result has a derivative through it."""
         return any(value.is_live for value in self.outputs) or touches_ref(self.eqn)
 
-    def apply(self, *operands: Any) -> list[Array]:
+    def apply(self, *operands: object) -> list[Array]:
         return bind(self.eqn, operands)
 
 
@@ -75,7 +75,12 @@ Read = Callable[[Value], Any]
 class Graph:
     """Calls are opened, and equal computations are one. `varying` marks the inputs made of x."""
 
-    def __init__(self, closed: Any, varying: Sequence[bool], keeps_rules: bool = True) -> None:
+    def __init__(
+        self,
+        closed: core.ClosedJaxpr | core.Jaxpr,
+        varying: Sequence[bool],
+        keeps_rules: bool = True,
+    ) -> None:
         self._keeps_rules = keeps_rules
         self.nodes: list[Node] = []
         self._seen: dict[Hashable, Any] = {}
@@ -94,7 +99,7 @@ class Graph:
                     value.users.append(node)
 
     def run(
-        self, inputs: Sequence[Any], replace: Callable[[Node, Read], list[Array] | None]
+        self, inputs: Sequence[object], replace: Callable[[Node, Read], list[Array] | None]
     ) -> list[Array]:
         """Evaluate it. `replace` gives a node's results, or None to leave it as written."""
         found = dict(zip(self.inputs, inputs, strict=True))
@@ -107,7 +112,7 @@ class Graph:
             found.update(zip(node.outputs, results, strict=True))
         return list(map(read, self.outputs))
 
-    def values(self, inputs: Sequence[Any]) -> Read:
+    def values(self, inputs: Sequence[object]) -> Read:
         """Evaluate it as written, to read any value."""
         reads: list[Read] = []
         self.run(inputs, lambda _, read: reads.append(read))
@@ -120,7 +125,7 @@ class Graph:
             yield from node.body.walk() if node.body else ()
 
     def _add(
-        self, closed: Any, inputs: list[Value], caller: core.JaxprEqn | None = None,
+        self, closed: core.ClosedJaxpr | core.Jaxpr, inputs: list[Value], caller: core.JaxprEqn | None = None,
         is_special: bool = False,
     ) -> list[Value]:  # fmt: skip
         """Inside one of JAX's own functions, the `caller` is what the user wrote."""
@@ -128,7 +133,7 @@ class Graph:
         values = {v: Value(v.aval, known=c) for v, c in zip(jaxpr.constvars, consts, strict=True)}
         values.update(zip(jaxpr.invars, inputs, strict=True))
 
-        def read(atom: Any) -> Value:
+        def read(atom: Atom) -> Value:
             if not isinstance(atom, core.Literal):
                 return values[atom]
             key = atom.aval, describe(np.asarray(atom.val), [])
@@ -174,7 +179,9 @@ class Graph:
         self.nodes.append(node)
         return node.outputs
 
-    def _opened(self, eqn: core.JaxprEqn, operands: list[Value]) -> Any:
+    def _opened(
+        self, eqn: core.JaxprEqn, operands: list[Value]
+    ) -> core.ClosedJaxpr | core.Jaxpr | None:
         """The jaxpr that stands in for an equation, or None if that stays whole."""
         name = eqn.primitive.name
         if name in ("jit", "remat2", "closed_call"):
@@ -240,10 +247,10 @@ def _rule_adds_nothing(eqn: core.JaxprEqn, operands: list[Value], inside: set[st
     rng, count = np.random.default_rng(0), 24 if max(v.aval.size for v in operands) < 10**4 else 6
     sizes = np.r_[0, 1e-30, 1e-30, np.geomspace(1e-3, 1e3, count - 3)]
 
-    def made_up(like: Any) -> np.ndarray:
+    def made_up(like: jax.core.ShapedArray) -> np.ndarray:
         return np.asarray(rng.uniform(1, 2, like.shape), like.dtype)
 
-    def samples(like: Any) -> np.ndarray:
+    def samples(like: jax.core.ShapedArray) -> np.ndarray:
         signs = rng.choice([-1, 1], (count, *like.shape))
         signs[1], signs[2] = 1, -1
         return np.array(

@@ -46,7 +46,7 @@ def lift(closed: core.ClosedJaxpr, packed: list[Array], slots: Slots) -> core.Ja
     return jax.make_jaxpr(run)(packed, closed.in_avals).jaxpr
 
 
-def _number(vector: Array, place: int, like: Any) -> Array:
+def _number(vector: Array, place: int, like: jax.core.ShapedArray) -> Array:
     # A zero tangent is not harmless: times an infinite slope it is NaN.
     number = lax.stop_gradient(lax.index_in_dim(vector, place, keepdims=False))
     return core.primitives.convert_element_type_p.bind(
@@ -113,7 +113,7 @@ def _as_written(eqn: core.JaxprEqn) -> Iterator[None]:
         yield
 
 
-def bind(eqn: core.JaxprEqn, operands: Sequence[Any]) -> list[Array]:
+def bind(eqn: core.JaxprEqn, operands: Sequence[object]) -> list[Array]:
     """Apply an equation as it was written, to other operands."""
     primitive = eqn.primitive
     with _as_written(eqn):

@@ -15,7 +15,7 @@ from jaxpareto._jaxpr.program import Program, program_of
 from jaxpareto._jaxpr.structure import Degrees
 from jaxpareto._nonsmooth.kinks.cusps import Cusps
 from jaxpareto._nonsmooth.kinks.kinks import Kinks
-from jaxpareto._numerics.arrays import is_traced, working_dtype
+from jaxpareto._numerics.arrays import PyTree, is_traced, working_dtype
 from jaxpareto._problem.args import check_meaning, forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
@@ -141,7 +141,12 @@ def signs_of(count: int, maximized: tuple[int, ...]) -> np.ndarray:
 
 
 def build_problem(
-    objectives: Any, x0: Any, args: Any, bounds: Any = None, eq: Any = None, ineq: Any = None
+    objectives: object,
+    x0: PyTree,
+    args: object,
+    bounds: object = None,
+    eq: object = None,
+    ineq: object = None,
 ) -> Problem:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For a single argument write args=(value,).")
@@ -151,7 +156,7 @@ def build_problem(
     flat_bounds = flatten_bounds(bounds, layout)
     counts = [0, 0]  # Of equalities and inequalities, known once traced.
 
-    def evaluate(flat: Array, args: tuple[Any, ...]) -> list[Array]:
+    def evaluate(flat: Array, args: tuple[object, ...]) -> list[Array]:
         x = jax.tree.map(_materialised, layout.unflatten(flat))
         values = functions.values(x, args)
         kinds = constraint_values(eq, "eq", x, args), constraint_values(ineq, "ineq", x, args)
@@ -183,15 +188,15 @@ def _materialised(leaf: Array) -> Array:
 
 
 def _stage_with_args(
-    evaluate: Callable[[Array, tuple[Any, ...]], list[Array]],
+    evaluate: Callable[[Array, tuple[object, ...]], list[Array]],
     x: jax.ShapeDtypeStruct,
-    args: tuple[Any, ...],
+    args: tuple[object, ...],
 ) -> tuple[Program, list[Array], bool]:
     """The program for the first form of `args` that works, and whether that converts tables."""
     given, structure = jax.tree.flatten(args)
 
     def attempt(
-        leaves: list[Any], traced: list[int], fold: bool
+        leaves: list[object], traced: list[int], fold: bool
     ) -> tuple[Program, list[Array], bool]:
         def with_args(values: list[Array], x: Array) -> list[Array]:
             known = dict(zip(traced, values, strict=True))

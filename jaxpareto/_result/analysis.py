@@ -1,7 +1,6 @@
 """Choose from a front and measure it. Everything here passes over failed points."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -45,7 +44,7 @@ def _candidates(front: Rows) -> tuple[np.ndarray, np.ndarray]:
     return rows, np.asarray(front.f)[rows]
 
 
-def knee(front: Rows, log: Any) -> int:
+def knee(front: Rows, log: object) -> int:
     rows, f = _candidates(front)
     if logs := list(columns_of(front.names, log, "log")):
         rows, f = _with_logarithms(front.names, rows, f.astype(np.float64), logs)
@@ -118,7 +117,7 @@ def _corner(logs: np.ndarray, x: np.ndarray) -> int:
     return int(np.argmax(is_beside * turns / np.minimum(moves[1:], moves[:-1]))) + 1
 
 
-def best(front: Rows, objective: Objective, at_most: Any, at_least: Any) -> int:
+def best(front: Rows, objective: Objective, at_most: object, at_least: object) -> int:
     names, column = front.names, column_of(front.names, objective)
     high = _by_objective(names, {} if at_most is None else at_most, "at_most", np.inf)
     low = _by_objective(names, {} if at_least is None else at_least, "at_least", -np.inf, np.fmax)
@@ -173,7 +172,7 @@ def _by_objective(
     given: Mapping[Objective, float],
     what: str,
     default: float,
-    tighter: Any = np.fmin,
+    tighter: np.ufunc = np.fmin,
 ) -> np.ndarray:
     if not isinstance(given, Mapping):
         raise TypeError(f"{what} must be a dict such as {{{names[-1]!r}: 1.0}}, not {given!r:.60}.")

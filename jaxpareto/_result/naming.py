@@ -36,7 +36,7 @@ def columns_of(names: tuple[str, ...], chosen: Any, where: str) -> tuple[int, ..
     return tuple(sorted({column_of(names, each, where) for each in several}))
 
 
-def by_column(names: tuple[str, ...], given: Any, where: str, example: str) -> dict[int, Any]:
+def by_column(names: tuple[str, ...], given: object, where: str, example: str) -> dict[int, Any]:
     if not isinstance(given, Mapping):
         raise TypeError(
             f"{where} must be a dict such as {{{names[-1]!r}: {example}}}, not {given!r:.60}."
