@@ -1,6 +1,8 @@
 """What is read from the user's functions, and made of them, is true to what they wrote."""
 
 import warnings
+from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +13,16 @@ from jax.scipy import special
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxpareto as jp
+from jaxpareto._api.report import report
 from jaxpareto._jaxpr.graph import Graph
 from jaxpareto._jaxpr.sparsity import detect
+from jaxpareto._nonsmooth.analysis import analyse
 from jaxpareto._nonsmooth.kinks import find, kinks
 from jaxpareto._nonsmooth.kinks.audit import start_audit
 from jaxpareto._nonsmooth.kinks.jumps import is_smooth_but_for_kinks, name_jumps
 from jaxpareto._problem.problem import build_problem
 from jaxpareto._runtime.cache import compile_soon
-from tests.common import close, solved
-from tests.test_kinks import SPELLINGS
+from tests.common import close, make_front, solved
 
 HALF = [[0.5, 0.5]]
 X = np.array([0.7, -1.3, 2.1])
@@ -28,10 +31,11 @@ X = np.array([0.7, -1.3, 2.1])
 def _smoothed(function, x, width=0.0):
     """The value and the gradient, with the kinks rounded off."""
     problem = build_problem([function], x, ())
-    zeros = np.zeros(problem.kinks.size)
+    found = analyse(problem.program).kinks
+    zeros = np.zeros(found.size)
 
     def value(x):
-        return problem.kinks.smoothed([*problem.constants, x], zeros, zeros + width)[0][0]
+        return found.smoothed([*problem.constants, x], zeros, zeros + width)[0][0]
 
     return jax.jit(jax.value_and_grad(value))(x)
 
@@ -101,7 +105,8 @@ def _ruled(function, slope):
     ],
 )
 def test_a_rule_is_set_aside_only_if_it_is_the_functions_own_slope(function, slope, count):
-    assert build_problem([_ruled(function, slope)], X, ()).slope_count == count
+    found = analyse(build_problem([_ruled(function, slope)], X, ()).program).kinks
+    assert (found.size if found else 0) == count
 
 
 def test_a_threshold_reads_the_true_rank():
@@ -217,7 +222,7 @@ def test_a_special_function_is_sparse_and_has_no_kinks(special_function):
     function = lambda x: special_function(x).sum() + special.gamma(x).sum()
     problem = build_problem([function], X, ())
     assert detect(problem.program.jaxpr, [None] * len(problem.constants), 1).hessian.nnz == len(X)
-    assert problem.kinks is None
+    assert analyse(problem.program).kinks is None
     assert is_smooth_but_for_kinks(Graph(jax.make_jaxpr(function)(X), [True]))
 
 
@@ -289,18 +294,14 @@ def test_only_true_causes_are_named():
 
 @pytest.mark.parametrize("status", ["MAX_STEPS", "STALLED", "IMPRECISE", "INFEASIBLE"])
 def test_a_warning_opens_with_its_cause(status):
-    from dataclasses import replace
-    from types import SimpleNamespace
-
-    from jaxpareto._api.report import report
-    from tests.common import make_front
-
+    corrector = SimpleNamespace(kkt=SimpleNamespace(advice=None))
+    settings = SimpleNamespace(tol=None, corrector=corrector)
     front = replace(make_front([[1, 2]], x=X[None]), status=np.array([jp.Status[status]]))
 
     def warning(function):
         with warnings.catch_warnings(record=True, action="always") as caught:
             blame = lambda *rows: list(filter(None, [_said(function, *rows)]))
-            report(front, SimpleNamespace(tol=None, matrix_free=False), None, blame)
+            report(front, settings, None, blame)
         return str(caught[0].message)
 
     assert "svd" in warning(lambda x: jnp.linalg.norm(jnp.diag(x), "nuc")).split("1 of 1")[0]
@@ -316,7 +317,9 @@ def _audit(function, start, answers, bounds=None):
 @pytest.mark.parametrize("bits", [32, 64])
 def test_the_audit_raises_no_false_alarm(bits, compilations):
     def function(x):
-        sizes = sum(SPELLINGS[name](x[:2]) for name in ("where", "scan", "axis", "missing data"))
+        missing = jnp.nansum(jnp.abs(x[:2] - np.array([0, np.nan])))
+        looped = lax.scan(lambda total, z: (total + jnp.where(z > 0, z, -z), None), 0.0, x)[0]
+        sizes = missing + looped + jnp.stack([x, -x]).max(axis=0).sum()
         return sizes + jnp.sort(x + 1e4)[2] - 1e4 + jnp.log(x[3] + 1) + jnp.linalg.norm(x[2:])
 
     rng = np.random.default_rng(0)

@@ -96,7 +96,7 @@ def test_a_stock_model_as_x0(tmp_path):
     loaded = jp.load(tmp_path / "front.npz", like=model)
     assert eqx.tree_equal(loaded.x, front.x)
     problem = build_problem(objectives, plain_start(loaded), ())
-    assert as_earlier(loaded, problem).x.shape == (2, 9)
+    assert as_earlier(loaded, problem, 0).x.shape == (2, 9)
 
 
 def test_settings_in_x0_are_carried():
@@ -115,7 +115,7 @@ def test_settings_in_x0_are_carried():
 def test_an_edited_front_as_x0(name, value):
     front, problem = make_front([[0, 2], [1, 1], [2, 0]]), build_problem(quadratics(), [0, 0], ())
     getattr(front, name)[1] = value
-    close(as_earlier(front, problem).x, front.x[[0, 2]])
+    close(as_earlier(front, problem, 0).x, front.x[[0, 2]])
     assert np.isfinite(plain_start(front)).all()
     getattr(front, name)[:] = value
     with pytest.raises(ValueError, match=f"x0 is a front with.* {name} "):
@@ -125,4 +125,4 @@ def test_an_edited_front_as_x0(name, value):
 def test_multipliers_that_are_not_finite_are_dropped():
     front = make_front([[0, 2], [2, 0]])
     front = replace(front, multipliers=front.multipliers._replace(eq=np.array([[np.nan], [3]])))
-    close(as_earlier(front, build_problem(quadratics(), [0, 0], (), eq=jnp.sum)).y, [[0], [3]])
+    close(as_earlier(front, build_problem(quadratics(), [0, 0], (), eq=jnp.sum), 0).y, [[0], [3]])

@@ -98,7 +98,7 @@ def _flat(front: Front, xp: Namespace) -> np.ndarray:
     return xp.hstack([leaf.reshape(len(front), math.prod(leaf.shape[1:])) for leaf in leaves])
 
 
-def as_earlier(front: Front, problem: Problem) -> Earlier:
+def as_earlier(front: Front, problem: Problem, slopes: int) -> Earlier:
     """Multipliers that are not finite, or do not fit the problem's constraints, are zero."""
     if len(front.names) != len(problem.names):
         raise ValueError(
@@ -114,8 +114,8 @@ def as_earlier(front: Front, problem: Problem) -> Earlier:
 
     y = [
         table(front.multipliers.eq, problem.equalities),
-        table(front.multipliers.ineq, problem.given_constraint_count - problem.equalities),
-        table(front._slopes, problem.slope_count),
+        table(front.multipliers.ineq, problem.inequalities),
+        table(front._slopes, slopes),
     ]
     multipliers = xp.hstack(y)
     earlier = Earlier(

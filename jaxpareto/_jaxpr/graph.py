@@ -125,8 +125,8 @@ class Graph:
             yield from node.body.walk() if node.body else ()
 
     def _add(
-        self, closed: core.ClosedJaxpr | core.Jaxpr, inputs: list[Value], caller: core.JaxprEqn | None = None,
-        is_special: bool = False,
+        self, closed: core.ClosedJaxpr | core.Jaxpr, inputs: list[Value],
+        caller: core.JaxprEqn | None = None, is_special: bool = False,
     ) -> list[Value]:  # fmt: skip
         """Inside one of JAX's own functions, the `caller` is what the user wrote."""
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])

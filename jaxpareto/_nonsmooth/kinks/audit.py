@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.program import Program
+from jaxpareto._nonsmooth.analysis import analyse
 
 _PLACES = 4  # The start, and three of the answers.
 _MARGIN = 100  # Over the rounding that the sizes of the terms explain.
@@ -28,7 +29,7 @@ def start_audit(
     compile_soon: Callable[..., Callable[[], Callable[..., Array]]],
 ) -> Callable[[ArrayLike], bool]:  # fmt: skip
     """Start compiling, for an eager call. The result takes rows of x, and says if all agree."""
-    if program.kinks is None and not program.has_rewrites:
+    if analyse(program).rewriting is None:
         return lambda _: True
     first = np.asarray(start)
     low, high = map(np.asarray, bounds or (-np.inf, np.inf))
@@ -59,7 +60,8 @@ def _share(like: Array | np.ndarray) -> float:
 
 def _differs(static: _Static, constants: list[Array], points: Array, size: Array) -> Array:
     """Whether a rewriting is wrong at both points of any pair. Rounding may explain one."""
-    program, kinks = static.program, static.program.kinks
+    program = static.program
+    kinks, mended = analyse(program).kinks, analyse(program).mended
 
     def smoothed(*arrays: Array) -> tuple[list[Array], Array]:
         assert kinks is not None
@@ -72,7 +74,7 @@ def _differs(static: _Static, constants: list[Array], points: Array, size: Array
         shaken = [_shaken(array, number, is_second) for number, array in enumerate(constants)]
         return [_measure(partial(version, *shaken), x) for version in versions]
 
-    written = [program.original, program] if program.has_rewrites else [program.original]
+    written = [program, mended] if mended else [program]
     versions: list[Callable[..., tuple[list[Array], Array]]] = [
         *(lambda *arrays, each=each: (each(*arrays), jnp.array(False)) for each in written),
         *([smoothed] if kinks else []),
