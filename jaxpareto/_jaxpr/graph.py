@@ -247,7 +247,7 @@ def _rule_adds_nothing(eqn: core.JaxprEqn, operands: list[Value], inside: set[st
     rng, count = np.random.default_rng(0), 24 if max(v.aval.size for v in operands) < 10**4 else 6
     sizes = np.r_[0, 1e-30, 1e-30, np.geomspace(1e-3, 1e3, count - 3)]
 
-    def made_up(like: jax.core.ShapedArray) -> np.ndarray:
+    def made_up(like: Any) -> np.ndarray:
         return np.asarray(rng.uniform(1, 2, like.shape), like.dtype)
 
     def samples(like: jax.core.ShapedArray) -> np.ndarray:

@@ -44,7 +44,7 @@ class Program:
             self.guard, self.mode, derivatives = probe(jaxpr)
         self.rule_holds_tracer = is_traced([summarise(d, lift=True).values for d in derivatives])
         rules = tuple(summarise(derivative, lift=False).key for derivative in derivatives)
-        self._key = key, self.mode, object() if self.rule_holds_tracer else rules
+        self._key: Hashable = key, self.mode, object() if self.rule_holds_tracer else rules
 
     def __call__(self, *arrays: Array) -> list[Array]:
         return self.guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))(*arrays)

@@ -129,7 +129,7 @@ def _stage_with_args(
     given, structure = jax.tree.flatten(args)
 
     def attempt(
-        leaves: list[object], traced: list[int], fold: bool
+        leaves: list[PyTree], traced: list[int], fold: bool
     ) -> tuple[Program, list[Array], bool]:
         def with_args(values: list[Array], x: Array) -> list[Array]:
             known = dict(zip(traced, values, strict=True))

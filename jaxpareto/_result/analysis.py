@@ -117,7 +117,12 @@ def _corner(logs: np.ndarray, x: np.ndarray) -> int:
     return int(np.argmax(is_beside * turns / np.minimum(moves[1:], moves[:-1]))) + 1
 
 
-def best(front: Rows, objective: Objective, at_most: object, at_least: object) -> int:
+def best(
+    front: Rows,
+    objective: Objective,
+    at_most: Mapping[Objective, float] | None,
+    at_least: Mapping[Objective, float] | None,
+) -> int:
     names, column = front.names, column_of(front.names, objective)
     high = _by_objective(names, {} if at_most is None else at_most, "at_most", np.inf)
     low = _by_objective(names, {} if at_least is None else at_least, "at_least", -np.inf, np.fmax)

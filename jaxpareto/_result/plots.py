@@ -127,7 +127,7 @@ def _panels(ax: Any, m: int) -> list[tuple[Any, list[int]]]:
     )
 
 
-def _broken_at_gaps(host: Rows, values: np.ndarray, column: int) -> np.ndarray:
+def _broken_at_gaps(host: Any, values: np.ndarray, column: int) -> np.ndarray:
     """The converged rows of `values` in order along the front, with a row of NaN at each gap."""
     rows = np.flatnonzero(host.converged)
     rows = rows[np.lexsort((-host._signs.prod() * host.f[rows, 1 - column], host.f[rows, column]))]
