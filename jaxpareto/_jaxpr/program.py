@@ -22,7 +22,7 @@ from jaxpareto._jaxpr.hoisting import has_products
 from jaxpareto._jaxpr.key import summarise
 from jaxpareto._jaxpr.lifting import lift, pack
 from jaxpareto._jaxpr.probe import Guard, probe, unguarded
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import PyTree, is_traced
 
 # Enough for the problems that one alternates between. A rule's closure may hold large arrays.
 _RECENT = 8
@@ -39,12 +39,12 @@ class Program:
         self.analyses: dict[type, object] = {}  # What higher layers have learnt of it.
         self.mode = Mode.FORWARD_OVER_REVERSE
         self.guard: Guard = unguarded
-        derivatives: list[Any] = []
+        derivatives: list[core.ClosedJaxpr] = []
         if differentiable and unusual:
             self.guard, self.mode, derivatives = probe(jaxpr)
         self.rule_holds_tracer = is_traced([summarise(d, lift=True).values for d in derivatives])
         rules = tuple(summarise(derivative, lift=False).key for derivative in derivatives)
-        self._key = key, self.mode, object() if self.rule_holds_tracer else rules
+        self._key: Hashable = key, self.mode, object() if self.rule_holds_tracer else rules
 
     def __call__(self, *arrays: Array) -> list[Array]:
         return self.guard(partial(jax.core.eval_jaxpr, self.jaxpr, []))(*arrays)
@@ -93,7 +93,7 @@ class Program:
         return isinstance(other, Program) and self._key == other._key
 
 
-def program_of(traced: Any, *, differentiable: bool) -> tuple[Program, list[Array]]:
+def program_of(traced: core.ClosedJaxpr, *, differentiable: bool) -> tuple[Program, list[Array]]:
     """The program of a closed jaxpr, and the constants to pass it before the jaxpr's inputs."""
     summary = summarise(traced, lift=True)
     constants, slots = pack(summary.values)
@@ -123,12 +123,12 @@ class Staged:
     outputs: Any = field(metadata={"static": True})
 
     @partial(jax.jit, inline=True)
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         arrays = jax.lax.stop_gradient([*self.constants, *jax.tree.leaves(args)])
         return jax.tree.unflatten(self.outputs, self.program(*arrays))
 
 
-def stage(function: Callable[..., Any], optimizer: Hashable, *args: Any) -> Staged:
+def stage(function: Callable[..., PyTree], optimizer: Hashable, *args: PyTree) -> Staged:
     """`partial(function, optimizer)` for arguments shaped like `args`. It has no derivative."""
     traced, outputs = jax.make_jaxpr(_bound(function, optimizer), return_shape=True)(*args)
     program, constants = program_of(traced, differentiable=False)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,11 +12,12 @@ from jax import Array, lax
 
 from jaxpareto._jaxpr.program import Program, program_of
 from jaxpareto._jaxpr.structure import Degrees
-from jaxpareto._numerics.arrays import working_dtype
-from jaxpareto._problem.args import forms, warn_if_ruined
+from jaxpareto._numerics.arrays import PyTree, is_traced, working_dtype
+from jaxpareto._problem.args import check_meaning, forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.layout import Layout, flatten_start
+from jaxpareto._problem.tables import Table, plain
 
 # Below this many entries, a matrix's index arithmetic costs less than a kernel of its own.
 _LARGE = 10_000
@@ -76,17 +77,22 @@ def signs_of(count: int, maximized: tuple[int, ...]) -> np.ndarray:
 
 
 def build_problem(
-    objectives: Any, x0: Any, args: Any, bounds: Any = None, eq: Any = None, ineq: Any = None
+    objectives: object,
+    x0: PyTree,
+    args: object,
+    bounds: object = None,
+    eq: object = None,
+    ineq: object = None,
 ) -> Problem:
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For a single argument write args=(value,).")
-    warn_if_ruined(args)
+    is_ruined = warn_if_ruined(args)
     functions = Objectives(objectives)
     layout, start = flatten_start(x0)
     flat_bounds = flatten_bounds(bounds, layout)
     counts = [0, 0]  # Of equalities and inequalities, known once traced.
 
-    def evaluate(flat: Array, args: tuple[Any, ...]) -> list[Array]:
+    def evaluate(flat: Array, args: tuple[object, ...]) -> list[Array]:
         x = jax.tree.map(_materialised, layout.unflatten(flat))
         values = functions.values(x, args)
         kinds = constraint_values(eq, "eq", x, args), constraint_values(ineq, "ineq", x, args)
@@ -94,14 +100,18 @@ def build_problem(
         return [*values, *kinds[0], *kinds[1]]
 
     x = jax.ShapeDtypeStruct(start.shape, working_dtype())
-    program, constants = _stage_with_args(evaluate, x, tuple(args))
+    program, constants, has_tables = _stage_with_args(evaluate, x, tuple(args))
+    equalities, inequalities = counts
+    if has_tables and not is_ruined and not is_traced((start, flat_bounds, constants)):
+        staged = partial(program, *constants)
+        check_meaning(evaluate, tuple(args), staged, np.asarray(start), flat_bounds)
     if stray := program.stray_index:
         raise ValueError(
             f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "
             f"silently clamp. Check the index, and whether x0 (size {layout.size}) is too short."
         )
     return Problem(
-        start, flat_bounds, constants, program, layout, functions.names, counts[0], counts[1]
+        start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
     )
 
 
@@ -111,14 +121,16 @@ def _materialised(leaf: Array) -> Array:
 
 
 def _stage_with_args(
-    evaluate: Callable[[Array, tuple[Any, ...]], list[Array]],
+    evaluate: Callable[[Array, tuple[object, ...]], list[Array]],
     x: jax.ShapeDtypeStruct,
-    args: tuple[Any, ...],
-) -> tuple[Program, list[Array]]:
-    """The program for the first form of `args` that the functions accept."""
+    args: tuple[object, ...],
+) -> tuple[Program, list[Array], bool]:
+    """The program for the first form of `args` that works, and whether that converts tables."""
     given, structure = jax.tree.flatten(args)
 
-    def attempt(leaves: list[Any], traced: list[int], fold: bool) -> tuple[Program, list[Array]]:
+    def attempt(
+        leaves: list[PyTree], traced: list[int], fold: bool
+    ) -> tuple[Program, list[Array], bool]:
         def with_args(values: list[Array], x: Array) -> list[Array]:
             known = dict(zip(traced, values, strict=True))
             filled = [known.get(index, leaf) for index, leaf in enumerate(leaves)]
@@ -130,7 +142,7 @@ def _stage_with_args(
         program, constants = program_of(jax.make_jaxpr(with_args)(values, x), differentiable=True)
         if program.rule_holds_tracer and not fold:
             raise jax.errors.UnexpectedTracerError("A custom rule closes over a traced value.")
-        return program, [*constants, *values]
+        return program, [*plain(constants), *values], any(isinstance(a, Table) for a in leaves)
 
     faults = []
     for leaves, traced in forms(given):
