@@ -17,8 +17,8 @@ from jaxpareto._api.report import report
 from jaxpareto._jaxpr.graph import Graph
 from jaxpareto._jaxpr.sparsity import detect
 from jaxpareto._nonsmooth.analysis import analyse
+from jaxpareto._nonsmooth.audit import start_audit
 from jaxpareto._nonsmooth.kinks import find, kinks
-from jaxpareto._nonsmooth.kinks.audit import start_audit
 from jaxpareto._nonsmooth.kinks.jumps import is_smooth_but_for_kinks, name_jumps
 from jaxpareto._problem.problem import build_problem
 from jaxpareto._runtime.cache import compile_soon
@@ -310,8 +310,7 @@ def test_a_warning_opens_with_its_cause(status):
 
 def _audit(function, start, answers, bounds=None):
     problem = build_problem([function, lambda x: x @ x], start, (), bounds)
-    given = problem.program, problem.constants, problem.start, problem.bounds
-    return start_audit(*given, compile_soon)(answers)
+    return start_audit(problem, compile_soon)(answers)
 
 
 @pytest.mark.parametrize("bits", [32, 64])
@@ -350,6 +349,13 @@ def test_the_audit_sees_a_broken_rewriting(fault, bits, monkeypatch):
     start = np.zeros(31 + len(fault) + (fault == "slope"))  # A program that no other test shares.
     with jax.enable_x64(bits == 64):
         assert not _audit(function, start, [start - 1])
+
+
+def test_a_broken_rewriting_gives_way_to_the_functions_as_written(monkeypatch):
+    envelope = kinks.envelope
+    monkeypatch.setattr(kinks, "envelope", lambda *given: lax.stop_gradient(envelope(*given)))
+    objectives = [lambda x: jnp.sum((x - 3) ** 2), lambda x: jnp.abs(x).sum()]
+    close(solved(jp.trace(objectives, np.ones(29), weights=HALF)).x, 2.5)
 
 
 @pytest.mark.parametrize("flag", ["jax_custom_jvp3", "jax_remat3", "jax_scan3"])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import jaxpareto as jp
-from tests.common import GRID, between, close, quadratics, solved
+from tests.common import GRID, between, close, cosh_minimisers, quadratics, solved
 
 
 def _trace(*args, x64=True, **options):
@@ -115,3 +115,34 @@ def test_units_past_the_range_of_float32_are_right_or_promptly_named(unit):
     close(front.x[front.converged] / units, between(GRID, a, b)[front.converged], 1e-2)
     assert front.converged.all() or ("float64" in text and "jump" not in text)
     assert front.stats.newton_steps < 50 * len(GRID)
+
+
+def test_a_limit_written_with_sign_gives_the_front_that_abs_gives():
+    a, b = np.array([1.0, -2, 0.3, 0, 0.9]), np.array([-1.0, 0.5, 0.2, 2, -0.4])
+    size = lambda z: z * jnp.sign(z)
+    front = jp.trace(
+        [lambda x: size(x - a).sum(), lambda x: size(x - b).sum()],
+        np.zeros(5),
+        weights=GRID,
+        ineq=lambda x: size(x).max() - 0.7,
+        eq=lambda x: x.sum() - 0.5,
+    )
+    x = cp.Variable(5)
+    for w, f in zip(GRID, solved(front).f, strict=True):
+        cost = cp.Minimize(w[0] * cp.norm1(x - a) + w[1] * cp.norm1(x - b))
+        close(w @ f, cp.Problem(cost, [cp.abs(x) <= 0.7, cp.sum(x) == 0.5]).solve(cp.HIGHS))
+
+
+def test_a_limit_that_hides_behind_a_jump_is_not_called_infeasible():
+    front, text = _trace([lambda x: x**2], 0.2, weights=[[1]], ineq=lambda x: 1 - jnp.floor(x))
+    assert front.status[0] == jp.Status.STALLED and "floor" in text
+
+
+def test_the_summary_shows_an_error_that_is_free_of_units(tmp_path):
+    objectives = [lambda x, f=f: 1e15 * jnp.sum(jnp.cosh(1e3 * x - f)) for f in (0.5, 2)]
+    front = solved(jp.trace(objectives, [0, 0], weights=GRID))
+    shown = float(repr(front).rpartition("estimated: ")[2])
+    error = np.abs(1e3 * front.x / cosh_minimisers(GRID, np.full(2, 0.5), np.full(2, 2)) - 1).max()
+    assert front.residual.max() > 0.3 and error / 3 < shown < 1e-7
+    front.save(tmp_path / "front")
+    assert repr(jp.load(tmp_path / "front")) == repr(front)

@@ -37,7 +37,7 @@ def assemble(job: Job, rows: Solutions, thetas: Values, work: Work, piece: Value
     front = Front(
         unflatten(rows.x), f, weights, rows.residual, rows.status,
         Multipliers(eq, ineq, lower, upper), problem.names, Stats(*work), piece,
-        slopes, problem.maximized,
+        slopes, problem.maximized, rows.error,
     )  # fmt: skip
     return jax.tree.map(jnp.asarray, front) if traced else jax.device_put(front)
 

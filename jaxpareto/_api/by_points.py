@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpareto._api import arguments, choices, notes
 from jaxpareto._api.assemble import assemble
+from jaxpareto._api.report import Outcome
 from jaxpareto._api.starts import check_starts
 from jaxpareto._continuation.job import Job
 from jaxpareto._numerics.arrays import Values, is_staged_out, is_traced
@@ -16,8 +17,7 @@ from jaxpareto._result.front import Front
 from jaxpareto._result.status import Status
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.cache import compile_soon
-from jaxpareto._runtime.devices import Devices
-from jaxpareto._runtime.executor import Runner
+from jaxpareto._runtime.executor import Run, Runner
 from jaxpareto._runtime.progress import watch
 from jaxpareto._search.sampler import Sampler
 
@@ -29,10 +29,9 @@ _SOLVES_FOR_ENDS, _ALMOST = 20, 0.99
 
 def spread_evenly(
     job: Job, points: Values, starts: Values, within: Values, log: Values, earlier: Earlier | None,
-    devices: Devices, progress: bool | None,
-) -> tuple[Front, list[str], list[np.ndarray]]:  # fmt: skip
-    """The front, what the user should know of its extent, and places where solves got stuck."""
-    problem = job.problem
+    run: Run,
+) -> Outcome:  # fmt: skip
+    problem, devices = job.problem, run.devices
     if is_traced((job, points, starts, within, earlier)) or is_staged_out():
         raise ValueError(
             "points= chooses its points as it goes, so it cannot run under jit, vmap or grad. "
@@ -72,9 +71,7 @@ def spread_evenly(
         problem = replace(problem, constants=parts.place(problem.constants, None))
         job = job._replace(problem=problem)
     sampler = Sampler(parts.place(problem, None), compile_soon) if search else None
-    solver = Solver(
-        job, devices, Runner(job, devices, "points"), tell, search.effort if search else 1
-    )
+    solver = Solver(job, devices, Runner(job, run, "points"), tell, search.effort if search else 1)
     # SciPy's spatial module is slow to import, so that waits until the solver is compiling.
     from jaxpareto._placement.even.contest import Contest
     from jaxpareto._placement.even.decades import NotPositiveError
@@ -87,7 +84,7 @@ def spread_evenly(
         contest = Contest(solver, Scout(problem, sampler, search.effort, tick), *search)
         contest.sends_rivals = earlier is None or starts is not None
     try:
-        with watch(progress, salvage) as show:
+        with watch(run.progress, salvage) as show:
             result = spread(solver, count, axes, contest, earlier)
             show(1.0)
     except NotPositiveError as fault:
@@ -95,4 +92,4 @@ def spread_evenly(
     except EmptyWindowError as fault:
         raise ValueError(notes.empty_window(problem, *fault.args)) from None
     sentences = notes.on_extent(problem, result, solves, search.extra if search else 0)
-    return as_front(result.points, result.piece), sentences, stuck
+    return Outcome(as_front(result.points, result.piece), job.settings, sentences, stuck)

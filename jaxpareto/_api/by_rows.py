@@ -19,8 +19,7 @@ from jaxpareto._placement.earlier import Earlier, baseline_for
 from jaxpareto._result.front import Front
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.cache import Shelf, shelf_for
-from jaxpareto._runtime.devices import Devices
-from jaxpareto._runtime.executor import Runner
+from jaxpareto._runtime.executor import Run, Runner
 from jaxpareto._runtime.progress import watch
 
 # Rows are padded, so that a similar count of them needs no new program.
@@ -30,11 +29,11 @@ _COARSE = 45  # Up to this count, the smaller program for few rows leaves enough
 
 
 def sweep_rows(
-    job: Job, thetas: Values, valid: Values, earlier: Earlier | None, devices: Devices,
-    progress: bool | None,
+    job: Job, thetas: Values, valid: Values, earlier: Earlier | None, run: Run,
 ) -> Front:  # fmt: skip
     """`valid` marks the rows that could not be checked and are sound, or is None."""
     job, baseline = (job, None) if earlier is None else _from_earlier(job, thetas, earlier)
+    devices = run.devices
     whole = partial(placement.solve_whole, devices)
     given = (job, thetas, baseline)
     if is_traced(given) or is_staged_out():
@@ -59,8 +58,8 @@ def sweep_rows(
         (rows, finished), work = placement.collect(*found, order, len(thetas), devices)
         return assemble(job, rows, thetas, work), finished
 
-    with watch(progress, lambda: Front.__getitem__(*so_far()) if latest else None) as show:
-        for state in _in_stages(job, table if order is None else table[order], devices):
+    with watch(run.progress, lambda: Front.__getitem__(*so_far()) if latest else None) as show:
+        for state in _in_stages(job, table if order is None else table[order], run):
             latest[:] = [state]
             show(np.mean(parts.rejoin(state.solutions.status, len(thetas), devices) != PENDING))
     return so_far()[0]
@@ -75,9 +74,10 @@ def _from_earlier(job: Job, thetas: Values, earlier: Earlier) -> tuple[Job, Valu
     return job._replace(problem=replace(job.problem, start=start)), None
 
 
-def _in_stages(job: Job, thetas: np.ndarray, devices: Devices) -> Iterator[Progress]:
+def _in_stages(job: Job, thetas: np.ndarray, run: Run) -> Iterator[Progress]:
     """The record of the sweep after each stage, on the host. The last is whole."""
-    runner, rows = Runner(job, devices, "weights"), parts.split(thetas, devices)
+    devices = run.devices
+    runner, rows = Runner(job, run, "weights"), parts.split(thetas, devices)
     room = _room(runner.shelf, rows.shape[-2], job.problem.layout.size)
 
     def begin(rows: np.ndarray) -> tuple[Route, Progress]:

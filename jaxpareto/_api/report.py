@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -41,20 +42,24 @@ _IN_FLOAT32 = (
 _IN_FLOAT64 = "If the problem is ill-conditioned, give more weight to an objective that is not."
 
 
+class Outcome(NamedTuple):
+    front: Front
+    settings: Settings
+    notes: Sequence[str] = ()  # On the front's extent.
+    unsolved: Sequence[np.ndarray] = ()  # Where solves got stuck that the front leaves out.
+
+
 def report(
-    front: Front,
-    settings: Settings,
+    outcome: Outcome,
     diagnose: Callable[[], None],
     blame: Callable[[Sequence[np.ndarray] | None, Sequence[np.ndarray]], list[str]],
-    notes: Sequence[str] = (),
-    unsolved: Sequence[np.ndarray] = (),
-    has_targets: bool = False,
 ) -> None:
     """Sum up all failures and `notes` in one warning. `diagnose` raises if x0 is at fault.
 
     `blame` names what is not smooth near rows of x: those that failed, and the `unsolved` ones
     that the front leaves out. A cause that it finds opens the warning.
     """
+    front, settings, notes, unsolved = outcome
     if is_traced(front):
         return
     status = np.asarray(front.status)
@@ -62,15 +67,19 @@ def report(
     if status.any():
         if np.all(status == Status.NOT_FINITE.value):
             diagnose()
-        sentences = _failures(status, settings, has_targets) + sentences
+        sentences = _failures(status, settings) + sentences
     stuck = None
     if status.any() or any(isinstance(note, Failure) for note in notes):
-        failed = [*flat_variables(front._x, _few(np.flatnonzero(status))), *unsolved]
+        failed = [*some_x(front, status != 0), *unsolved]
         failed = [x for x in failed if np.isfinite(x).all()]
         stuck = [failed[row] for row in _few(np.arange(len(failed)))]
-    answers = flat_variables(front._x, _few(np.flatnonzero(status == Status.CONVERGED.value), 2))
+    answers = some_x(front, status == Status.CONVERGED.value, 2)
     if sentences := blame(stuck, list(answers)) + sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
+
+
+def some_x(front: Front, is_wanted: np.ndarray, count: int = 4) -> np.ndarray:
+    return flat_variables(front._x, _few(np.flatnonzero(is_wanted), count))
 
 
 def _few(rows: np.ndarray, count: int = 4) -> np.ndarray:
@@ -78,7 +87,8 @@ def _few(rows: np.ndarray, count: int = 4) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
 
 
-def _failures(status: np.ndarray, settings: Settings, has_targets: bool) -> list[str]:
+def _failures(status: np.ndarray, settings: Settings) -> list[str]:
+    has_targets = bool(settings.scalarisation.limited)
     sentences = [f"{np.count_nonzero(status):,} of {len(status):,} points did not converge."]
     for code, advice in (_ADVICE | _FOR_TARGETS if has_targets else _ADVICE).items():
         if count := np.count_nonzero(status == code.value):

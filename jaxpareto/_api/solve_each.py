@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxpareto._api import arguments
 from jaxpareto._api.assemble import assemble, void_invalid
-from jaxpareto._api.report import report
+from jaxpareto._api.report import Outcome, report
 from jaxpareto._continuation.job import Job
 from jaxpareto._jaxpr.program import stage
 from jaxpareto._nonsmooth.kinks.jumps import name_jumps
@@ -49,5 +49,9 @@ def solve_each(
     rows, work = shelf_for(given).traceable("each", descend_each)(*given)
     front = assemble(job, *void_invalid(rows, weights, valid), work)
     functions = problem, objectives, args, None, None
-    report(front, settings, partial(refuse_bad_start, *functions), partial(name_jumps, *functions))
+    report(
+        Outcome(front, settings),
+        partial(refuse_bad_start, *functions),
+        partial(name_jumps, *functions),
+    )
     return front

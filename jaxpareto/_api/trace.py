@@ -1,21 +1,28 @@
 """Check the call, choose a placement, and report."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
+
+import numpy as np
 
 from jaxpareto._api import arguments, choices
 from jaxpareto._api.by_points import spread_evenly
 from jaxpareto._api.by_rows import sweep_rows
-from jaxpareto._api.report import report
+from jaxpareto._api.report import Outcome, report, some_x
 from jaxpareto._api.starts import as_earlier, plain_start
 from jaxpareto._continuation.job import Job
+from jaxpareto._nonsmooth.audit import start_audit
 from jaxpareto._nonsmooth.kinks.jumps import name_jumps
+from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._placement.descent import stage_first_guess
 from jaxpareto._problem.diagnosis import refuse_bad_start
-from jaxpareto._problem.problem import build_problem
+from jaxpareto._problem.problem import Problem, build_problem
 from jaxpareto._result.front import Front
 from jaxpareto._result.naming import Objective
+from jaxpareto._runtime.cache import compile_soon
+from jaxpareto._runtime.executor import Run
 from jaxpareto._runtime.progress import check_progress
 from jaxpareto._scalarisation.chebyshev import SmoothChebyshev
 from jaxpareto._scalarisation.interface import Scalarisation
@@ -94,23 +101,33 @@ def trace(
         scalarisation, *rows = choices.check_targets(problem, targets)
     elif weights is not None:
         scalarisation, *rows = WeightedSum(), *arguments.check_weights(weights, problem)
-    settings = arguments.check_settings(
-        problem, scalarisation, tol, max_steps, method, linear_solver
-    )
-    earlier = as_earlier(x0, problem, settings.corrector.extra) if isinstance(x0, Front) else None
-    job = Job(problem, settings)
     if first_solver is not None:
-        optimizer = arguments.check_optimizer(first_solver, "first_solver")
-        descent = optimizer, scalarisation if scalarisation.is_linear else WeightedSum()
-        job = job._replace(first_guess=stage_first_guess(descent, problem, settings.tol))
-    options = earlier, arguments.check_devices(devices), check_progress(progress)
-    notes: list[str] = []
-    stuck: list[Any] = []
-    if weights is None and targets is None:
-        front, notes, stuck = spread_evenly(job, points, starts, within, log, *options)
-    else:
-        front = sweep_rows(job, rows[0], rows[1], *options)
+        arguments.check_optimizer(first_solver, "first_solver")
+    places, shows_bar = arguments.check_devices(devices), check_progress(progress)
+
+    def solve(problem: Problem) -> Outcome:
+        options = tol, max_steps, method, linear_solver
+        job = Job(problem, arguments.check_settings(problem, scalarisation, *options))
+        extra = job.settings.corrector.extra
+        earlier = as_earlier(x0, problem, extra) if isinstance(x0, Front) else None
+        if first_solver is not None:
+            descent = first_solver, scalarisation if scalarisation.is_linear else WeightedSum()
+            job = job._replace(first_guess=stage_first_guess(descent, problem, job.settings.tol))
+        audit = cache(partial(start_audit, problem, compile_soon))
+        run = Run(places, shows_bar, audit)
+        if weights is None and targets is None:
+            outcome = spread_evenly(job, points, starts, within, log, earlier, run)
+        else:
+            outcome = Outcome(sweep_rows(job, rows[0], rows[1], earlier, run), job.settings)
+        if is_traced(outcome.front) or audit()(
+            some_x(outcome.front, np.ones(len(outcome.front), bool))
+        ):
+            return outcome
+        # The rewriting of the kinks has changed a function, so do without it.
+        return solve(replace(problem, program=problem.program.verbatim, treats_kinks=False))
+
+    outcome = solve(problem)
     functions = problem, objectives, args, eq, ineq
     diagnose, blame = partial(refuse_bad_start, *functions), partial(name_jumps, *functions)
-    report(front, settings, diagnose, blame, notes, stuck, has_targets=targets is not None)
-    return front
+    report(outcome, diagnose, blame)
+    return outcome.front

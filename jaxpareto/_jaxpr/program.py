@@ -53,7 +53,7 @@ class Program:
     def graph(self) -> Graph | None:
         """None if nothing in it could need rewriting."""
         is_needed = self._may_rewrite and may_have_kinks(self.jaxpr)
-        return Graph(self.jaxpr, self._is_x) if is_needed else None
+        return Graph(self.jaxpr, self.is_x) if is_needed else None
 
     @cached_property
     def verbatim(self) -> "Program":
@@ -63,7 +63,7 @@ class Program:
         return twin
 
     @property
-    def _is_x(self) -> list[bool]:
+    def is_x(self) -> list[bool]:
         return [False] * (len(self.jaxpr.invars) - 1) + [True]
 
     @cached_property
@@ -80,11 +80,11 @@ class Program:
 
     @cached_property
     def degrees(self) -> list[float]:
-        return structure.output_degrees(self.jaxpr, self._is_x)
+        return structure.output_degrees(self.jaxpr, self.is_x)
 
     @cached_property
     def degrees_between_kinks(self) -> list[float]:
-        return structure.output_degrees(self.jaxpr, self._is_x, piecewise=True)
+        return structure.output_degrees(self.jaxpr, self.is_x, piecewise=True)
 
     def __hash__(self) -> int:
         return hash(self._key)

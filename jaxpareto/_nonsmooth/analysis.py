@@ -1,20 +1,23 @@
 """What in a program is not smooth. The layers above reach this folder through `formulate.py`."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import cast
 
 from jax import Array
 
+from jaxpareto._jaxpr.graph import Graph
 from jaxpareto._jaxpr.program import Program
 from jaxpareto._nonsmooth.kinks.cusps import Cusps
 from jaxpareto._nonsmooth.kinks.find import find_sites
+from jaxpareto._nonsmooth.kinks.jumps import is_smooth_but_for_kinks
 from jaxpareto._nonsmooth.kinks.kinks import Kinks
 
 
 class Analysis:
     def __init__(self, program: Program) -> None:
         self._graph, self._guard = program.graph, program.guard
+        self._whole_graph = partial(Graph, program.jaxpr, program.is_x)
 
     @cached_property
     def rewriting(self) -> Kinks | None:
@@ -45,7 +48,8 @@ class Analysis:
 
     @cached_property
     def is_smooth_between_kinks(self) -> bool:
-        return True
+        """Whether no jump or untreated kink can hide what a step would do."""
+        return is_smooth_but_for_kinks(self._graph or self._whole_graph())
 
 
 def analyse(program: Program) -> Analysis:

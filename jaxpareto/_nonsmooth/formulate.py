@@ -19,7 +19,8 @@ from jaxpareto._scalarisation.subproblem import Subproblem
 
 def formulate(problem: Problem, scalarisation: Scalarisation) -> Subproblem:
     found, subproblem = analyse(problem.program), Subproblem.of(problem, scalarisation)
-    subproblem = replace(subproblem, is_smooth=found.is_smooth_between_kinks)
+    if subproblem.degrees.constraints > 2 and not found.is_smooth_between_kinks:
+        subproblem = replace(subproblem, is_smooth=False)
     if found.mended is not None:
         subproblem = replace(subproblem, outputs=partial(found.mended, *problem.constants))
     if found.cusps and problem.bounds is None:  # A cusp holds a variable as two equal bounds would.

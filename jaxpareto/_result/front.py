@@ -63,8 +63,8 @@ class Front(Rows):
         taken["x"] = jax.tree.map(take, self._x)
         if taken["status"].ndim == 0:
             return FrontPoint(**taken, names=self.names)
-        piece, slopes = jax.tree.map(take, (self._piece, self._slopes))
-        return replace(self, **taken, _piece=piece, _slopes=slopes)
+        piece, slopes, error = jax.tree.map(take, (self._piece, self._slopes, self._error))
+        return replace(self, **taken, _piece=piece, _slopes=slopes, _error=error)
 
     def __repr__(self) -> str:
         return tables.describe(self)

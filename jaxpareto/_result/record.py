@@ -67,6 +67,7 @@ class Rows(Solved):
     _piece: Array  # Numbers the connected pieces of the front, where they are known. Else -1.
     _slopes: Array | None = None  # The subgradients of any kinks, for a call that starts from here.
     _maximized: tuple[int, ...] = field(default=(), metadata={"static": True})
+    _error: Array | None = None  # Of each x, estimated, as a share of it.
 
     @property
     def _signs(self) -> np.ndarray:

@@ -36,6 +36,8 @@ def save(front: Rows, path: str | os.PathLike[str]) -> None:
     }
     if host._slopes is not None:
         entries["slopes"] = host._slopes
+    if host._error is not None:
+        entries["error"] = host._error
     trees = {"x": host._x, "lower": host.multipliers.lower, "upper": host.multipliers.upper}
     for name, tree in trees.items():
         entries |= {f"{name}_{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}

@@ -68,6 +68,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         stats=Stats._make(map(np.asarray, entries["stats"])),
         _piece=entries["piece"],
         _slopes=entries.get("slopes"),
+        _error=entries.get("error"),
         _maximized=tuple(header["maximize"]),
     )
     return jax.tree.map(to_device, front)
@@ -140,6 +141,8 @@ def _arrays(
         check(name, kind, shape, ndim)
     if header["version"] > 1 and "slopes" in archive:
         check("slopes", "f", (p,), 2)
+    if header["version"] > 1 and "error" in archive:
+        check("error", "f", (p,), 1)
     shapes = [check(name, "f", (p,), None) for name in leaf_names["x"]]
     for side in ("lower", "upper"):
         for name, shape in zip(leaf_names[side], shapes, strict=False):

@@ -79,7 +79,8 @@ def describe(front: Rows) -> str:
             lines.append(f"  {name}: {values.min():.6g} to {values.max():.6g}")
         if len(host.names) > _SHOWN_OBJECTIVES:
             lines.append("  ...")
-        lines.append(f"  largest residual: {host.residual[host.converged].max():.2g}")
+        if host._error is not None and np.isfinite(error := host._error[host.converged].max()):
+            lines.append(f"  largest relative error of x, estimated: {error:.0e}")
     return "\n".join(lines)
 
 

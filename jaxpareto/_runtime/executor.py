@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import jax
 
@@ -26,10 +27,19 @@ def _next_effort(planned: float, spent: float, seconds: float, elapsed: float) -
     return max(spent * min(wanted / seconds, _MOST_GROWTH), least)
 
 
+class Run(NamedTuple):
+    """How an eager call is to run."""
+
+    devices: Devices
+    progress: bool | None
+    meanwhile: Callable[[], object]  # Work for the host, while the first program compiles.
+
+
 class Runner:
     """Each program is `function(job, shared, part)`, with a part for each device."""
 
-    def __init__(self, job: Job, devices: Devices, placement: str) -> None:
+    def __init__(self, job: Job, run: Run, placement: str) -> None:
+        devices, _, self._meanwhile = run
         self._job, self._devices = parts.place(job, devices), devices
         self.shelf, self._elapsed = shelf_for(self._job, devices, placement), 0.0
         self._awaits_fixed = job.settings.corrector.kkt.has_constants
@@ -52,6 +62,7 @@ class Runner:
     ) -> PyTree:  # fmt: skip
         """`spent` reads the stage's effort from its result."""
         self.prepare(name, function, shared, part)
+        self._meanwhile()
         if self._awaits_fixed:
             constants = self.shelf.program("fixed")(self._job._replace(constants=None))
             self._job = self._job._replace(constants=constants)

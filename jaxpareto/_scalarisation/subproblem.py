@@ -123,7 +123,7 @@ class Subproblem(Region):
     held: tuple[Array, Array] | None = None  # Marks variables that are constants, and their values.
     hidden: Hidden | None = None
     is_abrupt: bool = False  # Whether any step may change the curvature by orders of magnitude.
-    is_smooth: bool = True  # Whether a linear model can be trusted near x: there is no jump.
+    is_smooth: bool = True  # Whether the constraints' linear model can be trusted near x.
     constant_derivatives: PyTree = None  # What the linear solver took once for all points.
     outside: Outside | None = None  # Of the loops that solve it.
 

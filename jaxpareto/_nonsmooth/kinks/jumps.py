@@ -36,7 +36,7 @@ _Place = tuple[str, core.JaxprEqn]
 def is_smooth_but_for_kinks(graph: Graph) -> bool:
     """False if x may meet a jump, or a kink or cusp that is not treated. It reads no numbers.
 
-    So a `where` with affine sides counts as a kink, and one with curved sides as a jump.
+    A comparison does not count, as most join pieces that meet, like those of Huber's loss.
     """
     sites, held = find_sites(graph)[0], Cusps(graph).powers
     for node in graph.walk():
@@ -45,7 +45,7 @@ def is_smooth_but_for_kinks(graph: Graph) -> bool:
             return False
         if node.name == OPAQUE and node.is_live:
             return False
-    jumps = [node for node in _jumps(graph, sites) if node.name not in ("eq", "ne")]
+    jumps = [node for node in _jumps(graph, sites) if node.name not in (*_COMPARISONS, "eq", "ne")]
     return not jumps and not any(_untreated(graph, sites))
 
 

@@ -1,6 +1,6 @@
 """Check the rewritten functions against those that the user wrote, in value and in slope."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.program import Program
 from jaxpareto._nonsmooth.analysis import analyse
+from jaxpareto._problem.problem import Problem
 
 _PLACES = 4  # The start, and three of the answers.
 _MARGIN = 100  # Over the rounding that the sizes of the terms explain.
@@ -24,11 +25,16 @@ class _Static:
 
 
 def start_audit(
-    program: Program, constants: Sequence[Array], start: ArrayLike,
-    bounds: tuple[ArrayLike, ArrayLike] | None,
+    problem: Problem,
     compile_soon: Callable[..., Callable[[], Callable[..., Array]]],
 ) -> Callable[[ArrayLike], bool]:  # fmt: skip
     """Start compiling, for an eager call. The result takes rows of x, and says if all agree."""
+    program, constants, start, bounds = (
+        problem.program,
+        problem.constants,
+        problem.start,
+        problem.bounds,
+    )
     if analyse(program).rewriting is None:
         return lambda _: True
     first = np.asarray(start)
