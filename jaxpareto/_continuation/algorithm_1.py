@@ -42,7 +42,7 @@ class Guide(Protocol[State]):
 
     def is_due(self, state: State) -> Array: ...
 
-    def predict(self, state: State) -> Task: ...
+    def predict(self, state: State) -> tuple[State, Task]: ...
 
     def record(self, state: State, task: Task, result: Result) -> State: ...
 
@@ -53,7 +53,7 @@ def follow(
     """Visit the next weights, for as long as one is due."""
 
     def visit(state: State) -> State:
-        task = guide.predict(state)
+        state, task = guide.predict(state)
         return guide.record(state, task, corrector.correct(family, task, stop))
 
     def step(state: State, _: None) -> tuple[State, None]:

@@ -68,13 +68,13 @@ class EachRow:
         is_ours = self.has_row(self.route, state) & (self.can_rescue | ~state.is_hard)
         return is_ours & (state.work.effort < self.limit)
 
-    def predict(self, state: Progress) -> Task:
+    def predict(self, state: Progress) -> tuple[Progress, Task]:
         theta = rows_at(self.route.thetas, state.row)
         if self.route.baseline is None:
             guess = algorithm_1.predict(self.family, self.settings.corrector.kkt, state.warm, theta)
         else:
             guess = rows_at(self.route.baseline, state.row)
-        return self.task(state, state.warm, theta, guess)
+        return state, self.task(state, state.warm, theta, guess)
 
     def task(self, state: Progress, warm: Warm, theta: Array, guess: Array) -> Task:
         ceiling = self.family.scalarisation.ceiling(warm.f, theta)

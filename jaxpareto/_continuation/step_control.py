@@ -53,6 +53,7 @@ class _Notes(NamedTuple):
     is_wary: Values = np.False_  # Whether that has once failed, so that every node is examined.
     filled: Values = np.int32(0)  # The row that the fill has got to.
     is_repairing: Values = np.False_
+    order: Values = np.int32(0)  # Of the last prediction.
 
     def is_full(self, more: int = 0) -> Values:
         return (
@@ -122,7 +123,7 @@ class StepControl(EachRow):
         is_vouched = np.arange(status.shape[-1]) <= np.expand_dims(notes.vouched.row, -1)
         return (status != PENDING) & (is_vouched | np.expand_dims(notes.is_repairing, -1))
 
-    def predict(self, state: Progress) -> Task:
+    def predict(self, state: Progress) -> tuple[Progress, Task]:
         route, notes, row, warm = self.route, state.notes, state.row, state.warm
         theta, position = rows_at((route.thetas, route.positions), row)
         is_first, is_keeping = notes.history.length == 0, self.settings.corrector.kkt.lags
@@ -133,7 +134,7 @@ class StepControl(EachRow):
             leapt = leapt & warm.is_solved if self.may_start_over else leapt
             x, y, f = select(leapt, (before.x, before.y, before.f), (warm.x, warm.y, warm.f))
             warm = warm._replace(x=x, y=y, f=f)
-        change, _ = extrapolate(notes.history, warm.linearisation.model.metric, position)
+        change, order = extrapolate(notes.history, warm.linearisation.model.metric, position)
         guess = warm.values + change
         if route.baseline is not None:
             change = jnp.where(is_first, 0, notes.history.differences[0] + change)
@@ -141,12 +142,13 @@ class StepControl(EachRow):
         if self.may_start_over:
             guess = jnp.where(warm.is_solved | is_first, guess, warm.values)
         task = self.task(state, warm, theta, guess)
+        state = state._replace(notes=notes._replace(order=order))
         if not is_keeping:
-            return task
+            return state, task
         is_last = (row >= route.run_end(row - 1)) | notes.is_full(more=1)
         is_far = position - rows_at(route.positions, notes.vouched.row) > _LONGEST_TRUST
         is_careful = state.is_hard | notes.is_wary | notes.is_repairing
-        return task._replace(must_examine=is_first | is_last | is_far | is_careful)
+        return state, task._replace(must_examine=is_first | is_last | is_far | is_careful)
 
     def record(self, state: Progress, task: Task, result: Result) -> Progress:
         notes, history, row = state.notes, state.notes.history, state.row
@@ -206,9 +208,7 @@ class StepControl(EachRow):
         if notes.nodes is None:
             return np.False_, notes.stride
         position, last = rows_at(route.positions, row), history.positions[0]
-        order = extrapolate(history, task.warm.linearisation.model.metric, position)[1].astype(
-            last.dtype
-        )
+        order = notes.order.astype(last.dtype)
         # Interpolation is about 2^order times as accurate as the prediction was.
         allowance = result.last.allowance(self.settings.tol)
         miss = excess(self.family, result.last.predicted, allowance, self.settings.tol) / 2**order

@@ -53,6 +53,7 @@ def estimate(
     """At the `point` that the model is of. `is_whole_move` says that no line search cut it."""
     x, model, working, history = point.x, at.model, at.step.working, last.history
     move, accuracy, eps = at.step.x - x, promised_accuracy(x.dtype), epsilon(x.dtype)
+    size, length = jnp.abs(x), jnp.abs(move)
     gradient, tolerance = (
         jnp.abs(subproblem.free_gradient(point)),
         variable_tolerance(x, model.metric),
@@ -60,26 +61,28 @@ def estimate(
     # Where the solution is exactly zero, no relative accuracy is ever reached. Terms that cancel
     # inside a function may even hold x at their rounding error, and they are about as large as it.
     # So a variable counts as zero if it has been tiny for two steps, and is still far from settled.
-    reach, scale = jnp.abs(x) + jnp.abs(move), jnp.maximum(arrival.seen, history.travel)
+    reach, scale = size + length, jnp.maximum(arrival.seen, history.travel)
     vanished = reach + jnp.abs(arrival.previous.x) <= _VANISHED * accuracy * scale
-    vanished &= jnp.abs(move) >= (1 - SHRINKING) * jnp.abs(x)
+    vanished &= length >= (1 - SHRINKING) * size
     is_noise = reach <= ROUNDING * eps * jnp.sqrt(jnp.abs(point.value) / model.metric)
     if (
         subproblem.bounds is not None
     ):  # A function may be undefined on a bound that x all but meets.
         is_pressed = working.side * point.gradient < 0
-        gradient = jnp.where(is_pressed & (vanished | (jnp.abs(move) <= tolerance)), 0, gradient)
+        gradient = jnp.where(is_pressed & (vanished | (length <= tolerance)), 0, gradient)
     worst = {
         "forward": jnp.where(vanished, 0, move / tolerance),
         "noise": ratio(gradient, model.rounding),
         "length": move,
         "last_length": history.move,
-        "size": jnp.maximum(jnp.abs(x), arrival.seen),
-        "is_present": ~vanished,
         "is_solid": ~(is_noise | vanished),
         "is_pulled": (gradient > CANCELLED * model.force + model.rounding) & ~vanished,
-        "has_moved": jnp.abs(x - arrival.previous.x) > _REAL_MOVE * eps * jnp.abs(x),
+        "has_moved": jnp.abs(x - arrival.previous.x) > _REAL_MOVE * eps * size,
     }
+    if not kkt.is_exact:
+        worst["is_present"] = ~vanished
+    if arrival.tol is not None:
+        worst["size"] = jnp.maximum(size, arrival.seen)
     is_blended = not subproblem.scalarisation.is_linear and arrival.tol is None
     if is_blended:  # The weights in force can change far faster than x.
         lagging = gradient > MARGIN * accuracy * model.force + model.rounding
@@ -90,7 +93,7 @@ def estimate(
     if not kkt.is_exact:
         forward = jnp.maximum(forward, jnp.where(found.is_present, at.doubt / accuracy, 0))
     if subproblem.constraint_count:
-        tolerance = jnp.where(vanished, jnp.maximum(tolerance, jnp.abs(x)), tolerance)
+        tolerance = jnp.where(vanished, jnp.maximum(tolerance, size), tolerance)
         more, slack_noise, unmet = _constraint_errors(subproblem, point, at, tolerance)
         forward, noise = jnp.maximum(forward, more), jnp.maximum(noise, slack_noise)
     step, rounding = attainable(kkt, x, at)
@@ -117,9 +120,10 @@ def estimate(
     trend = last.trend._replace(
         stagnant=stagnant,
         is_converging=is_converging,
-        is_near=is_free & (found.length <= MARGIN * WORST * found.size),
         is_level=_is_quadratic_here(subproblem, point),
     )
+    if arrival.tol is not None:
+        trend = trend._replace(is_near=is_free & (found.length <= MARGIN * WORST * found.size))
     # An x of which only rounding error is left can get no better.
     is_dust = ~found.is_solid & (stagnant >= PATIENCE)
     errors = errors._replace(forward=jnp.where(is_dust, 0, forward))
@@ -180,10 +184,11 @@ def attainable(kkt: KKTSolver, x: Array, at: Linearisation) -> tuple[Array, Arra
         "plain_step": move,
         "plain_size": scale,
     }
-    squared = measure({name: each**2 for name, each in vectors.items()})
+    squared = measure({name: each * each for name, each in vectors.items()})
     size, plain_size, gain = squared.size + tiny, squared.plain_size + tiny, jnp.sqrt(squared.gain)
     step = jnp.sqrt(jnp.maximum(squared.step / size, squared.plain_step / plain_size))
-    hidden = squared.noise * jnp.maximum(1 / size, squared.plain_vector / squared.gain / plain_size)
+    plain_noise = squared.noise * (squared.plain_vector / squared.gain)
+    hidden = jnp.maximum(squared.noise / size, plain_noise / plain_size)
     hidden = jnp.where(gain > 0, jnp.sqrt(hidden), 0)
     # Curvature is known only if it stands clear of the matrix's own rounding.
     is_known = (ROUNDING * epsilon(x.dtype) * squared.entries <= gain) & (gain < longest)
@@ -221,7 +226,7 @@ def relative_error(errors: Errors) -> Array:
 def unknown(x: Array) -> Estimate:
     """Before the first step."""
     zero, none, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.array(False)
-    errors = Errors._make([zero + jnp.inf] * len(Errors._fields))
+    errors = Errors._make([jnp.full_like(zero, jnp.inf)] * len(Errors._fields))
     return Estimate(
         errors, Trend(zero, no, no, no, no, ~no), History(none, none, errors.step), none, zero
     )

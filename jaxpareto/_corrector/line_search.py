@@ -48,9 +48,9 @@ class Ray(NamedTuple):
 
 def jump(x: Array, y: Array, ceiling: Values) -> Ray:
     """Go to a prediction, or as near as the functions are finite and the value below `ceiling`."""
-    zero, none = jnp.zeros((), x.dtype), jnp.zeros_like(y)
-    least, no = zero + _LEAST_PREDICTION, jnp.array(False)
-    return Ray(x, y, zero + 1, least, none, none, zero + ceiling, zero, zero, zero, no)
+    zero, one, least, top = (jnp.asarray(a, x.dtype) for a in (0, 1, _LEAST_PREDICTION, ceiling))
+    none = jnp.zeros_like(y)
+    return Ray(x, y, one, least, none, none, top, zero, zero, zero, jnp.array(False))
 
 
 def newton_ray(region: Region, model: Model, point: Point, step: Step, prices: Array) -> Ray:
@@ -62,7 +62,7 @@ def newton_ray(region: Region, model: Model, point: Point, step: Step, prices: A
         model.metric * (move**2 - eps**_VERY_SHORT * point.x**2),
         _squared_gradient(region, model, point),
     ])  # fmt: skip
-    ray, merit = jump(step.x, step.y, 0), point.value
+    share, merit, leftover = jnp.ones_like(slope), point.value, prices
     if region.constraint_count:
         change, lengths = model.jacobian @ move, model.constraint_norms
         after = point.constraints + change
@@ -82,18 +82,13 @@ def newton_ray(region: Region, model: Model, point: Point, step: Step, prices: A
         merit, slope = merit + markup * gain, slope - work - markup * gain
         terms, error = terms + markup * more_terms, error + slack
         share = jnp.minimum(1, _FARTHEST * size / largest(move))
-        ray = ray._replace(share=share, prices=markup * prices, leftover=leftover)
+        prices *= markup
     noise = ROUNDING * eps * (jnp.abs(point.value) + terms)
-    return ray._replace(
-        least=jnp.full_like(slope, _LEAST_SHARE),
-        is_step=jnp.array(True),
-        ceiling=merit + noise,
-        noise=noise,
-        slope=jnp.minimum(slope, 0),
-        error=jnp.where(
-            length <= 0, error * jnp.where(step.working.shift > 0, _LESSENED, _HALVED) ** 2, 0
-        ),
-    )
+    progress = jnp.where(step.working.shift > 0, _LESSENED**2, _HALVED**2)
+    return Ray(
+        step.x, step.y, share, jnp.full_like(slope, _LEAST_SHARE), prices, leftover, merit + noise,
+        noise, jnp.minimum(slope, 0), jnp.where(length <= 0, error * progress, 0), jnp.array(True),
+    )  # fmt: skip
 
 
 class Trial(NamedTuple):

@@ -42,7 +42,6 @@ def solve(
     system: System, factor: Array, gradient: Array, constraints: Array, effort: Effort | None
 ) -> Solution:
     """With no `effort`, only restore the constraints, and take no product."""
-    inverse, jacobian = _inverse_diagonal(system), system.jacobian
     if not system.has_constraints:
         assert effort is not None
         return _conjugate_gradients(system, factor, -system.on_free(gradient), effort)[0]
@@ -50,6 +49,7 @@ def solve(
     if not _absorbs_constraints(system):
         return _solve_with_penalty(system, factor, gradient, constraints, effort)
 
+    inverse, jacobian = _inverse_diagonal(system), system.jacobian
     # Restore the constraints first: their stiff term would swamp the rest of the residual.
     change = _multipliers(system, factor, constraints)
     normal = -inverse * (change @ jacobian)
@@ -140,12 +140,13 @@ def _conjugate_gradients(
     scale = jnp.where(scale > 0, scale, 1)
     scaled, energy, plain = precondition(rhs / scale)
 
+    least = jnp.maximum(effort.relative**2 * energy, (_NOISE * eps) ** 2)
     limit = iteration_limit(len(rhs)) if effort.iterations is None else effort.iterations
 
     def unfinished(state: _Iterate) -> Array:
-        # One step is always taken: it shows a slope that a small gradient would hide.
-        wanted = (state.plain > (effort.absolute / scale) ** 2) | (state.steps == 0)
-        wanted &= state.energy > jnp.maximum(effort.relative**2 * energy, (_NOISE * eps) ** 2)
+        wanted = state.energy > least
+        if effort.absolute is not None:  # One step shows a slope that a small gradient would hide.
+            wanted &= (state.plain > (effort.absolute / scale) ** 2) | (state.steps == 0)
         return wanted & state.positive & (state.steps < limit)
 
     first = _Iterate(

@@ -69,7 +69,7 @@ class Effort(NamedTuple):
     """An inexact solve stops at the first of these that it meets."""
 
     relative: Array | float  # Residual, as a share of the first.
-    absolute: Array | float = 0.0
+    absolute: Array | None = None
     iterations: Array | None = None  # None leaves the limit to the solver.
 
 

@@ -144,28 +144,38 @@ class MatrixFree(KKTSolver):
 
         # A first search starts from nothing, and later ones refine it. With more variables each
         # direction has less of the whole. Where x is amply accurate, it seeks saddles only.
-        share = jnp.where(arrival.is_cold | (n <= _SMALL), 1e-3, 0.1) / n**0.25
+        first, later = 1e-3 / n**0.25, 0.1 / n**0.25
+        share = first if n <= _SMALL else jnp.where(arrival.is_cold, first, later)
         noise = step.residual + norm(model.rounding / jnp.sqrt(model.metric))
-        is_brief = (known * noise < _AMPLE * extent) & (arrival.tol is not None and n > _SMALL)
         most = conjugate_gradient.iteration_limit(n)
-        effort = Effort(share, 0.0, jnp.where(is_due, jnp.where(is_brief, 2, most), 0))
+        steps: Array | int = most
+        floor = None
+        if arrival.tol is not None and n > _SMALL:
+            is_brief = known * noise < _AMPLE * extent
+            steps, floor = jnp.where(is_brief, 2, most), jnp.where(is_brief, known, 0)
+        effort = Effort(share, None, jnp.where(is_due, steps, 0))
         found = self.inverse_iteration(model, step.working, now.eigenvector, effort)
         gain = norm(found.move)
         is_concave = ~found.positive & (found.curvature < -flat_shift(dtype) * gain**2)
         # A search that does not end gives no bound on how soft the Hessian is, nor does a shift.
-        bound = jnp.where(is_brief, jnp.maximum(gain, known), gain)
-        bound = jnp.where(found.positive & (found.products < most), bound, _unknown(dtype))
-        vector = jnp.where(gain == 0, 0, bound / gain * found.move)
+        bound = gain if floor is None else jnp.maximum(gain, floor)
+        is_bound = found.positive & (found.products < most)
+        bound = jnp.where(is_bound, bound, _unknown(dtype))
+        vector = jnp.where(gain == 0, 0, bound / gain) * found.move
         vector, gain = select(is_due, (vector, bound), (now.eigenvector, known))
+        # One iteration may find little of the softest direction. If that matters, ask for another.
+        has_grown = (gain > 2 * known) | (known >= _unknown(dtype) / 2)
+        is_open = is_due & has_grown & (gain * noise > _AMPLE * extent) & is_bound
         working = step.working._replace(indefinite=step.working.indefinite | is_concave)
         is_shifted, debt = working.shift > 0, step.products + found.products
+        doubt = jnp.where(step.residual > 0, jnp.maximum(gain, 1) * step.residual / extent, 0)
         now = Linearisation(
             now.kept._replace(debt=debt),
             now.model,
             step._replace(working=working),
             eigenvector=jnp.where(is_shifted, _unknown(dtype) * unit(vector), vector),
-            doubt=jnp.where(step.residual > 0, jnp.maximum(gain, 1) * step.residual / extent, 0),
-            is_examined=is_near & ~working.indefinite & ~is_shifted,
+            doubt=jnp.where(is_open, jnp.inf, doubt),
+            is_examined=is_near & ~(working.indefinite | is_shifted | is_open),
         )
         return at._replace(linearisation=now, work=at.work.plus(hessian_products=debt))
 
