@@ -10,6 +10,7 @@ import jax
 NAMES = [
     "first_example",
     "first_calls",
+    "split",
     "weights",
     "methods",
     "portfolio",

@@ -12,14 +12,14 @@ from jaxpareto._api.assemble import assemble, void_invalid
 from jaxpareto._continuation.job import Job
 from jaxpareto._continuation.progress import PENDING, Progress, Route
 from jaxpareto._continuation.step_control import FEW_ROWS
-from jaxpareto._numerics.arrays import PyTree, Values, is_staged_out, is_traced
+from jaxpareto._numerics.arrays import Values, is_staged_out, is_traced
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement import rows as placement
 from jaxpareto._placement.earlier import Earlier, baseline_for
 from jaxpareto._result.front import Front
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.cache import Shelf, shelf_for
-from jaxpareto._runtime.executor import Run, Runner
+from jaxpareto._runtime.executor import Program, Run, Runner
 from jaxpareto._runtime.progress import watch
 
 # Rows are padded, so that a similar count of them needs no new program.
@@ -91,7 +91,7 @@ def _in_stages(job: Job, thetas: np.ndarray, run: Run) -> Iterator[Progress]:
     route, known = begin(rows) if devices is None else parts.stack(map(begin, rows))
     stages, (placed, state) = placement.stages(job, room), parts.place((route, known), devices)
 
-    def program(name: str, limit: Values) -> PyTree:
+    def program(name: str, limit: Values) -> Program:
         return (name, room), partial(placement.run_stage, stages[name]), limit, (placed, state)
 
     for name, stage in stages.items():

@@ -46,8 +46,8 @@ def no_nodes(solutions: Solutions, xp: Namespace) -> Nodes:
 
 
 def fill(
-    family: Subproblem, settings: Settings, route: Route, state: Progress, nodes: Nodes, count: Array,
-    row: Array, limit: Array,
+    family: Subproblem, settings: Settings, route: Route, state: Progress, nodes: Nodes,
+    count: Array, row: Array, limit: Array,
 ) -> tuple[Progress, Array]:  # fmt: skip
     """Fill from `row` up to the last of `count` nodes. Also returns the row that it got to."""
     assert route.positions is not None

@@ -36,10 +36,10 @@ class Route(NamedTuple):
 
     thetas: Array
     length: Values  # Rows past this are padding.
-    positions: Array | None = None  # A coordinate along each run that never decreases.
+    positions: Values = None  # A coordinate along each run that never decreases.
     run_ends: Array | None = None  # For each row, the last row of its run. None if there is one.
     # Coordinates in which a distance d changes the Hessian by a factor of about eᵈ.
-    places: Array | None = None
+    places: Values = None
     # Each row's x and multipliers on an earlier front. Only the change from it is predicted.
     baseline: Array | None = None
 

@@ -32,7 +32,7 @@ class Warm(NamedTuple):
     seen: Array  # The size that each variable has reached on the front. The start does not count.
     is_solved: Array
     linearisation: Linearisation  # From the latest point that was tried.
-    is_regular: Array  # Whether that is this point, and its Hessian needed no shift.
+    is_regular: Values  # Whether that is this point, and its Hessian needed no shift.
     memory: PyTree = None  # Whatever else the corrector carries along.
 
     @property

@@ -35,7 +35,7 @@ from jaxpareto._scalarisation.subproblem import Point, Subproblem
 _PLAIN_STEPS = 50  # Damped Newton that needs more steps than this is creeping, and needs help.
 
 
-class _Turn(NamedTuple):
+class Turn(NamedTuple):
     now: Iterate
     memories: tuple[PyTree, ...]  # One for each safeguard.
     is_probing: Array  # Whether the next evaluation only sizes the functions.
@@ -82,19 +82,25 @@ class Newton:
         return Conditions(subproblem, evaluate, x[:0])
 
     def iterate(self, subproblem: Subproblem, task: Task, stop: Stop) -> Iterate:
+        context, first = self.start(subproblem, task, stop)
+
+        def turn(state: Turn) -> Turn:
+            return self.step(
+                context, state, *self.kkt.evaluate(subproblem, *self.trial(context, state))
+            )
+
+        now = last = lax.while_loop(lambda state: ~state.is_over, turn, first).now
+        for safeguard in self.safeguards:
+            now = safeguard.finish(context, now)
+        return now if now is last else now._replace(verdict=now.judged(stop.tol))
+
+    def start(self, subproblem: Subproblem, task: Task, stop: Stop) -> tuple[Context, Turn]:
         steps = jnp.where(task.is_hard, stop.max_steps, jnp.minimum(stop.max_steps, _PLAIN_STEPS))
         context = Context(subproblem, self.kkt, task, replace(stop, max_steps=steps))
         for safeguard in self.safeguards:
             context = context._replace(task=safeguard.prepare(context))
         memories, no = tuple(each.init(context) for each in self.safeguards), jnp.array(False)
-        first = _Turn(self.begin(context), memories, no, no)
-        now = lax.while_loop(
-            lambda turn: ~turn.is_over, lambda t: self._turn(context, t), first
-        ).now
-        before = now
-        for safeguard in self.safeguards:
-            now = safeguard.finish(context, now)
-        return now if now is before else now._replace(verdict=now.judged(stop.tol))
+        return context, Turn(self.begin(context), memories, no, no)
 
     def begin(self, context: Context) -> Iterate:
         """Aim from the last solved point at the guess."""
@@ -122,17 +128,23 @@ class Newton:
             None if stop.forcing is None else no, task.work,
         )  # fmt: skip
 
-    def _turn(self, context: Context, turn: _Turn) -> _Turn:
-        subproblem, stop, last = context.subproblem, context.stop, turn.now
-        model, may_probe = last.linearisation.model, not backward.is_modelled(subproblem)
+    def trial(self, context: Context, turn: Turn) -> tuple[Array, Array]:
+        """The x and y at which to evaluate next."""
+        subproblem, last = context.subproblem, turn.now
         bends = [each.bend(own) for each, own in zip(self.safeguards, turn.memories, strict=True)]
         bend = next((each for each in bends if each is not None), None)
         x, y = self.line_search.along(subproblem, last.point, last.ray, bend)
-        if may_probe:
-            afield = backward.probe_point(subproblem, last.point.x, model, last.sizes)
-            x, y = select(turn.is_probing, (afield, jnp.zeros_like(y)), (x, y))
+        if backward.is_modelled(subproblem):
+            return x, y
+        afield = backward.probe_point(
+            subproblem, last.point.x, last.linearisation.model, last.sizes
+        )
+        return select(turn.is_probing, (afield, jnp.zeros_like(y)), (x, y))
 
-        point, product = self.kkt.evaluate(subproblem, x, y)
+    def step(self, context: Context, turn: Turn, point: Point, product: Product) -> Turn:
+        """Take in the `trial`, once it is evaluated."""
+        subproblem, stop, last = context.subproblem, context.stop, turn.now
+        model, may_probe = last.linearisation.model, not backward.is_modelled(subproblem)
         last = last._replace(work=last.work.plus(gradients=1))
         trial = self.line_search.test(subproblem, model, last.point, last.ray, point)
 
@@ -180,7 +192,8 @@ class Newton:
         )
         arrival = Arrival(
             task.warm.x, last.point, jnp.where(is_step, last.ray.share, 0), steps, is_first,
-            ~task.warm.is_solved, task.must_examine, _seen(task.warm, travel), stop.tol, stop.forcing,
+            ~task.warm.is_solved, task.must_examine, _seen(task.warm, travel), stop.tol,
+            stop.forcing,
         )  # fmt: skip
         at, work = _examine(context._replace(subproblem=subproblem), last, point, product, arrival)
         model = kkt.bind(subproblem, at.model, point.x)
@@ -262,7 +275,7 @@ def _examine(
     return lax.cond(has_arrived, lambda: (stay, last.work), anew)
 
 
-def _review(context: Context, now: Iterate, memories: tuple[PyTree, ...], may_probe: bool) -> _Turn:
+def _review(context: Context, now: Iterate, memories: tuple[PyTree, ...], may_probe: bool) -> Turn:
     """Complete the backward error, ask the judge, and choose what the next turn is for."""
     subproblem, tol, point = context.subproblem, context.stop.tol, now.point
     stationarity, feasibility = backward.backward_error(
@@ -287,7 +300,7 @@ def _review(context: Context, now: Iterate, memories: tuple[PyTree, ...], may_pr
         is_over &= ~is_probing
     if now.is_rough is not None:
         is_over |= now.is_rough
-    return _Turn(now._replace(verdict=verdict), memories, is_probing, is_over)
+    return Turn(now._replace(verdict=verdict), memories, is_probing, is_over)
 
 
 def conclude(subproblem: Subproblem, task: Task, last: Iterate) -> Result:

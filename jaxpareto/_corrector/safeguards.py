@@ -132,7 +132,7 @@ class SoftPenalty(Safeguard):
 
 
 class _Looks(NamedTuple):
-    count: Array
+    made: Array
     is_looking: Array
 
 
@@ -158,7 +158,7 @@ class LookSideways(Safeguard):
         has_stopped = verdict.is_critical & verdict.is_over & ~now.insists
         fell = memory.is_looking & (now.point.value < last.point.value - last.ray.noise)
         # A lower point may lead to another saddle. Each costs steps, so this cannot go on for ever.
-        count = jnp.where(fell & ~verdict.is_over, 0, memory.count)
+        count = jnp.where(fell & ~verdict.is_over, 0, memory.made)
         is_flat = (errors.curvature == 0) & ~trend.is_level | memory.is_looking
         is_flat &= has_stopped & (errors.curvature >= 0)
         looks = is_flat & (count < 2)
@@ -166,9 +166,8 @@ class LookSideways(Safeguard):
         ceiling -= jnp.finfo(ceiling.dtype).tiny
         if (escapes := self.escapes(now, count)) is not None:
             looks, ceiling = looks | has_stopped & escapes, jnp.where(escapes, jnp.inf, ceiling)
-            now = now.with_findings(
-                has_lower_point=now.findings and now.findings.has_lower_point | fell
-            )
+            assert now.findings is not None
+            now = now.with_findings(has_lower_point=now.findings.has_lower_point | fell)
 
         model, zero = now.linearisation.model, jnp.zeros_like(ceiling)
         direction = now.linearisation.eigenvector / jnp.sqrt(model.metric)

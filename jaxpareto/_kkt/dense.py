@@ -131,6 +131,7 @@ class Dense(Direct):
             gradients = jnp.stack([known[i] if i in known else gradients[i] for i in range(count)])
         if self.has_fixed_jacobian:
             jacobian = constants.jacobian
+        assert hessian is not None
         if not subproblem.scalarisation.is_linear:
             hessian += gram(*subproblem.scalarisation.curvature(point.weights, gradients))
         return Derivatives(hessian, gradients, jacobian)

@@ -66,7 +66,7 @@ class Direct(KKTSolver):
         self, subproblem: Subproblem, point: Point, arrival: Arrival, last: Linearisation,
         ageing: Ageing | None,
     ) -> tuple[Derivatives, PyTree, Array, Array]:  # fmt: skip
-        """Derivatives; what to keep; whether they examine the point; whether they cost a Hessian."""
+        """Derivatives; what to keep; if they examine the point; if they cost a Hessian."""
         kept = point.x if self.keeps_factor else last.kept
         is_new = jnp.array(not self.is_constant(subproblem))
         return self.differentiate(subproblem, point), kept, jnp.array(True), is_new
@@ -79,8 +79,8 @@ class Direct(KKTSolver):
         ageing = self._age(subproblem, point, arrival, last) if is_kept else None
 
         def remodel() -> tuple[Model, PyTree, Array, Array]:
-            found, *rest = self.renew(subproblem, point, arrival, last, ageing)
-            return build_model(subproblem, found, point, arrival.seen), *rest
+            found = self.renew(subproblem, point, arrival, last, ageing)
+            return build_model(subproblem, found[0], point, arrival.seen), *found[1:]
 
         holds = None
         if ageing is not None and self.keeps_factor:

@@ -16,7 +16,7 @@ from jaxpareto._numerics.arrays import PyTree, is_traced
 _MOST_PROGRAMS = 64
 # Where XLA still has its older CPU code generator, that one compiles loops of many small
 # operations in little over half the time, and its code runs as fast.
-_QUICK_OPTIONS: dict[str, bool] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK_OPTIONS: dict[str, str | bool] = {"xla_cpu_use_fusion_emitters": False}
 
 _shelves: OrderedDict[Hashable, "Shelf"] = OrderedDict()
 _lock, _epochs = threading.Lock(), itertools.count()
@@ -53,7 +53,8 @@ class Shelf:
 
     def traceable(self, name: Hashable, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         """`function` under `jit`, for use inside a transformation."""
-        return self.programs.setdefault(("traceable", name), _fresh_jit(function))
+        jitted: PyTree = self.programs.setdefault(("traceable", name), _fresh_jit(function))
+        return jitted
 
 
 def shelf_for(tree: PyTree, *static: Hashable) -> Shelf:
@@ -99,7 +100,7 @@ def _fresh_jit(function: Callable[..., PyTree]) -> PyTree:
 
 
 @cache
-def _known_options() -> dict[str, bool] | None:
+def _known_options() -> dict[str, str | bool] | None:
     try:
         jax.jit(lambda: None).lower().compile(_QUICK_OPTIONS)
     except jax.errors.JaxRuntimeError:

@@ -27,6 +27,10 @@ def _next_effort(planned: float, spent: float, seconds: float, elapsed: float) -
     return max(spent * min(wanted / seconds, _MOST_GROWTH), least)
 
 
+# A program's name, its function, what all devices share, and each one's part.
+Program = tuple[Hashable, Callable[..., PyTree], PyTree, PyTree]
+
+
 class Run(NamedTuple):
     """How an eager call is to run."""
 

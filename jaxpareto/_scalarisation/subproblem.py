@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpareto._jaxpr.hoisting import Outside
 from jaxpareto._jaxpr.structure import Degrees
-from jaxpareto._numerics.arrays import PyTree
+from jaxpareto._numerics.arrays import PyTree, Values
 from jaxpareto._numerics.vectors import cheapest, norm
 from jaxpareto._problem.problem import Problem
 from jaxpareto._scalarisation.interface import Scalarisation
@@ -34,7 +34,7 @@ class Point(NamedTuple):
 class Region:
     """Bounds on x, then constraints that are 0, then constraints that are at most 0."""
 
-    bounds: tuple[Array, Array] | None
+    bounds: tuple[Values, Values] | None
     equalities: int
     inequalities: int
 
@@ -116,7 +116,7 @@ class Hidden(NamedTuple):
 class Subproblem(Region):
     problem: Problem
     scalarisation: Scalarisation
-    theta: Array
+    theta: Values
     outputs: Callable[[Array], list[Array]]  # Of the problem's program, or of a stand-in for it.
     local_degrees: Degrees  # Those of `outputs` around any one point.
     slopes: Slopes = field(default_factory=Slopes)
@@ -133,7 +133,7 @@ class Subproblem(Region):
         limited = scalarisation.limited
         return Subproblem(
             problem.bounds, problem.equalities, problem.inequalities + len(limited), problem,
-            scalarisation, np.zeros_like(problem.signs),  # type: ignore[arg-type]
+            scalarisation, np.zeros_like(problem.signs),
             partial(problem.program, *problem.constants),
             problem.by_kind(problem.program.degrees, limited),
         )  # fmt: skip

@@ -13,7 +13,7 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._continuation.progress import rows_at
 from jaxpareto._corrector.interface import Safeguard, Stop, Task
 from jaxpareto._corrector.safeguards import RESCUE, FlatMinimum
-from jaxpareto._numerics.arrays import PyTree, Values
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import MARGIN, ROUNDING, epsilon, variable_tolerance
 from jaxpareto._numerics.vectors import totals
 from jaxpareto._numerics.work import Work
@@ -21,7 +21,7 @@ from jaxpareto._placement.even.found import Found
 from jaxpareto._result.status import Status
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.devices import Devices
-from jaxpareto._runtime.executor import Runner
+from jaxpareto._runtime.executor import Program, Runner
 from jaxpareto._scalarisation.chebyshev import SmoothChebyshev
 
 # The corrector's programs, by name.
@@ -188,7 +188,7 @@ class Solver:
             np.full(count, most if budget is None else min(budget, most), np.int32),
         )
 
-    def _program(self, correct: str, aims: Aim) -> PyTree:
+    def _program(self, correct: str, aims: Aim) -> Program:
         lanes, count = self._lanes, len(aims.weights)
 
         def deal(column: np.ndarray) -> np.ndarray:
