@@ -2,15 +2,19 @@
 PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
+PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test fuzz lint bench notebooks
+.PHONY: demo test test-processes fuzz lint bench notebooks
 
 demo: $(VENV)/has-base
 	$(RUN) -m jaxpareto
 
-# With the cases that are dealt to the other Python: make test ALL=1
 test: $(VENV)/has-test
-	$(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal $(if $(ALL),--every-case)
+	$(PYTEST) -m "not processes"
+
+# The notebooks, the manual's examples, installs, a terminal and a cluster.
+test-processes: $(VENV)/has-test
+	$(PYTEST) -m processes
 
 # Random convex problems against CVXPY: make fuzz SECONDS=600 JOBS=2, or SEED=1 STRUCTURES=300
 fuzz: $(VENV)/has-test

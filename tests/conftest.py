@@ -1,5 +1,3 @@
-import sys
-from collections import Counter
 from contextlib import contextmanager
 
 import jax
@@ -19,24 +17,6 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 
 _compiled = []
-
-
-def pytest_addoption(parser):
-    parser.addoption("--every-case", action="store_true", help="run all cases of the dealt tests")
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    """Deal the cases of a `dealt` test between the oldest Python and the later ones."""
-    if config.getoption("every_case"):
-        return
-    hand, seen = int(sys.version_info >= (3, 12)), Counter()
-    for item in items:
-        if item.get_closest_marker("dealt"):
-            # Plain turns would give one Python the same value of a parameter every time.
-            if seen[item.function].bit_count() % 2 != hand:
-                item.add_marker(pytest.mark.skip("dealt to the other Python: use --every-case"))
-            seen[item.function] += 1
 
 
 def _record(event, _seconds, **details):

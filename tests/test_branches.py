@@ -59,7 +59,6 @@ def _osy_front(t):
 @pytest.mark.parametrize(
     ("name", "true"), [("zdt4", _zdt4_front), ("zdt6", _zdt6_front), ("osy", _osy_front)]
 )
-@pytest.mark.dealt
 def test_the_global_front_is_found_from_random_starts(name, true):
     problem = get_problem(name)
     for seed in range(2):
@@ -97,7 +96,6 @@ def _schaffer(x):
 
 
 @pytest.mark.parametrize("bounds", [(-5, 10), None])
-@pytest.mark.dealt
 def test_schaffers_second_problem_has_two_pieces(bounds):
     for start in (-3.0, 9.0):
         front = solved(jp.trace(_schaffer, start, points=40, bounds=bounds))
@@ -240,7 +238,6 @@ def test_ctrl_c_during_the_search_keeps_the_solved_points(monkeypatch):
 
 
 @pytest.mark.parametrize("linear_solver", ["dense", "cg"])
-@pytest.mark.dealt
 def test_an_infinite_slope_holds_a_variable_on_a_cusp_or_a_bound(linear_solver):
     """Each variable minimises (x - a)² + w√|x|, which has a closed form by way of a cubic."""
 

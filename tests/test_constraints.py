@@ -61,7 +61,6 @@ def test_redundant_and_badly_scaled_equalities(scales, linear_solver):
 
 
 @both_sweeps
-@pytest.mark.dealt
 def test_a_singular_covariance(weights):
     objectives = [lambda x: (x[0] + x[1]) ** 2, lambda x: -x[0] - 2 * x[1]]
     front = jp.trace(
@@ -80,7 +79,6 @@ def test_a_singular_covariance(weights):
     ],
     ids=["linear", "curved", "bounds"],
 )
-@pytest.mark.dealt
 def test_an_infeasible_problem_says_so_quickly(constraints):
     with pytest.warns(jp.ConvergenceWarning, match="infeasible") as caught:
         front = jp.trace(quadratics(), [0.3, 0.2], weights=GRID, **constraints)
@@ -169,7 +167,6 @@ def test_constraints_work_in_float32():
 
 
 @pytest.mark.parametrize("tol", [None, 1e-8])
-@pytest.mark.dealt
 def test_entropy_on_a_simplex_down_to_tiny_shares(tol):
     weights = FINE[1:-1]
     for costs in np.array([[0, 0.1, 2, 3], [0, 1, 2, 3], [-0.4, 2, 0.6, 0.7]]):
@@ -186,7 +183,6 @@ def test_entropy_on_a_simplex_down_to_tiny_shares(tol):
 
 
 @both_solvers
-@pytest.mark.dealt
 def test_a_slack_variable_whose_multiplier_is_zero(linear_solver):
     front = jp.trace(
         [lambda x: x[0], lambda x: x[1]],

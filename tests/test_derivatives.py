@@ -59,7 +59,6 @@ CONSTRAINED = _disc_front, _disc_exact, np.array([2.0, -1.7, 0.6])
     [(*FREE, "cg"), (*CONSTRAINED, "dense"), (*CONSTRAINED, "cg")],
     ids=["free-cg", "constrained-dense", "constrained-cg"],
 )
-@pytest.mark.dealt
 def test_first_derivatives(traced, exact, p, linear_solver):
     def both(p):
         jacobians = jax.jacfwd, jax.jacrev
@@ -74,7 +73,6 @@ def test_first_derivatives(traced, exact, p, linear_solver):
     [(*CONSTRAINED, jax.hessian), (*FREE, lambda f: jax.jacrev(jax.jacrev(f)))],
     ids=["hessian", "reverse twice"],
 )
-@pytest.mark.dealt
 def test_second_derivatives(traced, exact, p, second):
     close(jax.jit(second(traced))(p), jax.hessian(exact)(p), 1e-5)
 
@@ -96,7 +94,6 @@ def test_derivatives_agree_with_finite_differences():
 
 
 @pytest.mark.parametrize("weights", [GRID, FINE], ids=["coarse", "fine"])
-@pytest.mark.dealt
 def test_vmap_gives_a_batch_of_fronts(weights):
     centres = np.array([A, 2 * A, -B])
     fronts = jax.vmap(lambda a: jp.trace(quadratics(a), [0, 0], weights=weights))(centres)

@@ -85,6 +85,7 @@ def two_processes(tmp_path, pytestconfig):
         process.communicate()
 
 
+@pytest.mark.processes
 def test_each_of_two_processes_gets_the_whole_front(two_processes, tmp_path):
     processes = two_processes("""
         noisy = [lambda x, key, f=f: f(x) + jax.random.normal(key) for f in cosh_objectives()]
@@ -100,6 +101,7 @@ def test_each_of_two_processes_gets_the_whole_front(two_processes, tmp_path):
         close(first.x, cosh_minimisers(first.weights))
 
 
+@pytest.mark.processes
 def test_a_process_ends_with_an_error_when_its_peer_is_killed(two_processes):
     survivor, victim = two_processes("""
         trace(weights=FINE[:5])

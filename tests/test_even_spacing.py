@@ -35,7 +35,6 @@ def _cover_against_k_means(front, true):
 
 
 @pytest.mark.parametrize("name", ["jos1", "fonseca_fleming", "zdt1", "zdt2", "bnh", "srn"])
-@pytest.mark.dealt
 def test_connected_fronts_are_covered_evenly(name):
     problem = getattr(jp.problems, name)()
     front, true = _trace(problem), problem.front(10_000)

@@ -123,7 +123,6 @@ def test_minimisers_that_are_not_unique(weights, linear_solver):
 @pytest.mark.parametrize("tol", [None, 1e-7])
 @pytest.mark.parametrize("weights", [GRID, GRID[::-1], FINE], ids=["last", "first", "fine"])
 @pytest.mark.parametrize("endless", [lambda x: -x, lambda x: jnp.exp(-x)], ids=["linear", "exp"])
-@pytest.mark.dealt
 def test_an_objective_with_no_minimiser_costs_its_own_point_only(endless, weights, tol):
     with pytest.warns(jp.ConvergenceWarning, match=r"1 of \d+ points.*UNBOUNDED") as caught:
         front = jp.trace([endless, lambda x: x**2], 0.0, weights=weights, tol=tol)
@@ -152,7 +151,6 @@ def test_a_start_on_a_saddle_or_maximum_moves_on(curvature, linear_solver):
 
 
 @pytest.mark.parametrize("tol", [None, 1e-7])
-@pytest.mark.dealt
 def test_a_path_that_turns_into_a_ridge_is_left(tol):
     objectives = [lambda x: x**4 - x**2, lambda x: x**4 + 1.03 * x**2]
     front = solved(jp.trace(objectives, 0.0, weights=FINE, tol=tol))

@@ -8,13 +8,14 @@ import sys
 
 import pytest
 
+pytestmark = pytest.mark.processes
+
 
 def _run(*command, **options):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
-@pytest.mark.dealt
 def test_the_demo_runs_once_installed(source, tmp_path, pytestconfig):
     copy, site = tmp_path / "copy", tmp_path / "site"
     shutil.copytree(pytestconfig.rootpath / "jaxpareto", copy / "jaxpareto")

@@ -34,7 +34,6 @@ def soft_threshold(centre, weights):
     [{}, {"tol": 1e-11}, {"method": "euler-newton"}, {"linear_solver": "cg"}],
     ids=["auto", "tol", "euler-newton", "cg"],
 )
-@pytest.mark.dealt
 def test_a_variable_is_exactly_zero_up_to_the_weight_that_frees_it(options):
     front = solved(jp.trace([lambda x: (x - 2) ** 2, jnp.abs], 1.0, weights=GRID, **options))
     close(front.x, soft_threshold(2, GRID)[:, 0], 1e-7)
@@ -232,7 +231,6 @@ def test_sorted_entries_with_weights_of_their_own():
         (10, 64, {"points": 12}),
     ],
 )
-@pytest.mark.dealt
 def test_random_convex_compositions_agree_with_cvxpy(seed, bits, options):
     composition = Composition(seed)
     arguments = composition.options() | ({} if "points" in options else {"weights": GRID}) | options

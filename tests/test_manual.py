@@ -31,6 +31,7 @@ def _as_a_user(monkeypatch, tmp_path, request):
 
 @pytest.mark.usefixtures("_as_a_user")
 @pytest.mark.parametrize("page", list(filter(_code, PAGES)), ids=lambda page: page.name)
+@pytest.mark.processes
 def test_the_examples_run_without_a_warning(page):
     strict = (
         "import warnings, jaxpareto; warnings.simplefilter('error', jaxpareto.ConvergenceWarning)"
@@ -43,7 +44,7 @@ def test_the_examples_run_without_a_warning(page):
 
 @pytest.mark.usefixtures("_as_a_user")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.name)
-@pytest.mark.dealt
+@pytest.mark.processes
 def test_a_notebook_runs_and_draws(path):
     stored = nbformat.read(path, 4)
     fresh = nbclient.NotebookClient(nbformat.read(path, 4), timeout=600).execute()

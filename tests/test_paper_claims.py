@@ -67,7 +67,6 @@ def test_multi_gd_counts_its_gradients_truly():
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.1), optax.lbfgs()], ids=["sgd", "lbfgs"])
-@pytest.mark.dealt
 def test_solve_each_without_a_tolerance(optimizer):
     close(
         solved(jp.solve_each(cosh_objectives(), [0, 0], GRID, optimizer)).x, cosh_minimisers(GRID)

@@ -256,7 +256,6 @@ def test_new_indices_get_a_new_plan_and_the_same_ones_compile_nothing(compilatio
 
 
 @pytest.mark.parametrize("kind", ["eq", "ineq"])
-@pytest.mark.dealt
 def test_constraints_with_no_structure_need_no_jacobian(kind):
     """Half of the cosine coefficients are held, or capped. In their basis the problem separates."""
     n, rng = 8192, np.random.default_rng(0)

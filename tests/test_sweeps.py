@@ -77,7 +77,6 @@ def test_one_objective_is_plain_minimisation():
 
 
 @pytest.mark.parametrize("bounds", [None, (0, None)], ids=["free", "bounded"])
-@pytest.mark.dealt
 def test_many_variables_need_no_hessian(bounds):
     n, weights = 50_000, jp.simplex_grid(2, 6)
     a, b = np.random.default_rng(0).normal(size=(2, n))

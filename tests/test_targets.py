@@ -73,7 +73,6 @@ def test_least_risk_for_a_return_with_its_multipliers():
 
 
 @pytest.mark.parametrize("x64", [False, True])
-@pytest.mark.dealt
 def test_targets_just_out_of_reach_and_limits_that_rows_lie_on(x64):
     variances, returns = np.array([0.01, 0.04, 0.09]), np.array([0.03, 0.06, 0.1])
     objectives = {"return": lambda x: returns @ x, "risk": lambda x: variances @ x**2}

@@ -31,7 +31,7 @@ except KeyboardInterrupt as interrupt:
 
 
 @pytest.mark.parametrize("placement", ["weights=jp.simplex_grid(2, 10_000)", "points=10_000"])
-@pytest.mark.dealt
+@pytest.mark.processes
 def test_a_long_run_shows_a_bar_and_keeps_its_points_on_ctrl_c(placement, pytestconfig):
     arguments = ["-c", _PROGRAM.format(placement=placement)]
     with pexpect.spawn(

@@ -96,7 +96,6 @@ def test_a_ring_of_minimisers_converges():
 @both_solvers
 @pytest.mark.parametrize("x64", [False, True], ids=["float32", "float64"])
 @pytest.mark.parametrize("constrained", [False, True], ids=["free", "constrained"])
-@pytest.mark.dealt
 def test_random_problems_of_any_conditioning(constrained, x64, linear_solver):
     options = {"bounded": constrained, "constrained": constrained, "linear_solver": linear_solver}
     outcomes = [solve_one(seed, seed / 2, x64=x64, **options) for seed in range(41)]

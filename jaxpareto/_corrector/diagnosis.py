@@ -29,6 +29,7 @@ from jaxpareto._scalarisation.subproblem import Point, Subproblem
 
 _SHARE = 0.1  # A part of a step or of a violation that is this large, beside the whole, counts.
 _STIFFER = 100  # So that the penalty's whole range takes a few steps.
+_LONG_MOVE = 30  # In sizes of x. A convex violation that outlasts it is not due to the start.
 _RUNAWAY_STEPS = 8  # So many outward steps that never shrink are more than a far start explains.
 _LONG_RUN = 50  # To follow a tail for so many shows that it has no end nearby.
 _ESCAPED = 1e15  # x has grown by this factor, which leaves no digit of where it began.
@@ -76,17 +77,29 @@ class Infeasibility(Safeguard):
         softness = jnp.where(
             left > _SHARE, jnp.maximum(now.softness / _STIFFER, least), now.softness
         )
-        count = jnp.where(is_vain, memory + 1, 0)
-
         # A stall shows it too, if the violation is gross, or clear and beyond the Newton step.
         tolerance = reach @ variable_tolerance(point.x, model.metric)
         is_clear = largest(violations[0] > jnp.where(left > 1 / 2, _CLEAR, AT_REST**2) * tolerance)
+        is_vain |= is_clear & _is_farkas_point(context, last, now)
+        count = jnp.where(is_vain, memory + 1, 0)
         is_cornered = count >= PATIENCE
         is_infeasible = is_cornered | (now.estimate.trend.stagnant >= PATIENCE) & is_clear
         # A solved point shows that they can all hold, and a jump hides what a step could do.
         is_infeasible &= ~context.task.warm.is_solved & subproblem.is_smooth
         now = now.with_findings(is_stuck=is_cornered, is_infeasible=is_infeasible)
         return now._replace(softness=softness), count
+
+
+def _is_farkas_point(context: Context, last: Iterate, now: Iterate) -> Array:
+    """Whether x is at rest, with a violation y·constraints that no long move could remove.
+
+    Between curved constraints that cannot all hold, each linear model still has a solution, and
+    only the multipliers show it: they grow until their forces cancel each other.
+    """
+    point, model = now.point, context.model(now)
+    pull = context.subproblem.free_gradient(point._replace(gradient=point.y @ model.jacobian))
+    is_at_rest = everywhere(jnp.abs(point.x - last.point.x) <= _SHARE * model.size)
+    return is_at_rest & (_LONG_MOVE * jnp.abs(pull) @ model.size < point.y @ point.constraints)
 
 
 class _Run(NamedTuple):

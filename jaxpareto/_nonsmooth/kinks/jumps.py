@@ -127,7 +127,8 @@ def _near(graph: Graph, nodes: list[Node], problem: Problem, x: np.ndarray) -> I
     """Those whose results differ on the two sides of x, and the roots that reach zero there."""
     if not nodes:
         return
-    size = np.abs(x) + _NEARBY * (np.abs(x).max() or 1)
+    size = np.abs(x) + _NEARBY * np.abs(problem.start)  # Not the others', whose units may differ.
+    size = np.where(size > 0, size, _NEARBY * (size.max() or 1))
     rng = np.random.default_rng(0)
     move = _NEARBY * size * rng.uniform(1 / 2, 1, len(x)) * rng.choice([-1, 1], len(x))
     sides = [np.clip(x + s * move, *(problem.bounds or (-np.inf, np.inf))) for s in (1, -1, 0)]
