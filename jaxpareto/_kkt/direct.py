@@ -98,8 +98,8 @@ class Direct(KKTSolver):
         before, now = map(subproblem.free_gradient, (arrival.previous, point))
         model, move = last.model, point.x - arrival.previous.x
         left = now**2 - model.rounding**2
-        ways = point.x - self.taken_at(last.kept), move, point.x - arrival.origin
-        error, last_error, plain_lag, drift, length, way, bend, noise = totals([
+        ways = point.x - self.taken_at(last.kept), move, point.x - arrival.origin, point.x
+        error, last_error, plain_lag, drift, length, way, size, bend, noise = totals([
             left / model.metric, before**2 / model.metric,
             # The metric hides a tiny, stiff variable, whose curvature may have changed many times.
             left - _SLOW**2 * before**2,
@@ -110,8 +110,10 @@ class Direct(KKTSolver):
         if self.is_constant(subproblem) and subproblem.scalarisation.is_linear:
             is_close |= ~arrival.is_cold  # Only the scales can be out of date.
         is_sound = (arrival.share == 1) & (plain_lag <= 0)
+        # The model's sizes and rounding errors are those of an x as large as where it was built.
+        is_fast = (error <= _FAST**2 * last_error) & (_FAST**2 * length <= size)
         return Ageing(
-            holds=is_sound & (error <= _FAST**2 * last_error) & (is_close | ~arrival.must_examine),
+            holds=is_sound & is_fast & (is_close | ~arrival.must_examine),
             has_failed=~is_sound | (error > _SLOW**2 * last_error),
             is_close=is_close,
             is_nearly_there=length <= _CLOSE**2 * way,
