@@ -13,7 +13,7 @@ from jax.scipy import special
 from scipy.optimize import brentq, minimize_scalar
 
 import jaxpareto as jp
-from jaxpareto._api.report import report
+from jaxpareto._api.report import Outcome, report
 from jaxpareto._jaxpr.graph import Graph
 from jaxpareto._jaxpr.sparsity import detect
 from jaxpareto._nonsmooth.analysis import analyse
@@ -234,7 +234,7 @@ def test_a_special_function_is_sparse_and_has_no_kinks(special_function):
         (lambda x: x + jnp.floor(X), True),
         (jnp.sign, False),
         (jnp.floor, False),
-        (lambda x: jnp.where(x > 0, x**2, 1), False),
+        (lambda x: jnp.where(x > 1, 2 * x - 1, x**2), True),
         (lambda x: jnp.linalg.eigvalsh(jnp.diag(x)), False),
         (lambda x: jnp.sqrt(jnp.abs(jnp.diff(x))), False),
         (lambda x: lax.cond(True, jax.nn.relu, jnp.sin, x), False),
@@ -301,7 +301,7 @@ def test_a_warning_opens_with_its_cause(status):
     def warning(function):
         with warnings.catch_warnings(record=True, action="always") as caught:
             blame = lambda *rows: list(filter(None, [_said(function, *rows)]))
-            report(front, settings, None, blame)
+            report(Outcome(front, settings), None, blame)
         return str(caught[0].message)
 
     assert "svd" in warning(lambda x: jnp.linalg.norm(jnp.diag(x), "nuc")).split("1 of 1")[0]
