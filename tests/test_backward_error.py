@@ -146,3 +146,12 @@ def test_the_summary_shows_an_error_that_is_free_of_units(tmp_path):
     assert front.residual.max() > 0.3 and error / 3 < shown < 1e-7
     front.save(tmp_path / "front")
     assert repr(jp.load(tmp_path / "front")) == repr(front)
+
+
+@pytest.mark.parametrize("width", [1e-2, 1e-4, 1e-6])
+def test_the_floor_of_a_valley_converges_though_all_around_it_is_flat(width):
+    def valley(x, width):
+        return -jnp.exp(-(((3 * x - 0.7) / width) ** 2)) + 1e-12 * x
+
+    front = jp.trace([valley], (0.7 + width / 2) / 3, weights=[[1]], args=(width,))
+    close(solved(front).x, 0.7 / 3, 1e-7)

@@ -97,6 +97,13 @@ def test_diagnosis_tells_an_endless_slope_from_a_lack_of_steps():
         jp.trace([lambda x: -x], 0.0, weights=ALONE)
 
 
+def test_multipliers_show_that_two_discs_never_meet():
+    """Each linear model of the two has a solution, so the steps alone never show it."""
+    discs = lambda x: jnp.stack([(x[0] - c) ** 2 + x[1] ** 2 - 1 for c in (-1.5, 1.5)])
+    with pytest.warns(jp.ConvergenceWarning, match="INFEASIBLE"):
+        jp.trace([lambda x: (x[1] - 5) ** 2], [0.3, 2], weights=ALONE, ineq=discs)
+
+
 def test_units_that_overflow_the_model_are_blamed_on_the_precision():
     with jax.enable_x64(False), pytest.warns(jp.ConvergenceWarning, match="IMPRECISE.*float64"):
         jp.trace([lambda x: (1e20 * x - 1) ** 2], 0.0, weights=ALONE, bounds=(0, 5e-20))
@@ -104,11 +111,12 @@ def test_units_that_overflow_the_model_are_blamed_on_the_precision():
 
 INPUTS = {
     "Nudge": test_nudge_leaves_a_start_whose_gradient_is_nan,
-    "Infeasibility": test_penalty_reaches_a_cusp_between_a_constraint_and_a_bound,
+    "Infeasibility": test_multipliers_show_that_two_discs_never_meet,
     "Divergence": test_diagnosis_tells_an_endless_slope_from_a_lack_of_steps,
     "SoftPenalty": test_soften_uncovers_curvature_that_the_penalty_drowns,
     "SecondOrderCorrection": test_bend_follows_a_constraint_that_the_objective_presses_on,
     "Extrapolation": test_stretch_gets_down_an_exponential,
+    "Rebalance": test_penalty_reaches_a_cusp_between_a_constraint_and_a_bound,
     "LookSideways": test_probe_leaves_a_maximum,
     "Flatness": test_flatness_tells_a_soft_direction_from_a_flat_one,
     "OutOfRange": test_units_that_overflow_the_model_are_blamed_on_the_precision,

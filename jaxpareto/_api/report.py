@@ -99,7 +99,7 @@ def _failures(status: np.ndarray, settings: Settings) -> list[str]:
                 f"If tol={float(settings.tol):.3g} is the cause, tol=None adapts to rounding."
             )
         sentences.append(_IN_FLOAT32 if working_dtype() == np.float32 else _IN_FLOAT64)
-    slow = [Status.STALLED.value, Status.MAX_STEPS.value, Status.IMPRECISE.value]
-    if (advice := settings.corrector.kkt.advice) and np.isin(status, slow).any():
+    is_slow = np.isin(status, [Status.STALLED, Status.MAX_STEPS, Status.IMPRECISE])
+    if (advice := settings.corrector.kkt.advice) and is_slow.any():
         sentences.append(advice)
     return [*sentences, "front.converged marks the points to trust."]

@@ -26,12 +26,13 @@ _LEEWAY = 3  # A constraint's size is only estimated, so it gets this many times
 
 class Sizes(NamedTuple):
     gradient: Array  # Of the objective, a little way off.
+    value: Array  # How much it changes on the way, which a narrow valley hides from the gradient.
     constraints: Array  # How much each changes over a move as large as x.
     probes: Array
 
 
 def no_sizes(x: Array, y: Array) -> Sizes:
-    return Sizes(jnp.zeros_like(x), jnp.zeros_like(y), jnp.int32(0))
+    return Sizes(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros_like(y), jnp.int32(0))
 
 
 def is_modelled(subproblem: Subproblem) -> bool:
@@ -40,9 +41,9 @@ def is_modelled(subproblem: Subproblem) -> bool:
     return max(degrees.objectives) <= 2 and degrees.constraints <= 1
 
 
-def from_model(subproblem: Subproblem, model: Model, sizes: Sizes) -> Sizes:
+def from_model(subproblem: Subproblem, model: Model, size: Array, sizes: Sizes) -> Sizes:
     if is_modelled(subproblem):
-        sizes = sizes._replace(gradient=_AFIELD * model.metric * model.size)
+        sizes = sizes._replace(gradient=_AFIELD * model.metric * size)
     if subproblem.constraint_count and subproblem.local_degrees.constraints <= 2:
         spans = abs(model.jacobian) @ model.size
         is_known = subproblem.local_degrees.constraints <= 1  # Else the slope may vanish here.
@@ -60,11 +61,11 @@ def wants_probe(subproblem: Subproblem, point: Point, sizes: Sizes, error: Array
     return is_open & (sizes.probes < _PROBES)
 
 
-def probe_point(subproblem: Subproblem, x: Array, model: Model, sizes: Sizes) -> Array:
+def probe_point(subproblem: Subproblem, x: Array, size: Array, sizes: Sizes) -> Array:
     """It goes at most half of the way to a bound, where a pole may lie."""
     lengths = np.outer(_AFIELD ** np.arange(1, _PROBES // 2 + 1), [1, -1]).ravel().astype(x.dtype)
     length = lax.dynamic_index_in_dim(lengths, sizes.probes, 0, False, allow_negative_indices=False)
-    move = length * model.size * irregular_signs(len(x), x.dtype)
+    move = length * size * irregular_signs(len(x), x.dtype)
     if subproblem.bounds is None:
         return x + move
     ahead, behind = (subproblem.project(x + 2 * each) - x for each in (move, -move))
@@ -74,10 +75,12 @@ def probe_point(subproblem: Subproblem, x: Array, model: Model, sizes: Sizes) ->
 def with_probe(sizes: Sizes, point: Point, probe: Point) -> Sizes:
     """`probe` was evaluated with no multipliers, which can be of any size."""
     gradient = jnp.maximum(sizes.gradient, jnp.abs(finite(probe.gradient)))
+    value = jnp.maximum(sizes.value, jnp.abs(finite(probe.value - point.value)))
+    sizes = sizes._replace(gradient=gradient, value=value, probes=sizes.probes + 1)
     if not len(point.y):
-        return Sizes(gradient, sizes.constraints, sizes.probes + 1)
+        return sizes
     change = finite(probe.constraints - point.constraints) / _AFIELD
-    return Sizes(gradient, jnp.maximum(sizes.constraints, jnp.abs(change)), sizes.probes + 1)
+    return sizes._replace(constraints=jnp.maximum(sizes.constraints, jnp.abs(change)))
 
 
 def leeway(sizes: Sizes) -> Array:
@@ -90,10 +93,11 @@ def backward_error(
 ) -> tuple[Array, Values]:
     """Of stationarity and of the constraints, each over what is allowed."""
     terms = model.force + sizes.gradient
-    # Rounding is in proportion to local curvature, so it excuses no more than is ever allowed.
-    allowed = CANCELLED * terms + jnp.minimum(model.rounding, WORST * terms)
     # A variable that the objective does not feel, such as a slack, borrows the others' scale.
-    allowed += promised_accuracy(terms.dtype) * largest(terms * model.size) / model.size
+    borrowed = jnp.maximum(largest(terms * model.size), sizes.value) / model.size
+    # Rounding is in proportion to local curvature, so it excuses no more than is ever allowed.
+    excused = jnp.minimum(model.rounding, WORST * terms + CANCELLED * borrowed)
+    allowed = CANCELLED * terms + excused + promised_accuracy(terms.dtype) * borrowed
     stationarity = largest(ratio(gradient, allowed))
     if not subproblem.constraint_count:
         return stationarity, np.zeros((), terms.dtype)

@@ -43,6 +43,7 @@ class Estimate(NamedTuple):
     trend: Trend
     history: History
     gradient: Array  # The size of the Lagrangian's, less what bounds bear.
+    size: Array  # Of each variable. If it is mere rounding error, that which the value suggests.
     unmet: Array  # The violation that the Newton step would leave, over what is allowed.
 
 
@@ -63,11 +64,17 @@ def estimate(
     # So a variable counts as zero if it has been tiny for two steps, and is still far from settled.
     reach, scale = size + length, jnp.maximum(arrival.seen, history.travel)
     vanished = reach + jnp.abs(arrival.previous.x) <= _VANISHED * accuracy * scale
-    vanished &= length >= (1 - SHRINKING) * size
-    is_noise = reach <= ROUNDING * eps * jnp.sqrt(jnp.abs(point.value) / model.metric)
-    if (
-        subproblem.bounds is not None
-    ):  # A function may be undefined on a bound that x all but meets.
+    is_unsettled, ulps = length >= (1 - SHRINKING) * size, ROUNDING * eps
+    vanished &= is_unsettled
+    # It is noise if all of it changes the value by no more than an error of some ulps would.
+    value = jnp.abs(point.value)
+    natural = jnp.sqrt(value / model.metric)
+    is_noise = reach <= ulps * natural
+    own_size = jnp.where(is_noise, jnp.maximum(natural, model.size), model.size)
+    if not subproblem.constraint_count:  # The metric may be borrowed, but the gradient is not.
+        is_noise |= is_unsettled & (gradient * reach <= ulps**2 * value)
+    if subproblem.bounds is not None:
+        # A function may be undefined on a bound that x all but meets.
         is_pressed = working.side * point.gradient < 0
         gradient = jnp.where(is_pressed & (vanished | (length <= tolerance)), 0, gradient)
     worst = {
@@ -131,7 +138,7 @@ def estimate(
         is_proof = at.is_examined | ~arrival.must_examine
         void = {name: jnp.where(is_proof, getattr(errors, name), jnp.inf) for name in _BY_THE_STEP}
         errors = errors._replace(**void)
-    return Estimate(errors, trend, history._replace(move=move), gradient, unmet)
+    return Estimate(errors, trend, history._replace(move=move), gradient, own_size, unmet)
 
 
 _BY_THE_STEP = "forward", "step", "noise"
@@ -195,7 +202,7 @@ def attainable(kkt: KKTSolver, x: Array, at: Linearisation) -> tuple[Array, Arra
     # Under a shift, x is determined only along variables that have no curvature at all. Any x is
     # optimal there. Next to any other singular Hessian, a safeguard may yet show the same.
     is_bare, is_shifted = squared.curved <= CANCELLED * squared.gain, at.step.working.shift > 0
-    hidden = jnp.where(is_shifted, jnp.fmin(hidden, WORST), hidden)
+    hidden = jnp.where(is_shifted & ~(hidden <= WORST), WORST, hidden)
     return step, jnp.where(jnp.where(is_shifted, is_bare, is_known), hidden, jnp.inf)
 
 
@@ -227,6 +234,5 @@ def unknown(x: Array) -> Estimate:
     """Before the first step."""
     zero, none, no = jnp.zeros((), x.dtype), jnp.zeros_like(x), jnp.array(False)
     errors = Errors._make([jnp.full_like(zero, jnp.inf)] * len(Errors._fields))
-    return Estimate(
-        errors, Trend(zero, no, no, no, no, ~no), History(none, none, errors.step), none, zero
-    )
+    trend = Trend(zero, no, no, no, no, ~no)
+    return Estimate(errors, trend, History(none, none, errors.step), none, none, zero)

@@ -6,10 +6,9 @@ error. A short Newton step alone proves nothing: near a pole or a hidden kink ev
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._numerics.arrays import Values
+from jaxpareto._numerics.arrays import Values, namespace
 from jaxpareto._numerics.precision import MARGIN, SHORT, WORST
 from jaxpareto._result.status import Status
 
@@ -32,7 +31,7 @@ class Errors(NamedTuple):
     @property
     def is_noise(self) -> Values:
         """Whether rounding alone could explain the step."""
-        return self.step <= jnp.minimum(HIDDEN_NOISE * self.rounding, MARGIN * WORST)
+        return (self.step <= HIDDEN_NOISE * self.rounding) & (self.step <= MARGIN * WORST)
 
 
 class Trend(NamedTuple):
@@ -66,6 +65,7 @@ class Verdict(NamedTuple):
 
 
 def judge(errors: Errors, trend: Trend, findings: Findings | None, tol: Values | None) -> Verdict:
+    """On NumPy's numbers it compiles nothing."""
     is_stalled, is_short = trend.stagnant >= PATIENCE, errors.step <= SHORT
     is_determined = errors.rounding <= WORST
 
@@ -104,5 +104,10 @@ def judge(errors: Errors, trend: Trend, findings: Findings | None, tol: Values |
     reasons.append((is_stationary | is_stalled, Status.STALLED))
     status: Values = np.int32(Status.MAX_STEPS)
     for holds, reason in reversed(reasons):  # The first that holds is the one given.
-        status = jnp.where(holds, np.int32(reason), status)
+        status = namespace((holds, status)).where(holds, np.int32(reason), status)
     return Verdict(status, is_over, has_arrived, is_critical, is_usable)
+
+
+def status_of(findings: Findings) -> Values:
+    """Of a point that has no small errors to show."""
+    return judge(Errors(forward=np.inf, step=np.inf), Trend(), findings, None).status

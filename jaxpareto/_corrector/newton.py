@@ -136,9 +136,7 @@ class Newton:
         x, y = self.line_search.along(subproblem, last.point, last.ray, bend)
         if backward.is_modelled(subproblem):
             return x, y
-        afield = backward.probe_point(
-            subproblem, last.point.x, last.linearisation.model, last.sizes
-        )
+        afield = backward.probe_point(subproblem, last.point.x, last.estimate.size, last.sizes)
         return select(turn.is_probing, (afield, jnp.zeros_like(y)), (x, y))
 
     def step(self, context: Context, turn: Turn, point: Point, product: Product) -> Turn:
@@ -209,7 +207,7 @@ class Newton:
                 newton_ray(subproblem, model, point, at.step, last.ray.prices)
             ),
             estimate=estimate,
-            sizes=backward.from_model(subproblem, model, last.sizes),
+            sizes=backward.from_model(subproblem, model, estimate.size, last.sizes),
             predicted=select(is_first, point, last.predicted),
             steps=steps,
             was_shifted=last.was_shifted | (at.step.working.shift > 0),

@@ -9,7 +9,7 @@ from jax import Array
 from jaxpareto._corrector.diagnosis import Divergence, Flatness, Infeasibility, OutOfRange
 from jaxpareto._corrector.errors import SHRINKING
 from jaxpareto._corrector.interface import Context, Iterate, Safeguard, Task
-from jaxpareto._corrector.line_search import Ray
+from jaxpareto._corrector.line_search import Ray, jump
 from jaxpareto._kkt.model import typical_size
 from jaxpareto._numerics.precision import ROUNDING, WORST, flat_shift
 from jaxpareto._numerics.vectors import finite, irregular, largest, select, totals
@@ -131,6 +131,32 @@ class SoftPenalty(Safeguard):
         return now._replace(softness=softness, insists=now.insists | softens), memory | softens
 
 
+@dataclass(frozen=True)
+class Rebalance(Safeguard):
+    """Multipliers that grow without end, as at a cusp of the feasible set, always lag behind x.
+
+    Once x has arrived, it scales them alone to balance the objective's gradient.
+    """
+
+    def accepted(
+        self, context: Context, last: Iterate, now: Iterate, memory: None
+    ) -> tuple[Iterate, None]:
+        if context.subproblem.degrees.constraints <= 1:
+            return now, memory
+        point, model, trend = now.point, context.model(now), now.estimate.trend
+        gradient = context.subproblem.free_gradient(point)
+        pull = jnp.where(gradient != 0, point.y @ model.jacobian, 0)
+        error, overlap, length = totals(
+            [each / model.metric for each in (gradient**2, gradient * pull, pull**2)]
+        )
+        change = -overlap / length
+        helps = (-change * overlap > SHRINKING * error) & (change > -1) & last.ray.is_step
+        helps &= (now.estimate.errors.forward <= 1) & ~trend.is_spent
+        helps &= ~(last.estimate.errors.backward <= 1) & (last.estimate.errors.forward <= 1)
+        still = jump(point.x, (1 + change) * point.y, jnp.inf)._replace(memory=now.ray.memory)
+        return now._replace(ray=select(helps, still, now.ray), insists=now.insists | helps), memory
+
+
 class _Looks(NamedTuple):
     made: Array
     is_looking: Array
@@ -199,5 +225,5 @@ class FlatMinimum(LookSideways):
 # Findings come first, since those that steer ask what the judge would say.
 RESCUE = (
     Nudge(), Infeasibility(), Divergence(), SoftPenalty(), SecondOrderCorrection(), Extrapolation(),
-    LookSideways(), Flatness(), OutOfRange(),
+    Rebalance(), LookSideways(), Flatness(), OutOfRange(),
 )  # fmt: skip

@@ -130,6 +130,8 @@ class Graph:
     ) -> list[Value]:  # fmt: skip
         """Inside one of JAX's own functions, the `caller` is what the user wrote."""
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
+        # While its own view of an array lives, JAX reuses it, even if the precision has changed.
+        consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in consts]
         values = {v: Value(v.aval, known=c) for v, c in zip(jaxpr.constvars, consts, strict=True)}
         values.update(zip(jaxpr.invars, inputs, strict=True))
 

@@ -58,17 +58,24 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
     if subproblem.constraint_count:
         spans = abs(found.jacobian) @ own
         rate += combine(jnp.where(spans > 0, 1 / spans, 0), abs(found.jacobian))
-    size = room = _size(subproblem, own, jnp.fmin(scale, 1 / rate))
+    fallback = _fallback(subproblem, jnp.fmin(scale, 1 / rate))
+    size = _size(own, fallback)
+    stiffness = curvature + force / size
+    energies = [stiffness * size**2]
     if bounds is not None:
         # Curvature may grow without limit toward a bound, as for x log x, and hold only that far.
         room = jnp.minimum(size, jnp.minimum(point.x - bounds[0], bounds[1] - point.x))
-    stiffness = curvature + force / size
-    nearby, energy = totals(largest=[(curvature * room + force) * size, stiffness * size**2])
+        energies.append((curvature * room + force) * size)
     # A variable that the subproblem does not feel borrows the stiffest one's scale.
-    borrowed = jnp.where(nearby > 0, nearby, jnp.where(energy > 0, energy, 1)) / size**2
-    least = _SOFTEST * borrowed if subproblem.constraint_count else 0
-    is_felt = stiffness * size**2 > _FELT * eps * effect
-    metric = jnp.where(is_felt, jnp.maximum(stiffness, least), borrowed)
+    energy: Array | float = 1.0
+    for each in totals(largest=energies):
+        energy = jnp.where(each > 0, each, energy)
+    borrowed = energy / size**2
+    if subproblem.constraint_count:
+        stiffness = jnp.maximum(stiffness, _SOFTEST * borrowed)
+    reach = jnp.maximum(size, fallback)  # One that merely passes near zero is still felt.
+    is_felt = (curvature * reach + force) * reach > _FELT * eps * effect
+    metric = jnp.where(is_felt, stiffness, borrowed)
     norms = point.y
     if subproblem.constraint_count:
         norms = jnp.sqrt(row_sums(found.jacobian**2, 1 / metric))
@@ -77,19 +84,23 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
 
 def typical_size(region: Region, seen: Array) -> Array:
     """Where there is no model to convert between the variables' units."""
-    return _size(region, seen, largest(seen))
+    return _size(seen, _fallback(region, largest(seen)))
 
 
-def _size(region: Region, own: Array, others: Array) -> Array:
-    """A positive size for each variable: its `own`, else its bounds' width, else the `others`'.
+def _size(own: Array, fallback: Array) -> Array:
+    return jnp.where(own > NEAR_ZERO * fallback, own, fallback)
+
+
+def _fallback(region: Region, others: Array) -> Array:
+    """The size of a variable with none of its own: its bounds' width, else that of the `others`.
 
     If all are zero and unbounded, 1 is a first guess, which the first step replaces.
     """
     fallback = jnp.where(others > 0, others, 1)
-    if region.bounds is not None:
-        width = region.bounds[1] - region.bounds[0]
-        fallback = jnp.where((width < jnp.inf) & (width > 0), width, fallback)
-    return jnp.where(own > NEAR_ZERO * fallback, own, fallback)
+    if region.bounds is None:
+        return fallback
+    width = region.bounds[1] - region.bounds[0]
+    return jnp.where((width < jnp.inf) & (width > 0), width, fallback)
 
 
 def jacobian_of(program: Program, function: Callable[[Array], Array], x: Array) -> Array:

@@ -93,7 +93,7 @@ def select(condition: Values, if_true: State, if_false: PyTree) -> State:
 
     def one(a: Array, b: Array) -> Array:
         shape = (*np.shape(condition), *[1] * (np.ndim(a) - np.ndim(condition)))
-        return a if a is b else jnp.where(jnp.reshape(condition, shape), a, b)
+        return a if a is b or not np.size(a) else jnp.where(jnp.reshape(condition, shape), a, b)
 
     return jax.tree.map(one, if_true, if_false)
 

@@ -25,7 +25,9 @@ class Tolerances:
         """Between two evaluations at the same x."""
         sizes = np.abs(values) + self._length * self._oracle.sizes
         moved = self._oracle.changes(self._z, self._rounding * self._length)
-        return self._rounding * sizes + moved
+        # Terms may also cancel within a function, and leave their rounding in a small value.
+        constants = np.pad(self._oracle.data.constants, (0, len(values) - self._oracle.m))
+        return self._rounding * (sizes + np.abs(constants)) + moved
 
     def violation(self, limits=0):
         """What the error in x can cause, but next to a pole the slope must not excuse all."""

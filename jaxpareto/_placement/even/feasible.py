@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpareto._corrector.judge import Findings
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import LEAD_SHARPNESS, Solver
@@ -46,4 +47,4 @@ def without_violations(solver: Solver, points: Found, usual: np.ndarray) -> Foun
     plain = _PLAINLY * solver.eps**_VISIBLE * np.maximum(usual, 1)
     is_outside = np.any(points.ineq > plain, axis=1) & points.usable
     is_open = solver.job.settings.tol is None and is_outside.mean() <= _FEW
-    return points.failed(is_outside & is_open, Status.IMPRECISE)
+    return points.failed(is_outside & is_open, Findings(is_imprecise=np.True_))

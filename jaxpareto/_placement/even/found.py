@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpareto._continuation.job import Job
 from jaxpareto._corrector.interface import Solutions
-from jaxpareto._result.status import Status
+from jaxpareto._corrector.judge import Findings, status_of
 
 
 @dataclass(frozen=True)
@@ -67,9 +67,9 @@ class Found:
         """The same rows of `others` where `replaced`."""
         return self.put(replaced, others.take(replaced))
 
-    def failed(self, rows: np.ndarray, status: int) -> "Found":
-        """With `rows` marked as not usable, for the reason in `status`."""
-        table = self.table.copy()
+    def failed(self, rows: np.ndarray, findings: Findings) -> "Found":
+        """With `rows` marked as not usable, for what only the front as a whole could show."""
+        table, status = self.table.copy(), status_of(findings)
         table[rows, self.columns["status"]], table[rows, self.columns["usable"]] = status, 0
         return Found(table, self.columns)
 
@@ -82,7 +82,7 @@ class Found:
             "weights": np.nan,
             "residual": np.nan,
             "error": np.nan,
-            "status": Status.STALLED,
+            "status": status_of(Findings(is_stuck=np.True_)),
         }
         for name, values in given.items():
             table[:, self.columns[name]] = values

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpareto._corrector.judge import Findings
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.solver import LEAD_SHARPNESS, TRIAL_STEPS, Solver, normalised
 from jaxpareto._result.status import Status
@@ -107,4 +108,4 @@ def _disown_poles(solver: Solver, minima: Found, centre: Found) -> Found:
     rise = ends.f - centre.f
     is_real = rise > _POLE_RISE * solver.eps * np.abs(centre.f)
     fell = is_real & (ends.f - beside.f > _POLE_FALL * rise)
-    return minima.put(suspect, ends.failed(fell.any(axis=1), Status.UNBOUNDED))
+    return minima.put(suspect, ends.failed(fell.any(axis=1), Findings(is_endless=np.True_)))

@@ -6,13 +6,13 @@ import moocore
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxpareto._corrector.judge import Findings
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.cubics import mix
 from jaxpareto._placement.even.found import Found
 from jaxpareto._placement.even.levels import onto_limits
 from jaxpareto._placement.even.prior import Prior
 from jaxpareto._placement.even.solver import Solver, normalised
-from jaxpareto._result.status import Status
 
 # An aim's sharpness, times the distance to its neighbours. More holds a point closer to its
 # target and reaches tighter concave bends, but narrows the basin of Newton's method.
@@ -82,7 +82,10 @@ class Pool:
 
     def discard(self, rows: np.ndarray) -> None:
         if len(rows):
-            self.points, self._nondominated = self.points.failed(rows, Status.STALLED), None
+            self.points, self._nondominated = (
+                self.points.failed(rows, Findings(is_stuck=np.True_)),
+                None,
+            )
 
     def solve(self, weights: np.ndarray, x: np.ndarray, goals: np.ndarray, **options: Any) -> Found:
         """Aim at `goals`, in the user's units, with weights for the scaled objectives."""
