@@ -129,8 +129,9 @@ class MethodOfMultipliers:
     def conditions(self, subproblem: Subproblem, x: Array, y: Array) -> Conditions:
         """The smoothed Lagrangian is stationary in the slopes too, whatever the bands' widths."""
         k, softness = subproblem.constraint_count, jnp.asarray(schedules.usual(x.dtype), x.dtype)
-        size = views.sizes(x, jnp.abs(x), jnp.zeros_like(x))
-        view = views.view_at(subproblem, x, y[:k], y[k:], size)
+        view = views.view_at(
+            subproblem, x, y[:k], y[k:], lambda _, force: views.sizes(x, abs(x), force)
+        )
         bands = view.bands(y[k:], jnp.where(view.side > 0, softness, 0))
 
         def evaluate(subproblem: Subproblem, x: Array, y: Array) -> tuple[Array, Array, Array]:
@@ -182,14 +183,16 @@ class MethodOfMultipliers:
     def _turn(self, context: Context, corners: Corners | None, state: _State) -> _State:
         """Review the last round, and unless that ends it, run the next."""
         (subproblem, _, task, stop), last = context, state.last
-        force = last.result.linearisation.model.force
-        guess = views.first_guess(subproblem, last.result.point, force)
-        size = views.sizes(
-            last.x, last.seen, force, jnp.where(largest(task.warm.seen) > 0, 0, guess)
-        )
-        roomy, typical = (jnp.maximum(each, state.reach) for each in (size.roomy, size.typical))
-        size = size._replace(roomy=roomy, typical=typical)
-        view = views.view_at(subproblem, last.x, last.result.point.y, last.slopes, size)
+
+        def size_from(point: Point, terms: Array) -> views.Sizes:
+            force = last.result.linearisation.model.force
+            force = jnp.where(force > 0, force, terms)  # At first there is no model.
+            guess = views.first_guess(subproblem, point, force)
+            guess = jnp.where(largest(task.warm.seen) > 0, 0, guess)
+            own, *others = views.sizes(last.x, last.seen, force, guess)
+            return views.Sizes(own, *(jnp.maximum(each, state.reach) for each in others))
+
+        view = views.view_at(subproblem, last.x, last.result.point.y, last.slopes, size_from)
         headroom = view.headroom
         can_widen = (headroom > _CRAMPED) & (largest(state.reach) == 0)
         widens = can_widen & state.schedule.is_widest & ~schedules.is_solved(last.result)
@@ -210,7 +213,7 @@ class MethodOfMultipliers:
 
         return state._replace(
             last=once_if(~state.is_over, solve, state.last),
-            reach=jnp.where(growth > 1, growth * size.roomy, state.reach),
+            reach=jnp.where(growth > 1, growth * view.size.roomy, state.reach),
         )
 
 

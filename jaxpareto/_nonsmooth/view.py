@@ -1,5 +1,6 @@
 """A point of the problem as written, and what it shows of each kink."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -144,7 +145,11 @@ def sizes(x: Array, seen: Array, force: Array, guess: Array | float = 0.0) -> Si
     return Sizes(own, jnp.where(roomy > 0, roomy, 1), jnp.maximum(roomy, known))
 
 
-def view_at(subproblem: Subproblem, x: Array, y: Array, slopes: Array, size: Sizes) -> View:
+def view_at(
+    subproblem: Subproblem, x: Array, y: Array, slopes: Array,
+    size_from: Callable[[Point, Array], Sizes],
+) -> View:  # fmt: skip
+    """`size_from` is given the point, and the size of the terms of its gradient."""
     problem, kinks, taps = subproblem.problem, kinks_of(subproblem), jnp.zeros_like(slopes)
 
     def held(x: Array, taps: Array) -> tuple[PyTree, Array]:
@@ -165,6 +170,8 @@ def view_at(subproblem: Subproblem, x: Array, y: Array, slopes: Array, size: Siz
     pulls = _signs(2, len(z), z.dtype) * (load * jnp.maximum(jnp.abs(slopes), _LEAST_SLOPE))[None]
     force = jnp.max(_finite_size(jax.vmap(jax.vjp(argument, x)[1])(pulls)[0]), axis=0)
 
+    point = Point(x, y, f, value, weights, constraints, subproblem.slopes.tame(x, gradient))
+    size = size_from(point, force + _finite_size(point.gradient))
     moves = _PROBE_LENGTH * size.roomy[None] * _signs(_PROBES, len(x), x.dtype)
     ahead = jax.vmap(subproblem.project)(x[None] + moves)
     if subproblem.bounds is not None:
@@ -176,7 +183,6 @@ def view_at(subproblem: Subproblem, x: Array, y: Array, slopes: Array, size: Siz
     scale = jnp.where(scale > 0, scale, jnp.where(fallback > 0, fallback, 1))
     noise = np.finfo(x.dtype).eps * kinks.typical(_finite_size(terms), slopes)
     own, roomy = totals(largest=[size.own, size.roomy])
-    point = Point(x, y, f, value, weights, constraints, subproblem.slopes.tame(x, gradient))
     return View(point, z, load, scale, noise, size, own / roomy, force)
 
 
