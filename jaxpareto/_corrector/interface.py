@@ -162,9 +162,6 @@ class Safeguard:
 
     is_routine: ClassVar[bool] = False  # If not, it acts on hard tasks only.
 
-    def prepare(self, context: Context) -> Task:
-        return context.task
-
     def init(self, context: Context) -> PyTree:
         """Its own memory."""
         return None

@@ -97,8 +97,6 @@ class Newton:
     def start(self, subproblem: Subproblem, task: Task, stop: Stop) -> tuple[Context, Turn]:
         steps = jnp.where(task.is_hard, stop.max_steps, jnp.minimum(stop.max_steps, _PLAIN_STEPS))
         context = Context(subproblem, self.kkt, task, replace(stop, max_steps=steps))
-        for safeguard in self.safeguards:
-            context = context._replace(task=safeguard.prepare(context))
         memories, no = tuple(each.init(context) for each in self.safeguards), jnp.array(False)
         return context, Turn(self.begin(context), memories, no, no)
 
@@ -174,7 +172,8 @@ class Newton:
             ray, memory = safeguard.rejected(context, last, ray, point, memory)
             changed.append(memory)
         # A move of no length fails only where the functions are not finite.
-        return last._replace(ray=ray).with_trend(is_finite=last.ray.share != 0), tuple(changed)
+        is_finite = (last.ray.share + ray.share if self.safeguards else last.ray.share) != 0
+        return last._replace(ray=ray).with_trend(is_finite=is_finite), tuple(changed)
 
     def _accept(
         self, context: Context, last: Iterate, memories: tuple[PyTree, ...], point: Point,

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpareto._corrector.diagnosis import Divergence, Flatness, Infeasibility, OutOfRange
 from jaxpareto._corrector.errors import SHRINKING
-from jaxpareto._corrector.interface import Context, Iterate, Safeguard, Task
+from jaxpareto._corrector.interface import Context, Iterate, Safeguard
 from jaxpareto._corrector.line_search import Ray, jump
 from jaxpareto._kkt.model import typical_size
 from jaxpareto._numerics.precision import ROUNDING, WORST, flat_shift
@@ -26,19 +26,25 @@ _MOST_ESCAPES = 6  # A point that returns to its saddle this often is reported.
 class Nudge(Safeguard):
     """A start at which the functions are not finite, like a norm's gradient at zero.
 
-    Until a point is solved, the line search falls back toward a point just beside the start.
+    Once the line search has fallen back to it in vain, it tries a point just beside it.
     """
 
-    def prepare(self, context: Context) -> Task:
-        subproblem, task, start = context.subproblem, context.task, context.task.warm.x
+    def init(self, context: Context) -> Array:
+        return jnp.array(False)  # Whether it has been tried.
+
+    def rejected(
+        self, context: Context, last: Iterate, ray: Ray, trial: Point, memory: Array
+    ) -> tuple[Ray, Array]:
+        subproblem, start = context.subproblem, last.point.x
         uneven = 1 + irregular(len(start), start.dtype) / 2
         move = _BESIDE * typical_size(subproblem, jnp.abs(start)) * uneven
         if subproblem.bounds is not None:
             below, above = start - subproblem.bounds[0], subproblem.bounds[1] - start
             up, down = jnp.minimum(move, above / 2), jnp.minimum(move, below / 2)
             move = jnp.where(above >= below, up, -down)
-        x = jnp.where(task.warm.is_solved | ~task.is_hard, start, start + move)
-        return task._replace(warm=task.warm._replace(x=x))
+        nudges = context.task.is_hard & (last.steps < 0) & (last.ray.share == 0) & ~memory
+        beside = jump(start + move, last.point.y, jnp.inf)._replace(memory=ray.memory)
+        return select(nudges, beside, ray), memory | nudges
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """Find the operations that are not smooth and cannot be treated, and name them in a warning."""
 
 from collections.abc import Collection, Iterator, Sequence
+from itertools import filterfalse
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from jaxpareto._jaxpr.library import is_special_function
 from jaxpareto._jaxpr.structure import touches_ref
 from jaxpareto._nonsmooth.kinks.cusps import Cusps, is_root
 from jaxpareto._nonsmooth.kinks.find import consumers, find_sites, only_carries
+from jaxpareto._nonsmooth.kinks.norms import is_positive, squared
 from jaxpareto._nonsmooth.kinks.spelled import as_test
 from jaxpareto._nonsmooth.kinks.steps import STEPS, hiding_steps, is_step
 from jaxpareto._problem.args import retraced
@@ -92,7 +94,7 @@ def _causes(graph: Graph, problem: Problem, stuck: Sequence[np.ndarray]) -> list
         sites = {node: site for node, site in sites.items() if node not in broken}
     jumps = _jumps(graph, sites)
     roots = [n for n in graph.nodes if n.name in ("sqrt", "cbrt", "pow") and n.is_live]
-    rough = {*jumps, *roots} - {*sites}
+    rough = {*jumps, *filterfalse(_is_smooth_root, roots)} - {*sites}
     suspects = [node for node in graph.nodes if node in rough and not node.is_special]
     if near := [(n.name, n.written) for x in stuck for n in _near(graph, suspects, problem, x)]:
         return [f"A solve got stuck where a function jumps or turns, at {_listed(near)}."]
@@ -105,6 +107,12 @@ def _causes(graph: Graph, problem: Problem, stuck: Sequence[np.ndarray]) -> list
             f"{_listed(untreated)}."
         ]
     return []
+
+
+def _is_smooth_root(root: Node) -> bool:
+    """Whether it never reaches zero, or is only squared again."""
+    is_undone = root.name == "sqrt" and all(map(squared, root.out.users))
+    return is_undone or is_positive(root.inputs[0])
 
 
 def _jumps(graph: Graph, sites: Collection[Node]) -> list[Node]:

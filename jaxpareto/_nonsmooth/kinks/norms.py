@@ -67,6 +67,14 @@ def norm_site(node: Node) -> Site | None:
     return Site(Ball(), squares.length, math.prod(shape), apply, squares.bases, combine)
 
 
+def is_positive(value: Value) -> bool:
+    """Whether it is a sum of squares and of a known number above zero."""
+    if value.known is not None:
+        return bool(np.all(np.asarray(value.known) > 0))
+    terms = value.node.inputs if value.node and value.source == "add" else []
+    return any(map(is_positive, terms)) and all(is_positive(v) or _as_squares(v) for v in terms)
+
+
 def _of(base: Value) -> _Squares:
     if jnp.issubdtype(base.aval.dtype, jnp.complexfloating):
         return _Squares(lambda read: jnp.stack([read(base).real, read(base).imag]), 2, (base,))
