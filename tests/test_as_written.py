@@ -22,6 +22,7 @@ from jaxpareto._nonsmooth.kinks import find, kinks
 from jaxpareto._nonsmooth.kinks.jumps import is_smooth_but_for_kinks, name_jumps
 from jaxpareto._problem.problem import build_problem
 from jaxpareto._runtime.cache import compile_soon
+from jaxpareto._scalarisation.weighted_sum import WeightedSum
 from tests.common import close, make_front, solved
 
 HALF = [[0.5, 0.5]]
@@ -249,6 +250,18 @@ def _said(function, stuck=None, answers=(X,)):
     return " ".join(name_jumps(problem, [function], (), None, None, stuck, answers))
 
 
+@pytest.mark.parametrize(
+    ("function", "is_blamed"),
+    [
+        (lambda x: jnp.sqrt((x - X) ** 2 + 1e-12).sum(), False),
+        (lambda x: jnp.linalg.norm(x - X) ** 2, False),
+        (lambda x: jnp.sqrt((x - X) ** 4 + 0.0).sum() + jnp.cbrt(x - X).sum(), True),
+    ],
+)
+def test_only_a_root_that_is_not_smooth_is_blamed(function, is_blamed):
+    assert ("jumps or turns" in _said(function, [X])) == is_blamed
+
+
 def _looked_up(x):
     table, t = jnp.cos(jnp.arange(40.0)), 3 * x + 20
     cell = jnp.floor(t).astype(int)
@@ -295,7 +308,7 @@ def test_only_true_causes_are_named():
 @pytest.mark.parametrize("status", ["MAX_STEPS", "STALLED", "IMPRECISE", "INFEASIBLE"])
 def test_a_warning_opens_with_its_cause(status):
     corrector = SimpleNamespace(kkt=SimpleNamespace(advice=None))
-    settings = SimpleNamespace(tol=None, corrector=corrector)
+    settings = SimpleNamespace(tol=None, corrector=corrector, scalarisation=WeightedSum())
     front = replace(make_front([[1, 2]], x=X[None]), status=np.array([jp.Status[status]]))
 
     def warning(function):

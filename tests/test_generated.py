@@ -33,6 +33,13 @@ def test_points_and_reasons_are_true(seed):
     assert any(verdict.counts["solved"] for verdict in outcome.verdicts.values())
 
 
+@pytest.mark.parametrize(("seed", "index"), [(3007, 0), (5018, 7)], ids=["burst", "stranded"])
+def test_a_nan_of_our_own_making_is_not_blamed_on_the_functions(seed, index):
+    """Multipliers that overflow at a target out of reach; a last point with no gradient."""
+    outcome = run_structure(draw_structure(seed), [index])
+    assert not outcome.scripts, "\n".join(outcome.scripts)
+
+
 @pytest.mark.parametrize("name", ATOMS)
 def test_the_two_forms_of_an_atom_agree(name):
     atom, variable = ATOMS[name], cp.Variable(ROWS)

@@ -24,7 +24,8 @@ def applies(job: Job) -> bool:
     """Larger matrices are factorised one by one, which costs more than following the path."""
     problem, quadratic = job.problem, job.settings.corrector.kkt.constant_hessians
     is_tiny = problem.layout.size <= cholesky.UNROLLED_SIZE and problem.program.footprint <= _TINY
-    return is_tiny and len(quadratic) == len(problem.names) and not job.family.is_constrained
+    is_quadratic = len(quadratic) == len(problem.names) and job.settings.scalarisation.is_linear
+    return is_tiny and is_quadratic and not job.family.is_constrained
 
 
 def _solve_all(
@@ -33,7 +34,8 @@ def _solve_all(
     constants, blank = family.constant_derivatives, state.warm.linearisation
 
     def solve(theta: Array) -> Solutions:
-        hessian, gradient = combine(theta, constants.hessians), combine(theta, constants.gradients)
+        weights = family.scalarisation.blend(theta, theta)[1]  # The same at any objectives.
+        hessian, gradient = (combine(weights, a) for a in (constants.hessians, constants.gradients))
         factor, positive = cholesky.factorise(hessian)
         move, subproblem = -cholesky.solve(factor, gradient), family.at(theta)
         point = subproblem.evaluate(constants.origin + move, theta[:0])

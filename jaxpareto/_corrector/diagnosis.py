@@ -87,19 +87,7 @@ class Infeasibility(Safeguard):
         # A solved point shows that they can all hold, and a jump hides what a step could do.
         is_infeasible &= ~context.task.warm.is_solved & subproblem.is_smooth
         now = now.with_findings(is_stuck=is_cornered, is_infeasible=is_infeasible)
-        ray = now.ray._replace(y=_capped(now))
-        return now._replace(softness=softness, ray=ray), count
-
-
-def _capped(now: Iterate) -> Array:
-    """The next multipliers. Once they hide the objective, only their ratios count.
-
-    Under constraints that cannot all hold, they would otherwise grow until they overflow.
-    """
-    point, model, y = now.point, now.linearisation.model, now.ray.y
-    objective = point.weights @ (jnp.abs(point.f) + jnp.abs(model.gradients) @ model.size)
-    excess = epsilon(y.dtype) * (y @ point.constraints) / objective
-    return jnp.where((excess > 1) & (objective > 0), y / excess, y)
+        return now._replace(softness=softness), count
 
 
 def _is_farkas_point(context: Context, last: Iterate, now: Iterate) -> Array:
@@ -184,21 +172,22 @@ def _goes_on(context: Context, now: Iterate, has_soared: Array) -> Array:
 
 @dataclass(frozen=True)
 class OutOfRange(Safeguard):
-    """Units so extreme that the model's squares overflow, whatever the functions are."""
+    """Units or multipliers so extreme that the model overflows, whatever the functions are."""
 
     def finish(self, context: Context, now: Iterate) -> Iterate:
         assert now.findings is not None
         model, limits = now.linearisation.model, jnp.finfo(now.point.x.dtype)
+        findings, trend = now.findings, now.estimate.trend
         # The functions are finite at a point that was accepted, so it is the step that is not.
-        has_burst = ~now.estimate.trend.is_finite & (now.steps >= 0) & context.task.is_hard
-        now = now.with_trend(is_finite=now.estimate.trend.is_finite | has_burst)
-        now = now.with_findings(is_stuck=now.findings.is_stuck | has_burst)
+        has_burst = ~trend.is_finite & (now.steps >= 0) & context.task.is_hard
         # Beyond this, a square leaves no room for the penalty's stiffness.
         most = limits.max ** (1 / 2) * limits.eps ** (1 / 4)
         overflows = ~everywhere((model.force <= most) & (model.size <= most))
-        is_lost = overflows & ~now.verdict.is_usable & ~now.findings.is_diverging
-        is_lost &= context.task.is_hard & (now.estimate.trend.stagnant >= PATIENCE) | has_burst
-        return now.with_findings(is_imprecise=now.findings.is_imprecise | is_lost)
+        is_lost = overflows & ~now.verdict.is_usable & ~findings.is_diverging
+        is_lost &= context.task.is_hard & (trend.stagnant >= PATIENCE) | has_burst
+        return now.with_trend(is_finite=trend.is_finite | has_burst).with_findings(
+            is_stuck=findings.is_stuck | has_burst, is_imprecise=findings.is_imprecise | is_lost
+        )
 
 
 @dataclass(frozen=True)

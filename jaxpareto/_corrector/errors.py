@@ -70,24 +70,25 @@ def estimate(
     value = jnp.abs(point.value)
     natural = jnp.sqrt(value / model.metric)
     is_noise = reach <= ulps * natural
-    own_size = jnp.where(is_noise, jnp.maximum(natural, model.size), model.size)
+    own_size = jnp.where(is_noise, natural + model.size, model.size)
     if not subproblem.constraint_count:  # The metric may be borrowed, but the gradient is not.
         is_noise |= is_unsettled & (gradient * reach <= ulps**2 * value)
     if subproblem.bounds is not None:
         # A function may be undefined on a bound that x all but meets.
         is_pressed = working.side * point.gradient < 0
         gradient = jnp.where(is_pressed & (vanished | (length <= tolerance)), 0, gradient)
+    is_present = ~vanished
     worst = {
         "forward": jnp.where(vanished, 0, move / tolerance),
         "noise": ratio(gradient, model.rounding),
         "length": move,
         "last_length": history.move,
         "is_solid": ~(is_noise | vanished),
-        "is_pulled": (gradient > CANCELLED * model.force + model.rounding) & ~vanished,
+        "is_pulled": (gradient > CANCELLED * model.force + model.rounding) & is_present,
         "has_moved": jnp.abs(x - arrival.previous.x) > _REAL_MOVE * eps * size,
     }
     if not kkt.is_exact:
-        worst["is_present"] = ~vanished
+        worst["is_present"] = is_present
     if arrival.tol is not None:
         worst["size"] = jnp.maximum(size, arrival.seen)
     is_blended = not subproblem.scalarisation.is_linear and arrival.tol is None

@@ -13,7 +13,7 @@ from jaxpareto._numerics.precision import ROUNDING
 from jaxpareto._numerics.vectors import largest, totals
 from jaxpareto._scalarisation.subproblem import Point, Region, Subproblem
 
-_SHRINK_LIMITS = 0.1, 0.5  # A parabola's guess at the best share is trusted between these.
+_LEAST_SHRINK = 0.1  # A parabola's guess at the best share is trusted from this up to a half.
 # A step is very short if its square, beside x's, is below this power of the precision. It must
 # then leave no more than this share of the error, or if a shift holds it back, this larger one.
 _VERY_SHORT, _HALVED, _LESSENED = 0.5, 0.5, 0.95
@@ -140,7 +140,7 @@ class Backtracking:
         passed = (rise <= self.sufficient_decrease(ray) * promised) | (error < ray.error)
 
         parabola = -promised / (rise - promised) / 2
-        shrink = jnp.clip(jnp.where(parabola > 0, parabola, 0), *_SHRINK_LIMITS)
+        shrink = jnp.where(parabola > _LEAST_SHRINK, jnp.minimum(parabola, 1 / 2), _LEAST_SHRINK)
         # A function is often undefined at the move's very end alone, as x log x is on x = 0.
         shorter = share * jnp.where(is_finite, shrink, jnp.where(share == 1, 0.99, 0.25))
         next_share = jnp.where(shorter >= ray.least, shorter, 0)

@@ -122,7 +122,7 @@ class Newton:
             softness = jnp.asarray(kkt.softness(x.dtype)[0], x.dtype)
         return Iterate(
             point, at, ray, errors.unknown(x), backward.no_sizes(x, y), findings,
-            Verdict(jnp.int32(0), no, no, no, no), point, jnp.int32(-1), no, softness, insists,
+            Verdict(jnp.int32(-1), no, no, no, no), point, jnp.int32(-1), no, softness, insists,
             None if stop.forcing is None else no, task.work,
         )  # fmt: skip
 

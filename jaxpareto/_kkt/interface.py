@@ -162,7 +162,7 @@ class KKTSolver(ABC):
 
     @abstractmethod
     def factor(self, system: System, last: PyTree) -> tuple[PyTree, Array]:
-        """A factor shaped like the `last`, and whether the matrix may be positive definite."""
+        """A factor shaped like the `last`, if any, and whether it may be positive definite."""
 
     @abstractmethod
     def solve(
@@ -243,7 +243,7 @@ class KKTSolver(ABC):
 
     @property
     def constant_hessians(self) -> tuple[int, ...]:
-        """The objectives whose Hessians are among those."""
+        """The objectives whose `hessians`, and `gradients` at an `origin`, are among those."""
         return ()
 
     def rounds(self, bounds: int, inequalities: int, constraints: int) -> Rounds:

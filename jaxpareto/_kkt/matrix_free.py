@@ -184,8 +184,8 @@ class MatrixFree(KKTSolver):
 
     def recall(self, eigenvector: Array, softening: Callable[[], Array]) -> Array:
         length, most = norm(eigenvector), _unknown(eigenvector.dtype)
-        gain = jnp.maximum(jnp.fmin(softening() * length, most), 1)
-        return finite(eigenvector / length) * gain
+        gain = softening() * length
+        return finite(eigenvector / length) * jnp.where(gain < most, jnp.maximum(gain, 1), most)
 
     def afresh(self) -> "MatrixFree":
         return MatrixFree(self.forms_jacobian)

@@ -49,14 +49,15 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
     if subproblem.hidden is not None:
         force, seen = force + subproblem.hidden.force, jnp.maximum(seen, subproblem.hidden.size)
     curvature, roughness = jnp.abs(diagonal(found.hessian)), subproblem.scalarisation.roughness
-    rounding = ROUNDING * eps * (abs(found.hessian) @ x + (1 + roughness) * force)
+    noisy = force if subproblem.scalarisation.is_linear else (1 + roughness) * force
+    rounding = ROUNDING * eps * (abs(found.hessian) @ x + noisy)
 
     own = jnp.maximum(seen, x)
     scale, effect = totals(largest=[own, (force + curvature * own) * own])
     # The inverse of the move that matters as much as the other variables' own sizes do.
     rate = (force + jnp.sqrt(curvature * effect)) / effect
     if subproblem.constraint_count:
-        spans = abs(found.jacobian) @ own
+        spans = abs(found.jacobian) @ own + jnp.abs(point.constraints)
         rate += combine(jnp.where(spans > 0, 1 / spans, 0), abs(found.jacobian))
     fallback = _fallback(subproblem, jnp.fmin(scale, 1 / rate))
     size = _size(own, fallback)

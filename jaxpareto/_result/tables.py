@@ -113,11 +113,13 @@ def html_table(front: Rows) -> str | None:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     labels = variable_labels(host._x, range(x.shape[1]))
-    head = line("th", ["", *_with_senses(host), *labels, *more, "residual", "status"])
+    measure = "residual" if host._error is None else "relative error"
+    errors = host.residual if host._error is None else host._error
+    head = line("th", ["", *_with_senses(host), *labels, *more, measure, "status"])
     body = ""
     for row, variables in zip(rows, x, strict=True):
         numbers = [f"{value:.5g}" for value in (*host.f[row], *variables)]
-        verdict = [f"{host.residual[row]:.1e}", Status(host.status[row]).name.lower()]
+        verdict = [f"{errors[row]:.1e}", Status(host.status[row]).name.lower()]
         body += line("td", [str(row), *numbers, *more, *verdict])
     # These classes keep Jupyter's MathJax from reading a name with $ in it as a formula.
     return (

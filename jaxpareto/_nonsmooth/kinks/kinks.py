@@ -19,7 +19,7 @@ from jaxpareto._jaxpr.probe import Guard
 from jaxpareto._jaxpr.structure import touches_ref
 from jaxpareto._nonsmooth.kinks import affine
 from jaxpareto._nonsmooth.kinks.find import Rewrite
-from jaxpareto._nonsmooth.kinks.sets import Pair, Simplex, envelope, linear, over_entries
+from jaxpareto._nonsmooth.kinks.sets import Pair, envelope, linear, over_entries
 from jaxpareto._nonsmooth.kinks.site import Site
 
 # (site, z, the pair of which z is the difference, the site's inputs) -> values, and what to report.
@@ -89,7 +89,7 @@ class Kinks:
         """For each entry, the mean over its kink. Of a maximum, only the entries in play count."""
 
         def one(site: Site, a: Array, u: Array) -> Array:
-            if not isinstance(site.slopes, Simplex):
+            if not site.slopes.picks:
                 return over_entries(a) / site.entries
             total = over_entries(jnp.abs(u))
             in_play = over_entries(jnp.where(u != 0, jnp.abs(u) * a, 0)) / total
@@ -218,7 +218,7 @@ def _deciding_by_rank(graph: Graph, sites: dict[Node, Site]) -> set[Node]:
     """
     after: dict[Node | None, None] = {}
     for node in graph.walk():
-        picks = node in sites and isinstance(sites[node].slopes, Simplex)
+        picks = node in sites and sites[node].slopes.picks
         is_pure = not (node.eqn.effects or touches_ref(node.eqn))
         if is_pure and (picks or any(value.node in after for value in node.inputs)):
             after[node] = None
@@ -250,6 +250,6 @@ def _round_off(
 def _hold(
     site: Site, z: Array, pair: Pair, u: Array, taps: Array
 ) -> tuple[Array, tuple[Array, ...]]:
-    terms = jnp.abs(z) if isinstance(site.slopes, Simplex) else jnp.zeros_like(z)
+    terms = jnp.abs(z) if site.slopes.picks else jnp.zeros_like(z)
     terms = terms if pair is None else jnp.minimum(*map(jnp.abs, pair))
     return linear(z, u, pair) + over_entries(taps), (z, terms)

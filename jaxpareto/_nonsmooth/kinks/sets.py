@@ -3,8 +3,9 @@
 Arrays hold a kink's entries down their second last axis, and one kink in each column.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,26 +36,38 @@ def _ramp(z: Array, u: Array, width: Array, least: ArrayLike = 0.0) -> Array:
     return u + jnp.where(width > 0, z, lax.stop_gradient(z)) / jnp.maximum(width, narrowest)
 
 
+class Slopes(ABC):
+    """A convex set of slopes, whose entries lie in [-1, 1]."""
+
+    picks: ClassVar[bool] = False  # Whether the kink's value is that of a few of z's entries.
+
+    @abstractmethod
+    def nearest(self, z: Array, u: Array, width: Array) -> Array:
+        """The slope in the set that is nearest to u + z / width."""
+
+    @abstractmethod
+    def is_inside(self, u: Array) -> Array:
+        """Whether a slope says that z is on the kink."""
+
+
 @dataclass(frozen=True)
-class Interval:
+class Interval(Slopes):
     """For |z| with `low` = -1, and for max(z, 0) with `low` = 0."""
 
     low: float
 
     def nearest(self, z: Array, u: Array, width: Array) -> Array:
-        """The slope in the set that is nearest to u + z / width."""
         wanted = _ramp(z, u, width)
         # A NaN that a mask hides later gets a finite slope, as in JAX's own gradient.
         side = jnp.where(wanted > 0, 1, jnp.full_like(wanted, self.low))
         return jnp.where(self.is_inside(wanted), wanted, side)
 
     def is_inside(self, u: Array) -> Array:
-        """Whether a slope says that z is zero."""
         return (u > self.low) & (u < 1)
 
 
 @dataclass(frozen=True)
-class Ball:
+class Ball(Slopes):
     """For ‖z‖₂."""
 
     def nearest(self, z: Array, u: Array, width: Array) -> Array:
@@ -77,9 +90,10 @@ class _Level(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Simplex:
+class Simplex(Slopes):
     """For the sum of the largest entries of z: slopes in [0, 1] that add up to their count."""
 
+    picks: ClassVar[bool] = True
     counts: np.ndarray  # For each kink.
 
     def nearest(self, z: Array, u: Array, width: Array) -> Array:
@@ -130,9 +144,6 @@ def _level(wanted: Array, u: Array, is_real: Array, counts: np.ndarray) -> Array
     return lax.while_loop(
         lambda at: ~jnp.all(at.is_found) & (at.rounds < _MOST_ROUNDS), improve, first
     ).level
-
-
-Slopes = Interval | Ball | Simplex
 
 
 def linear(z: Array, slope: Array, pair: Pair) -> Array:
