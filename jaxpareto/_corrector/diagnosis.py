@@ -77,13 +77,15 @@ class Infeasibility(Safeguard):
         softness = jnp.where(
             left > _SHARE, jnp.maximum(now.softness / _STIFFER, least), now.softness
         )
-        # A stall shows it too, if the violation is gross, or clear and beyond the Newton step.
         tolerance = reach @ variable_tolerance(point.x, model.metric)
         is_clear = largest(violations[0] > jnp.where(left > 1 / 2, _CLEAR, AT_REST**2) * tolerance)
-        is_vain |= is_clear & _is_farkas_point(context, last, now)
+        is_farkas = _is_farkas_point(context, last, now)
+        is_vain |= is_clear & is_farkas
         count = jnp.where(is_vain, memory + 1, 0)
         is_cornered = count >= PATIENCE
-        is_infeasible = is_cornered | (now.estimate.trend.stagnant >= PATIENCE) & is_clear
+        # A stall shows it too, if the step or the multipliers say that no move would help.
+        is_stalled = (now.estimate.trend.stagnant >= PATIENCE) & is_clear
+        is_infeasible = is_cornered | is_stalled & ((left > 1 / 2) | is_farkas)
         # A solved point shows that they can all hold, and a jump hides what a step could do.
         is_infeasible &= ~context.task.warm.is_solved & subproblem.is_smooth
         now = now.with_findings(is_stuck=is_cornered, is_infeasible=is_infeasible)

@@ -186,7 +186,9 @@ class MethodOfMultipliers:
 
         def size_from(point: Point, terms: Array) -> views.Sizes:
             force = last.result.linearisation.model.force
-            force = jnp.where(force > 0, force, terms)  # At first there is no model.
+            # At a cold start there is no model, or only that of a solve that failed.
+            is_cold = (state.schedule.rounds == 0) & ~task.warm.is_solved
+            force = jnp.where((force > 0) & ~is_cold, force, terms)
             guess = views.first_guess(subproblem, point, force)
             guess = jnp.where(largest(task.warm.seen) > 0, 0, guess)
             own, *others = views.sizes(last.x, last.seen, force, guess)
