@@ -32,7 +32,7 @@ bench: $(VENV)/has-bench
 	$(RUN) -m benchmarks $(ONLY)
 
 notebooks: $(VENV)/has-test
-	PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+	TQDM_DISABLE=1 PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute --inplace notebooks/*.ipynb
 
 $(VENV)/has-%: pyproject.toml
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)

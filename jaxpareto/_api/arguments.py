@@ -1,5 +1,6 @@
 """Check a call's arguments before anything is compiled."""
 
+import math
 import operator
 from typing import TYPE_CHECKING, cast
 
@@ -13,7 +14,7 @@ from jaxpareto._nonsmooth.formulate import choose_corrector, formulate
 from jaxpareto._numerics.arrays import Values, is_traced, working_dtype
 from jaxpareto._problem.layout import real_array
 from jaxpareto._problem.problem import Problem
-from jaxpareto._runtime.devices import Devices
+from jaxpareto._runtime.devices import Devices, spans_processes
 from jaxpareto._scalarisation.interface import Scalarisation
 
 if TYPE_CHECKING:  # It is slow to import.
@@ -121,6 +122,29 @@ def check_optimizer(optimizer: object, name: str) -> "GradientTransformation":
             f"{name} must be an optax optimiser, such as optax.adam(1e-2), not {optimizer!r:.60}."
         )
     return cast("GradientTransformation", optimizer)
+
+
+def check_progress(progress: object) -> bool | None:
+    if progress is not None and not isinstance(progress, bool):
+        raise TypeError(f"progress must be None, True or False, not {progress!r:.60}.")
+    return progress
+
+
+def check_time_limit(seconds: Values, devices: Devices) -> float:
+    if seconds is None:
+        return math.inf
+    if is_traced(seconds) or np.ndim(seconds) or np.asarray(seconds).dtype.kind not in "iuf":
+        raise TypeError(f"time_limit must be a plain number of seconds, not {seconds!r:.60}.")
+    if not seconds > 0:
+        raise ValueError(f"time_limit must be a positive number of seconds, not {seconds!r:.60}.")
+    if spans_processes(devices):
+        refuse_time_limit(seconds, "across processes, which would not agree on when to stop")
+    return float(seconds)
+
+
+def refuse_time_limit(seconds: float, where: str) -> None:
+    if seconds < math.inf:
+        raise ValueError(f"time_limit does not work {where}. max_steps limits each point's work.")
 
 
 def check_devices(devices: Values) -> Devices:

@@ -1,5 +1,7 @@
 """Turn the engine's flat rows into a `Front`."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -40,6 +42,14 @@ def assemble(job: Job, rows: Solutions, thetas: Values, work: Work, piece: Value
         slopes, problem.maximized, rows.error,
     )  # fmt: skip
     return jax.tree.map(jnp.asarray, front) if traced else jax.device_put(front)
+
+
+def no_points(job: Job) -> Front:
+    problem, k = job.problem, job.family.constraint_count + job.settings.corrector.extra
+    zeros: Values = partial(np.zeros, dtype=problem.start.dtype)
+    x, f, none = zeros((0, len(problem.start))), zeros((0, len(problem.names))), zeros(0)
+    rows = Solutions(x, zeros((0, k)), f, none, none, none.astype(np.int32), x)
+    return assemble(job, rows, f, Work.none())
 
 
 def void_invalid(rows: Solutions, weights: Values, valid: Values) -> tuple[Solutions, Values]:

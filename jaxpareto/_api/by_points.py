@@ -16,9 +16,7 @@ from jaxpareto._placement.even.solver import Solver
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import Status
 from jaxpareto._runtime import devices as parts
-from jaxpareto._runtime.cache import compile_soon
-from jaxpareto._runtime.executor import Run, Runner
-from jaxpareto._runtime.progress import watch
+from jaxpareto._runtime.executor import Executor, Run
 from jaxpareto._search.sampler import Sampler
 
 DEFAULT_POINTS = 100
@@ -28,10 +26,10 @@ _SOLVES_FOR_ENDS, _ALMOST = 20, 0.99
 
 
 def spread_evenly(
-    job: Job, points: Values, starts: Values, within: Values, log: Values, earlier: Earlier | None,
+    points: Values, starts: Values, within: Values, log: Values, job: Job, earlier: Earlier | None,
     run: Run,
 ) -> Outcome:  # fmt: skip
-    problem, devices = job.problem, run.devices
+    problem, devices, watch = job.problem, run.devices, run.watch
     if is_traced((job, points, starts, within, earlier)) or is_staged_out():
         raise ValueError(
             "points= chooses its points as it goes, so it cannot run under jit, vmap or grad. "
@@ -46,36 +44,38 @@ def spread_evenly(
     finished: list[Found] = []
     stuck: list[np.ndarray] = []
     expected = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS
-    solves, searched = 0, 0.0
+    solves, converged, searched = 0, 0, 0.0
 
     def as_front(found: Found, piece: Values = None) -> Front:
         weights = found.weights.astype(solver.dtype)
         return assemble(job, found.solutions(solver.dtype), weights, solver.work, piece)
 
-    def salvage() -> Front | None:
-        return as_front(finished[0].then(*finished[1:])).nondominated() if finished else None
+    def so_far() -> Front:
+        return as_front(best_of(finished[0].then(*finished[1:]), count, axes))
 
     def tell(found: Found) -> None:
-        nonlocal solves
-        solves += len(found)
-        finished.append(found.take(found.status == Status.CONVERGED))
+        nonlocal solves, converged
         stuck.extend(found.x[found.status == Status.STALLED])
+        finished.append(found.take((found.status == Status.CONVERGED) & axes.contains(found.f)))
+        solves, converged = solves + len(found), converged + len(finished[-1])
+        watch.finished = so_far
         tick(searched)
 
     def tick(share: float) -> None:
         nonlocal searched
         searched = share
-        show(_ALMOST * np.tanh(solves / expected + searched))
+        watch.bar.share = _ALMOST * np.tanh(solves / expected + searched) * (converged > 0)
 
     if devices is None:  # Once, for the sampler and the solver.
         problem = replace(problem, constants=parts.place(problem.constants, None))
         job = job._replace(problem=problem)
-    sampler = Sampler(parts.place(problem, None), compile_soon) if search else None
-    solver = Solver(job, devices, Runner(job, run, "points"), tell, search.effort if search else 1)
+    executor = Executor(job, run, "points")
+    sampler = Sampler(parts.place(problem, None), executor.compile_soon) if search else None
+    solver = Solver(job, devices, executor, tell, search.effort if search else 1)
     # SciPy's spatial module is slow to import, so that waits until the solver is compiling.
     from jaxpareto._placement.even.contest import Contest
     from jaxpareto._placement.even.decades import NotPositiveError
-    from jaxpareto._placement.even.spread import spread
+    from jaxpareto._placement.even.spread import best_of, spread
     from jaxpareto._placement.even.window import EmptyWindowError
     from jaxpareto._search.scout import Scout
 
@@ -84,9 +84,7 @@ def spread_evenly(
         contest = Contest(solver, Scout(problem, sampler, search.effort, tick), *search)
         contest.sends_rivals = earlier is None or starts is not None
     try:
-        with watch(run.progress, salvage) as show:
-            result = spread(solver, count, axes, contest, earlier)
-            show(1.0)
+        result = spread(solver, count, axes, contest, earlier)
     except NotPositiveError as fault:
         raise ValueError(notes.not_positive(problem, *fault.args)) from None
     except EmptyWindowError as fault:

@@ -8,9 +8,11 @@ from functools import partial
 import jax
 import numpy as np
 
+from jaxpareto._api.arguments import refuse_time_limit
 from jaxpareto._api.assemble import assemble, void_invalid
+from jaxpareto._api.report import Outcome
 from jaxpareto._continuation.job import Job
-from jaxpareto._continuation.progress import PENDING, Progress, Route
+from jaxpareto._continuation.progress import Progress, Route
 from jaxpareto._continuation.step_control import FEW_ROWS
 from jaxpareto._numerics.arrays import Values, is_staged_out, is_traced
 from jaxpareto._numerics.work import Work
@@ -19,8 +21,7 @@ from jaxpareto._placement.earlier import Earlier, baseline_for
 from jaxpareto._result.front import Front
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.cache import Shelf, shelf_for
-from jaxpareto._runtime.executor import Program, Run, Runner
-from jaxpareto._runtime.progress import watch
+from jaxpareto._runtime.executor import Executor, Program, Run
 
 # Rows are padded, so that a similar count of them needs no new program.
 _HEADROOM, _LITTLE_HEADROOM = 2, 1.25
@@ -29,40 +30,40 @@ _COARSE = 45  # Up to this count, the smaller program for few rows leaves enough
 
 
 def sweep_rows(
-    job: Job, thetas: Values, valid: Values, earlier: Earlier | None, run: Run,
-) -> Front:  # fmt: skip
+    thetas: Values, valid: Values, job: Job, earlier: Earlier | None, run: Run
+) -> Outcome:
     """`valid` marks the rows that could not be checked and are sound, or is None."""
     job, baseline = (job, None) if earlier is None else _from_earlier(job, thetas, earlier)
     devices = run.devices
     whole = partial(placement.solve_whole, devices)
     given = (job, thetas, baseline)
     if is_traced(given) or is_staged_out():
+        refuse_time_limit(run.watch.time_limit, "under jit, vmap or grad, which read no clock")
         rows, work = shelf_for(given, devices).traceable("whole", whole)(*given)
-        return assemble(job, *void_invalid(rows, thetas, valid), work)
+        return Outcome(assemble(job, *void_invalid(rows, thetas, valid), work), job.settings)
     if parts.spans_processes(devices):  # Processes would not agree on where to pause.
         placed = parts.place(given, devices)
         shelf = shelf_for(placed, devices)
         shelf.prepare("whole", whole, *placed)
         rows, work = shelf.program("whole")(*placed)
-        return assemble(job, rows, thetas, work)
+        return Outcome(assemble(job, rows, thetas, work), job.settings)
 
     order, sweep = placement.order_of(job, thetas), placement.choose_sweep(job)
     table = thetas if baseline is None else np.hstack([thetas, baseline])
-    latest: list[Progress] = []
 
-    def so_far() -> tuple[Front, Values]:
-        found = (
-            (jax.tree.map(np.asarray, latest[0].solutions), sweep.finished(latest[0])),
-            latest[0].work,
-        )
-        (rows, finished), work = placement.collect(*found, order, len(thetas), devices)
-        return assemble(job, rows, thetas, work), finished
+    def as_front(state: Progress) -> Front:
+        found = jax.tree.map(np.asarray, state.solutions), state.work
+        rows, work = placement.collect(*found, order, len(thetas), devices)
+        return assemble(job, rows, thetas, work)
 
-    with watch(run.progress, lambda: Front.__getitem__(*so_far()) if latest else None) as show:
-        for state in _in_stages(job, table if order is None else table[order], run):
-            latest[:] = [state]
-            show(np.mean(parts.rejoin(state.solutions.status, len(thetas), devices) != PENDING))
-    return so_far()[0]
+    def finished(state: Progress) -> Front:
+        marks = placement.collect(sweep.finished(state), state.work, order, len(thetas), devices)
+        return as_front(state)[marks[0]]
+
+    for state in _in_stages(job, table if order is None else table[order], run):
+        run.watch.finished = partial(finished, state)
+        run.watch.bar.share = parts.rejoin(sweep.finished(state), len(thetas), devices).mean()
+    return Outcome(as_front(state), job.settings)
 
 
 def _from_earlier(job: Job, thetas: Values, earlier: Earlier) -> tuple[Job, Values]:
@@ -77,12 +78,12 @@ def _from_earlier(job: Job, thetas: Values, earlier: Earlier) -> tuple[Job, Valu
 def _in_stages(job: Job, thetas: np.ndarray, run: Run) -> Iterator[Progress]:
     """The record of the sweep after each stage, on the host. The last is whole."""
     devices = run.devices
-    runner, rows = Runner(job, run, "weights"), parts.split(thetas, devices)
-    room = _room(runner.shelf, rows.shape[-2], job.problem.layout.size)
+    executor, rows = Executor(job, run, "weights"), parts.split(thetas, devices)
+    room = _room(executor.shelf, rows.shape[-2], job.problem.layout.size)
 
     def begin(rows: np.ndarray) -> tuple[Route, Progress]:
         start = (
-            runner.first_guess(rows[0, : len(job.problem.names)])
+            executor.first_guess(rows[0, : len(job.problem.names)])
             if job.first_guess
             else (job.problem.start, Work.none())
         )
@@ -96,15 +97,15 @@ def _in_stages(job: Job, thetas: np.ndarray, run: Run) -> Iterator[Progress]:
 
     for name, stage in stages.items():
         if stage.is_usual:
-            runner.prepare(*program(name, placement.NO_LIMIT))
+            executor.prepare(*program(name, placement.NO_LIMIT))
     while due := [name for name, stage in stages.items() if np.any(stage.is_due(route, known))]:
         # Devices that are ahead wait for the one that has done least.
         done, is_due = known.work.effort, stages[due[0]].is_due(route, known)
         limit = np.float32(
-            np.min(done, where=is_due, initial=np.max(done)) + runner.effort((due[0], room))
+            np.min(done, where=is_due, initial=np.max(done)) + executor.effort((due[0], room))
         )
         limit = np.nextafter(limit, placement.NO_LIMIT)  # So that rounding cannot stop all work.
-        state = runner.run(*program(due[0], limit), partial(_effort_since, done))
+        state = executor.run(*program(due[0], limit), partial(_effort_since, done))
         known = _on_host(state)
         yield known
 

@@ -6,10 +6,12 @@ import numpy as np
 
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.status import Status
+from jaxpareto._result.tables import counted
 
 if TYPE_CHECKING:  # It imports SciPy's spatial module, which is slow.
     from jaxpareto._placement.even.layout import Spread
 
+_WORTH_TELLING = 0.25  # The share of a time limit that compiling took.
 _LONGER = 500  # Extra starts that make a search several times as long as the usual.
 
 
@@ -61,6 +63,16 @@ def _cut(problem: Problem, result: "Spread", index: int, status: Status) -> str:
 
 def _for_more_digits(problem: Problem) -> str:
     return "Use float64" if problem.start.dtype == np.float32 else "Rescale the problem"
+
+
+def out_of_time(limit: float, compiling: float, finished: int) -> str:
+    note = (
+        f"time_limit={limit:g} ran out, so the front is not whole: it holds only the "
+        f"{counted(finished, 'point')} finished by then."
+    )
+    if compiling > _WORTH_TELLING * limit:
+        note += f" Compiling took {compiling:.2g} s, which the next call will not repeat."
+    return note + " Raise time_limit for the rest."
 
 
 def not_positive(problem: Problem, index: int, value: float) -> str:

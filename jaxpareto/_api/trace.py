@@ -1,13 +1,14 @@
 """Check the call, choose a placement, and report."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from jaxpareto._api import arguments, choices
+from jaxpareto._api import arguments, choices, notes
+from jaxpareto._api.assemble import no_points
 from jaxpareto._api.by_points import spread_evenly
 from jaxpareto._api.by_rows import sweep_rows
 from jaxpareto._api.report import Outcome, report, some_x
@@ -17,13 +18,15 @@ from jaxpareto._nonsmooth.audit import start_audit
 from jaxpareto._nonsmooth.kinks.jumps import name_jumps
 from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._placement.descent import stage_first_guess
+from jaxpareto._placement.earlier import Earlier
 from jaxpareto._problem.diagnosis import refuse_bad_start
 from jaxpareto._problem.problem import Problem, build_problem
 from jaxpareto._result.front import Front
 from jaxpareto._result.naming import Objective
 from jaxpareto._runtime.cache import compile_soon
+from jaxpareto._runtime.devices import Devices
 from jaxpareto._runtime.executor import Run
-from jaxpareto._runtime.progress import check_progress
+from jaxpareto._runtime.watch import OutOfTimeError, Watch
 from jaxpareto._scalarisation.chebyshev import SmoothChebyshev
 from jaxpareto._scalarisation.interface import Scalarisation
 from jaxpareto._scalarisation.weighted_sum import WeightedSum
@@ -51,6 +54,7 @@ def trace(
     first_solver: Any = None,
     devices: Sequence[Any] | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
 ) -> Front:
     """Compute the Pareto front of objectives, which are minimised unless named in `maximize`.
 
@@ -84,6 +88,8 @@ def trace(
         first_solver: An optax optimiser that runs from `x0` before Newton's method takes over.
         devices: JAX devices to share the points among.
         progress: Whether to show a bar. None shows one on long interactive runs only.
+        time_limit: Seconds, compiling included, after which the finished points are returned, with
+            a warning. A solve that has begun runs to its end.
 
     Returns:
         A `Front`. Points that failed stay in it, marked by `status` and `converged`, and an eager
@@ -94,40 +100,60 @@ def trace(
         starts=starts is not None and not (isinstance(starts, int) and starts == 0),
         within=within is not None, log=log is not False and log is not None,
     )  # fmt: skip
-    problem = build_problem(objectives, plain_start(x0), args, bounds, eq, ineq)
-    problem = choices.with_senses(problem, maximize)
-    scalarisation: Scalarisation = SmoothChebyshev()
-    if targets is not None:
-        scalarisation, *rows = choices.check_targets(problem, targets)
-    elif weights is not None:
-        scalarisation, *rows = WeightedSum(), *arguments.check_weights(weights, problem)
-    if first_solver is not None:
-        arguments.check_optimizer(first_solver, "first_solver")
-    places, shows_bar = arguments.check_devices(devices), check_progress(progress)
-
-    def solve(problem: Problem) -> Outcome:
-        options = tol, max_steps, method, linear_solver
-        job = Job(problem, arguments.check_settings(problem, scalarisation, *options))
-        extra = job.settings.corrector.extra
-        earlier = as_earlier(x0, problem, extra) if isinstance(x0, Front) else None
+    places = arguments.check_devices(devices)
+    time_limit = arguments.check_time_limit(time_limit, places)
+    with Watch(arguments.check_progress(progress), time_limit) as watch:
+        problem = build_problem(objectives, plain_start(x0), args, bounds, eq, ineq)
+        problem = choices.with_senses(problem, maximize)
+        scalarisation: Scalarisation = SmoothChebyshev()
+        place = partial(spread_evenly, points, starts, within, log)
+        if targets is not None:
+            scalarisation, thetas, valid = choices.check_targets(problem, targets)
+            place = partial(sweep_rows, thetas, valid)
+        elif weights is not None:
+            scalarisation = WeightedSum()
+            place = partial(sweep_rows, *arguments.check_weights(weights, problem))
         if first_solver is not None:
-            descent = first_solver, scalarisation if scalarisation.is_linear else WeightedSum()
-            job = job._replace(first_guess=stage_first_guess(descent, problem, job.settings.tol))
-        audit = cache(partial(start_audit, problem, compile_soon))
-        run = Run(places, shows_bar, audit)
-        if weights is None and targets is None:
-            outcome = spread_evenly(job, points, starts, within, log, earlier, run)
-        else:
-            outcome = Outcome(sweep_rows(job, rows[0], rows[1], earlier, run), job.settings)
-        if is_traced(outcome.front) or audit()(
-            some_x(outcome.front, np.ones(len(outcome.front), bool))
-        ):
-            return outcome
-        # The rewriting of the kinks has changed a function, so do without it.
-        return solve(replace(problem, program=problem.program.verbatim, treats_kinks=False))
+            arguments.check_optimizer(first_solver, "first_solver")
 
-    outcome = solve(problem)
-    functions = problem, objectives, args, eq, ineq
-    diagnose, blame = partial(refuse_bad_start, *functions), partial(name_jumps, *functions)
-    report(outcome, diagnose, blame)
+        def pose(problem: Problem) -> tuple[Job, Earlier | None]:
+            options = tol, max_steps, method, linear_solver
+            job = Job(problem, arguments.check_settings(problem, scalarisation, *options))
+            extra = job.settings.corrector.extra
+            earlier = as_earlier(x0, problem, extra) if isinstance(x0, Front) else None
+            if first_solver is None:
+                return job, earlier
+            descent = first_solver, scalarisation if scalarisation.is_linear else WeightedSum()
+            guess = stage_first_guess(descent, problem, job.settings.tol)
+            return job._replace(first_guess=guess), earlier
+
+        outcome = _solve(problem, pose, place, places, watch)
+        watch.finish(outcome.front)
+        functions = problem, objectives, args, eq, ineq
+        report(outcome, partial(refuse_bad_start, *functions), partial(name_jumps, *functions))
     return outcome.front
+
+
+def _solve(
+    problem: Problem,
+    pose: Callable[[Problem], tuple[Job, Earlier | None]],
+    place: Callable[[Job, Earlier | None, Run], Outcome],
+    devices: Devices,
+    watch: Watch,
+) -> Outcome:
+    job, earlier = pose(problem)
+    audit = cache(partial(start_audit, problem, compile_soon))
+    try:
+        outcome = place(job, earlier, Run(devices, watch, audit))
+        watch.bar.share = 1
+    except OutOfTimeError:
+        front = watch.finished() or no_points(job)
+        note = notes.out_of_time(watch.time_limit, watch.compile_seconds, len(front))
+        outcome = Outcome(front, job.settings, [note])
+    front = outcome.front
+    if is_traced(front) or not len(front) or audit()(some_x(front, np.ones(len(front), bool))):
+        return outcome
+    # The rewriting of the kinks has changed a function, so do without it and its points.
+    watch.finished = lambda: None
+    verbatim = replace(problem, program=problem.program.verbatim, treats_kinks=False)
+    return _solve(verbatim, pose, place, devices, watch)

@@ -1,6 +1,7 @@
 """Compile an eager call's programs when they are first needed, and free those long unused."""
 
 import itertools
+import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -44,11 +45,11 @@ class Shelf:
             compiler.shutdown(wait=False)
         return self.programs[name][1]
 
-    def program(self, name: Hashable) -> Callable[..., PyTree]:
-        """Wait for one that was prepared."""
+    def program(self, name: Hashable, timeout: float = math.inf) -> Callable[..., PyTree]:
+        """Wait for one that was prepared. After a `TimeoutError` it goes on compiling."""
         future, _ = self.programs[name]
-        if future.exception() is not None:  # The next call may succeed, as after a lack of memory.
-            self.programs.pop(name, None)
+        if future.exception(None if timeout > threading.TIMEOUT_MAX else timeout) is not None:
+            self.programs.pop(name, None)  # The next call may succeed, as after a lack of memory.
         return future.result()
 
     def traceable(self, name: Hashable, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -74,7 +75,7 @@ def shelf_for(tree: PyTree, *static: Hashable) -> Shelf:
 
 def compile_soon(
     function: Callable[..., PyTree], *args: PyTree
-) -> Callable[[], Callable[..., PyTree]]:
+) -> Callable[..., Callable[..., PyTree]]:
     """Start on a program that has a shelf of its own. Returns a way to wait for it."""
     shelf = shelf_for(args, function)
     shelf.prepare(function, function, *args)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,8 +11,9 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._numerics.arrays import PyTree, Values
 from jaxpareto._numerics.work import Work
 from jaxpareto._runtime import devices as parts
-from jaxpareto._runtime.cache import shelf_for
+from jaxpareto._runtime.cache import compile_soon, shelf_for
 from jaxpareto._runtime.devices import Devices
+from jaxpareto._runtime.watch import OutOfTimeError, Watch
 
 _STAGE_SECONDS = 0.5  # Short enough for a bar to move and for Ctrl-C to feel prompt.
 # Each stage allocates its memory anew, which a large problem feels, so long runs pause less.
@@ -35,30 +37,35 @@ class Run(NamedTuple):
     """How an eager call is to run."""
 
     devices: Devices
-    progress: bool | None
+    watch: Watch
     meanwhile: Callable[[], object]  # Work for the host, while the first program compiles.
 
 
-class Runner:
-    """Each program is `function(job, shared, part)`, with a part for each device."""
+class Executor:
+    """Each program is `function(job, shared, part)`, with a part for each device.
+
+    Once the time is up, it raises `OutOfTimeError` in place of beginning anything.
+    """
 
     def __init__(self, job: Job, run: Run, placement: str) -> None:
-        devices, _, self._meanwhile = run
+        devices, self._watch, self._meanwhile = run
+        self._watch.bar.open()
         self._job, self._devices = parts.place(job, devices), devices
         self.shelf, self._elapsed = shelf_for(self._job, devices, placement), 0.0
         self._awaits_fixed = job.settings.corrector.kkt.has_constants
         if self._awaits_fixed:  # Their shapes stand in for them while they compile.
-            shapes = self.shelf.prepare("fixed", Job.take_constants, self._job)
+            shapes = self._prepare("fixed", Job.take_constants, self._job)
             self._job = self._job._replace(constants=shapes)
 
     def effort(self, name: Hashable) -> float:
-        """What a program's next stage should hold."""
-        return self.shelf.paces.get(name, 1.0)
+        """What a program's next stage should hold, so that it also ends in time."""
+        share = min(self._watch.seconds_left / _LONGEST_STAGE_SECONDS, 1)
+        return max(share * self._pace(name), 1)
 
     def prepare(
         self, name: Hashable, function: Callable[..., PyTree], shared: PyTree, part: PyTree
     ) -> None:
-        self.shelf.prepare(name, self._on_each(function), (self._job, shared), part)
+        self._prepare(name, self._on_each(function), (self._job, shared), part)
 
     def run(
         self, name: Hashable, function: Callable[..., PyTree], shared: PyTree, part: PyTree,
@@ -66,27 +73,54 @@ class Runner:
     ) -> PyTree:  # fmt: skip
         """`spent` reads the stage's effort from its result."""
         self.prepare(name, function, shared, part)
-        self._meanwhile()
+        with self._watch.compiling():
+            self._meanwhile()
         if self._awaits_fixed:
-            constants = self.shelf.program("fixed")(self._job._replace(constants=None))
+            constants = self._program("fixed")(self._job._replace(constants=None))
             self._job = self._job._replace(constants=constants)
             self._awaits_fixed = False
-        program, began = self.shelf.program(name), time.perf_counter()
+        program, began = self._program(name), time.perf_counter()
         result = program((self._job, shared), part)
         # Unlike a copy to the host, this wait answers Ctrl-C.
         jax.tree.leaves(result)[0].block_until_ready()
         seconds = time.perf_counter() - began
         self._elapsed += seconds
         self.shelf.paces[name] = _next_effort(
-            self.effort(name), spent(result), seconds, self._elapsed
+            self._pace(name), spent(result), seconds, self._elapsed
         )
         return result
 
     def first_guess(self, weights: Values) -> tuple[Values, Work]:
         """Where the user's optimiser gets to from x0."""
         job = self._job._replace(constants=None)
-        self.shelf.prepare("guess", Job.guess, job, weights)
-        return jax.device_get(jax.block_until_ready(self.shelf.program("guess")(job, weights)))
+        self._prepare("guess", Job.guess, job, weights)
+        return jax.device_get(jax.block_until_ready(self._program("guess")(job, weights)))
+
+    def compile_soon(
+        self, function: Callable[..., PyTree], *args: PyTree
+    ) -> Callable[[], Callable[..., PyTree]]:
+        """Start on a program that is not the job's. Returns a way to wait for it."""
+        with self._watch.compiling():
+            return partial(self._wait, compile_soon(function, *args))
+
+    def _pace(self, name: Hashable) -> float:
+        return self.shelf.paces.get(name, 1.0)
+
+    def _prepare(self, name: Hashable, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
+        self._watch.check()
+        with self._watch.compiling():
+            return self.shelf.prepare(name, function, *args)
+
+    def _program(self, name: Hashable) -> Callable[..., PyTree]:
+        return self._wait(partial(self.shelf.program, name))
+
+    def _wait(self, compiled: Callable[[float], Callable[..., PyTree]]) -> Callable[..., PyTree]:
+        self._watch.check()
+        try:
+            with self._watch.compiling():
+                return compiled(self._watch.seconds_left)
+        except TimeoutError:
+            raise OutOfTimeError from None
 
     def _on_each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         def solve_rows(shared: tuple[Job, PyTree], part: PyTree) -> PyTree:

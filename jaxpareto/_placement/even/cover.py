@@ -16,7 +16,7 @@ _MAX_ROUNDS = 40  # Ends the growth if holes never close.
 _TRIES_PER_POINT = 5  # Ends it if most solves bring nothing new.
 _DOUBT = 0.02  # Added to the expected weights, as too small a guess pushes a point far aside.
 _PAST_CUT = 0.2  # Scaled. A point this far past the ends of a cut front is not part of it.
-_REPEAT = 1e-4  # Scaled. Points closer than this are one.
+REPEAT = 1e-4  # Scaled. Points closer than this are one.
 _FLAT = 1e-3  # A range below this share of its scale is too small to be the next scale.
 _LEAST_DISTANCE = 1e-9  # A target on top of a known point still needs a finite sharpness.
 _VOID_SHARE, _WIDEST_VOID = 0.5, 0.15  # A void's radius: this share of the miss, up to a limit.
@@ -57,10 +57,10 @@ def neighbours(f: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return distances[:, 1:], rows[:, 1:]
 
 
-def thin(f: np.ndarray, count: int, first: np.ndarray) -> np.ndarray:
-    """`first`, and then the row farthest from those chosen, up to `count` rows."""
+def thin(f: np.ndarray, count: int, first: np.ndarray, least: float = 0) -> np.ndarray:
+    """`first`, and then the row farthest from those chosen, up to `count` rows `least` apart."""
     chosen, room = list(first), KDTree(f[first]).query(f)[0]
-    while len(chosen) < count and room.max() > 0:
+    while len(chosen) < count and room.max() > least:
         chosen.append(int(np.argmax(room)))
         room = np.minimum(room, np.linalg.norm(f - f[chosen[-1]], axis=1))
     return np.array(chosen)
@@ -72,7 +72,7 @@ def members(pool: Pool, is_cut: bool) -> np.ndarray:
     if is_cut:
         farthest = pool.scaled(np.arange(len(pool.origin))).max(axis=0)
         rows = rows[np.all(pool.scaled(rows) <= farthest + _PAST_CUT, axis=1)]
-    repeats = KDTree(pool.scaled(rows)).query_pairs(_REPEAT, output_type="ndarray")[:, 1]
+    repeats = KDTree(pool.scaled(rows)).query_pairs(REPEAT, output_type="ndarray")[:, 1]
     return np.delete(rows, repeats)
 
 

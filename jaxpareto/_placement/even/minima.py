@@ -41,7 +41,7 @@ def _from_start(solver: Solver, leads: Samples | None) -> tuple[Found, Found]:
             np.isfinite(at_start.swing) & (at_start.swing > 0), at_start.swing, 1
         )
     if solver.job.first_guess is not None:
-        start, work = solver.runner.first_guess(normalised(1 / solver.scale).astype(solver.dtype))
+        start, work = solver.executor.first_guess(normalised(1 / solver.scale).astype(solver.dtype))
         solver.work = solver.work.plus(**work._asdict())
 
     centre = solver.solve(even, start, is_long_shot=has_leads)

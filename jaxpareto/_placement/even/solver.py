@@ -21,7 +21,7 @@ from jaxpareto._placement.even.found import Found
 from jaxpareto._result.status import Status
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.devices import Devices
-from jaxpareto._runtime.executor import Program, Runner
+from jaxpareto._runtime.executor import Executor, Program
 from jaxpareto._scalarisation.chebyshev import SmoothChebyshev
 
 # The corrector's programs, by name.
@@ -66,12 +66,12 @@ class Solver:
         self,
         job: Job,
         devices: Devices,
-        runner: Runner,
+        executor: Executor,
         tell: Callable[[Found], None],
         effort: float,
     ) -> None:
         self.effort = effort  # A multiple of the usual, for all that is optional.
-        self.problem, self.job, self.runner = job.problem, job, runner
+        self.problem, self.job, self.executor = job.problem, job, executor
         self.dtype, m, n = job.problem.start.dtype, len(job.problem.names), len(job.problem.start)
         self.eps = float(np.finfo(self.dtype).eps)
         self.scale, self.seen = np.ones(m), np.zeros(n)  # Of each objective, and of each variable.
@@ -84,7 +84,7 @@ class Solver:
         self._room = int(np.clip(_MOST_NUMBERS // n, 1, _MOST_AIMS))
         self.is_frugal = False  # Whether to do without the rescue, unless it is compiled already.
         self._plain = "correct_with_probes" if _may_have_flat_ends(job) else "correct"
-        runner.prepare(*self._program(self._plain, self._aims(np.eye(m)[:1], self.seen)))
+        executor.prepare(*self._program(self._plain, self._aims(np.eye(m)[:1], self.seen)))
 
     @property
     def is_tired(self) -> bool:
@@ -149,7 +149,7 @@ class Solver:
             pace = (
                 self._room
                 if parts.spans_processes(self._devices)
-                else self.runner.effort(self._plain)
+                else self.executor.effort(self._plain)
             )
             count = int(min(pace, self._room)) * self._lanes
             batch, aims = aims.take(slice(count)), aims.take(slice(count, None))
@@ -204,7 +204,7 @@ class Solver:
 
     def _run(self, correct: str, aims: Aim) -> Found:
         count, lanes = len(aims.weights), self._lanes
-        table, work = self.runner.run(*self._program(correct, aims), lambda _: -(-count // lanes))
+        table, work = self.executor.run(*self._program(correct, aims), lambda _: -(-count // lanes))
         self.work = self.work.plus(
             **{name: np.sum(np.asarray(a)) for name, a in work._asdict().items()}
         )

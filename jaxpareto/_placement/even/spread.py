@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 
+import moocore
 import numpy as np
 
 from jaxpareto._placement.earlier import Earlier
 from jaxpareto._placement.even.again import solve_again
 from jaxpareto._placement.even.axes import Axes
 from jaxpareto._placement.even.contest import Contest, only_weakly_optimal
-from jaxpareto._placement.even.cover import thin
+from jaxpareto._placement.even.cover import REPEAT, thin
 from jaxpareto._placement.even.decades import over_decades
 from jaxpareto._placement.even.ends import find_ends
 from jaxpareto._placement.even.feasible import inside_constraints, without_violations
@@ -17,6 +18,7 @@ from jaxpareto._placement.even.layout import Layout, Spread, lay_out
 from jaxpareto._placement.even.pool import Pool
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.even.window import frame
+from jaxpareto._result.analysis import scaled
 from jaxpareto._result.status import Status
 from jaxpareto._search.news import MARGIN, beats
 from jaxpareto._search.sampler import Samples
@@ -57,6 +59,21 @@ def spread(
             points = without_violations(solver, points, contest.scout.sampler.usual)
         samples = contest.unsolved(contested, layout.pool)
         return _with_samples(result._replace(points=points), layout.pool, samples, contest, count)
+
+
+def best_of(found: Found, count: int, axes: Axes) -> Found:
+    """For a run that was stopped: at most `count` distinct nondominated points, well spread."""
+    if not len(found):
+        return found
+    found = found.take(moocore.is_nondominated(found.f))
+    f = scaled(axes.chart(found.f))
+    rows = _thinned(f, count, REPEAT)
+    return found.take(rows[np.argsort(f[rows, 0], kind="stable")])
+
+
+def _thinned(f: np.ndarray, count: int, least: float = 0) -> np.ndarray:
+    """The ends first."""
+    return thin(f, count, np.unique(np.argmin(f, axis=0))[:count], least)
 
 
 def _scout_ahead(contest: Contest | None, is_warm: bool) -> bool:
@@ -133,8 +150,7 @@ def _with_samples(
     piece = np.zeros(len(points), np.int32) if result.piece is None else result.piece
     piece = (piece + np.cumsum(~is_kept, dtype=np.int32))[is_kept]
     both = points.take(is_kept).then(points.unsolved(samples.x, samples.f))
-    scaled = pool.scale_down(both.f)
-    rows = thin(scaled, count, np.unique(np.argmin(scaled, axis=0))[:count])
+    rows = _thinned(pool.scale_down(both.f), count)
     rows = rows[np.argsort(both.f[rows, 0], kind="stable")]
     piece = np.append(piece, np.full(samples.size, -1, np.int32))[rows]
     return result._replace(
