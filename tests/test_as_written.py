@@ -245,8 +245,8 @@ def test_whether_a_function_is_smooth_but_for_kinks(function, is_smooth):
     assert is_smooth_but_for_kinks(Graph(jax.make_jaxpr(function)(X), [True])) == is_smooth
 
 
-def _said(function, stuck=None, answers=(X,)):
-    problem = build_problem([function], X, ())
+def _said(function, stuck=None, answers=(X,), bounds=None):
+    problem = build_problem([function], X, (), bounds)
     return " ".join(name_jumps(problem, [function], (), None, None, stuck, answers))
 
 
@@ -260,6 +260,12 @@ def _said(function, stuck=None, answers=(X,)):
 )
 def test_only_a_root_that_is_not_smooth_is_blamed(function, is_blamed):
     assert ("jumps or turns" in _said(function, [X])) == is_blamed
+
+
+@pytest.mark.parametrize(("beyond", "is_blamed"), [(0.0, True), (1e-5, False)])
+def test_a_root_is_blamed_only_if_the_bounds_let_it_reach_zero(beyond, is_blamed):
+    said = _said(lambda x: jnp.sqrt(x - X + beyond).sum(), [X], bounds=(X, X + 1))
+    assert ("jumps or turns" in said) == is_blamed
 
 
 def _looked_up(x):

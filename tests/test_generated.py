@@ -33,9 +33,9 @@ def test_points_and_reasons_are_true(seed):
     assert any(verdict.counts["solved"] for verdict in outcome.verdicts.values())
 
 
-@pytest.mark.parametrize(("seed", "index"), [(3007, 0), (5018, 7)], ids=["burst", "stranded"])
-def test_a_nan_of_our_own_making_is_not_blamed_on_the_functions(seed, index):
-    """Multipliers that overflow at a target out of reach; a last point with no gradient."""
+@pytest.mark.parametrize(("seed", "index"), [(3007, 0), (308574960, 5), (5018, 7)])
+def test_an_overflow_of_our_own_is_not_blamed_on_the_functions_or_the_precision(seed, index):
+    """Multipliers that overflow at targets out of reach; a last point with no gradient."""
     outcome = run_structure(draw_structure(seed), [index])
     assert not outcome.scripts, "\n".join(outcome.scripts)
 

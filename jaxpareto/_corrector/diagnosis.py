@@ -15,6 +15,7 @@ from jaxpareto._jaxpr.derivatives import linearize
 from jaxpareto._kkt.interface import Effort, System
 from jaxpareto._numerics.precision import WORST, epsilon, flat_shift, variable_tolerance
 from jaxpareto._numerics.vectors import (
+    combine,
     everywhere,
     finite,
     irregular,
@@ -184,7 +185,10 @@ class OutOfRange(Safeguard):
         has_burst = ~trend.is_finite & (now.steps >= 0) & context.task.is_hard
         # Beyond this, a square leaves no room for the penalty's stiffness.
         most = limits.max ** (1 / 2) * limits.eps ** (1 / 4)
-        overflows = ~everywhere((model.force <= most) & (model.size <= most))
+        force = model.force
+        if context.subproblem.constraint_count:  # Runaway multipliers are not the units' fault.
+            force = combine(now.point.weights, jnp.abs(model.gradients))
+        overflows = ~everywhere((force <= most) & (model.size <= most))
         is_lost = overflows & ~now.verdict.is_usable & ~findings.is_diverging
         is_lost &= context.task.is_hard & (trend.stagnant >= PATIENCE) | has_burst
         return now.with_trend(is_finite=trend.is_finite | has_burst).with_findings(

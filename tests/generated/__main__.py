@@ -17,6 +17,7 @@ from tests.generated.structures import CHOICES, draw_structure
 
 # Compiling is most of a run's time. Workers import this module, and so get this too.
 jax.config.update("jax_disable_most_optimizations", True)
+_LIFE = 25  # Structures for a worker. Its memory grows with all that it has ever compiled.
 
 
 def main():
@@ -73,9 +74,15 @@ def _structures(options):
 
 
 def _outcomes(structures, indices, jobs):
-    if jobs == 1:
-        yield from (run_structure(structure, indices) for structure in structures)
-        return
+    while True:
+        outcome = None
+        for outcome in _in_parallel(itertools.islice(structures, _LIFE * jobs), indices, jobs):
+            yield outcome
+        if outcome is None:
+            return
+
+
+def _in_parallel(structures, indices, jobs):
     # JAX does not survive a fork.
     with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn")) as pool:
         running = set()

@@ -197,12 +197,14 @@ def _check_failure(instance, row, code, verdict):
         verdict.add(FALSE_REASON, row, f"{code.name}, but CVXPY finds {found} (room {room:.2g})")
     elif truth == "feasible":
         raise _Unchecked
+    structure = instance.structure
+    if truth == "infeasible" and code == Status.IMPRECISE and structure.dtype == "float64":
+        verdict.add(FALSE_REASON, row, f"IMPRECISE, but it is infeasible (room {room:.2g})")
     if truth != "optimal":
         verdict.counts["unexplained"] += code.name.lower() != truth
         return
     verdict.counts["solvable"] += 1
     verdict.add(MISSED, row, code.name)
-    structure = instance.structure
     is_plain = structure.dtype == "float64" and structure.mode != "points" and room > 1e-3
     is_doubted = is_plain and code == Status.IMPRECISE and not structure.has_pole
     if is_doubted and _doubt_in_minimiser(instance, weights, answer):

@@ -22,6 +22,7 @@ from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.problem import Problem
 
 _NEARBY = 1e-3  # A jump within this share of the size of x is what stopped it.
+_PAST_BOUND = 4  # A move of this many times the room to a bound shows a zero that lies on it.
 _COMPARISONS = {"gt", "ge", "lt", "le", "lt_to", "le_to"}
 _JUMPS = {*STEPS, *_COMPARISONS, "sign", "argmax", "argmin"}
 _KINKS = {"sort", "top_k", "cummax", "cummin", "clamp", "rem", "scatter-max", "scatter-min"}
@@ -135,20 +136,25 @@ def _near(graph: Graph, nodes: list[Node], problem: Problem, x: np.ndarray) -> I
     """Those whose results differ on the two sides of x, and the roots that reach zero there."""
     if not nodes:
         return
+    low, high = map(np.asarray, problem.bounds or (-np.inf, np.inf))
     size = np.abs(x) + _NEARBY * np.abs(problem.start)  # Not the others', whose units may differ.
-    size = np.where(size > 0, size, _NEARBY * (size.max() or 1))
+    size = np.minimum(np.where(size > 0, size, _NEARBY * (size.max() or 1)), high - low)
     rng = np.random.default_rng(0)
     move = _NEARBY * size * rng.uniform(1 / 2, 1, len(x)) * rng.choice([-1, 1], len(x))
-    sides = [np.clip(x + s * move, *(problem.bounds or (-np.inf, np.inf))) for s in (1, -1, 0)]
-    reads = [graph.values([jnp.asarray(side, problem.start.dtype)]) for side in sides]
+    # A root's zero counts only if the bounds let x reach it.
+    room = _PAST_BOUND * np.minimum(x - low, high - x) + _NEARBY * np.abs(move)
+    short = np.clip(move, -room, room)
+    reads = [
+        graph.values([jnp.asarray(np.clip(x + each, low, high), problem.start.dtype)])
+        for each in (move, -move, short, -short, 0)
+    ]
     for node in nodes:
-        watched = node.inputs[0] if node.is_live else node.out
-        ahead, behind, centre = (np.asarray(read(watched)) for read in reads)
         if node.is_live:
+            ahead, behind, centre = (np.abs(read(node.inputs[0])) for read in reads[2:])
             is_steep = node.name != "pow" or np.any(np.asarray(reads[0](node.inputs[1])) < 1)
-            if is_steep and np.any(2 * abs(centre) < np.fmax(abs(ahead), abs(behind))):
+            if is_steep and np.any(2 * centre < np.fmax(ahead, behind)):
                 yield node
-        elif not np.array_equal(ahead, behind):
+        elif not np.array_equal(*(read(node.out) for read in reads[:2])):
             yield node
 
 
