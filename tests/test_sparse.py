@@ -309,3 +309,13 @@ def test_a_singular_covariance_of_many_assets():
     limits = {"bounds": (0, None), "eq": lambda x: x.sum() - 1}
     front = solved(jp.trace(objectives, np.full(250, 1 / 250), points=10, **limits))
     assert kkt_errors(front, objectives, **limits).max() < 1e-8
+
+
+def test_a_dense_constraint_may_be_given_twice():
+    """The nearest point to c·w with a mean of zero is that, less its mean."""
+    c = np.linspace(0, 3, 150)
+    objectives = [lambda x: jnp.sum((x - c) ** 2), lambda x: x @ x]
+    twice = lambda x: jnp.stack([x.sum(), 3 * x.sum()])
+    assert _plan_of(objectives, c, eq=twice) is not None
+    front = solved(jp.trace(objectives, c, weights=WEIGHTS, eq=twice))
+    close(front.x, front.weights[:, :1] * (c - c.mean()))

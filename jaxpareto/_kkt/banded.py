@@ -42,7 +42,10 @@ class Band(NamedTuple):
 class Factor(NamedTuple):
     band: Band
     reach: Array  # For each unknown of the border, the band's response to it.
-    corner: Array  # The inverse of the border's Schur complement.
+    # The eigenvectors and eigenvalues of the border's Schur complement. Its inverse, if formed,
+    # would lose every digit to dense constraints that repeat each other.
+    axes: Array
+    pivots: Array
 
 
 @dataclass(frozen=True)
@@ -92,7 +95,7 @@ class Banded(Direct):
 
     def substitute(self, system: System, factor: Factor, rhs: Array) -> Array:
         """The band may be nearly singular without its dense terms. Refinement mends that."""
-        if len(factor.corner) == len(self.plan.border):
+        if len(factor.pivots) == len(self.plan.border):
             return _solve(self.plan, factor, rhs)
 
         def refine(_: Array, found: Array) -> Array:
@@ -123,9 +126,10 @@ def _blank_factor(plan: "Plan", outer: int, dtype: DTypeLike, xp: Namespace) -> 
         (blocks, size),
         (border, blocks * size),
         (border, border),
+        (border,),
     )
-    inverses, before, signs, reach, corner = (xp.zeros(shape, dtype) for shape in shapes)
-    return Factor(Band(inverses, before, signs), reach, corner)
+    inverses, before, signs, *rest = (xp.zeros(shape, dtype) for shape in shapes)
+    return Factor(Band(inverses, before, signs), *rest)
 
 
 def factorise(plan: "Plan", system: System) -> tuple[Factor, Array]:
@@ -145,18 +149,17 @@ def factorise(plan: "Plan", system: System) -> tuple[Factor, Array]:
     pivots, axes = jnp.linalg.eigh(scale[:, None] * (corner - edges @ reach.T) * scale[None])
     is_clear &= everywhere(jnp.abs(pivots) > LEAST_PIVOT * np.finfo(dtype).eps)
     axes, negative = scale[:, None] * axes, jnp.sum(pivots < 0) + jnp.sum(band.signs < 0)
-    return Factor(band, reach, (axes / pivots[None]) @ axes.T), is_clear & (negative == len(terms))
+    return Factor(band, reach, axes, pivots), is_clear & (negative == len(terms))
 
 
 def _solve(plan: "Plan", factor: Factor, rhs: Array) -> Array:
     inner, ordered = len(plan.ordering.band), take(rhs, _order(plan))
     padded = jnp.pad(ordered[:inner], (0, factor.band.signs.size - inner))
     found = _solve_band(factor.band, padded)
-    if not len(factor.corner):
+    if not len(factor.pivots):
         return take(found, plan.rank)
-    border = factor.corner @ (
-        jnp.pad(ordered[inner:], (0, len(factor.corner) - len(plan.border))) - factor.reach @ padded
-    )
+    left = jnp.pad(ordered[inner:], (0, len(factor.pivots) - len(plan.border)))
+    border = factor.axes @ ((left - factor.reach @ padded) @ factor.axes / factor.pivots)
     return take(jnp.concatenate([(found - border @ factor.reach)[:inner], border]), plan.rank)
 
 
