@@ -9,9 +9,12 @@ from jaxpareto._api.assemble import assemble
 from jaxpareto._api.report import Outcome
 from jaxpareto._api.starts import check_starts
 from jaxpareto._continuation.job import Job
+from jaxpareto._corrector.interface import Solutions
 from jaxpareto._numerics.arrays import Values, is_staged_out, is_traced
 from jaxpareto._placement.earlier import Earlier
-from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.ends import NotPositiveError
+from jaxpareto._placement.even.placer import EmptyWindowError, Placed
+from jaxpareto._placement.even.points import Points
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import Status
@@ -41,25 +44,33 @@ def spread_evenly(
     )
     arguments.check_front_size(count, problem)
     axes, search = choices.check_axes(problem, within, log), check_starts(problem, starts)
-    finished: list[Found] = []
+    finished: list[Points] = []
     stuck: list[np.ndarray] = []
     expected = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS
     solves, converged, searched = 0, 0, 0.0
 
-    def as_front(found: Found, piece: Values = None) -> Front:
-        weights = found.weights.astype(solver.dtype)
-        return assemble(job, found.solutions(solver.dtype), weights, solver.work, piece)
+    def as_front(placed: Placed) -> Front:
+        found, dtype = placed.points, solver.dtype
+        rows = Solutions._make(getattr(found, name).astype(dtype) for name in Solutions._fields)
+        rows = rows._replace(status=found.status.astype(np.int32))
+        piece = placed.piece.astype(np.int32)
+        return assemble(job, rows, found.weights.astype(dtype), solver.work, piece)
 
     def so_far() -> Front:
-        return as_front(best_of(finished[0].then(*finished[1:]), count, axes))
+        return as_front(best_of(Points.then(*finished), count, axes))
 
-    def tell(found: Found) -> None:
+    def tell(found: Points) -> None:
         nonlocal solves, converged
         stuck.extend(found.x[found.status == Status.STALLED])
         finished.append(found.take((found.status == Status.CONVERGED) & axes.contains(found.f)))
         solves, converged = solves + len(found), converged + len(finished[-1])
         watch.finished = so_far
         tick(searched)
+
+    def descend(weights: np.ndarray) -> np.ndarray:
+        start, work = executor.first_guess(weights.astype(solver.dtype))
+        solver.work = solver.work.plus(**work._asdict())
+        return start
 
     def tick(share: float) -> None:
         nonlocal searched
@@ -71,23 +82,24 @@ def spread_evenly(
         job = job._replace(problem=problem)
     executor = Executor(job, run, "points")
     sampler = Sampler(parts.place(problem, None), executor.compile_soon) if search else None
-    solver = Solver(job, devices, executor, tell, search.effort if search else 1)
+    effort = search.effort if search else 1
+    solver = Solver(job, executor, tell, effort)
     # SciPy's spatial module is slow to import, so that waits until the solver is compiling.
-    from jaxpareto._placement.even.contest import Contest
-    from jaxpareto._placement.even.decades import NotPositiveError
-    from jaxpareto._placement.even.spread import best_of, spread
-    from jaxpareto._placement.even.window import EmptyWindowError
+    from jaxpareto._placement.even.challenge import Challenge
+    from jaxpareto._placement.even.spread import Request, best_of, spread
     from jaxpareto._search.scout import Scout
 
-    contest = None
+    challenge = None
     if search and sampler:
-        contest = Contest(solver, Scout(problem, sampler, search.effort, tick), *search)
-        contest.sends_rivals = earlier is None or starts is not None
+        challenge = Challenge(solver, Scout(problem, sampler, effort, tick), *search)
+        challenge.sends_rivals = earlier is None or starts is not None
+    first = descend if job.first_guess else None
+    request = Request(count, axes, earlier, first, effort, job.settings.tol is not None)
     try:
-        result = spread(solver, count, axes, contest, earlier)
+        result = spread(solver, request, challenge)
     except NotPositiveError as fault:
         raise ValueError(notes.not_positive(problem, *fault.args)) from None
     except EmptyWindowError as fault:
         raise ValueError(notes.empty_window(problem, *fault.args)) from None
-    sentences = notes.on_extent(problem, result, solves, search.extra if search else 0)
-    return Outcome(as_front(result.points, result.piece), job.settings, sentences, stuck)
+    sentences = notes.on_extent(problem, result, search.extra if search else 0)
+    return Outcome(as_front(result.placed), job.settings, sentences, stuck)

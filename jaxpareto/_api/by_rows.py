@@ -93,7 +93,7 @@ def _in_stages(job: Job, thetas: np.ndarray, run: Run) -> Iterator[Progress]:
     stages, (placed, state) = placement.stages(job, room), parts.place((route, known), devices)
 
     def program(name: str, limit: Values) -> Program:
-        return (name, room), partial(placement.run_stage, stages[name]), limit, (placed, state)
+        return (name, room), partial(placement.solve_rows, stages[name]), limit, (placed, state)
 
     for name, stage in stages.items():
         if stage.is_usual:

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxpareto._api.arguments import check_front_size
 from jaxpareto._numerics.arrays import Values, namespace
-from jaxpareto._placement.even.axes import Axes
+from jaxpareto._placement.even.chart import Axes
 from jaxpareto._problem.layout import real_array
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.naming import by_column, columns_of

@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxpareto._placement.even.ends import Loss, Reason
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.status import Status
 from jaxpareto._result.tables import counted
 
 if TYPE_CHECKING:  # It imports SciPy's spatial module, which is slow.
-    from jaxpareto._placement.even.layout import Spread
+    from jaxpareto._placement.even.spread import Spread
 
 _WORTH_TELLING = 0.25  # The share of a time limit that compiling took.
 _LONGER = 500  # Extra starts that make a search several times as long as the usual.
@@ -19,20 +20,23 @@ class Failure(str):
     """A note on solves that failed, for which a cause is worth looking for."""
 
 
-def on_extent(problem: Problem, result: "Spread", solves: int, extra_starts: int) -> list[str]:
-    notes = [_cut(problem, result, index, status) for index, status in result.cuts.items()]
+def on_extent(problem: Problem, result: "Spread", extra_starts: int) -> list[str]:
+    losses = result.placed.losses
+    notes = [_cut(problem, loss) for loss in losses if loss.is_outer]
+    if holes := [loss for loss in losses if not loss.is_outer]:
+        (_, status), index, value, _ = holes[0]
+        notes.append(
+            Failure(
+                f"The front may have a hole beside {problem.names[index]!r} = "
+                f"{problem.signs[index] * value:.6g}, where solves failed ({status.name})"
+                f"{', and elsewhere too' if len(holes) > 2 else ''}. {_advice(problem, status)}."
+            )
+        )
     if result.is_drowned:
         notes.append(
             "The objectives have different minimisers, but their values there differ by rounding "
             "error only, so the front is one point. Subtract large constants from them"
             + (", or use float64." if problem.start.dtype == np.float32 else ".")
-        )
-    if result.failures:
-        notes.append(
-            Failure(
-                f"{result.failures:,} of {solves:,} solves failed, so parts of the front may be "
-                "missing. The usual causes are many local minima and too low a max_steps."
-            )
         )
     if result.samples:
         notes.append(
@@ -48,17 +52,23 @@ def on_extent(problem: Problem, result: "Spread", solves: int, extra_starts: int
     return notes
 
 
-def _cut(problem: Problem, result: "Spread", index: int, status: Status) -> str:
-    name, value = problem.names[index], problem.signs[index] * result.points.f[:, index].min()
+def _cut(problem: Problem, loss: Loss) -> str:
+    (reason, status), index, value, _ = loss
+    name, value = problem.names[index], problem.signs[index] * value
     pair = f"(None, {value:.3g})" if index in problem.maximized else f"({value:.3g}, None)"
     cut = f"The front was cut at {name!r} = {value:.6g}, because"
-    if status == Status.UNBOUNDED:
+    if reason == Reason.ENDLESS:
         return f"{cut} that end lies at infinity. Choose an end, as in within={{{name!r}: {pair}}}."
-    advice = _for_more_digits(problem) if status == Status.IMPRECISE else "Raise max_steps"
     return Failure(
-        f"{cut} that objective's minimiser could not be reached ({status.name}). {advice}, or "
-        "choose an end with within=."
+        f"{cut} that objective's minimiser could not be reached ({status.name}). "
+        f"{_advice(problem, status)}, or choose an end with within=."
     )
+
+
+def _advice(problem: Problem, status: Status) -> str:
+    if status == Status.MAX_STEPS and problem.start.dtype != np.float32:
+        return "Raise max_steps"
+    return _for_more_digits(problem)
 
 
 def _for_more_digits(problem: Problem) -> str:

@@ -37,9 +37,9 @@ from jaxpareto._scalarisation.subproblem import Subproblem
 _PATCH = 48  # Rows. A larger patch needs more chord steps, and a smaller one more Hessians.
 _REACH = 1.2  # How far, in `Route.places`, a factor is worth lending.
 _FEW = 8  # Chord steps pay only for at least one in this many of the patch's rows.
-_MOST_STEPS = 30  # By then a Newton solve would have been cheaper.
-_SEED = 1e3  # In tolerances: the error that each row must be seen to lose, in every direction.
-_SETBACK, _MOST_SETBACKS = 0.7, 3  # A row is left after so many steps that keep this much error.
+MOST_STEPS = 30  # By then a Newton solve would have been cheaper.
+SEED = 1e3  # In tolerances: the error that each row must be seen to lose, in every direction.
+SETBACK, MOST_SETBACKS = 0.7, 3  # A row is left after so many steps that keep this much error.
 _LENGTH_LIMITS = 0.3, 3.0  # Within the reach, curvature changes by no more than this.
 
 
@@ -121,7 +121,7 @@ def _chord_steps(
     middle = solved.warm._replace(linearisation=at._replace(step=at.step._replace(working=working)))
     # Steps downhill cannot remove an error along negative curvature. So with a little error in
     # every direction, no row converges to a saddle. A loose tolerance must not excuse that error.
-    seed = _SEED * variable_tolerance(middle.x, model.metric) * irregular(n, middle.x.dtype)
+    seed = SEED * variable_tolerance(middle.x, model.metric) * irregular(n, middle.x.dtype)
     seed = System.of(model, working).on_free(seed)
 
     guesses = jax.vmap(partial(algorithm_1.predict, family, kkt, middle))(thetas)
@@ -143,7 +143,7 @@ def _chord_steps(
         if not family.constraint_count:  # Barzilai and Borwein's length.
             ratio = lane.slope / (lane.slope - left)
             length = jnp.where(ratio > 0, jnp.clip(length * ratio, *_LENGTH_LIMITS), 1)
-        setbacks = jnp.where(error < _SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
+        setbacks = jnp.where(error < SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
         x = family.project(lane.x + length * chord.move)
         y = family.project_multipliers(lane.y + chord.change)
         lane = _Lane(
@@ -157,11 +157,11 @@ def _chord_steps(
         lanes, going, solutions, steps = state
         lanes, rows = jax.vmap(step)(lanes, thetas)
         passed = going & (rows.status != PENDING)
-        going &= ~passed & (lanes.setbacks < _MOST_SETBACKS)
+        going &= ~passed & (lanes.setbacks < MOST_SETBACKS)
         return lanes, going, select(passed, rows, solutions), steps + 1
 
     _, _, solutions, steps = lax.while_loop(
-        lambda state: jnp.any(state[1]) & (state[3] < _MOST_STEPS),
+        lambda state: jnp.any(state[1]) & (state[3] < MOST_STEPS),
         step_all,
         (jax.vmap(begin)(guesses), wanted, solutions, jnp.int32(0)),
     )

@@ -206,6 +206,10 @@ class Corrector(Protocol):
     def extra(self) -> int:
         """How many multipliers it has beyond the constraints'. Any need a solve to be checked."""
 
+    @property
+    def lends_factor(self) -> bool:
+        """Whether chord steps with a solved point's factor can solve a batch of its neighbours."""
+
     def guarded(self, safeguards: tuple[Safeguard, ...]) -> Self: ...
 
     def init(self, subproblem: Subproblem, start: Values, xp: Namespace) -> Warm: ...

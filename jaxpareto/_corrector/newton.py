@@ -54,6 +54,10 @@ class Newton:
     def extra(self) -> int:
         return 0
 
+    @property
+    def lends_factor(self) -> bool:
+        return self.kkt.lends_factor
+
     def guarded(self, safeguards: tuple[Safeguard, ...]) -> "Newton":
         return replace(self, safeguards=safeguards)
 

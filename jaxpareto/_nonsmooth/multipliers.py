@@ -112,6 +112,11 @@ class MethodOfMultipliers:
     def kkt(self) -> KKTSolver:
         return self.newton.kkt
 
+    @property
+    def lends_factor(self) -> bool:
+        """Chord steps would leave the slopes as they are."""
+        return False
+
     def guarded(self, safeguards: tuple[Safeguard, ...]) -> "MethodOfMultipliers":
         return replace(self, newton=self.newton.guarded(safeguards))
 

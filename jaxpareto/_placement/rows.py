@@ -34,9 +34,8 @@ def choose_sweep(job: Job) -> type[EachRow]:
         return EachRow
     if all_at_once.applies(job):
         return all_at_once.AllAtOnce
-    # Chord steps solve for x alone, on constraints that stay where they are.
-    can_lend = not (settings.corrector.extra or settings.scalarisation.limited)
-    can_lend &= settings.corrector.kkt.lends_factor
+    # Chord steps need constraints that stay where they are.
+    can_lend = settings.corrector.lends_factor and not settings.scalarisation.limited
     return Chord if len(job.problem.names) > 2 and can_lend else StepControl
 
 
@@ -67,7 +66,7 @@ def begin(job: Job, rows: Values, room: int, start: Values, work: Work) -> tuple
     return route, state._replace(work=work.plus(hessians=job.constant_work.hessians))
 
 
-def run_stage(stage: Stage, job: Job, limit: Values, part: tuple[Route, Progress]) -> Progress:
+def solve_rows(stage: Stage, job: Job, limit: Values, part: tuple[Route, Progress]) -> Progress:
     return stage.run(job.prepared(), job.settings, *part, limit)
 
 
@@ -95,7 +94,7 @@ def _solve_part(job: Job, rows: Array) -> tuple[Solutions, Work]:
     listed["follow"] = listed.pop("rescue")._replace(is_due=choose_sweep(job).has_row)  # Does both.
 
     def run(state: Progress, stage: Stage) -> Progress:
-        return run_stage(stage, job, NO_LIMIT, (route, state))
+        return solve_rows(stage, job, NO_LIMIT, (route, state))
 
     def is_due(state: Progress) -> Array:
         return reduce(jnp.logical_or, (stage.is_due(route, state) for stage in listed.values()))

@@ -6,6 +6,7 @@ from functools import partial
 from typing import NamedTuple
 
 import jax
+import numpy as np
 
 from jaxpareto._continuation.job import Job
 from jaxpareto._numerics.arrays import PyTree, Values
@@ -90,6 +91,41 @@ class Executor:
         )
         return result
 
+    # For programs whose part is a table with room for some rows, and the count of those in use.
+
+    @property
+    def lanes(self) -> int:
+        return len(self._devices or [None])
+
+    def rows_in_stage(self, name: Hashable, room: int) -> int:
+        """Processes would not agree on timings, so they always fill their room."""
+        pace = room if parts.spans_processes(self._devices) else self.effort(name)
+        return int(min(pace, room)) * self.lanes
+
+    def prepare_rows(
+        self, name: Hashable, function: Callable[..., PyTree], shared: PyTree, room: int, width: int
+    ) -> None:
+        self.prepare(name, function, shared, self._deal(np.zeros((0, width)), room))
+
+    def run_rows(
+        self, name: Hashable, function: Callable[..., PyTree], shared: PyTree, room: int,
+        rows: np.ndarray,
+    ) -> tuple[np.ndarray, Work]:  # fmt: skip
+        """The table that it makes of the `rows`, and the work of all devices."""
+        each = -(-len(rows) // self.lanes)
+        table, work = self.run(name, function, shared, self._deal(rows, room), lambda _: each)
+        table = np.asarray(table)
+        table = table if self._devices is None else np.concatenate(table.swapaxes(0, 1))
+        return table[: len(rows)].astype(np.float64), Work._make(np.asarray(a).sum() for a in work)
+
+    def _deal(self, rows: np.ndarray, room: int) -> tuple[np.ndarray, Values]:
+        """In turn, so that each device gets some of the hard ones."""
+        lanes = self.lanes
+        dealt = np.zeros((room, lanes, rows.shape[1]), self._job.problem.start.dtype)
+        dealt.reshape(room * lanes, -1)[: len(rows)] = rows
+        counts = (len(rows) - 1 - np.arange(lanes, dtype=np.int32)) // lanes + 1
+        return (dealt[:, 0], counts[0]) if self._devices is None else (dealt.swapaxes(0, 1), counts)
+
     def first_guess(self, weights: Values) -> tuple[Values, Work]:
         """Where the user's optimiser gets to from x0."""
         job = self._job._replace(constants=None)
@@ -123,7 +159,8 @@ class Executor:
             raise OutOfTimeError from None
 
     def _on_each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        def solve_rows(shared: tuple[Job, PyTree], part: PyTree) -> PyTree:
+        def run(shared: tuple[Job, PyTree], part: PyTree) -> PyTree:
             return function(*shared, part)
 
-        return parts.on_each(solve_rows, self._devices)
+        run.__name__ = getattr(function, "func", function).__name__  # For JAX's logs and profiles.
+        return parts.on_each(run, self._devices)

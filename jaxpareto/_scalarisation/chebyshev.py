@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxpareto._numerics.arrays import Values
@@ -48,6 +49,11 @@ class SmoothChebyshev(Scalarisation):
     def curvature(self, weights: Array, gradients: Array) -> tuple[Array, Array]:
         spread = gradients / self.scale[:, None] - (weights @ gradients)[None]
         return spread, self.beta * weights * self.scale
+
+    def weights_by_values(self, weights: Array) -> Array:
+        shares = weights * self.scale
+        spread = np.eye(len(weights), dtype=weights.dtype) - shares[None]
+        return self.beta * weights[:, None] * spread / self.scale[None]
 
     @property
     def roughness(self) -> Array:

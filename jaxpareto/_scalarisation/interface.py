@@ -37,6 +37,10 @@ class Scalarisation(ABC):
         """Rows r and shares s, where the blend adds Σ sᵢ rᵢ rᵢᵀ to the Hessian."""
         return gradients[:0], weights[:0]
 
+    def weights_by_values(self, weights: Array) -> Array:
+        """The derivative of the weights in force by the objectives."""
+        return jnp.zeros((len(weights), len(weights)), weights.dtype)
+
     @property
     def roughness(self) -> Array | float:
         """The rounding error of the weights in force, in ulps."""

@@ -1,12 +1,12 @@
 """Which candidates add something to a front. All objectives are scaled by their ranges."""
 
-from typing import Any
-
 import numpy as np
 
 MARGIN = 2e-3  # A smaller gain may be the same branch, or rounding.
 _SPARSE, _APART = 0.9, 2  # A new piece lies this many spacings away, by that quantile of them.
-CURVE_SPACING = 0.01  # That spacing for two objectives, whose fronts may be lone points.
+_CURVE_SPACING = 0.01  # That spacing for two objectives, whose fronts may be lone points.
+_TIE = 0.45  # As a power of the precision. A smaller lead in an objective is none.
+_FAR_BEHIND = 0.05  # Nearer than this, a smooth front's own end has as small a lead.
 _MOST_POINTS = 400  # Of a front to compare with. More would only take longer.
 
 
@@ -25,24 +25,25 @@ def beats(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -> 
     return (least >= 0) & (most > margin)
 
 
-def is_news(
-    front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN, between: Any = None
-) -> np.ndarray:
-    """Whether each clearly dominates a point, or is clearly undominated and far from them all.
-
-    `between` holds places that are known to be on the front, but roughly.
-    """
+def is_news(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -> np.ndarray:
+    """Whether each clearly dominates a point, or is clearly undominated and far from them all."""
     if not len(front):
         return np.ones(len(candidates), bool)
     front = front[:: len(front) // _MOST_POINTS + 1]
     least, most = gains(front, candidates)
     is_better, is_open = np.any((least >= 0) & (most > margin), axis=1), most.min(axis=1) > margin
     distances = np.maximum(most, -least).min(axis=1)
-    if between is not None and len(between):
-        least, most = gains(between, candidates)
-        distances = np.minimum(distances, np.maximum(most, -least).min(axis=1))
-    spacing = CURVE_SPACING if front.shape[1] == 2 else _spacing(front)
+    spacing = _CURVE_SPACING if front.shape[1] == 2 else _spacing(front)
     return is_better | is_open & (distances > _APART * max(spacing, margin))
+
+
+def only_weakly_optimal(front: np.ndarray, eps: float) -> np.ndarray:
+    """Marks points that lie far behind another in one objective, and ahead in none but by rounding."""
+    is_weak = np.zeros(len(front), bool)
+    for some in np.array_split(front, len(front) // _MOST_POINTS + 1):
+        least, most = gains(front, some)
+        is_weak |= np.any((least >= -(eps**_TIE)) & (most > _FAR_BEHIND), axis=0)
+    return is_weak
 
 
 def _spacing(front: np.ndarray) -> float:

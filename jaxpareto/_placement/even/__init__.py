@@ -1,1 +1,1 @@
-"""Spread points evenly over a front. The choices are made on the host; the solving is compiled."""
+"""`points=`: follow the front, and spread points evenly over it. `spread.py` reads top to bottom."""

@@ -1,59 +1,101 @@
-"""Find the ends of a front, and the other points that a map of it starts from."""
+"""Why a walk along the front ends, and the tests that tell."""
 
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpareto._placement.even.cuts import CUT, cut_short
-from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.even.minima import find_minima
-from jaxpareto._placement.even.ranges import rescale
-from jaxpareto._placement.even.solver import Solver
-from jaxpareto._placement.even.ties import break_ties, descend_ladder, tie_breaks
-from jaxpareto._search.sampler import Samples
+from jaxpareto._numerics.precision import VALUE_ROUNDING, promised_accuracy
+from jaxpareto._placement.even.chart import Axes, Chart
+from jaxpareto._placement.even.points import Points
+from jaxpareto._result.status import Status
+
+_DUST = 1e2  # In ulps of x's size. A move this short from zero is rounding error.
+_BENT = 1e-3  # A chord may dip under a tangent by this share of its length, from their errors.
+_RESOLVED = 1e-3  # On a log axis, a value's own error may be this share of it.
+_DECADE = 10.0  # A log axis goes on while this factor in one objective shows in the other.
 
 
-class Ends(NamedTuple):
-    points: Found  # One for each objective. If none is usable, they tell why.
-    others: Found  # Further points of the front that turned up.
-    cut: np.ndarray  # Whether each end falls short of its objective's infimum.
-    status: np.ndarray  # Of the search for each objective's minimum.
-    is_open: np.ndarray  # Whether the front goes on beyond each end.
+class Reason(Enum):
+    MINIMUM = auto()  # The objective that gains is at a local minimum.
+    COVERED = auto()  # It joins another piece, or passes under one.
+    FOLD = auto()  # The local optimum vanishes, so that a step lands on another branch.
+    LIMIT = auto()  # It leaves the ranges of `within`.
+    RESOLUTION = auto()  # On a log axis, the precision resolves no more.
+    ENDLESS = auto()  # It was cut, as the end lies at infinity.
+    FAILURE = auto()  # Solves beyond it fail.
 
 
-def find_ends(solver: Solver, known: Found | None, leads: Samples | None) -> Ends:
-    """From `known` points, or else from x0 and from any `leads`. Also sets the solver's scale."""
-    minima, centre, is_settled = find_minima(solver, known, leads)
-    others, cut = centre if known is None else known, np.zeros(len(minima), bool)
-    others = others.take(others.usable)
-    solved = minima.take(minima.usable).then(others)
-    if not len(solved):
-        return Ends(minima, others, cut, minima.status, cut)
+class End(NamedTuple):
+    reason: Reason
+    status: Status = Status.CONVERGED  # Of the solve that failed.
 
-    ends = minima.unless(~minima.usable, solved.take(np.argmin(solved.f, axis=0)))
-    rescale(solver, ends.then(centre.take(centre.usable)))
-    if not minima.usable.all():
-        ends, cut = cut_short(solver, ends, minima)
-    ends = break_ties(solver, ends, ~cut & ~is_settled)
-    rescale(solver, ends)
-    return Ends(ends, others, cut, minima.status, cut)
+    @property
+    def is_loss(self) -> bool:
+        """Whether part of the front may be missing beyond it."""
+        return self.reason in (Reason.ENDLESS, Reason.FAILURE)
 
 
-def seeds(solver: Solver, ends: Ends, with_corners: bool) -> Found:
-    """The other known points, and past two objectives the corners where one is ignored."""
-    m, found = len(ends.cut), ends.others
-    shares = [CUT] if ends.is_open.any() else tie_breaks(solver)
-    if m > 2 and with_corners:
-        favoured, known = ~np.eye(m, dtype=bool), ends.points.then(found)
-        if solver.is_frugal or len(found) > 1:
-            best = known.take(np.argmin(known.f / solver.scale @ favoured, axis=0))
-            found = found.then(descend_ladder(solver, favoured, best, shares))
-        starts = [np.asarray(solver.problem.start), ends.points.x.mean(axis=0)]
-        for start in starts if len(ends.others) <= 1 else ():
-            corners = solver.solve(favoured + shares[0], start)
-            if (rows := corners.usable).any():
-                found = found.then(
-                    descend_ladder(solver, favoured[rows], corners.take(rows), shares[1:])
-                )
-    beyond = found.f[:, ends.is_open] < ends.points.f.diagonal()[ends.is_open]
-    return found.take(~beyond.any(axis=1))
+class Loss(NamedTuple):
+    """An end beyond which part of the front may be missing."""
+
+    end: End
+    objective: int  # The one that would have gained.
+    value: float  # Its value there.
+    is_outer: bool  # If not, the front goes on after a hole.
+
+
+class NotPositiveError(Exception):
+    """Holds the index of an objective on a log axis, and a value of it that has no logarithm."""
+
+
+def gains_on(before: Points, after: Points, gains: np.ndarray, dtype: np.dtype) -> bool:
+    """Whether the marked objectives fall from one point to the other by more than their errors."""
+    weights, eps = np.maximum(before.weights[0], after.weights[0]) * gains, np.finfo(dtype).eps
+    gain, dust = weights @ (before.f[0] - after.f[0]), (_DUST * float(eps)) ** 2 * after.swing[0]
+    if not gain > VALUE_ROUNDING * eps * (weights @ np.abs(after.f[0])) + dust:
+        return False
+    accuracy = promised_accuracy(dtype) * max(np.abs(before.x).max(), np.abs(after.x).max())
+    return bool(gain > after.blur[0] or np.abs(before.x - after.x).max() > accuracy)
+
+
+def supports(first: Points, second: Points) -> np.ndarray:
+    """Whether each point of a pair lies above the other's tangent, as on a convex front."""
+    change, is_above = second.f - first.f, np.ones(len(first), bool)
+    for point, sign in [(first, 1), (second, -1)]:
+        terms = sign * point.weights * change
+        is_above &= (terms + _BENT * np.abs(terms)).sum(axis=1) >= -point.blur
+    return is_above
+
+
+def has_logarithms(end: Points, inner: Points, chart: Chart, dtype: np.dtype) -> bool:
+    """Whether an end's values are clear of the zero that an error in x would leave.
+
+    At a smooth minimum that error counts as its square. Raises if a value is clearly negative.
+    """
+    logs, accuracy = chart.axes.logs, promised_accuracy(dtype)
+    if not logs.any():
+        return True
+    signed, sizes = np.where(logs == 0, np.inf, logs * end.f[0]), np.abs(inner.f[0])
+    if (is_wrong := signed < -accuracy * sizes - end.blur[0]).any():
+        raise NotPositiveError(int(np.argmax(is_wrong)), float(signed[np.argmax(is_wrong)]))
+    return bool(np.all(signed > accuracy ** (1 + end.is_sole[0]) * sizes))
+
+
+def is_resolved(point: Points, gains: np.ndarray, chart: Chart, dtype: np.dtype) -> bool:
+    """On log axes: whether its gain stands clear of its error, and both sides of the trade show."""
+    stakes = point.weights[0] * np.where(chart.axes.logs == 0, chart.scale, np.abs(point.f[0]))
+    gain, loss = stakes[gains].sum(), stakes[~gains].sum()
+    is_felt = _DECADE * min(gain, loss) > promised_accuracy(dtype) * max(gain, loss)
+    return bool(is_felt and point.blur[0] < _RESOLVED * gain and point.status[0] == 0)
+
+
+def has_passed(f: np.ndarray, gains: np.ndarray, axes: Axes) -> bool:
+    """Whether all that lies ahead of f is outside the limits."""
+    return bool(np.all((f < axes.low)[gains]) or np.all((f > axes.high)[~gains]))
+
+
+def has_limit_ahead(f: np.ndarray, gains: np.ndarray, axes: Axes) -> bool:
+    """One that will end the walk, or one at which the wanted part begins."""
+    is_before = np.any(np.where(gains, f > axes.high, f < axes.low))
+    return bool(is_before) or has_passed(np.where(gains, -np.inf, np.inf), gains, axes)

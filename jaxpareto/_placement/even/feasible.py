@@ -3,9 +3,8 @@
 import numpy as np
 
 from jaxpareto._corrector.judge import Findings
-from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.even.pool import Pool
-from jaxpareto._placement.even.solver import LEAD_SHARPNESS, Solver
+from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.points import Points, Solve
 from jaxpareto._result.status import Status
 
 # As a power of the precision, in the constraint's own units. Users test feasibility in those.
@@ -13,38 +12,35 @@ _VISIBLE = 0.45
 # A margin within the error that is allowed moves nothing, so it grows by this factor a try. Such a
 # try does not count. There can be this many more of them, as a constraint's units may be huge.
 _GROWTH, _TRIES, _IDLE_TRIES = 4, 6, 20
+_NEAR = 0.08  # An aim from this far holds a point where it is.
 # A point this many times past what is visible is given up, unless more than this share are.
 _PLAINLY, _FEW = 10, 0.1
 
 
-def inside_constraints(pool: Pool, points: Found) -> Found:
-    """Under a tolerance the residual bounds the violation, and a margin would spoil that."""
-    solver, margins = pool.solver, np.zeros_like(points.ineq)
-    tries = np.zeros(len(points), int)
-    for _ in range((_TRIES + _IDLE_TRIES) * (solver.job.settings.tol is None)):
-        is_visible = points.ineq > solver.eps**_VISIBLE
+def inside_constraints(solve: Solve, points: Points, chart: Chart) -> Points:
+    margins, tries, eps = np.zeros_like(points.ineq), np.zeros(len(points), int), chart.eps
+    for _ in range(_TRIES + _IDLE_TRIES):
+        is_visible = points.ineq > eps**_VISIBLE
         rows = is_visible.any(axis=1) & (points.status == Status.CONVERGED) & (tries < _TRIES)
         if not rows.any():
             break
         margins = np.where(is_visible, _GROWTH * np.maximum(margins, points.ineq), margins)
         near = points.take(rows)
-        moved = pool.solve(
-            pool.scaled_weights(near.f, near.weights), near.x, near.f, near=near,
-            sharpness=LEAD_SHARPNESS, margins=margins[rows], is_long_shot=True,
-        )  # fmt: skip
-        is_better = (moved.status == Status.CONVERGED) & pool.axes.contains(moved.f)
-        is_idle = is_better & np.all(np.abs(moved.x - near.x) <= solver.eps * np.abs(near.x), 1)
+        aims = chart.aims(near, chart(near.f), chart.weights(near), _NEAR, is_needed=False)
+        moved = solve(aims.replace(margins=margins[rows]))
+        is_better = (moved.status == Status.CONVERGED) & chart.axes.contains(moved.f)
+        is_idle = is_better & np.all(np.abs(moved.x - near.x) <= eps * np.abs(near.x), axis=1)
         tries[rows] += ~is_idle
         points = points.put(rows, near.unless(is_better, moved))
     return points
 
 
-def without_violations(solver: Solver, points: Found, usual: np.ndarray) -> Found:
+def without_violations(points: Points, usual: np.ndarray, eps: float) -> Points:
     """Fail the few points that no margin brought inside, as beside a constraint's pole.
 
     A violation must be plain beside the constraint's `usual` size too, or its units would decide.
     """
-    plain = _PLAINLY * solver.eps**_VISIBLE * np.maximum(usual, 1)
-    is_outside = np.any(points.ineq > plain, axis=1) & points.usable
-    is_open = solver.job.settings.tol is None and is_outside.mean() <= _FEW
-    return points.failed(is_outside & is_open, Findings(is_imprecise=np.True_))
+    plain = _PLAINLY * eps**_VISIBLE * np.maximum(usual, 1)
+    is_outside = np.any(points.ineq > plain, axis=1) & points.is_usable
+    failed = points.failed(Findings(is_imprecise=np.True_))
+    return points.unless(is_outside & (is_outside.mean() <= _FEW), failed)

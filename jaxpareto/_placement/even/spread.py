@@ -1,161 +1,168 @@
-"""From a start to an evenly spread front, which is placed again while a contest has news."""
+"""From a start to an evenly spread front: find seeds, follow them, place points, and search."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import moocore
 import numpy as np
 
 from jaxpareto._placement.earlier import Earlier
-from jaxpareto._placement.even.again import solve_again
-from jaxpareto._placement.even.axes import Axes
-from jaxpareto._placement.even.contest import Contest, only_weakly_optimal
-from jaxpareto._placement.even.cover import REPEAT, thin
-from jaxpareto._placement.even.decades import over_decades
-from jaxpareto._placement.even.ends import find_ends
+from jaxpareto._placement.even import starts
+from jaxpareto._placement.even.challenge import Challenge
+from jaxpareto._placement.even.chart import Axes, Chart
+from jaxpareto._placement.even.cover import ends_first
+from jaxpareto._placement.even.curve import Curve
+from jaxpareto._placement.even.ends import has_logarithms
 from jaxpareto._placement.even.feasible import inside_constraints, without_violations
-from jaxpareto._placement.even.found import Found
-from jaxpareto._placement.even.layout import Layout, Spread, lay_out
-from jaxpareto._placement.even.pool import Pool
-from jaxpareto._placement.even.solver import Solver
-from jaxpareto._placement.even.window import frame
+from jaxpareto._placement.even.placer import Placed, Placer
+from jaxpareto._placement.even.points import Points, Solve
+from jaxpareto._placement.even.surface import REPEAT, Surface
 from jaxpareto._result.analysis import scaled
 from jaxpareto._result.status import Status
-from jaxpareto._search.news import MARGIN, beats
+from jaxpareto._search.news import beats
+from jaxpareto._search.niches import ranges_of
 from jaxpareto._search.sampler import Samples
 
-_ROUNDS = 16  # Of a contest, at the usual effort. It ends one whose branches never run out.
-_SKETCH = 20  # Points over a whole convex front, of which only a part is wanted.
+_ROUNDS = 16  # Of a search, at the usual effort. It ends one whose branches never run out.
+_SKETCH = 40  # Points over a whole front, of which only a part is wanted.
+_FIRST_LEADS, _LAST_LEADS = 8, 200  # Solved before any piece is known, and before any is returned.
+_APART = 1e-2  # Minimisers that differ by this share of x's size are different ones.
 
 
-def spread(
-    solver: Solver, count: int, axes: Axes, contest: Contest | None, earlier: Earlier | None
-) -> Spread:
-    with np.errstate(all="ignore"):  # Failed solves hold NaN.
-        whole = Axes.plain(len(axes.logs))._replace(logs=axes.logs)
-        known = None if earlier is None else solve_again(solver, earlier, count, whole)
-        solver.is_frugal = _scout_ahead(contest, is_warm=known is not None)
-        is_sketch = axes.has_limits and not solver.is_frugal
-
-        def chart(known: Found | None) -> Layout:
-            ends = find_ends(solver, known, contest.leads() if contest else None)
-            if axes.logs.any() and ends.points.usable.any():
-                ends = over_decades(solver, ends, whole)
-            return lay_out(
-                solver, ends, min(count, _SKETCH) if is_sketch else count, whole, earlier
-            )
-
-        layout = chart(known)
-        result = layout.place()
-        if contest is not None:
-            layout, result = _contest(contest, layout, result, chart)
-        solver.is_frugal, contested = False, layout.pool
-        if axes.has_limits and len(layout.pool.nondominated()):
-            layout = lay_out(solver, frame(layout.pool, layout.ends, axes), count, axes, earlier)
-            result = layout.place()._replace(is_unfinished=result.is_unfinished)
-        points = inside_constraints(layout.pool, result.points)
-        if contest is None:
-            return result._replace(points=points)
-        if contest.leads() is not None:  # Feasible samples show that there is room inside.
-            points = without_violations(solver, points, contest.scout.sampler.usual)
-        samples = contest.unsolved(contested, layout.pool)
-        return _with_samples(result._replace(points=points), layout.pool, samples, contest, count)
+class Request(NamedTuple):
+    count: int
+    axes: Axes
+    earlier: Earlier | None = None
+    descend: starts.Descent | None = None
+    effort: float = 1.0  # Of the search, as a multiple of the usual.
+    has_tolerance: bool = False
 
 
-def best_of(found: Found, count: int, axes: Axes) -> Found:
-    """For a run that was stopped: at most `count` distinct nondominated points, well spread."""
-    if not len(found):
-        return found
-    found = found.take(moocore.is_nondominated(found.f))
-    f = scaled(axes.chart(found.f))
-    rows = _thinned(f, count, REPEAT)
-    return found.take(rows[np.argsort(f[rows, 0], kind="stable")])
+class Spread(NamedTuple):
+    placed: Placed
+    is_drowned: bool = False  # Whether the objectives' rounding error hides a front that exists.
+    samples: int = 0  # Among the points: those that are better than any that could be solved.
+    is_unfinished: bool = False  # Whether the search was still finding better points.
 
 
-def _thinned(f: np.ndarray, count: int, least: float = 0) -> np.ndarray:
-    """The ends first."""
-    return thin(f, count, np.unique(np.argmin(f, axis=0))[:count], least)
+@np.errstate(all="ignore")  # Failed solves hold NaN.
+def spread(solve: Solve, request: Request, challenge: Challenge | None) -> Spread:
+    count, axes = request.count, request.axes
+    sketch = _SKETCH if axes.has_limits else count
+    leads = challenge.look_ahead(evolves=request.earlier is None) if challenge else None
+    front, tries = _follow_from_start(solve, request, challenge, leads)
+    placed = front.place(sketch) if len(front.known) else Placed.apart(tries.take(slice(count)))
+
+    is_unfinished, samples = False, None
+    # If nothing is finite at the start, only bounds can say where else to look.
+    if challenge and (challenge.scout.box.is_given or np.any(tries.status != Status.NOT_FINITE)):
+        placed, is_unfinished = _search(challenge, front, placed, sketch, request.effort)
+        samples = challenge.unsolved(front)
+        samples = samples.take(axes.contains(samples.f))
+    if axes.has_limits and len(front.known):
+        front.narrow()
+        placed = front.place(count)
+        placed = placed.take(np.flatnonzero(axes.contains(placed.points.f) | ~placed.points.is_usable))
+
+    points = placed.points
+    if not request.has_tolerance:  # One bounds the violation itself, and a margin would spoil that.
+        points = inside_constraints(solve, points, front.chart)
+        if challenge and leads is not None:  # Feasible samples show that there is room inside.
+            points = without_violations(points, challenge.scout.sampler.usual, front.chart.eps)
+    placed = placed._replace(points=points)
+    is_drowned = len(points) == 1 < count and _is_drowned(points, tries.usable, front.chart.eps)
+    if challenge is None or samples is None or not (samples.size or challenge.scout.has_evolved):
+        return Spread(placed, is_drowned, 0, is_unfinished)
+    placed = _with_samples(placed, samples, front.chart, count)
+    inexact = int(np.sum(~placed.points.is_usable)) if samples.size else 0
+    return Spread(placed, is_drowned, inexact, is_unfinished)
 
 
-def _scout_ahead(contest: Contest | None, is_warm: bool) -> bool:
-    """Within bounds, sampling needs no solved point, so it runs while the corrector compiles.
+def _follow_from_start(
+    solve: Solve, request: Request, challenge: Challenge | None, leads: Samples | None
+) -> tuple[Placer, Points]:
+    """The front that the first seeds lead to, and the solves that were tried for them."""
+    axes, is_needed = request.axes, leads is None
+    placer = Curve if len(axes.logs) == 2 else Surface
+    if request.earlier is not None:
+        seeds, runs, chart = starts.solve_again(solve, request.earlier, axes, request.count)
+        if len(seeds):
+            front: Placer = placer(solve, chart, is_needed)
+            front.add(seeds, runs)
+            return front, seeds
 
-    Says whether there are samples to show what doing without the rescue has cost.
-    """
-    if contest is None or not contest.scout.box.is_given:
-        return False
-    contest.scout.look()
-    if not is_warm:
-        contest.scout.evolve(is_wary=False)
-    return contest.leads() is not None
+    ranges = None if leads is None or not (ranges := ranges_of(leads.f)).all() else ranges
+    tries, scale = starts.centre(solve, ranges, request.descend, is_needed)
+    chart = Chart.rough(axes, scale if ranges is None else ranges, solve.dtype)
+    seeds = tries.usable
+    if challenge and leads is not None:
+        leads = leads.take(axes.shows(leads.f))
+        front = placer(solve, chart := chart.around(leads.f), is_needed)
+        seeds = seeds.then(challenge.make_exact(leads, front, _FIRST_LEADS))
+    front = placer(solve, chart, is_needed)
+    _add(front, seeds, solve)
+    if not front.is_convex:
+        tries = starts.each_alone(solve, front.chart, is_needed).then(tries)
+        _add(front, tries.usable, solve)
+    return front, tries
 
 
-def _contest(
-    contest: Contest, layout: Layout, result: Spread, chart: Callable[[Found | None], Layout]
-) -> tuple[Layout, Spread]:
-    scout, solver = contest.scout, layout.pool.solver
-    if np.all(result.points.status == Status.NOT_FINITE) and not scout.box.is_given:
-        return layout, result  # The start is at fault, and nothing says where else to look.
-    is_pruned = False
-    for _ in range(int(_ROUNDS * solver.effort)):
-        ends, pool = layout.ends, layout.pool
-        has_gap = result.piece is not None and result.piece.any()
-        scout.is_rugged |= bool(has_gap or result.failures or not ends.points.usable.all())
-        news = contest.round(pool, ends)
-        # Placing the points again can make new weak ones, so that alone is done only once.
-        weak = only_weakly_optimal(pool) if scout.has_bulge and not is_pruned else news[:0]
-        is_pruned = not len(news) and (is_pruned or len(weak) > 0)
-        pool.discard(weak)
-        if len(news) or len(weak):
-            is_unreached = np.any(ends.cut & (ends.status != Status.UNBOUNDED))
-            needs_ends = bool(is_unreached and scout.has_evolved) or _moves_an_end(pool, news, weak)
-        elif solver.is_frugal and _needs_the_rescue(contest, pool, result):
-            solver.is_frugal, needs_ends = False, True
-        elif scout.is_gaining and scout.can_evolve:
+def _add(front: Placer, seeds: Points, solve: Solve) -> None:
+    """A seed with no logarithm, as at a zero, is left for a walk to come near."""
+    for seed in (seeds.take([row]) for row in np.flatnonzero(~front.chart.axes.shows(seeds.f))):
+        has_logarithms(seed, seed, front.chart, solve.dtype)
+    if len(seeds := seeds.take(front.chart.axes.shows(seeds.f))):
+        front.add(seeds)
+
+
+def _search(
+    challenge: Challenge, front: Placer, placed: Placed, count: int, effort: float
+) -> tuple[Placed, bool]:
+    """Follow what the search finds, until it has no news. Also says if it ended before that."""
+    scout = challenge.scout
+    for _ in range(int(_ROUNDS * effort)):
+        news = challenge.round(front)
+        if not len(news) and scout.is_gaining and scout.can_evolve:
             continue
-        else:
-            return layout, result._replace(is_unfinished=scout.is_gaining and scout.has_bulge)
-        if needs_ends:
-            layout = chart(pool.points.take(pool.nondominated()) or None)
-        result = layout.place()
-        if solver.is_tired:
+        if not len(news):  # No sample is returned without a try.
+            found = challenge.make_exact(challenge.unsolved(front), front, _LAST_LEADS)
+            if not len(news := found.take(front.is_news(found.f, REPEAT))):
+                return placed, scout.is_gaining and scout.has_bulge
+        front.add(news)
+        placed = front.place(count)
+        if challenge.is_tired:
             break
-    return layout, result._replace(is_unfinished=contest.is_improving)
+    return placed, challenge.is_improving
 
 
-def _needs_the_rescue(contest: Contest, pool: Pool, result: Spread) -> bool:
-    return bool(result.cuts or not result.points.usable.all() or contest.unmatched(pool).size)
+def _is_drowned(point: Points, minima: Points, eps: float) -> bool:
+    is_apart = np.ptp(minima.x, axis=0) > _APART * np.abs(minima.x).max() if len(minima) else False
+    return bool(np.any(is_apart) and np.all(eps**0.5 * np.abs(point.f) > point.swing))
 
 
-def _moves_an_end(pool: Pool, news: np.ndarray, weak: np.ndarray) -> bool:
-    m = len(pool.scale)
-    if len(pool) - len(news) < m or not pool.points.usable[:m].all() or np.any(weak < m):
-        return True
-    ends, f = pool.scaled(np.arange(m)), pool.scaled(news)
-    return bool(np.any(f < ends.diagonal() - MARGIN) or beats(ends, f).any())
-
-
-def _with_samples(
-    result: Spread, pool: Pool, samples: Samples, contest: Contest, count: int
-) -> Spread:
+def _with_samples(placed: Placed, samples: Samples, chart: Chart, count: int) -> Placed:
     """Samples that no solve could match take the place of the points that they dominate.
 
     Where samples find nothing either, a failed solve has left no hole, and is left out.
     """
-    points = result.points
-    is_searched = contest.scout.has_evolved and points.usable.any()
-    if not samples.size and (points.usable.all() or not is_searched):
-        return result._replace(failures=result.failures * (not is_searched))
-    is_beaten = beats(pool.scale_down(points.f), pool.scale_down(samples.f)).any(axis=0)
-    is_kept = points.usable & ~is_beaten
-    piece = np.zeros(len(points), np.int32) if result.piece is None else result.piece
-    piece = (piece + np.cumsum(~is_kept, dtype=np.int32))[is_kept]
-    both = points.take(is_kept).then(points.unsolved(samples.x, samples.f))
-    rows = _thinned(pool.scale_down(both.f), count)
-    rows = rows[np.argsort(both.f[rows, 0], kind="stable")]
-    piece = np.append(piece, np.full(samples.size, -1, np.int32))[rows]
-    return result._replace(
-        points=both.take(rows),
-        piece=None if result.piece is None else piece,
-        samples=int(np.sum(~both.usable[rows])),
-        failures=0,
-    )
+    points = placed.points
+    if not (samples.size or points.is_usable.any()):
+        return placed
+    is_beaten = beats(chart(points.f), chart(samples.f)).any(axis=0)
+    placed = placed.take(np.flatnonzero(points.is_usable & ~is_beaten))
+    placed = placed._replace(losses=[loss for loss in placed.losses if loss.is_outer])
+    if not samples.size:
+        return placed
+    both = placed.points.then(points.unsolved(samples.x, samples.f))
+    rows = ends_first(chart(both.f), count)
+    placed = placed._replace(points=both, piece=np.append(placed.piece, np.full(samples.size, -1)))
+    return placed.take(rows[np.argsort(both.f[rows, 0], kind="stable")])
+
+
+def best_of(found: Points, count: int, axes: Axes) -> Placed:
+    """For a run that was stopped: at most `count` distinct nondominated points, well spread."""
+    if not len(found):
+        return Placed.apart(found)
+    found = found.take(moocore.is_nondominated(found.f))
+    z = scaled(axes.lengths(found.f))
+    rows = ends_first(z, count, REPEAT)
+    return Placed.apart(found.take(rows[np.argsort(z[rows, 0], kind="stable")]))

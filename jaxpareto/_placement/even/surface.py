@@ -1,144 +1,198 @@
-"""Three or more objectives: even out points on a model of the front, and solve for them."""
+"""Three or more objectives: walk to the ends, grow a cover between them, and place points on it."""
 
+import moocore
 import numpy as np
+from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
-from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, grow, members, neighbours, thin
-from jaxpareto._placement.even.mesh import Plan, plan_on_mesh
-from jaxpareto._placement.even.pool import TINY, Pool
+from jaxpareto._numerics.arrays import Values
+from jaxpareto._placement.even.chart import Chart, flattened
+from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, nearest_others, sparsest, thin
+from jaxpareto._placement.even.ends import End, Loss, Reason, supports
+from jaxpareto._placement.even.limits import onto_limits
+from jaxpareto._placement.even.lloyd import plan_points
+from jaxpareto._placement.even.placer import EmptyWindowError, Placed
+from jaxpareto._placement.even.points import Points, Solve
+from jaxpareto._placement.even.walk import Terrain, Walk
+from jaxpareto._result.status import Status
+from jaxpareto._search.news import MARGIN, is_news, only_weakly_optimal
+from jaxpareto._search.niches import best_for_each
 
+REPEAT = 1e-4  # In the chart. Points closer than this are one.
+_PAST_CUT = 0.2  # A point this far past the ends of a cut front is not part of it.
 _LEAST_COVER = 40  # Fewer points would not show the front's shape.
-_END_DECIMALS = 4  # Scaled values that agree this far tie, so that the first of them is the end.
-_SAMPLES_PER_POINT, _LEAST_POINTS = 30, 100  # The model must be much finer than the spacing.
-_MODEL_NEIGHBOURS = 3  # Per objective: enough for triangles on every side of a point.
-_LONGEST_EDGE = 3  # In usual edges. A longer one may span a gap.
-_EDGE_EVERY = 3  # One sample in this many lies on an edge, so that the rim has some.
-# Old points stay if the front is nearly as close to them as to a new plan, on average and at worst.
-# Solved points fall short of their plan by about as much.
-_AS_NEAR, _AS_WHOLE = 1.05, 1.5
+_MOST_ROUNDS = 40  # Ends the growth if holes never close.
+_TRIES_PER_POINT = 5  # Ends it if most solves bring nothing new.
+_GROWTH, _GROWTH_EXTRA = 2 / 3, 2  # A round's limit by the points known, so that aims stay near.
+_FILL, _FILL_EXTRA = 0.8, 4  # A round asks for less than is missing, as other kinds add theirs.
+_LEAST_ROUND = 5  # But for one in this many of all points, so that holes still get filled.
+_HOLE = 1.1  # Room for a point, as a multiple of the usual distance between neighbours.
+_DOUBT = 0.02  # Added to the expected weights, as too small a guess pushes a point far aside.
+_FARTHEST = 0.5  # No aim is as soft as one from farther away, or it would slide off concave parts.
+_ASTRAY = 0.2  # A miss by this share of the distance to the neighbours would spoil the spacing.
 _CROWDED = 0.5  # In spacings. Of two solved points this close, one is replaced.
-
-_RELAXATIONS = 24  # A fixed number of turns, as the points never come quite to rest.
-_REPELLERS = 2  # Neighbours that push a point, per objective: about one on each side.
-_STEEPNESS = 4  # Repulsion falls with this power of distance, so that the nearest rule.
-_CLOSEST = 1e-3  # In spacings. Keeps the repulsion of coincident points finite.
-_STEP = 0.2  # In spacings, at full force: short, so that points do not leap past each other.
-_SLACK = 0.12  # In spacings, off the samples. Small moves add up, where snapping would undo them.
-_PRESSED, _PUSH = 0.35, 0.5  # A force left this large marks the rim; aim on by push·force spacings.
-_SWAP_EVERY, _SWAP_ONE_IN = 4, 8  # Turns, and points, per leap: repulsion must smooth each over.
-_HOLE_STRIDE = 3  # One sample in this many is enough to find the holes.
-_WORTH_A_LEAP = 0.9  # A hole needs this share of a point's own room for the point to move there.
+_NEIGHBOURS, _APART = 2, 2.0  # Per objective, and within this many spacings. So no gap is crossed.
 
 
-def spread_over_surface(
-    pool: Pool, voids: Voids, count: int, is_cut: bool, carried: int
-) -> np.ndarray:
-    """The pool's rows that make up the front. Its first `carried` come from an earlier front."""
-    rng = np.random.default_rng(0)
-    grow(pool, voids, max(count, _LEAST_COVER), is_cut, rng)
-    cover = members(pool, is_cut)
-    f = pool.scaled(cover)
-    ends = _ends(f)
-    if len(cover) < 2 or count <= len(ends):
-        return cover[ends[:count]]
+class Surface:
+    def __init__(self, solve: Solve, chart: Chart, is_needed: bool) -> None:
+        self._solve, self.chart, self._is_needed = solve, chart, is_needed
+        m = len(chart.scale)
+        self.known, self._is_narrowed = solve.none, False
+        self._targets, self._landings = np.zeros((0, m)), np.zeros((0, m))  # Of all aims so far.
+        self._failed = solve.none  # With their targets for f.
+        self._ways = np.vstack([np.eye(m, dtype=bool), ~np.eye(m, dtype=bool)])
+        self._ends: dict[int, tuple[np.ndarray, End]] = {}  # For each of those.
 
-    plan = plan_on_mesh(f, ends, count, voids) if f.shape[1] == 3 else None
-    if plan is None:
-        each = _SAMPLES_PER_POINT * max(count, _LEAST_POINTS) // len(f) + 1
-        plan = _relax(f[thin(f, count, ends)], len(ends), _samples(f, voids, rng, each), f)
-    if len(old := np.union1d(ends, np.flatnonzero(cover < carried))) >= count:
-        old = cover[old[thin(f[old], count, np.searchsorted(old, ends))]]
-        old, planned = _fill_up(pool, old, count, plan.spacing, is_cut), [*f[ends], *plan.targets]
-        if _covers_as_well(pool.scaled(old), np.array(planned), plan.samples):
-            return _in_order(pool, old)
-    mixes, pushed = plan.mixes, np.asarray(plan.outward.any(axis=1) & (not is_cut))
-    plan.targets[pushed] += plan.outward[pushed]
-    weights, parents = mixes.of(pool.weights(cover)), cover[mixes.parents]
-    if plan.normals is not None:
-        weights = np.where(np.isnan(plan.normals), weights, plan.normals)
-    new = pool.aim(plan.targets, weights, plan.spacing, parents, mixes.shares, insist=~pushed)
-    return _in_order(pool, _fill_up(pool, np.append(cover[ends], new), count, plan.spacing, is_cut))
+    @property
+    def is_convex(self) -> bool:
+        known, turned = self.known, self.known.take(np.roll(np.arange(len(self.known)), 1))
+        is_whole = not any(end.reason == Reason.FAILURE for _, end in self._ends.values())
+        return is_whole and len(known) > 1 and bool(supports(known, turned).all())
+
+    def is_news(self, f: np.ndarray, margin: float) -> np.ndarray:
+        return self._is_wanted(f) & is_news(self.chart(self.known.f), self.chart(f), margin)
+
+    def add(self, seeds: Points, runs: np.ndarray | None = None) -> None:
+        """Walks lead to the least of each objective, and to the corner where it is ignored."""
+        self._keep(seeds, is_rugged=len(self.known) > 0)
+        z, terrain = self.chart(self.known.f), Terrain(self._solve, self.chart, self.known.f, self._is_needed)
+        sums, ways = z @ self._ways.T, []
+        for way, row in enumerate(best_for_each(sums)):
+            before = self.chart(self._ends[way][0]) if way in self._ends else None
+            is_beaten = before is not None and np.all(z[row] <= before) and np.any(z[row] < before - MARGIN)
+            if before is None or is_beaten or sums[row, way] < before @ self._ways[way] - MARGIN:
+                Walk(terrain, self.known.take([row]), self._ways[way])
+                ways.append(way)
+        for way, walk, end in zip(ways, terrain.walks, terrain.run(), strict=True):
+            self._ends[way] = walk.nodes.f[-1], end
+        self.chart = terrain.chart
+        # The ends come first, so that they stay where others repeat them.
+        found = [walk.nodes.take(slice(None, None, -1)) for walk in terrain.walks]
+        self.known = self._solve.none.then(*(each.take([0]) for each in found), self.known)
+        self._keep(self._solve.none.then(*found))
+
+    def _is_wanted(self, f: np.ndarray) -> np.ndarray:
+        axes = self.chart.axes
+        is_wanted = axes.contains(f) if self._is_narrowed else axes.shows(f)
+        if not self._is_narrowed and any(end.reason != Reason.MINIMUM for _, end in self._ends.values()):
+            ends = self.chart(np.array([f for f, _ in self._ends.values()]))
+            is_wanted &= np.all(self.chart(f) <= ends.max(axis=0) + _PAST_CUT, axis=1)
+        return is_wanted
+
+    def _keep(self, found: Points, is_rugged: bool = False) -> None:
+        """Of repeats, the oldest stays."""
+        points = self.known.then(found.usable)
+        if not len(points := points.take(self._is_wanted(points.f))):
+            self.known = points
+            return
+        points = points.take(moocore.is_nondominated(points.f))
+        if is_rugged:
+            points = points.take(~only_weakly_optimal(self.chart(points.f), self.chart.eps))
+        self.chart = self.chart.around(points.f)
+        repeats = KDTree(self.chart(points.f)).query_pairs(REPEAT, output_type="ndarray")[:, 1]
+        self.known = points.take(np.delete(np.arange(len(points)), repeats))
+
+    def _aim(self, mixes: Mixes, z: np.ndarray, distance: Values, doubt: float, leeway: Values) -> Points:
+        known, chart = self.known, self.chart
+        weights = mixes._replace(shares=mixes.shares.clip(0, 1)).of(chart.weights(known)) + doubt
+        near = known.take(mixes.parents[:, 0])
+        # As changes, so that a variable on its bound stays exactly there.
+        x, y = (a[:, 0] + np.einsum("pk,pkm->pm", mixes.shares, a - a[:, :1]) for a in (known.x[mixes.parents], known.y[mixes.parents]))
+        distance = np.minimum(distance, _FARTHEST)
+        aims = chart.aims(near, z, weights, distance, x=x, y=y, is_needed=self._is_needed)
+        found = chart.reach(self._solve, aims, leeway)
+        self._targets = np.vstack([self._targets, aims.target])
+        self._landings = np.vstack([self._landings, np.where(found.is_usable[:, None], found.f, np.nan)])
+        self._failed = self._failed.then(found.replace(f=aims.target).take(~found.is_usable))
+        return onto_limits(self._solve, found, chart) if self._is_narrowed else found
+
+    @property
+    def _voids(self) -> Voids:
+        return Voids(self.chart(self._targets), self.chart(self._landings))
+
+    def _grow(self, count: int, rng: np.random.Generator) -> None:
+        """Add points where the known ones are sparsest, until there are `count` and no hole."""
+        allowed = len(self._targets) + _TRIES_PER_POINT * count
+        for _ in range(_MOST_ROUNDS):
+            z, before = self.chart(self.known.f), self.known.f
+            missing, is_spent = count - len(z), len(self._targets) > allowed
+            if len(z) < 2 or is_spent or (self._solve.is_tired and missing <= 0):
+                return
+            wanted = max(int(_FILL * missing) + _FILL_EXTRA, count // _LEAST_ROUND)
+            wanted = min(wanted, int(_GROWTH * len(z)) + _GROWTH_EXTRA)
+            hole = _HOLE * np.quantile(nearest_others(flattened(z), 1)[0], USUAL) * (missing <= 0)
+            if not len((mixes := sparsest(z, self._voids, wanted, hole, rng)).parents):
+                return
+            targets = mixes.of(z)
+            self._keep(self._aim(mixes, targets, KDTree(z).query(targets)[0] + REPEAT, _DOUBT, _ASTRAY))
+            gains = KDTree(self.chart(before)).query(self.chart(self.known.f))[0]
+            if missing <= 0 and not np.any(gains > hole):
+                return
+
+    def place(self, count: int) -> Placed:
+        rng = np.random.default_rng(0)
+        self._grow(max(count, _LEAST_COVER), rng)
+        z = self.chart(self.known.f)
+        ends = _ends(z)
+        if len(z) < 2 or count <= len(ends):
+            return self._placed(self.known.take(ends[:count]), np.inf)
+        plan = plan_points(z, ends, count, self._voids, rng)
+        leeway = np.where(plan.is_on_rim, np.inf, _ASTRAY)
+        points = self._aim(plan.mixes, plan.targets, plan.spacing, 0, leeway).usable
+        # Those that failed, are dominated or crowd another give way to the best of the cover.
+        points = self.known.take(ends).then(points.take(self._is_wanted(points.f)))
+        chosen, both = len(points), points.then(self.known)
+        rows, z = np.flatnonzero(moocore.is_nondominated(both.f)), self.chart(both.f)
+        first = rows[rows < chosen]
+        crowded = KDTree(z[first]).query_pairs(_CROWDED * plan.spacing, output_type="ndarray")[:, 1]
+        first = np.delete(np.arange(len(first)), crowded[first[crowded] >= len(ends)])
+        self._keep(points)
+        return self._placed(both.take(rows[thin(z[rows], count, first, REPEAT)]), plan.spacing)
+
+    def _placed(self, points: Points, spacing: float) -> Placed:
+        points, m = points.take(np.lexsort(points.f.T[::-1])), len(self.chart.scale)
+        distances, near = nearest_others(self.chart(points.f), _NEIGHBOURS * m)
+        rows, columns = np.nonzero(distances <= _APART * spacing)
+        pairs = np.unique(np.sort(np.column_stack([rows, near[rows, columns]]), axis=1), axis=0)
+        links = coo_array((np.ones(len(pairs)), pairs.T), (len(points),) * 2)
+        return Placed(points, csgraph.connected_components(links)[1], pairs, self._losses(spacing))
+
+    def _losses(self, spacing: float) -> list[Loss]:
+        """Ends that were cut, and a place far from all points where a solve failed."""
+        m, least = len(self.chart.scale), self.known.f.min(axis=0)
+        losses = [
+            Loss(end, way, least[way], is_outer=True)
+            for way, (f, end) in self._ends.items()
+            if way < m and end.is_loss and self._is_wanted(f[None])[0]
+        ]
+        failed = self._failed.take(self._is_wanted(self._failed.f))
+        room = KDTree(flattened(self.chart(self.known.f))).query(flattened(self.chart(failed.f)))[0]
+        if np.any(room > _APART * spacing):
+            worst = failed.take(np.argmax(room))
+            losses.append(Loss(End(Reason.FAILURE, Status(int(worst.status))), 0, worst.f[0], False))
+        return losses
+
+    def narrow(self) -> None:
+        whole, axes, m = self.known, self.chart.axes, len(self.chart.scale)
+        z, beyond = self.chart(whole.f), np.flatnonzero(~axes.contains(whole.f))
+        found = self._solve.none
+        if len(beyond):
+            outside = np.linalg.norm(self.chart(whole.f.clip(axes.low, axes.high)) - z, axis=1)[beyond]
+            first = np.union1d(np.argmin(outside), np.argmin(z[beyond], axis=0))
+            found = onto_limits(self._solve, whole.take(beyond[thin(z[beyond], 4 * m, first)]), self.chart)
+        self._is_narrowed = True
+        self._keep(found)
+        if not len(self.known):
+            raise EmptyWindowError(whole.f, any(end.reason == Reason.FAILURE for _, end in self._ends.values()))
 
 
-def _in_order(pool: Pool, rows: np.ndarray) -> np.ndarray:
-    return rows[np.lexsort(pool.points.f[rows].T[::-1])]
-
-
-def _covers_as_well(points: np.ndarray, planned: np.ndarray, samples: np.ndarray) -> bool:
-    distances, wanted = (KDTree(each).query(samples)[0] for each in (points, planned))
-    is_near = distances.mean() <= _AS_NEAR * wanted.mean()
-    return bool(is_near and distances.max() <= _AS_WHOLE * wanted.max())
-
-
-def _ends(f: np.ndarray) -> np.ndarray:
-    """The rows at which an objective is least or greatest, of a cover that lists the ends first."""
-    rounded = np.round(f, _END_DECIMALS)
-    spacing = neighbours(f, 1)[0].mean() if len(f) > 1 else 0
-    least = list(dict.fromkeys(np.argmin(rounded, axis=0)))
+def _ends(z: np.ndarray) -> np.ndarray:
+    """The rows at which an objective is least or greatest. Of near ties, the first."""
+    rounded = np.round(z / REPEAT)
+    spacing = nearest_others(z, 1)[0].mean() if len(z) > 1 else 0
+    rows = list(dict.fromkeys(np.argmin(rounded, axis=0)))
     for row in np.argmax(rounded, axis=0):
-        if np.linalg.norm(f[least] - f[row], axis=1).min() > spacing:
-            least.append(row)
-    return np.array(least)
-
-
-def _samples(f: np.ndarray, voids: Voids, rng: np.random.Generator, each: int) -> Mixes:
-    """A dense model of the front: points on edges and in triangles between neighbours."""
-    distances, near = neighbours(f, _MODEL_NEIGHBOURS * f.shape[1])
-    own = np.repeat(np.arange(len(f)), each)[:, None]
-    usual = np.quantile(distances[:, min(1, near.shape[1] - 1)], USUAL)
-    reach = np.maximum(np.sum(distances <= _LONGEST_EDGE * usual, axis=1), 1)[own]
-    parents = np.hstack([own, near[own, (rng.random((len(own), 2)) * reach).astype(int)]])
-    shares = rng.exponential(size=(len(own), 3))
-    shares[::_EDGE_EVERY, 2] = 0
-    shares[::each, 1:] = 0
-    mixes = Mixes(parents, shares / shares.sum(axis=1, keepdims=True))
-    return mixes.take((voids.clearance(mixes.of(f)) >= 0) | (shares[:, 1] == 0))
-
-
-def _relax(points: np.ndarray, fixed: int, mixes: Mixes, f: np.ndarray) -> Plan:
-    """Let all but the first `fixed` points repel each other, while they keep to the samples."""
-    samples = mixes.of(f)
-    tree = KDTree(samples, balanced_tree=False)
-    for turn in range(_RELAXATIONS):
-        if turn % _SWAP_EVERY == 0:
-            some = samples[turn // _SWAP_EVERY % _HOLE_STRIDE :: _HOLE_STRIDE]
-            points = _move_into_holes(points, fixed, some)
-        distances, near = neighbours(points, _REPELLERS * points.shape[1])
-        spacing = float(distances[:, 0].mean())
-        distances, near = np.maximum(distances[fixed:], _CLOSEST * spacing), near[fixed:]
-        away = (points[fixed:, None] - points[near]) / distances[:, :, None]
-        strengths = (spacing / distances) ** _STEEPNESS
-        force = np.einsum("pk,pkm->pm", strengths, away) / strengths.sum(axis=1, keepdims=True)
-        moved = points[fixed:] + _STEP * spacing * force
-        off, chosen = tree.query(moved)
-        slack = np.minimum(_SLACK * spacing / (off + TINY), 1)[:, None]
-        points = np.vstack([points[:fixed], samples[chosen] + slack * (moved - samples[chosen])])
-    pressed = np.linalg.norm(force, axis=1, keepdims=True) > _PRESSED
-    outward = np.where(pressed, _PUSH * spacing * force, 0)
-    return Plan(points[fixed:], mixes.take(chosen), outward, spacing, samples)
-
-
-def _move_into_holes(points: np.ndarray, fixed: int, samples: np.ndarray) -> np.ndarray:
-    """Repulsion evens out distant parts too slowly. Move the most crowded points at a leap."""
-    points = points.copy()
-    room = KDTree(points).query(samples)[0]
-    distances, near = neighbours(points, 2)
-    crowding = distances.mean(axis=1)
-    crowding[:fixed] = np.inf
-    for _ in range(len(points) // _SWAP_ONE_IN + 1):
-        row, hole = np.argmin(crowding), np.argmax(room)
-        if room[hole] <= _WORTH_A_LEAP * crowding[row]:
-            break
-        points[row] = samples[hole]
-        crowding[[row, *near[row]]] = np.inf
-        room = np.minimum(room, np.linalg.norm(samples - samples[hole], axis=1))
-    return points
-
-
-def _fill_up(pool: Pool, rows: np.ndarray, count: int, spacing: float, is_cut: bool) -> np.ndarray:
-    """Replace the rows that failed, are dominated or crowd another by the best of the rest."""
-    rows = rows[np.isin(rows, pool.nondominated())]
-    crowded = KDTree(pool.scaled(rows)).query_pairs(_CROWDED * spacing, output_type="ndarray")
-    rows = np.delete(rows, crowded[:, 1])
-    candidates = np.append(rows, np.setdiff1d(members(pool, is_cut), rows))
-    return candidates[thin(pool.scaled(candidates), count, np.arange(len(rows)))]
+        if np.linalg.norm(z[rows] - z[row], axis=1).min() > spacing:
+            rows.append(row)
+    return np.array(rows)

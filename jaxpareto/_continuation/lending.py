@@ -1,0 +1,129 @@
+"""The chord method for `points=`: finish a batch of aims with the factors of solved neighbours.
+
+A solved point lends the linear map from an aim's errors to its Newton step. Steps with the mean of
+two such maps cost a gradient each, and no Hessian. The weights are unknowns here, beside x and y.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpareto._continuation.chord import MOST_SETBACKS, MOST_STEPS, SEED, SETBACK
+from jaxpareto._continuation.job import Job
+from jaxpareto._continuation.progress import PENDING, checked_row
+from jaxpareto._corrector.allowance import Allowance, excess
+from jaxpareto._corrector.interface import Result
+from jaxpareto._numerics.table import Columns, Table, columns_of, width_of
+from jaxpareto._numerics.vectors import irregular
+from jaxpareto._numerics.work import Work
+from jaxpareto._scalarisation.subproblem import Subproblem
+from jaxpareto._scalarisation.weighted_sum import WeightedSum
+
+LENDERS = 2  # For each aim. The errors of two maps from opposite sides nearly cancel.
+_LARGEST = 200  # Unknowns. A larger map takes longer to copy than its Hessian does to compute.
+_STEERED = 3  # Steps that also steer to the target. Any point of the front that near will do.
+
+
+def lender_columns(job: Job) -> Columns:
+    """Empty where no factor can be lent. `gradient` and `slack` are an `Allowance`."""
+    problem, corrector = job.problem, job.settings.corrector
+    m, n, k = len(problem.names), len(problem.start), problem.constraint_count
+    if not (job.settings.tuned and corrector.lends_factor and n + k + m <= _LARGEST):
+        return {}
+    return columns_of(
+        rounding=None, weights=m, gradient=n, slack=k, ineq=problem.inequalities,
+        step=(n + k + m) ** 2,
+    )  # fmt: skip
+
+
+def lend(job: Job, subproblem: Subproblem, result: Result, rounding: Array) -> list[Array]:
+    """The row of `lender_columns`. `rounding` is that of the inequalities."""
+    kkt, last = job.settings.corrector.kkt, result.last
+    point, model, working = last.point, last.linearisation.model, last.linearisation.step.working
+    working = working._replace(factor=kkt.for_batches(working.factor))
+    n, k, allowance = len(point.x), len(point.y), last.allowance(None)
+    shifts = subproblem.scalarisation.weights_by_values(point.weights)
+
+    def step(errors: Array) -> Array:
+        """From the gradient, the constraints and the miss, to the changes of x, y and weights."""
+        pushed = shifts @ errors[n + k :]
+        found = kkt.solve_on(model, working, errors[:n] + pushed @ model.gradients, errors[n:][:k])
+        return jnp.hstack([found.move, found.change, pushed + shifts @ (model.gradients @ found.move)])
+
+    steps = jax.vmap(step)(np.eye(n + k + len(point.f), dtype=point.x.dtype))
+    return [last.estimate.errors.rounding, point.weights, *allowance, rounding, steps.ravel()]
+
+
+class _Lane(NamedTuple):
+    values: Array  # x, y and the weights, end to end.
+    best: Array  # As a row of the result.
+    least_error: Array
+    setbacks: Array
+
+
+def finish_aims(
+    layouts: tuple[Columns, Columns], job: Job, _: None, part: tuple[Array, Array]
+) -> tuple[Array, Work]:
+    """Each row holds an aim, its lenders' shares, and their rows.
+
+    A point that does not converge comes back `PENDING`, as near as it came.
+    """
+    (rows, count), (given, wanted), lent = part, layouts, lender_columns(job)
+    family, tol = replace(job.family, scalarisation=WeightedSum()), job.settings.tol
+    n, k, split = len(job.problem.start), family.constraint_count, width_of(given)
+
+    def step(steps: Array, lane: _Lane, row: Array) -> _Lane:
+        aim, shares = Table(row[:split], given), row[split : split + LENDERS]
+        lenders = Table(row[split + LENDERS :].reshape(LENDERS, -1), lent)
+        weights = jnp.maximum(lane.values[n + k :], 0)
+        total = jnp.sum(weights)
+        x, y = family.project(lane.values[:n]), family.project_multipliers(lane.values[n : n + k])
+        subproblem = family.at(weights / total)
+        point = subproblem.evaluate(x, y / total)
+
+        # Each lender's weights have a scale of their own.
+        scales = (lenders.weights @ aim.scale / (point.weights @ aim.scale))[:, None]
+        allowance = Allowance(*(jnp.min(a, 0) for a in (lenders.gradient / scales, lenders.slack)))
+        error = excess(subproblem, point, allowance, tol)
+        found = checked_row(subproblem, point, allowance, tol, jnp.max(lenders.rounding))._asdict()
+        found |= {"weights": point.weights, "ineq": point.constraints[family.equalities :]}
+        found["ineq"] += jnp.max(lenders.ineq, axis=0)
+        # An error in every direction must be seen to fade, so that no row rests on a saddle.
+        seed = jnp.where(steps == 0, SEED * irregular(n, x.dtype) * allowance.gradient, 0)
+        found["status"] = jnp.where(steps == 0, PENDING, found["status"])
+        line = jnp.hstack([jnp.asarray(found.get(name, 0), x.dtype) for name in wanted])
+
+        miss = jnp.where(steps < _STEERED, point.f - aim.target, 0)
+        errors = jnp.hstack([point.gradient + seed, point.constraints, miss])[None]
+        place = np.arange(errors.size)[None]
+        maps = lenders.step.reshape(LENDERS, errors.size, errors.size)
+        moves = jnp.sum((errors * jnp.where(place < n, scales, 1))[:, :, None] * maps, axis=1)
+        values = jnp.hstack([x, point.y, point.weights])
+        values += shares @ (moves / jnp.where(place < n, 1, scales))
+
+        is_best = (lane.setbacks < MOST_SETBACKS) & ((error < lane.least_error) | (steps <= 1))
+        setbacks = jnp.where(error < SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
+        setbacks = jnp.where(found["status"] != PENDING, MOST_SETBACKS, setbacks)
+        least = jnp.where(steps == 0, jnp.inf, jnp.minimum(error, lane.least_error))
+        return _Lane(values, jnp.where(is_best, line, lane.best), least, setbacks)
+
+    def step_all(state: tuple[Array, _Lane]) -> tuple[Array, _Lane]:
+        return state[0] + 1, jax.vmap(step, (None, 0, 0))(*state, rows)
+
+    aims, size = Table(rows, given), len(rows)
+    lanes = _Lane(
+        jnp.hstack([aims.x, aims.y, aims.weights / aims.scale]),
+        jnp.zeros((size, width_of(wanted)), rows.dtype),
+        jnp.full(size, jnp.inf, rows.dtype),
+        jnp.where(np.arange(size, dtype=np.int32) < count, jnp.int32(0), MOST_SETBACKS),
+    )
+    steps, lanes = lax.while_loop(
+        lambda state: jnp.any(state[1].setbacks < MOST_SETBACKS) & (state[0] < MOST_STEPS),
+        step_all,
+        (jnp.int32(0), lanes),
+    )
+    return lanes.best, Work.none().plus(gradients=steps * size)

@@ -1,0 +1,59 @@
+"""Move solved points along the front, onto the limits of `within` that they pass.
+
+Each stride is an aim in units for which the point's weights are equal. So it works alike at any
+place on a front that spans many decades.
+"""
+
+import numpy as np
+
+from jaxpareto._numerics.precision import VALUE_ROUNDING
+from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.points import Aims, Points, Solve
+
+_GRIP = 4.0  # Sharpness times a stride's length. It bounds the change in the log of the weights.
+_LEAST_WEIGHT = 1e-6  # In the chart. No stride could start from a weight of zero.
+_MOST_STRIDES = 80  # Each can cover about half a decade.
+_LOOSER = 30  # A miss may be too small for the corrector to act on, so then more is allowed.
+_FRUITLESS = 4  # So many strides in a row that hardly move the point show that the front ends here.
+# As powers of the precision, times a level's size: the miss that is allowed, and the shortest
+# stride that sets the sharpness. A sharper aim would be ill-conditioned.
+_EXACT, _SHORTEST = 0.65, 0.25
+
+
+def onto_limits(solve: Solve, points: Points, chart: Chart) -> Points:
+    """One that does not get there stays as near as it came."""
+    axes, eps, levels = chart.axes, chart.eps, np.full(points.f.shape, np.nan)
+    fruitless, leeway = np.where(points.is_usable, 0, _FRUITLESS), np.ones((len(points), 1))
+    for _ in range(_MOST_STRIDES):
+        passed = np.where(points.f > axes.high, axes.high, axes.low)
+        is_outside = (points.f > axes.high) | (points.f < axes.low)
+        levels = np.where(is_outside & np.isnan(levels), passed, levels)
+        size = np.fmin(np.where(levels == 0, np.inf, np.abs(levels)), chart.units(levels))
+        size = np.fmin(size, axes.high - axes.low)
+        slack = leeway * (eps**_EXACT * size + VALUE_ROUNDING * eps * np.abs(levels))
+        # It aims just inside, so that no point is outside by its miss.
+        moves = levels + np.where(levels == axes.high, -slack, slack) - points.f
+        rows = np.any(np.abs(moves) > slack, axis=1) & (fruitless < _FRUITLESS)
+        if not rows.any():
+            break
+        before = points.take(rows)
+        after = solve(_stride(before, moves[rows], eps**_SHORTEST * size[rows], chart))
+        change = np.where(np.isnan(moves), 0, 1)[rows] * np.abs(after.f - before.f)
+        least = eps**0.5 * np.fmin(np.abs(moves[rows]), np.abs(before.f))
+        has_moved = np.any(change > least, axis=1)
+        fruitless[rows] = np.where(has_moved, 0, fruitless[rows] + 1)
+        leeway[rows] *= np.where(has_moved, 1, _LOOSER)[:, None]
+        fruitless[np.flatnonzero(rows)[~after.is_usable]] = _FRUITLESS
+        points = points.put(rows, before.unless(after.is_usable, after))
+    return points
+
+
+def _stride(points: Points, moves: np.ndarray, shortest: np.ndarray, chart: Chart) -> Aims:
+    """To change the objectives by `moves`. Those that are NaN there make up for it."""
+    is_free, weights = np.isnan(moves), chart.weights(points)
+    weights = np.where(weights > 0, weights, _LEAST_WEIGHT) / chart.units(points.f)
+    moves, lengths = np.where(is_free, 0, moves), np.fmax(np.abs(moves), shortest)
+    scale = np.max(np.where(is_free, 0, weights * lengths), axis=1, keepdims=True) / weights
+    owed = np.sum(moves / scale, 1, keepdims=True) / np.maximum(is_free.sum(1, keepdims=True), 1)
+    target = points.f + np.where(is_free, -owed * scale, moves)
+    return Aims.beside(points, np.ones_like(scale), scale, target=target, sharpness=_GRIP)

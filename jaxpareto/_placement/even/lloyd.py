@@ -1,0 +1,96 @@
+"""Three or more objectives: even out points on a model of the front, by Lloyd's method.
+
+The model is samples on triangles between neighbours in the cover, so it has whatever dimension the
+front has. The ends and a few points of the rim stay fixed, as they bound the front.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxpareto._placement.even.chart import flattened
+from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, nearest_others, thin
+
+_SAMPLES_PER_POINT, _LEAST_POINTS = 40, 60  # The model must be much finer than the spacing.
+_MODEL_NEIGHBOURS = 3  # Per objective: enough for triangles on every side of a point.
+_LONGEST_EDGE = 3  # In usual edges. A longer one may span a gap.
+_EDGE_EVERY = 5  # One sample in this many lies on an edge, so that the rim has some.
+_PEERS = 12  # A sample stands for the volume out to so many others.
+_ONE_SIDED = 0.25  # In spacings. On the rim, the model nearby has its middle this far to one side.
+_RIM_CELL = 4.0  # In cells. A point on the rim covers half a cell, so fewer go there.
+_PUSH = 0.25  # In spacings: how far beyond the model's rim to aim, so as to land on the true one.
+_TURNS, _OVERSHOOT = 24, 1.7  # Moves past the middle of each cell settle in far fewer turns.
+
+
+class Plan(NamedTuple):
+    mixes: Mixes  # Of the cover, at or next to each target.
+    targets: np.ndarray
+    is_on_rim: np.ndarray
+    spacing: float
+
+
+def plan_points(
+    z: np.ndarray, ends: np.ndarray, count: int, voids: Voids, rng: np.random.Generator
+) -> Plan:
+    """For `count` points on the cover z, less the `ends`."""
+    each = _SAMPLES_PER_POINT * max(count, _LEAST_POINTS) // len(z) + 1
+    model = _samples(z, voids, each, rng)
+    samples = model.of(z)
+    tree = KDTree(samples, balanced_tree=False)
+    some = np.vstack([z[ends], samples[:: _EDGE_EVERY - 1]])
+    spacing = float(nearest_others(some[thin(some, count, np.arange(len(ends)))], 2)[0].mean())
+    volumes, dimension = _volumes(samples, tree)
+
+    outward = _outward(z, samples, volumes, tree, spacing)
+    rim = np.union1d(ends, np.flatnonzero(np.linalg.norm(outward, axis=1) > _ONE_SIDED * spacing))
+    apart = spacing * _RIM_CELL ** (1 / dimension)
+    rim = rim[thin(z[rim], count // 2, np.searchsorted(rim, ends), apart)][len(ends) :]
+    fixed = np.vstack([z[ends], z[rim]])
+    some = np.vstack([fixed, some])
+    points = some[thin(some, count, np.arange(len(fixed)))]
+    for _ in range(_TURNS):
+        cells = KDTree(points).query(samples)[1]
+        total, *sums = (np.bincount(cells, a, len(points)) for a in (volumes, *samples.T * volumes))
+        moves = np.nan_to_num(np.column_stack(sums) / total[:, None] - points)
+        points[len(fixed) :] += _OVERSHOOT * moves[len(fixed) :]
+
+    pushes = _PUSH * spacing * outward[rim] / np.linalg.norm(outward[rim], axis=1, keepdims=True)
+    own = Mixes(np.repeat(rim[:, None], 3, axis=1), np.tile(np.eye(3)[0], (len(rim), 1)))
+    mixes = own.then(model.take(tree.query(points[len(fixed) :])[1]))
+    targets = np.vstack([z[rim] + pushes, points[len(fixed) :]])
+    return Plan(mixes, targets, np.arange(len(targets)) < len(rim), spacing)
+
+
+def _samples(z: np.ndarray, voids: Voids, each: int, rng: np.random.Generator) -> Mixes:
+    distances, near = nearest_others(z, _MODEL_NEIGHBOURS * z.shape[1])
+    own = np.repeat(np.arange(len(z)), each)[:, None]
+    usual = np.quantile(distances[:, min(1, near.shape[1] - 1)], USUAL)
+    reach = np.maximum(np.sum(distances <= _LONGEST_EDGE * usual, axis=1), 1)[own]
+    parents = np.hstack([own, near[own, (rng.random((len(own), 2)) * reach).astype(int)]])
+    shares = rng.exponential(size=(len(own), 3))
+    shares[::_EDGE_EVERY, 2] = 0
+    shares[::each, 1:] = 0
+    mixes = Mixes(parents, shares / shares.sum(axis=1, keepdims=True))
+    return mixes.take((voids.clearance(mixes.of(z)) >= 0) | (shares[:, 1] == 0))
+
+
+def _volumes(samples: np.ndarray, tree: KDTree) -> tuple[np.ndarray, float]:
+    """How much of the front each sample stands for, and the front's dimension.
+
+    That is read from how the distance grows with the number of neighbours, and is at most 2, as the
+    model is of triangles.
+    """
+    near, far = tree.query(samples, [_PEERS // 3, _PEERS])[0].T + np.finfo(float).tiny
+    dimension = float(np.clip(np.rint(np.log(3) / np.median(np.log(far / near))), 1, 2))
+    return far**dimension, dimension if dimension == 1 else samples.shape[1] - 1
+
+
+def _outward(
+    z: np.ndarray, samples: np.ndarray, volumes: np.ndarray, tree: KDTree, spacing: float
+) -> np.ndarray:
+    """For each point of the cover, the way to it from the middle of the model nearby."""
+    near = KDTree(z).sparse_distance_matrix(tree, spacing, output_type="ndarray")
+    rows, weights = near["i"], volumes[near["j"]]
+    total, *sums = (np.bincount(rows, a, len(z)) for a in (weights, *samples[near["j"]].T * weights))
+    return flattened(np.nan_to_num(z - np.column_stack(sums) / total[:, None]))

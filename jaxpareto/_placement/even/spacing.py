@@ -1,0 +1,86 @@
+"""Two objectives: choose places at equal distances along the stretches of a front."""
+
+import heapq
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpareto._placement.even.pieces import Stretch
+
+_NARROWEST_GAP = 0.5  # In spacings. A narrower one would not show between the points.
+_FINEST_DETAIL = 50  # Gaps are told apart as if there were at least this many points.
+_MOST_EVENINGS, _EQUAL = 40, 1.002  # Places move until their distances' ratio is too small to see.
+
+
+class Part(NamedTuple):
+    """Stretches with no gap between them, as a line through places and heights."""
+
+    stretches: list[Stretch]
+    places: np.ndarray
+    heights: np.ndarray
+
+    @staticmethod
+    def of(stretches: list[Stretch]) -> "Part":
+        places, heights = [], []
+        for graph, low, high, _ in stretches:
+            places.append(np.hstack([low, graph.fine[(graph.fine > low) & (graph.fine < high)], high]))
+            heights.append(graph.height(places[-1]))
+        return Part(stretches, np.concatenate(places), np.concatenate(heights))
+
+    @property
+    def length(self) -> float:
+        return float(np.hypot(np.diff(self.places), np.diff(self.heights)).sum())
+
+    def even_places(self, count: int) -> np.ndarray:
+        """With its ends, and equal straight distances, even across a corner."""
+        arc = np.append(0, np.cumsum(np.hypot(np.diff(self.places), np.diff(self.heights))))
+        places, shares = self.places, np.linspace(0, 1, count)
+        for _ in range(_MOST_EVENINGS):
+            places = np.interp(arc[-1] * shares, arc, places)
+            heights = np.interp(places, self.places, self.heights)
+            distances = np.hypot(np.diff(places), np.diff(heights))
+            if distances.max() <= _EQUAL * distances.min():
+                break
+            arc = np.append(0, np.cumsum(distances))
+        return places
+
+
+def connected_parts(stretches: list[Stretch], count: int) -> list[Part]:
+    parts = [Part.of([each]) for each in stretches]
+    narrowest = _NARROWEST_GAP * sum(part.length for part in parts) / max(count, _FINEST_DETAIL)
+    groups = [[stretches[0]]]
+    for before, after in pairwise(parts):
+        gap = np.hypot(after.places[0] - before.places[-1], after.heights[0] - before.heights[-1])
+        if gap > narrowest:
+            groups.append([])
+        groups[-1] += after.stretches
+    return parts if len(groups) == len(parts) else [Part.of(group) for group in groups]
+
+
+def share_out(parts: list[Part], count: int) -> list[np.ndarray]:
+    """The places on each part. The front's own two ends come first."""
+    counts, places = _counts(np.array([part.length for part in parts]), count), []
+    for index, (part, number) in enumerate(zip(parts, counts, strict=True)):
+        is_first, is_last = index == 0, index == len(parts) - 1
+        if number == 1:
+            places.append(part.even_places(3)[[1 + is_last - is_first]])
+        else:
+            places.append(part.even_places(number) if number else np.zeros(0))
+    return places
+
+
+def _counts(lengths: np.ndarray, count: int) -> np.ndarray:
+    """Each next point goes where they lie farthest apart."""
+    counts, priority = np.zeros(len(lengths), int), lengths.copy()
+    priority[[0, -1]] += lengths.sum() + 1
+    counts[np.argsort(-priority, kind="stable")[:count]] = 1
+    if len(lengths) == 1:
+        return counts * (count if lengths[0] > 0 else 1)
+    queue = [(-2 * length, index) for index, length in enumerate(lengths) if length > 0]
+    heapq.heapify(queue)
+    for _ in range(count - counts.sum() if queue else 0):
+        index = heapq.heappop(queue)[1]
+        counts[index] += 1
+        heapq.heappush(queue, (-lengths[index] / (counts[index] - 0.5), index))
+    return counts

@@ -1,0 +1,74 @@
+"""The first seeds of a front: from x0, or from an earlier front."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxpareto._placement.earlier import Earlier
+from jaxpareto._placement.even.chart import Axes, Chart
+from jaxpareto._placement.even.cover import ends_first, thin
+from jaxpareto._placement.even.minima import minimum
+from jaxpareto._placement.even.points import Aims, Points, Solve, normalised, run_together
+from jaxpareto._result.status import Status
+
+_FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the sum has no minimum.
+_OLD_NODES = 12  # Of an earlier front. Enough to interpolate a small change between them.
+_OLD_DISTANCE = 0.08  # An aim from this far holds a point within a few spacings of where it was.
+
+Descent = Callable[[np.ndarray], np.ndarray]  # From weights to where the user's optimiser gets.
+
+
+def centre(
+    solve: Solve, scale: np.ndarray | None, descend: Descent | None, is_needed: bool
+) -> tuple[Points, np.ndarray]:
+    """The minimiser of the scaled objectives' sum, and a rough scale of each around it."""
+    start = solve.none.unsolved(solve.start[None])
+    m = start.f.shape[1]
+    if scale is None:
+        swings = solve(Aims.beside(start.take([0] * m), np.eye(m), 1, budget=0)).swing
+        scale = np.where(np.isfinite(swings) & (swings > 0), swings, 1)
+    if descend is not None:
+        start = start.replace(x=descend(normalised(1 / scale)))
+    aims = Aims.beside(start, np.ones(m), scale, is_needed=is_needed)
+    found = solve(aims)
+    if found.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
+        found = solve(aims.replace(target=solve(aims.replace(budget=0)).f, sharpness=_FALLING_SHARPNESS))
+    is_sized = found.is_usable[0] and 0 < found.swing[0] < np.inf and found.weights.all()
+    return found, found.swing[0] / found.weights[0] if is_sized else scale
+
+
+def each_alone(solve: Solve, chart: Chart, is_needed: bool) -> Points:
+    """Each objective's minimum from x0, which may lie on a branch of its own."""
+    start, m = solve.none.unsolved(solve.start[None]), len(chart.scale)
+    scale = np.where(chart.axes.logs == 0, chart.scale, chart.units(chart.values(np.zeros(m))))
+    searches = [
+        minimum(start, gains, scale, chart.eps, solve.bounds, is_needed)
+        for gains in np.eye(m, dtype=bool)
+    ]
+    return Points.then(*run_together(solve, searches))
+
+
+def solve_again(
+    solve: Solve, earlier: Earlier, axes: Axes, count: int
+) -> tuple[Points, np.ndarray, Chart]:
+    """A few points of an earlier curve, or all of a surface's. Also the run of each, and a chart."""
+    earlier, m = earlier.take(np.lexsort(earlier.f.T[::-1])), len(axes.logs)
+    sizes = np.abs(earlier.f).max(axis=0)
+    shown = axes if axes.shows(earlier.f).all() else Axes.plain(m)
+    chart = Chart.rough(shown, np.where(sizes > 0, sizes, 1), solve.dtype).around(earlier.f)
+    z, runs = chart(earlier.f), np.cumsum(np.append(False, earlier.breaks()))
+    old = solve.none.unsolved(earlier.x, earlier.f).replace(y=earlier.y, weights=earlier.weights)
+    old = old.replace(is_usable=True)
+
+    rows = thin(z, _OLD_NODES, earlier.branch_ends()) if m == 2 else ends_first(z, _OLD_NODES)
+    aims = chart.aims(old, z, chart.weights(old), _OLD_DISTANCE, is_needed=False)
+    # An aim at where the old x now lies does not mind by how much the whole front has moved.
+    shifts = np.nan_to_num(solve(aims.take(rows).replace(budget=0)).f - old.f[rows], posinf=0)
+    found = solve(aims.take(rows).replace(target=old.f[rows] + shifts))
+    if m > 2 and len(rest := np.setdiff1d(thin(z, count, rows), rows)):
+        nearest = np.argmin(np.linalg.norm(z[rest, None] - z[rows], axis=2), axis=1)
+        others = solve.finish(aims.take(rest).replace(target=old.f[rest] + shifts[nearest]))
+        found, rows = found.then(others), np.append(rows, rest)
+    is_kept = found.is_usable & axes.shows(found.f)
+    scale = chart.units(earlier.f[len(earlier.f) // 2])
+    return found.take(is_kept), runs[rows][is_kept], Chart.rough(axes, scale, solve.dtype)
