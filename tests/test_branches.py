@@ -1,7 +1,6 @@
 """`starts=`: fronts with several branches, judged against closed forms and pymoo's own fronts."""
 
 import warnings
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ import jaxpareto as jp
 from benchmarks import branches
 from jaxpareto._placement.even import spread
 from jaxpareto._placement.even.feasible import without_violations
-from jaxpareto._placement.even.found import Found
+from jaxpareto._placement.even.points import Points
 from jaxpareto._search.sampler import Sampler
 from tests.common import close, kkt_errors, quadratics, solved
 
@@ -316,10 +315,8 @@ def test_no_point_is_lost_to_a_constraint_in_huge_units():
 
 
 def test_only_a_violation_that_is_plain_in_any_units_fails_a_point():
-    columns = {"status": 0, "usable": 1, "ineq": slice(2, 4)}
+    columns = {"status": 0, "is_usable": 1, "is_sole": 1, "ineq": slice(2, 4)}
     table = np.tile([0.0, 1, 0, 0], (30, 1))
     table[3, 2] = table[7, 3] = 1e-4
-    settings = SimpleNamespace(tol=None)
-    solver = SimpleNamespace(eps=np.finfo(float).eps, job=SimpleNamespace(settings=settings))
-    points = without_violations(solver, Found(table, columns), usual=np.array([1, 1e8]))
-    assert np.flatnonzero(~points.usable).tolist() == [3]
+    points = without_violations(Points(table, columns), np.array([1, 1e8]), np.finfo(float).eps)
+    assert np.flatnonzero(~points.is_usable).tolist() == [3]

@@ -110,12 +110,12 @@ class Chart(NamedTuple):
             again = aims.replace(x=aims.origin, sharpness=aims.sharpness / _SOFTER)
             found = found.put(rows, solve(again.take(rows)))
         rows = found.is_usable
-        for _ in range(_CORRECTIONS):
+        for correct in (solve.finish, *[solve] * _CORRECTIONS):
             if not (rows := rows & (self.misses(aims, found) > leeway)).any():
                 break
             near, aim = found.take(rows), aims.take(rows)
             own = normalised(near.weights * aim.scale)
-            moved = solve(self.aims(near, self(aim.target), own, GRIP / aim.sharpness, is_needed=0))
+            moved = correct(self.aims(near, self(aim.target), own, GRIP / aim.sharpness, is_needed=0))
             found = found.put(rows, near.unless(moved.is_usable, moved))
             rows[rows] = moved.is_usable
         return found

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even import ends
-from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.chart import GRIP, Chart
 from jaxpareto._placement.even.cubics import STENCIL, extrapolate
 from jaxpareto._placement.even.ends import End, Reason
 from jaxpareto._placement.even.minima import minimum
@@ -27,6 +27,7 @@ _SHORTEST = 2e-3  # Where a step this short fails, the piece ends.
 _SHRINK, _GROWTH = 3, 2.5  # After a step that is refused, and the most after one that is not.
 _REACH = 1.4  # In steps. What lies farther is no neighbour.
 _ERROR, _OFF_COURSE = 0.06, 0.15  # A prediction's, as a share of its step: wanted, and the most.
+_SOFT_GRIP = 2.0  # So a weight that is off by a tenth moves a point by a twentieth of its step.
 _JUMP = 3  # An x that is off by this many times its predicted move is on another branch.
 _MOST_STEPS = 500  # Ends a walk whose detail never does.
 _MOST_STALLS = 4  # Each changes the weights by e to the `GRIP`, so these pass any corner.
@@ -181,12 +182,16 @@ class Walk:
             return End(Reason.FOLD)
         z, weights, x, y = self._predict(length)
         if self._is_cut_short:  # It is to land on the cut.
-            before, after = self._trade_off(), weights[~self.gains].sum() / weights[self.gains].sum()
+            before, after = self._trade_off(), self._ratio(weights)
             if after < CUT < before:
                 length *= np.log(before / CUT) / np.log(before / after)
                 z, weights, x, y = self._predict(length)
         heading = (z - chart(last.f[0])) * chart.scale / length
-        found = yield chart.aims(last, z, weights, length, x=x, y=y, is_needed=terrain.is_needed)
+        # A soft aim is nearly a weighted sum, and takes few steps. It must outweigh a concave bend.
+        bend = np.log(self._ratio(weights) / self._trade_off())
+        grip = GRIP if self._stalls else min(_SOFT_GRIP + 2 * np.fmax(bend, 0), GRIP)
+        distance = length * GRIP / grip
+        found = yield chart.aims(last, z, weights, distance, x=x, y=y, is_needed=terrain.is_needed)
 
         self._heading, self._length = heading, length * self._place(heading / terrain.chart.scale)
         length, self._fault = self._length, Status(int(found.status[0]))
@@ -221,7 +226,9 @@ class Walk:
         z = chart(last.f[0]) + length * self._direction
         if len(self.nodes) == 1 or self._pushed is not None:
             near = last if self._pushed is None else self._pushed
-            weights = normalised(chart.weights(near)[0] + _LEAST_PUSH * self.gains)
+            weights = chart.weights(near)[0]
+            if self._stalls or not weights[self.gains].any():
+                weights = normalised(weights + _LEAST_PUSH * self.gains)
             return z - length * weights @ self._direction, weights, near.x[0], near.y[0]
         nodes = self.nodes.take(slice(-STENCIL, None))
         known, logs = chart(nodes.f), np.log(chart.weights(nodes) + np.finfo(float).tiny)
@@ -318,5 +325,7 @@ class Walk:
     def _trade_off(self, scale: Values = None) -> float:
         """What a unit of loss would gain."""
         chart = self._terrain.chart if scale is None else self._terrain.chart._replace(scale=scale)
-        weights = chart.weights(self._last if self._pushed is None else self._pushed)[0]
+        return self._ratio(chart.weights(self._last if self._pushed is None else self._pushed)[0])
+
+    def _ratio(self, weights: np.ndarray) -> float:
         return float(weights[~self.gains].sum() / weights[self.gains].sum())
