@@ -16,16 +16,19 @@ from jaxpareto._continuation.chord import MOST_SETBACKS, MOST_STEPS, SEED, SETBA
 from jaxpareto._continuation.job import Job
 from jaxpareto._continuation.progress import PENDING, checked_row
 from jaxpareto._corrector.allowance import Allowance, excess
+from jaxpareto._corrector.errors import ratio
 from jaxpareto._corrector.interface import Result
 from jaxpareto._numerics.table import Columns, Table, columns_of, width_of
-from jaxpareto._numerics.vectors import irregular
+from jaxpareto._numerics.vectors import finite, irregular, totals
 from jaxpareto._numerics.work import Work
 from jaxpareto._scalarisation.subproblem import Subproblem
 from jaxpareto._scalarisation.weighted_sum import WeightedSum
 
 LENDERS = 2  # For each aim. The errors of two maps from opposite sides nearly cancel.
 _LARGEST = 200  # Unknowns. A larger map takes longer to copy than its Hessian does to compute.
-_STEERED = 3  # Steps that also steer to the target. Any point of the front that near will do.
+_ACCELERATION = -3.0, 0.75  # Curvature may differ from the lenders' by a factor of 4 either way.
+_LEAST_SHARE = 0.2  # Of a miss, that a lender removes. With less it is at a corner, and cannot.
+_STEERED = 4  # Steps that also steer to the target. Any point of the front that near will do.
 
 
 def lender_columns(job: Job) -> Columns:
@@ -55,11 +58,16 @@ def lend(job: Job, subproblem: Subproblem, result: Result, rounding: Array) -> l
         return jnp.hstack([found.move, found.change, pushed + shifts @ (model.gradients @ found.move)])
 
     steps = jax.vmap(step)(np.eye(n + k + len(point.f), dtype=point.x.dtype))
+    # A soft aim removes only this share of a miss, so its steering is scaled up.
+    share = jnp.sum(steps[n + k :, :n] * model.gradients) / (1 - len(point.f))
+    steps /= jnp.where(np.arange(len(steps)) < n + k, 1, jnp.clip(share, _LEAST_SHARE, 1))[:, None]
     return [last.estimate.errors.rounding, point.weights, *allowance, rounding, steps.ravel()]
 
 
 class _Lane(NamedTuple):
     values: Array  # x, y and the weights, end to end.
+    plain: Array  # The same without acceleration.
+    left: Array  # Of the gradient before that step, in allowances.
     best: Array  # As a row of the result.
     least_error: Array
     setbacks: Array
@@ -104,19 +112,27 @@ def finish_aims(
         moves = jnp.sum((errors * jnp.where(place < n, scales, 1))[:, :, None] * maps, axis=1)
         values = jnp.hstack([x, point.y, point.weights])
         values += shares @ (moves / jnp.where(place < n, 1, scales))
+        # Anderson's acceleration, of depth one: the secant rule, where the map has stayed the same.
+        left = ratio(subproblem.free_gradient(point), allowance.gradient)
+        overlap, change = totals([left * (left - lane.left), (left - lane.left) ** 2])
+        back = jnp.where((steps > 1) & (steps != _STEERED), finite(overlap / change), 0)
+        faster = values - jnp.clip(back, *_ACCELERATION) * (values - lane.plain)
 
         is_best = (lane.setbacks < MOST_SETBACKS) & ((error < lane.least_error) | (steps <= 1))
         setbacks = jnp.where(error < SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
         setbacks = jnp.where(found["status"] != PENDING, MOST_SETBACKS, setbacks)
         least = jnp.where(steps == 0, jnp.inf, jnp.minimum(error, lane.least_error))
-        return _Lane(values, jnp.where(is_best, line, lane.best), least, setbacks)
+        return _Lane(faster, values, left, jnp.where(is_best, line, lane.best), least, setbacks)
 
     def step_all(state: tuple[Array, _Lane]) -> tuple[Array, _Lane]:
         return state[0] + 1, jax.vmap(step, (None, 0, 0))(*state, rows)
 
     aims, size = Table(rows, given), len(rows)
+    values = jnp.hstack([aims.x, aims.y, aims.weights / aims.scale])
     lanes = _Lane(
-        jnp.hstack([aims.x, aims.y, aims.weights / aims.scale]),
+        values,
+        values,
+        aims.x,
         jnp.zeros((size, width_of(wanted)), rows.dtype),
         jnp.full(size, jnp.inf, rows.dtype),
         jnp.where(np.arange(size, dtype=np.int32) < count, jnp.int32(0), MOST_SETBACKS),

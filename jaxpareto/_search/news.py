@@ -5,8 +5,6 @@ import numpy as np
 MARGIN = 2e-3  # A smaller gain may be the same branch, or rounding.
 _SPARSE, _APART = 0.9, 2  # A new piece lies this many spacings away, by that quantile of them.
 _CURVE_SPACING = 0.01  # That spacing for two objectives, whose fronts may be lone points.
-_TIE = 0.45  # As a power of the precision. A smaller lead in an objective is none.
-_FAR_BEHIND = 0.05  # Nearer than this, a smooth front's own end has as small a lead.
 _MOST_POINTS = 400  # Of a front to compare with. More would only take longer.
 
 
@@ -35,15 +33,6 @@ def is_news(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -
     distances = np.maximum(most, -least).min(axis=1)
     spacing = _CURVE_SPACING if front.shape[1] == 2 else _spacing(front)
     return is_better | is_open & (distances > _APART * max(spacing, margin))
-
-
-def only_weakly_optimal(front: np.ndarray, eps: float) -> np.ndarray:
-    """Marks points that lie far behind another in one objective, and ahead in none but by rounding."""
-    is_weak = np.zeros(len(front), bool)
-    for some in np.array_split(front, len(front) // _MOST_POINTS + 1):
-        least, most = gains(front, some)
-        is_weak |= np.any((least >= -(eps**_TIE)) & (most > _FAR_BEHIND), axis=0)
-    return is_weak
 
 
 def _spacing(front: np.ndarray) -> float:

@@ -99,7 +99,7 @@ class Chart(NamedTuple):
         apart = np.linalg.norm(flattened(self(found.f) - self(aims.target)), axis=1)
         return apart * aims.sharpness / GRIP
 
-    def reach(self, solve: Solve, aims: Aims, leeway: Values) -> Points:
+    def reach(self, solve: Solve, aims: Aims, leeway: Values, is_patient: bool) -> Points:
         """Solve good guesses. A point that misses by more than the `leeway` is aimed again.
 
         A wrong guess at the weights moves a point aside, so it then gets its own. That is the
@@ -110,7 +110,7 @@ class Chart(NamedTuple):
             again = aims.replace(x=aims.origin, sharpness=aims.sharpness / _SOFTER)
             found = found.put(rows, solve(again.take(rows)))
         rows = found.is_usable
-        for correct in (solve.finish, *[solve] * _CORRECTIONS):
+        for correct in (solve.finish, *[solve] * (_CORRECTIONS * is_patient)):
             if not (rows := rows & (self.misses(aims, found) > leeway)).any():
                 break
             near, aim = found.take(rows), aims.take(rows)

@@ -21,6 +21,8 @@ _BEYOND = [1.5, -0.25, -0.25]  # A step out, of half the distance from two neigh
 _DISTANT_BIAS = [2, 1, 0.3]  # Distant mixes lie mostly near one point, on the way to a second.
 _REACH, _REACH_GAIN = 0.3, 3  # A step away from a distant point is gain·U(0, reach)²: mostly short.
 _SHORTLIST = 30  # Candidates per place that are checked against the voids, which costs more.
+_ASKEW = 0.15  # Radians. A triangle of the cover is a better guide than weights that lean more.
+_THIN = 0.05  # A triangle with less height for its length is only a line.
 _ROOMY = 0.5  # No mix is worth a solve with less than this share of the refining ones' room.
 
 
@@ -32,6 +34,17 @@ class Mixes(NamedTuple):
 
     def of(self, values: np.ndarray) -> np.ndarray:
         return np.einsum("pk,pkm->pm", self.shares, values[self.parents])
+
+    def normals(self, z: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The weights to expect. A point on the rim has many, and may report any.
+
+        So a mix that is far from normal to its parents' triangle is made so.
+        """
+        mixed = self._replace(shares=self.shares.clip(0, 1)).of(weights)
+        sides = z[self.parents[:, 1:]] - z[self.parents[:, :1]]
+        along = np.einsum("pmk,pkn,pn->pm", np.linalg.pinv(sides, _THIN), sides, mixed)
+        is_askew = np.linalg.norm(along, axis=1) > _ASKEW * np.linalg.norm(mixed, axis=1)
+        return np.maximum(mixed - along * is_askew[:, None], _THIN * mixed)
 
     def take(self, rows: np.ndarray) -> "Mixes":
         return Mixes(self.parents[rows], self.shares[rows])

@@ -180,7 +180,7 @@ class Curve:
         is_off = np.zeros(len(points), bool)
         if aims:
             wanted, rows = Aims.then(*aims), np.concatenate(order)
-            found = self.chart.reach(self._solve, wanted, _ASTRAY)
+            found = self.chart.reach(self._solve, wanted, _ASTRAY, is_patient=True)
             rise = np.abs(np.sum(self.chart(found.f) - self.chart(wanted.target), axis=1))
             is_apart = rise > _OFF_THE_PIECE * np.concatenate(doubts) + _UNREACHED * plan.spacing
             is_apart &= ~supports(points.take(rows), found)

@@ -43,22 +43,22 @@ def plan_points(
     volumes, dimension = _volumes(samples, tree)
 
     outward = _outward(z, samples, volumes, tree, spacing)
-    rim = np.union1d(ends, np.flatnonzero(np.linalg.norm(outward, axis=1) > _ONE_SIDED * spacing))
+    edge = np.union1d(ends, np.flatnonzero(np.linalg.norm(outward, axis=1) > _ONE_SIDED * spacing))
     apart = spacing * _RIM_CELL ** (1 / dimension)
-    rim = rim[thin(z[rim], count // 2, np.searchsorted(rim, ends), apart)][len(ends) :]
-    fixed = np.vstack([z[ends], z[rim]])
-    some = np.vstack([fixed, some])
-    points = some[thin(some, count, np.arange(len(fixed)))]
+    rim = edge[thin(z[edge], count // 2, np.searchsorted(edge, ends), apart)][len(ends) :]
+    some, edge_tree = np.vstack([z[ends], z[rim], some]), KDTree(z[edge])
+    points, inner = some[thin(some, count, np.arange(first := len(ends) + len(rim)))], slice(first, None)
     for _ in range(_TURNS):
         cells = KDTree(points).query(samples)[1]
         total, *sums = (np.bincount(cells, a, len(points)) for a in (volumes, *samples.T * volumes))
-        moves = np.nan_to_num(np.column_stack(sums) / total[:, None] - points)
-        points[len(fixed) :] += _OVERSHOOT * moves[len(fixed) :]
+        moved = points + _OVERSHOOT * np.nan_to_num(np.column_stack(sums) / total[:, None] - points)
+        rim = edge[edge_tree.query(moved[len(ends) : first])[1]]
+        points = np.vstack([z[ends], z[rim], moved[inner]])
 
-    pushes = _PUSH * spacing * outward[rim] / np.linalg.norm(outward[rim], axis=1, keepdims=True)
+    pushes = _PUSH * spacing * np.nan_to_num(outward[rim] / np.linalg.norm(outward[rim], axis=1, keepdims=True))
     own = Mixes(np.repeat(rim[:, None], 3, axis=1), np.tile(np.eye(3)[0], (len(rim), 1)))
-    mixes = own.then(model.take(tree.query(points[len(fixed) :])[1]))
-    targets = np.vstack([z[rim] + pushes, points[len(fixed) :]])
+    mixes = own.then(model.take(tree.query(points[inner])[1]))
+    targets = np.vstack([z[rim] + pushes, points[inner]])
     return Plan(mixes, targets, np.arange(len(targets)) < len(rim), spacing)
 
 

@@ -47,7 +47,8 @@ class Part(NamedTuple):
 
 
 def connected_parts(stretches: list[Stretch], count: int) -> list[Part]:
-    parts = [Part.of([each]) for each in stretches]
+    if len(parts := [Part.of([each]) for each in stretches]) < 2:
+        return parts
     narrowest = _NARROWEST_GAP * sum(part.length for part in parts) / max(count, _FINEST_DETAIL)
     groups = [[stretches[0]]]
     for before, after in pairwise(parts):

@@ -99,19 +99,13 @@ def _follow_from_start(
         front = placer(solve, chart := chart.around(leads.f), is_needed)
         seeds = seeds.then(challenge.make_exact(leads, front, _FIRST_LEADS))
     front = placer(solve, chart, is_needed)
-    _add(front, seeds, solve)
+    front.add(seeds.take(axes.shows(seeds.f)))
     if not front.is_convex:
         tries = starts.each_alone(solve, front.chart, is_needed).then(tries)
-        _add(front, tries.usable, solve)
+        seeds, inner = tries.usable, tries.usable.take(slice(-1, None))
+        rows = [row for row in range(len(seeds)) if has_logarithms(seeds.take([row]), inner, chart, solve.dtype)]
+        front.add(seeds.take(rows))
     return front, tries
-
-
-def _add(front: Placer, seeds: Points, solve: Solve) -> None:
-    """A seed with no logarithm, as at a zero, is left for a walk to come near."""
-    for seed in (seeds.take([row]) for row in np.flatnonzero(~front.chart.axes.shows(seeds.f))):
-        has_logarithms(seed, seed, front.chart, solve.dtype)
-    if len(seeds := seeds.take(front.chart.axes.shows(seeds.f))):
-        front.add(seeds)
 
 
 def _search(

@@ -15,10 +15,12 @@ from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import Points, Solve
 from jaxpareto._placement.even.walk import Terrain, Walk
 from jaxpareto._result.status import Status
-from jaxpareto._search.news import MARGIN, is_news, only_weakly_optimal
-from jaxpareto._search.niches import best_for_each
+from jaxpareto._search.news import MARGIN, is_news
+from jaxpareto._search.niches import best_for_each, tilted
 
 REPEAT = 1e-4  # In the chart. Points closer than this are one.
+# A gain of less than this for each unit of loss is a tie: for a strict minimum, and for any other.
+_TIES = 1e-7, 1e-4
 _PAST_CUT = 0.2  # A point this far past the ends of a cut front is not part of it.
 _LEAST_COVER = 40  # Fewer points would not show the front's shape.
 _MOST_ROUNDS = 40  # Ends the growth if holes never close.
@@ -31,6 +33,7 @@ _DOUBT = 0.02  # Added to the expected weights, as too small a guess pushes a po
 _FARTHEST = 0.5  # No aim is as soft as one from farther away, or it would slide off concave parts.
 _ASTRAY = 0.2  # A miss by this share of the distance to the neighbours would spoil the spacing.
 _CROWDED = 0.5  # In spacings. Of two solved points this close, one is replaced.
+_CARRIED = 20  # Per objective: the points beyond the limits that are brought onto them.
 _NEIGHBOURS, _APART = 2, 2.0  # Per objective, and within this many spacings. So no gap is crossed.
 
 
@@ -55,7 +58,9 @@ class Surface:
 
     def add(self, seeds: Points, runs: np.ndarray | None = None) -> None:
         """Walks lead to the least of each objective, and to the corner where it is ignored."""
-        self._keep(seeds, is_rugged=len(self.known) > 0)
+        self._keep(seeds)
+        if not len(self.known):
+            return
         z, terrain = self.chart(self.known.f), Terrain(self._solve, self.chart, self.known.f, self._is_needed)
         sums, ways = z @ self._ways.T, []
         for way, row in enumerate(best_for_each(sums)):
@@ -80,28 +85,26 @@ class Surface:
             is_wanted &= np.all(self.chart(f) <= ends.max(axis=0) + _PAST_CUT, axis=1)
         return is_wanted
 
-    def _keep(self, found: Points, is_rugged: bool = False) -> None:
+    def _keep(self, found: Points) -> None:
         """Of repeats, the oldest stays."""
         points = self.known.then(found.usable)
         if not len(points := points.take(self._is_wanted(points.f))):
             self.known = points
             return
-        points = points.take(moocore.is_nondominated(points.f))
-        if is_rugged:
-            points = points.take(~only_weakly_optimal(self.chart(points.f), self.chart.eps))
+        points = points.take(_is_proper(self.chart(points.f), points.is_sole))
         self.chart = self.chart.around(points.f)
         repeats = KDTree(self.chart(points.f)).query_pairs(REPEAT, output_type="ndarray")[:, 1]
         self.known = points.take(np.delete(np.arange(len(points)), repeats))
 
     def _aim(self, mixes: Mixes, z: np.ndarray, distance: Values, doubt: float, leeway: Values) -> Points:
         known, chart = self.known, self.chart
-        weights = mixes._replace(shares=mixes.shares.clip(0, 1)).of(chart.weights(known)) + doubt
+        weights = mixes.normals(chart(known.f), chart.weights(known)) + doubt
         near = known.take(mixes.parents[:, 0])
         # As changes, so that a variable on its bound stays exactly there.
         x, y = (a[:, 0] + np.einsum("pk,pkm->pm", mixes.shares, a - a[:, :1]) for a in (known.x[mixes.parents], known.y[mixes.parents]))
         distance = np.minimum(distance, _FARTHEST)
         aims = chart.aims(near, z, weights, distance, x=x, y=y, is_needed=self._is_needed)
-        found = chart.reach(self._solve, aims, leeway)
+        found = chart.reach(self._solve, aims, leeway, is_patient=False)
         self._targets = np.vstack([self._targets, aims.target])
         self._landings = np.vstack([self._landings, np.where(found.is_usable[:, None], found.f, np.nan)])
         self._failed = self._failed.then(found.replace(f=aims.target).take(~found.is_usable))
@@ -143,7 +146,7 @@ class Surface:
         # Those that failed, are dominated or crowd another give way to the best of the cover.
         points = self.known.take(ends).then(points.take(self._is_wanted(points.f)))
         chosen, both = len(points), points.then(self.known)
-        rows, z = np.flatnonzero(moocore.is_nondominated(both.f)), self.chart(both.f)
+        rows = np.flatnonzero(_is_proper(z := self.chart(both.f), both.is_sole))
         first = rows[rows < chosen]
         crowded = KDTree(z[first]).query_pairs(_CROWDED * plan.spacing, output_type="ndarray")[:, 1]
         first = np.delete(np.arange(len(first)), crowded[first[crowded] >= len(ends)])
@@ -180,19 +183,26 @@ class Surface:
         if len(beyond):
             outside = np.linalg.norm(self.chart(whole.f.clip(axes.low, axes.high)) - z, axis=1)[beyond]
             first = np.union1d(np.argmin(outside), np.argmin(z[beyond], axis=0))
-            found = onto_limits(self._solve, whole.take(beyond[thin(z[beyond], 4 * m, first)]), self.chart)
+            found = onto_limits(self._solve, whole.take(beyond[thin(z[beyond], _CARRIED * m, first)]), self.chart)
         self._is_narrowed = True
         self._keep(found)
         if not len(self.known):
             raise EmptyWindowError(whole.f, any(end.reason == Reason.FAILURE for _, end in self._ends.values()))
 
 
+def _is_proper(z: np.ndarray, is_sole: np.ndarray) -> np.ndarray:
+    """Marks the points that no other dominates, or would but for a tie."""
+    strict, loose = (moocore.is_nondominated(tilted(z, tilt)) for tilt in _TIES)
+    return strict & (is_sole | loose)
+
+
 def _ends(z: np.ndarray) -> np.ndarray:
-    """The rows at which an objective is least or greatest. Of near ties, the first."""
-    rounded = np.round(z / REPEAT)
+    """The rows at which an objective is least or greatest. Of near ties, the farthest out."""
+    order = np.argsort(-np.round(z.max(axis=1) / REPEAT), kind="stable")
+    is_least = z[order] <= z.min(axis=0) + REPEAT
     spacing = nearest_others(z, 1)[0].mean() if len(z) > 1 else 0
-    rows = list(dict.fromkeys(np.argmin(rounded, axis=0)))
-    for row in np.argmax(rounded, axis=0):
+    rows = list(dict.fromkeys(order[np.argmax(is_least, axis=0)]))
+    for row in np.argmax(z, axis=0):
         if np.linalg.norm(z[rows] - z[row], axis=1).min() > spacing:
             rows.append(row)
     return np.array(rows)

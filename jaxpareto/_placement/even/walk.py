@@ -149,8 +149,8 @@ class Walk:
         size = max(np.linalg.norm(x) for x in (self._terrain.solve.start, *self.nodes.x[:2]))
         is_far = fall > _BOTTOMLESS and np.linalg.norm(last.x - self._seed.x) > _FAR * size
         # A tail may flatten too slowly for the ranges, which grow with it. The first then serve.
-        trade_off = min(self._trade_off(), self._trade_off(self._asked[1]) / CUT)
-        if not (is_far or trade_off <= _ABOUT * CUT):
+        is_slow = self._trade_off(self._asked[1]) < CUT**2 and self._trade_off() > _NO_LOSS
+        if not (is_far or is_slow or self._trade_off() <= _ABOUT * CUT):
             return None
         if goal.status[0] != Status.UNBOUNDED:
             yield from self._ask(is_needed=True)
@@ -168,6 +168,11 @@ class Walk:
     def _is_beside_goal(self) -> bool:
         apart = np.abs(self._goal.f - self._last.f) / self._terrain.chart.units(self._last.f)
         return bool(apart.max() < _NO_LOSS and self._goal.status[0] != Status.UNBOUNDED)
+
+    @property
+    def _is_at_failed_goal(self) -> bool:
+        """A solve that fails where it began shows an end only if the front is level there."""
+        return self._is_beside_goal and (not self._is_fresh or self._trade_off() < _NO_LOSS)
 
     def _failure(self, status: int) -> End:
         is_endless = self._goal.status[0] == Status.UNBOUNDED
@@ -188,7 +193,7 @@ class Walk:
                 z, weights, x, y = self._predict(length)
         heading = (z - chart(last.f[0])) * chart.scale / length
         # A soft aim is nearly a weighted sum, and takes few steps. It must outweigh a concave bend.
-        bend = np.log(self._ratio(weights) / self._trade_off())
+        bend = np.log(self._ratio(weights)) - np.log(self._trade_off())
         grip = GRIP if self._stalls else min(_SOFT_GRIP + 2 * np.fmax(bend, 0), GRIP)
         distance = length * GRIP / grip
         found = yield chart.aims(last, z, weights, distance, x=x, y=y, is_needed=terrain.is_needed)
@@ -266,6 +271,8 @@ class Walk:
         return height <= _OFF_COURSE and move <= _JUMP
 
     def _growth(self, found: Points, length: float) -> float:
+        if len(self.gains) > 2:  # No interpolant needs these nodes.
+            return _GROWTH
         error = max(*self._errors(found), _ERROR / _GROWTH**2)
         return max((_ERROR / error) ** (1 / 2), 1 / 2, min(_SHORT / length, _GROWTH))
 
@@ -279,23 +286,25 @@ class Walk:
     def _give_up(self) -> Steps[End]:
         """No step gets any farther."""
         terrain = self._terrain
-        is_outer = terrain.covers is None or not terrain.covers(self._far_ahead())
-        if self._fault != Status.CONVERGED or not self._is_fresh:
-            yield from self._ask(terrain.is_needed or is_outer)
+        has_failed, chart = self._fault != Status.CONVERGED, terrain.chart
+        leads = (chart(terrain.known) - chart(self._last.f)) @ self.gains
+        is_last_hope = has_failed and not np.any(leads < -_NO_LOSS) and not self._is_at_failed_goal
+        if is_last_hope or not self._is_fresh:
+            yield from self._ask(terrain.is_needed or is_last_hope)
         if end := (yield from self._arrive()):
             return end
         # Points between the two may yet be solved, and will show it if they cannot.
         is_alone = terrain.covers is None and self._barrier is None
         if self._has_goal and is_alone and ends.supports(self._last, self._goal)[0]:
             return self._accept(self._goal) or End(Reason.MINIMUM)
-        is_level = self._trade_off() < _NO_LOSS
-        if self._fault == Status.CONVERGED or (self._is_beside_goal and is_level):
-            return End(Reason.MINIMUM if is_level else Reason.FOLD)
-        axes = terrain.chart.axes
-        is_asked_on = ends.has_limit_ahead(self._last.f[0], self.gains, axes)
-        is_spent = self._fault == Status.IMPRECISE and self._goal.status[0] != Status.UNBOUNDED
-        if axes.logs.any() and is_spent and not is_asked_on:
-            return End(Reason.RESOLUTION)
+        if chart.axes.logs.any() and not self._has_goal and len(self.nodes) > 1:
+            is_asked_on = ends.has_limit_ahead(self._last.f[0], self.gains, chart.axes)
+            if is_asked_on or self._goal.status[0] == Status.UNBOUNDED:
+                return self._failure(self._fault or Status.IMPRECISE)
+            if self._fault in (Status.CONVERGED, Status.IMPRECISE) or self._goal.is_usable[0]:
+                return End(Reason.RESOLUTION)
+        if not has_failed or self._is_at_failed_goal:
+            return End(Reason.MINIMUM if self._trade_off() < _NO_LOSS else Reason.FOLD)
         return self._failure(self._fault)
 
     # Measures, in the present chart.
@@ -311,11 +320,6 @@ class Walk:
         chart = self._terrain.chart
         return float(self._place(chart(self._barrier) - chart(self._last.f[0])))
 
-    def _far_ahead(self) -> np.ndarray:
-        """A slight gain at a vast loss. Only a piece that lies ahead can cover it."""
-        chart = self._terrain.chart
-        return chart.values(chart(self._last.f) + np.where(self.gains, -_NO_LOSS, 1 / _NO_LOSS))
-
     def _gains(self, point: Points) -> bool:
         return ends.gains_on(self._last, point, self.gains, self._dtype)
 
@@ -328,4 +332,4 @@ class Walk:
         return self._ratio(chart.weights(self._last if self._pushed is None else self._pushed)[0])
 
     def _ratio(self, weights: np.ndarray) -> float:
-        return float(weights[~self.gains].sum() / weights[self.gains].sum())
+        return weights[~self.gains].sum() / weights[self.gains].sum()
