@@ -23,8 +23,13 @@ def beats(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -> 
     return (least >= 0) & (most > margin)
 
 
-def is_news(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -> np.ndarray:
-    """Whether each clearly dominates a point, or is clearly undominated and far from them all."""
+def is_news(
+    front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN, finest: float = 0
+) -> np.ndarray:
+    """Whether each clearly dominates a point, or is clearly undominated and far from them all.
+
+    Far is by their spacing, or by the `finest` that is wanted.
+    """
     if not len(front):
         return np.ones(len(candidates), bool)
     front = front[:: len(front) // _MOST_POINTS + 1]
@@ -32,7 +37,7 @@ def is_news(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -
     is_better, is_open = np.any((least >= 0) & (most > margin), axis=1), most.min(axis=1) > margin
     distances = np.maximum(most, -least).min(axis=1)
     spacing = _CURVE_SPACING if front.shape[1] == 2 else _spacing(front)
-    return is_better | is_open & (distances > _APART * max(spacing, margin))
+    return is_better | is_open & (distances > _APART * max(spacing, margin, finest))
 
 
 def _spacing(front: np.ndarray) -> float:

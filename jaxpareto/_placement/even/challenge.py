@@ -74,20 +74,17 @@ class Challenge:
         scout.is_rugged |= self._had_news
         return news
 
-    def make_exact(self, leads: Samples, front: Placer, most: int) -> Points:
-        """Solve some of the leads, each for its own place. The plain path gets the first try."""
+    def make_exact(self, leads: Samples, front: Placer, most: int, is_needed: bool = False) -> Points:
+        """Solve some of the leads, each for its own place."""
         if not leads.size:
             return self._solve.none
         chart = front.chart
         leads = leads.take(ends_first(chart(leads.f), most))
         aims = self._aims(chart, self.scout.box.clip(leads.x, _OFF_THE_BOUNDS), leads.f, _NEAR)
-        found = self._solve(aims)
-        is_new = found.is_usable & front.is_news(found.f, MARGIN)
-        if not is_new.any() and (rows := ~found.is_usable).any():
-            found = found.put(rows, self._solve(aims.take(rows).replace(is_needed=True)))
-            is_new = found.is_usable & front.is_news(found.f, MARGIN)
+        found = self._solve(aims.replace(is_needed=is_needed))
         # A tight concave bend lets the aim slide off, to a point that may be known.
-        slid = aims.take(found.is_usable & ~is_new & np.any(found.f > leads.f, axis=1))
+        has_slid = ~front.is_news(found.f, MARGIN) & np.any(found.f > leads.f, axis=1)
+        slid = aims.take(found.is_usable & has_slid)
         found = found.then(self._solve(slid.replace(sharpness=_SHARPER * slid.sharpness))).usable
         self._exact = self._exact.then(found)
         return found

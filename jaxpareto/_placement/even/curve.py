@@ -21,7 +21,7 @@ from jaxpareto._result.status import Status
 _GAINS = np.eye(2, dtype=bool)  # Toward a piece's first end, and toward its last.
 _OPEN = None, None
 _MOST_PIECES = 200  # From one list of seeds. It ends a front whose branches never run out.
-_PROBES = np.array([0.25, 0.5, 0.75])  # Across a gap, where a piece may hide.
+_PROBES = np.arange(1, 6) / 6  # Across a gap, where a piece may hide.
 _MOST_PASSES = 6  # Each places all the points again, on an interpolant through the last.
 _EVEN_ENOUGH = 1.06  # The longest distance between neighbours over the shortest.
 _LEAST_INTERVALS = 16  # Few points are aimed as sharply as if there were this many intervals.
@@ -110,16 +110,16 @@ class Curve:
         self.chart = chart.around(f[moocore.is_nondominated(f)] if pieces else f)
         self._envelope = Envelope(pieces, self.chart)
         self._stretches = self._envelope.stretches() if pieces else []
-        shown = {id(stretch.graph) for stretch in self._stretches}
-        self._envelope.graphs = [graph for graph in self._envelope.graphs if id(graph) in shown]
+        if len(self._envelope.graphs) < len(pieces):  # What is gone may have set a range.
+            self._keep(self._pieces, self.chart)
 
     def _probe_gaps(self) -> Points:
         """The news from a few solves across each gap that has had none."""
         found = self._solve.none
         for before, after in pairwise(connected_parts(self._stretches, 0)):
-            left = before.stretches[-1].graph.nodes.take([-1])
-            rims = left.then(after.stretches[0].graph.nodes.take([0]))
-            if self._solve.is_tired or (key := rims.f.tobytes()) in self._probed:
+            left, right = before.stretches[-1], after.stretches[0]
+            rims = left.node_near(left.high).then(right.node_near(right.low))
+            if self._solve.is_tired or (key := np.round(self.chart(rims.f), 2).tobytes()) in self._probed:
                 continue
             self._probed.add(key)
             shares, z = np.column_stack([1 - _PROBES, _PROBES]), self.chart(rims.f)

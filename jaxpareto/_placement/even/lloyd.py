@@ -18,7 +18,7 @@ _LONGEST_EDGE = 3  # In usual edges. A longer one may span a gap.
 _EDGE_EVERY = 5  # One sample in this many lies on an edge, so that the rim has some.
 _PEERS = 12  # A sample stands for the volume out to so many others.
 _ONE_SIDED = 0.25  # In spacings. On the rim, the model nearby has its middle this far to one side.
-_RIM_CELL = 4.0  # In cells. A point on the rim covers half a cell, so fewer go there.
+_RIM_CELL = 4  # In cells. A point on the rim covers half a cell, so fewer go there.
 _PUSH = 0.25  # In spacings: how far beyond the model's rim to aim, so as to land on the true one.
 _TURNS, _OVERSHOOT = 24, 1.7  # Moves past the middle of each cell settle in far fewer turns.
 
@@ -39,12 +39,14 @@ def plan_points(
     samples = model.of(z)
     tree = KDTree(samples, balanced_tree=False)
     some = np.vstack([z[ends], samples[:: _EDGE_EVERY - 1]])
-    spacing = float(nearest_others(some[thin(some, count, np.arange(len(ends)))], 2)[0].mean())
-    volumes, dimension = _volumes(samples, tree)
+    spread = some[thin(some, count, np.arange(len(ends)))]
+    spacing, apart = (_spacing(spread[: max(count // cells, 2)]) for cells in (1, _RIM_CELL))
+    # A sample stands for a patch of a triangle, or of a line if the front is a curve.
+    dimension = 2 if apart < _RIM_CELL ** (3 / 4) * spacing else 1
+    volumes = (tree.query(samples, [_PEERS])[0][:, 0] + np.finfo(float).tiny) ** dimension
 
     outward = _outward(z, samples, volumes, tree, spacing)
     edge = np.union1d(ends, np.flatnonzero(np.linalg.norm(outward, axis=1) > _ONE_SIDED * spacing))
-    apart = spacing * _RIM_CELL ** (1 / dimension)
     rim = edge[thin(z[edge], count // 2, np.searchsorted(edge, ends), apart)][len(ends) :]
     some, edge_tree = np.vstack([z[ends], z[rim], some]), KDTree(z[edge])
     points, inner = some[thin(some, count, np.arange(first := len(ends) + len(rim)))], slice(first, None)
@@ -75,15 +77,8 @@ def _samples(z: np.ndarray, voids: Voids, each: int, rng: np.random.Generator) -
     return mixes.take((voids.clearance(mixes.of(z)) >= 0) | (shares[:, 1] == 0))
 
 
-def _volumes(samples: np.ndarray, tree: KDTree) -> tuple[np.ndarray, float]:
-    """How much of the front each sample stands for, and the front's dimension.
-
-    That is read from how the distance grows with the number of neighbours, and is at most 2, as the
-    model is of triangles.
-    """
-    near, far = tree.query(samples, [_PEERS // 3, _PEERS])[0].T + np.finfo(float).tiny
-    dimension = float(np.clip(np.rint(np.log(3) / np.median(np.log(far / near))), 1, 2))
-    return far**dimension, dimension if dimension == 1 else samples.shape[1] - 1
+def _spacing(points: np.ndarray) -> float:
+    return float(nearest_others(points, 1)[0].mean())
 
 
 def _outward(

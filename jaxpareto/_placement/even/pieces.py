@@ -51,11 +51,7 @@ class Graph:
         return places - np.clip(places, self.places[0], self.places[-1])
 
     def height(self, places: np.ndarray) -> np.ndarray:
-        """An end that another piece covers has no cone of its own."""
-        beyond = self.beyond(places)
-        first, last = (end.reason == Reason.COVERED for end in self.piece.ends)
-        heights = np.interp(places, self.fine, self.heights) + np.abs(beyond)
-        return np.where(first & (beyond < 0) | last & (beyond > 0), np.inf, heights)
+        return np.interp(places, self.fine, self.heights) + np.abs(self.beyond(places))
 
     def doubt(self, places: np.ndarray) -> np.ndarray:
         """By how much the true height may differ."""
@@ -71,6 +67,9 @@ class Stretch(NamedTuple):
     high: float
     ends: tuple[End, End]
 
+    def node_near(self, place: float) -> Points:
+        return self.graph.nodes.take([np.argmin(np.abs(self.graph.places - place))])
+
     @property
     def nodes(self) -> Points:
         return self.graph.nodes.take(
@@ -78,23 +77,36 @@ class Stretch(NamedTuple):
         )
 
 
+def _lowest(graphs: list[Graph], places: np.ndarray) -> np.ndarray:
+    """The least height that they may truly have."""
+    heights = [graph.height(places) - graph.doubt(places) for graph in graphs]
+    return np.min([np.full(len(places), np.inf), *heights], axis=0)
+
+
 class Envelope:
     def __init__(self, pieces: list[Piece], chart: Chart) -> None:
+        """A piece that is nowhere clearly the lowest is left out. The shortest go first."""
         self.chart, self.graphs = chart, [Graph(piece, chart) for piece in pieces]
+        for graph in sorted(self.graphs, key=lambda graph: np.ptp(graph.places)):
+            others = [other for other in self.graphs if other is not graph]
+            if np.all(graph.heights >= _lowest(others, graph.fine) - SAME):
+                self.graphs = others
 
     def depth(self, f: np.ndarray) -> np.ndarray:
         """By how much each row surely lies below the front, in both coordinates."""
         z = self.chart(f)
-        places, lowest = places_of(z), np.full(len(f), np.inf)
-        for graph in self.graphs:
-            lowest = np.minimum(lowest, graph.height(places) - graph.doubt(places))
-        return (lowest - z.sum(axis=1)) / 2
+        return (_lowest(self.graphs, places_of(z)) - z.sum(axis=1)) / 2
 
     def stretches(self) -> list[Stretch]:
         """In order of place."""
         places = np.unique(np.concatenate([graph.fine for graph in self.graphs]))
         heights = np.array([graph.height(places) for graph in self.graphs])
         is_inside = np.array([graph.beyond(places) == 0 for graph in self.graphs])
+        # Where pieces join, the cone of one must not cut a gap into the other.
+        for row, graph in enumerate(self.graphs):
+            is_joined = np.array([end.reason == Reason.COVERED for end in graph.piece.ends])
+            is_lifted = ~is_inside[row] & is_joined[(places > graph.places[0]).astype(int)]
+            heights[row] += is_lifted * (SAME + graph.doubt(graph.places[[0, -1]]).max())
         lowest = np.lexsort((~is_inside, heights), axis=0)[0]
         owners = np.where(is_inside[lowest, np.arange(len(places))], lowest, -1)
 

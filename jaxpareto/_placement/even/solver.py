@@ -21,6 +21,7 @@ _MOST_AIMS, _MOST_NUMBERS = 64, 2**16  # In one run. It copies them all, however
 _CHORD_BATCH = 32  # A batch takes as many steps as its slowest row.
 _MOST_LENDERS = 256  # The latest are kept. They lie where the work is going on.
 _LEND_EVERY = 4  # Of the aims that chord steps leave, one in so many becomes a lender to the rest.
+_ASTRAY = 2.0  # An aim whose point is out of line by this, over its sharpness, has missed.
 _LONGEST_BUDGET = 2**24  # It travels as a float.
 _BLURRED_WEIGHTS = 1e-3  # Sharpness is capped where rounding changes the weights by this share.
 _SPARE_OPERATIONS = 10**10  # Some seconds' work, after which nothing optional is begun.
@@ -123,13 +124,16 @@ class Solver:
             rows = slice(start, start + step)
             lent = self._lent[nearest[rows]].reshape(len(head[rows]), -1)
             found = self._points(self._run(self._chord, np.hstack([head[rows], lent]), self._batch))
-            is_done, lender = found.status == Status.CONVERGED, self._lenders.take(nearest[rows, 0])
-            marks = {"is_usable": is_done, "is_sole": is_done}
+            aim, lender = aims.take(rows), self._lenders.take(nearest[rows, 0])
+            # Only Newton's method can show that the front does not reach a target.
+            is_near = np.ptp((found.f - aim.target) / aim.scale, axis=1) * aim.sharpness < _ASTRAY
+            is_done = is_near & (found.status == Status.CONVERGED)
+            marks = {"is_usable": is_done, "is_sole": is_near}
             batches.append(found.replace(**marks, swing=lender.swing, blur=lender.blur))
             self._tell(batches[-1].usable)
         found = Points.then(*batches)
-        is_finite = np.isfinite(found.array).all(axis=1)
-        return found, aims.unless(is_finite, aims.replace(x=found.x, y=found.y))
+        is_better = np.isfinite(found.array).all(axis=1) & found.is_sole
+        return found, aims.unless(is_better, aims.replace(x=found.x, y=found.y))
 
     def _for_device(self, aims: Aims) -> Aims:
         eps, k = np.finfo(self.dtype).eps, self._job.problem.constraint_count

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpareto._placement.even.pieces import Stretch
 
 _NARROWEST_GAP = 0.5  # In spacings. A narrower one would not show between the points.
+_POINT = 1e-3  # A part that is shorter is one point.
 _FINEST_DETAIL = 50  # Gaps are told apart as if there were at least this many points.
 _MOST_EVENINGS, _EQUAL = 40, 1.002  # Places move until their distances' ratio is too small to see.
 
@@ -61,7 +62,8 @@ def connected_parts(stretches: list[Stretch], count: int) -> list[Part]:
 
 def share_out(parts: list[Part], count: int) -> list[np.ndarray]:
     """The places on each part. The front's own two ends come first."""
-    counts, places = _counts(np.array([part.length for part in parts]), count), []
+    lengths, places = np.array([part.length for part in parts]), []
+    counts = _counts(np.where(lengths > _POINT, lengths, 0), count)
     for index, (part, number) in enumerate(zip(parts, counts, strict=True)):
         is_first, is_last = index == 0, index == len(parts) - 1
         if number == 1:

@@ -118,7 +118,7 @@ def _search(
         if not len(news) and scout.is_gaining and scout.can_evolve:
             continue
         if not len(news):  # No sample is returned without a try.
-            found = challenge.make_exact(challenge.unsolved(front), front, _LAST_LEADS)
+            found = challenge.make_exact(challenge.unsolved(front), front, _LAST_LEADS, is_needed=True)
             if not len(news := found.take(front.is_news(found.f, REPEAT))):
                 return placed, scout.is_gaining and scout.has_bulge
         front.add(news)

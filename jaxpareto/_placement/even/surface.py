@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.chart import Chart, flattened
-from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, nearest_others, sparsest, thin
+from jaxpareto._placement.even.cover import Mixes, Voids, nearest_others, sparsest, thin
 from jaxpareto._placement.even.ends import End, Loss, Reason, supports
 from jaxpareto._placement.even.limits import onto_limits
 from jaxpareto._placement.even.lloyd import plan_points
@@ -28,7 +28,7 @@ _TRIES_PER_POINT = 5  # Ends it if most solves bring nothing new.
 _GROWTH, _GROWTH_EXTRA = 2 / 3, 2  # A round's limit by the points known, so that aims stay near.
 _FILL, _FILL_EXTRA = 0.8, 4  # A round asks for less than is missing, as other kinds add theirs.
 _LEAST_ROUND = 5  # But for one in this many of all points, so that holes still get filled.
-_HOLE = 1.1  # Room for a point, as a multiple of the usual distance between neighbours.
+_HOLE = 1.1  # Room for a point, as a multiple of the spacing.
 _DOUBT = 0.02  # Added to the expected weights, as too small a guess pushes a point far aside.
 _FARTHEST = 0.5  # No aim is as soft as one from farther away, or it would slide off concave parts.
 _ASTRAY = 0.2  # A miss by this share of the distance to the neighbours would spoil the spacing.
@@ -41,7 +41,7 @@ class Surface:
     def __init__(self, solve: Solve, chart: Chart, is_needed: bool) -> None:
         self._solve, self.chart, self._is_needed = solve, chart, is_needed
         m = len(chart.scale)
-        self.known, self._is_narrowed = solve.none, False
+        self.known, self._is_narrowed, self._finest = solve.none, False, 0.0
         self._targets, self._landings = np.zeros((0, m)), np.zeros((0, m))  # Of all aims so far.
         self._failed = solve.none  # With their targets for f.
         self._ways = np.vstack([np.eye(m, dtype=bool), ~np.eye(m, dtype=bool)])
@@ -54,7 +54,7 @@ class Surface:
         return is_whole and len(known) > 1 and bool(supports(known, turned).all())
 
     def is_news(self, f: np.ndarray, margin: float) -> np.ndarray:
-        return self._is_wanted(f) & is_news(self.chart(self.known.f), self.chart(f), margin)
+        return self._is_wanted(f) & is_news(self.chart(self.known.f), self.chart(f), margin, self._finest)
 
     def add(self, seeds: Points, runs: np.ndarray | None = None) -> None:
         """Walks lead to the least of each objective, and to the corner where it is ignored."""
@@ -96,8 +96,8 @@ class Surface:
         repeats = KDTree(self.chart(points.f)).query_pairs(REPEAT, output_type="ndarray")[:, 1]
         self.known = points.take(np.delete(np.arange(len(points)), repeats))
 
-    def _aim(self, mixes: Mixes, z: np.ndarray, distance: Values, doubt: float, leeway: Values) -> Points:
-        known, chart = self.known, self.chart
+    def _aim(self, known: Points, mixes: Mixes, z: np.ndarray, distance: Values, doubt: float, leeway: Values) -> Points:
+        chart = self.chart
         weights = mixes.normals(chart(known.f), chart.weights(known)) + doubt
         near = known.take(mixes.parents[:, 0])
         # As changes, so that a variable on its bound stays exactly there.
@@ -114,37 +114,43 @@ class Surface:
     def _voids(self) -> Voids:
         return Voids(self.chart(self._targets), self.chart(self._landings))
 
-    def _grow(self, count: int, rng: np.random.Generator) -> None:
+    def _cover(self, count: int) -> Points:
+        """The known points, less those that crowd others. Sets the spacing of `count` of them."""
+        z = self.chart(self.known.f)
+        rows = thin(z, count, _ends(z))
+        self._finest = KDTree(z[rows[:-1]]).query(z[rows[-1]])[0] if len(z) > count else 0
+        return self.known.take(thin(z, len(z), rows, _CROWDED * self._finest))
+
+    def _grow(self, count: int, rng: np.random.Generator) -> Points:
         """Add points where the known ones are sparsest, until there are `count` and no hole."""
-        allowed = len(self._targets) + _TRIES_PER_POINT * count
+        allowed, is_gaining = len(self._targets) + _TRIES_PER_POINT * count, True
         for _ in range(_MOST_ROUNDS):
-            z, before = self.chart(self.known.f), self.known.f
-            missing, is_spent = count - len(z), len(self._targets) > allowed
-            if len(z) < 2 or is_spent or (self._solve.is_tired and missing <= 0):
-                return
+            z = self.chart((cover := self._cover(count)).f)
+            missing, hole = count - len(z), _HOLE * self._finest
+            is_spent = len(self._targets) > allowed or (self._solve.is_tired and missing <= 0)
+            if len(z) < 2 or is_spent or not is_gaining:
+                break
             wanted = max(int(_FILL * missing) + _FILL_EXTRA, count // _LEAST_ROUND)
             wanted = min(wanted, int(_GROWTH * len(z)) + _GROWTH_EXTRA)
-            hole = _HOLE * np.quantile(nearest_others(flattened(z), 1)[0], USUAL) * (missing <= 0)
             if not len((mixes := sparsest(z, self._voids, wanted, hole, rng)).parents):
-                return
+                break
             targets = mixes.of(z)
-            self._keep(self._aim(mixes, targets, KDTree(z).query(targets)[0] + REPEAT, _DOUBT, _ASTRAY))
-            gains = KDTree(self.chart(before)).query(self.chart(self.known.f))[0]
-            if missing <= 0 and not np.any(gains > hole):
-                return
+            distances = KDTree(z).query(targets)[0] + REPEAT
+            self._keep(self._aim(cover, mixes, targets, distances, _DOUBT, _ASTRAY))
+            is_gaining = KDTree(self.chart(cover.f)).query(self.chart(self.known.f))[0].max() > hole or missing > 0
+        return self._cover(count)
 
     def place(self, count: int) -> Placed:
         rng = np.random.default_rng(0)
-        self._grow(max(count, _LEAST_COVER), rng)
-        z = self.chart(self.known.f)
-        ends = _ends(z)
+        cover = self._grow(max(count, _LEAST_COVER), rng)
+        ends = _ends(z := self.chart(cover.f))
         if len(z) < 2 or count <= len(ends):
-            return self._placed(self.known.take(ends[:count]), np.inf)
+            return self._placed(cover.take(ends[:count]), np.inf)
         plan = plan_points(z, ends, count, self._voids, rng)
         leeway = np.where(plan.is_on_rim, np.inf, _ASTRAY)
-        points = self._aim(plan.mixes, plan.targets, plan.spacing, 0, leeway).usable
+        points = self._aim(cover, plan.mixes, plan.targets, plan.spacing, 0, leeway).usable
         # Those that failed, are dominated or crowd another give way to the best of the cover.
-        points = self.known.take(ends).then(points.take(self._is_wanted(points.f)))
+        points = cover.take(ends).then(points.take(self._is_wanted(points.f)))
         chosen, both = len(points), points.then(self.known)
         rows = np.flatnonzero(_is_proper(z := self.chart(both.f), both.is_sole))
         first = rows[rows < chosen]

@@ -25,12 +25,13 @@ _SHORT = 0.04  # A prediction's error asks for no shorter one, as few points wou
 _FINEST = 0.01  # A gap or a jump within this would not show between the points.
 _SHORTEST = 2e-3  # Where a step this short fails, the piece ends.
 _SHRINK, _GROWTH = 3, 2.5  # After a step that is refused, and the most after one that is not.
-_REACH = 1.4  # In steps. What lies farther is no neighbour.
+_REACH, _ASTRAY = 1.4, 2.0  # In steps: how far off the goal is taken for the next, and a landing.
 _ERROR, _OFF_COURSE = 0.06, 0.15  # A prediction's, as a share of its step: wanted, and the most.
 _SOFT_GRIP = 2.0  # So a weight that is off by a tenth moves a point by a twentieth of its step.
 _JUMP = 3  # An x that is off by this many times its predicted move is on another branch.
 _MOST_STEPS = 500  # Ends a walk whose detail never does.
 _MOST_STALLS = 4  # Each changes the weights by e to the `GRIP`, so these pass any corner.
+_FEW_STEPS = 25  # Of Newton's. A step that needs more is better shortened, if samples watch.
 _LEAST_PUSH = 1e-4  # The weight of the gain on leaving an end, where it is zero.
 _MOST_TURN = 4.0  # In logarithms. A weight is not predicted to change by more in a step.
 _RESCALED = 10  # Ties are broken again if the ratio of the ranges has moved by this factor.
@@ -84,7 +85,8 @@ class Walk:
         return [self.nodes.f, *[self._goal.f] * self._has_goal]
 
     def run(self) -> Steps[End]:
-        yield from self._ask(self._terrain.is_needed)
+        if self._is_outermost:
+            yield from self._ask(self._terrain.is_needed)
         for _ in range(_MOST_STEPS):
             end = (yield from self._arrive()) or (yield from self._cut())
             if end := end or (yield from self._step()):
@@ -111,13 +113,20 @@ class Walk:
         self._has_goal = False
 
     @property
+    def _is_outermost(self) -> bool:
+        """Whether nothing known lies ahead, so that only the goal can tell how far to go."""
+        chart = self._terrain.chart
+        return not np.any((chart(self._terrain.known) - chart(self._last.f)) @ self.gains < -_NO_LOSS)
+
+    @property
     def _is_fresh(self) -> bool:
         return self._asked[0] == len(self.nodes)
 
     def _arrive(self) -> Steps[End | None]:
         """End at the goal, if that is within a step."""
         reach = _REACH * self._step_length()
-        if not self._is_fresh and (self._stalls or self._has_goal and self._is_in_doubt(reach)):
+        is_due = self._is_in_doubt(reach) if self._has_goal else self._is_nearly_out(reach)
+        if not self._is_fresh and (self._stalls or is_due):
             yield from self._ask(self._terrain.is_needed)
         goal, last = self._goal, self._last
         if self._has_goal and self._advance(goal) <= reach and self._joins(goal, reach):
@@ -129,6 +138,15 @@ class Walk:
             return End(Reason.MINIMUM)
         return None
 
+    def _is_nearly_out(self, reach: float) -> bool:
+        """Whether a walk that has not asked yet may be within a step of an end."""
+        if self._asked[0]:
+            return False
+        chart, nodes = self._terrain.chart, self.nodes.take(slice(-2, None))
+        shares, places = chart.weights(nodes) @ ~self.gains, self._place(chart(nodes.f))
+        is_levelling = (shares[0] - shares[-1]) * reach > shares[-1] * np.ptp(places)
+        return bool(is_levelling or self._place(chart(self._terrain.known)).max() < places[-1] + reach)
+
     def _is_in_doubt(self, reach: float) -> bool:
         """Whether a goal that is now near may be on another branch, or only weakly optimal."""
         if self._advance(self._goal) > reach:
@@ -139,7 +157,7 @@ class Walk:
     def _cut(self) -> Steps[End | None]:
         """End a walk that has no goal."""
         chart, last, goal = self._terrain.chart, self._last, self._goal
-        if self._has_goal:
+        if self._has_goal or not self._asked[0]:
             return None
         if ends.has_passed(last.f[0], self.gains, chart.axes):
             return End(Reason.LIMIT)
@@ -192,11 +210,13 @@ class Walk:
                 length *= np.log(before / CUT) / np.log(before / after)
                 z, weights, x, y = self._predict(length)
         heading = (z - chart(last.f[0])) * chart.scale / length
-        # A soft aim is nearly a weighted sum, and takes few steps. It must outweigh a concave bend.
+        # A soft aim is nearly a weighted sum, and takes few steps. It must outweigh a concave bend,
+        # and the error of a predicted one.
         bend = np.log(self._ratio(weights)) - np.log(self._trade_off())
-        grip = GRIP if self._stalls else min(_SOFT_GRIP + 2 * np.fmax(bend, 0), GRIP)
+        grip = GRIP if self._stalls else np.fmin(_SOFT_GRIP + abs(bend) + np.fmax(bend, 0), GRIP)
         distance = length * GRIP / grip
-        found = yield chart.aims(last, z, weights, distance, x=x, y=y, is_needed=terrain.is_needed)
+        aims = chart.aims(last, z, weights, distance, x=x, y=y)
+        found = yield aims if terrain.is_needed else aims.replace(is_needed=0, budget=_FEW_STEPS)
 
         self._heading, self._length = heading, length * self._place(heading / terrain.chart.scale)
         length, self._fault = self._length, Status(int(found.status[0]))
@@ -206,10 +226,10 @@ class Walk:
             if not (self._gains(found) and self._advance(found) > 0):
                 self._pushed, self._stalls = found, self._stalls + 1
                 return (yield from self._give_up()) if self._stalls > _MOST_STALLS else None
-            is_open = chart.axes.logs.any() and not self._has_goal
+            is_open = chart.axes.logs.any() and self._asked[0] and not self._has_goal
             if is_open and not ends.is_resolved(found, self.gains, chart, self._dtype):
                 self._fault = Status.IMPRECISE
-            elif self._joins(found, _REACH * length):
+            elif self._joins(found, _ASTRAY * length):
                 self._length *= self._growth(found, length)
                 return self._accept(found)
             else:
@@ -223,7 +243,8 @@ class Walk:
     def _step_length(self) -> float:
         scale, m = self._terrain.chart.scale, len(self.gains)
         length = self._length * (1 if self._heading is None else self._place(self._heading / scale))
-        return min(length, _LONGEST * min(m - 1, 2) if self._has_goal else _OUTWARD)
+        is_outward = self._asked[0] and not self._has_goal and self._is_outermost
+        return min(length, _OUTWARD if is_outward else _LONGEST * min(m - 1, 2))
 
     def _predict(self, length: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """The coordinates, weights, x and y at that distance from the last node."""
@@ -287,8 +308,7 @@ class Walk:
         """No step gets any farther."""
         terrain = self._terrain
         has_failed, chart = self._fault != Status.CONVERGED, terrain.chart
-        leads = (chart(terrain.known) - chart(self._last.f)) @ self.gains
-        is_last_hope = has_failed and not np.any(leads < -_NO_LOSS) and not self._is_at_failed_goal
+        is_last_hope = has_failed and self._is_outermost and not self._is_at_failed_goal
         if is_last_hope or not self._is_fresh:
             yield from self._ask(terrain.is_needed or is_last_hope)
         if end := (yield from self._arrive()):
