@@ -1,6 +1,6 @@
-"""The chord method for `points=`: finish a batch of aims with the factors of solved neighbours.
+"""The chord method for `points=`: finish a batch of aims with the factors of their neighbours.
 
-A solved point lends the linear map from an aim's errors to its Newton step. Steps with the mean of
+A point on or beside the front lends the linear map from an aim's errors to its Newton step. Steps with the mean of
 two such maps cost a gradient each, and no Hessian. The weights are unknowns here, beside x and y.
 """
 
@@ -18,8 +18,9 @@ from jaxpareto._continuation.progress import PENDING, checked_row
 from jaxpareto._corrector.allowance import Allowance, excess
 from jaxpareto._corrector.errors import ratio
 from jaxpareto._corrector.interface import Result
+from jaxpareto._numerics.precision import WORST, promised_accuracy
 from jaxpareto._numerics.table import Columns, Table, columns_of, width_of
-from jaxpareto._numerics.vectors import finite, irregular, totals
+from jaxpareto._numerics.vectors import finite, irregular, largest, totals
 from jaxpareto._numerics.work import Work
 from jaxpareto._scalarisation.subproblem import Subproblem
 from jaxpareto._scalarisation.weighted_sum import WeightedSum
@@ -27,6 +28,7 @@ from jaxpareto._scalarisation.weighted_sum import WeightedSum
 LENDERS = 2  # For each aim. The errors of two maps from opposite sides nearly cancel.
 _LARGEST = 200  # Unknowns. A larger map takes longer to copy than its Hessian does to compute.
 _ACCELERATION = -3.0, 0.75  # Curvature may differ from the lenders' by a factor of 4 either way.
+_NEAR = 0.05  # A point whose Newton step is within this share of x has the curvature of the front.
 _LEAST_SHARE = 0.2  # Of a miss, that a lender removes. With less it is at a corner, and cannot.
 _STEERED = 4  # Steps that also steer to the target. Any point of the front that near will do.
 
@@ -38,7 +40,7 @@ def lender_columns(job: Job) -> Columns:
     if not (job.settings.tuned and corrector.lends_factor and n + k + m <= _LARGEST):
         return {}
     return columns_of(
-        rounding=None, weights=m, gradient=n, slack=k, ineq=problem.inequalities,
+        is_fit=None, rounding=None, weights=m, gradient=n, slack=k, ineq=problem.inequalities,
         step=(n + k + m) ** 2,
     )  # fmt: skip
 
@@ -48,7 +50,10 @@ def lend(job: Job, subproblem: Subproblem, result: Result, rounding: Array) -> l
     kkt, last = job.settings.corrector.kkt, result.last
     point, model, working = last.point, last.linearisation.model, last.linearisation.step.working
     working = working._replace(factor=kkt.for_batches(working.factor))
-    n, k, allowance = len(point.x), len(point.y), last.allowance(None)
+    n, k, (allowed, slack) = len(point.x), len(point.y), last.allowance(None)
+    # A sharp aim is stiff, and would excuse weights that leave the gradients out of balance.
+    terms = largest(model.force * model.size) / model.size
+    allowed = jnp.minimum(allowed, promised_accuracy(allowed.dtype) * terms + model.rounding)
     shifts = subproblem.scalarisation.weights_by_values(point.weights)
 
     def step(errors: Array) -> Array:
@@ -61,7 +66,9 @@ def lend(job: Job, subproblem: Subproblem, result: Result, rounding: Array) -> l
     # A soft aim removes only this share of a miss, so its steering is scaled up.
     share = jnp.sum(steps[n + k :, :n] * model.gradients) / (1 - len(point.f))
     steps /= jnp.where(np.arange(len(steps)) < n + k, 1, jnp.clip(share, _LEAST_SHARE, 1))[:, None]
-    return [last.estimate.errors.rounding, point.weights, *allowance, rounding, steps.ravel()]
+    errors = last.estimate.errors
+    is_fit = (errors.curvature > 0) & (errors.step <= _NEAR) & (errors.rounding <= WORST)
+    return [is_fit, errors.rounding, point.weights, allowed, slack, rounding, steps.ravel()]
 
 
 class _Lane(NamedTuple):

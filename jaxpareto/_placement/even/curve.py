@@ -43,8 +43,8 @@ class _Plan(NamedTuple):
 
 
 class Curve:
-    def __init__(self, solve: Solve, chart: Chart, is_needed: bool) -> None:
-        self._solve, self.chart, self._is_needed = solve, chart, is_needed
+    def __init__(self, solve: Solve, chart: Chart, witnesses: np.ndarray) -> None:
+        self._solve, self.chart, self._witnesses = solve, chart, witnesses
         self._envelope, self._is_narrowed = Envelope([], chart), False
         self._stretches: list[Stretch] = []
         self._probed: set[bytes] = set()
@@ -93,7 +93,7 @@ class Curve:
         envelope, known = self._envelope, np.vstack([self.known.f, others])
         covers = (lambda f: not envelope.depth(f)[0] > 0) if envelope.graphs else None
         known = known[moocore.is_nondominated(known)]
-        terrain = Terrain(self._solve, self.chart, known, self._is_needed, covers)
+        terrain = Terrain(self._solve, self.chart, known, self._witnesses, covers)
         ends, sides = list(ends), [side for side in range(2) if ends[side] is None]
         for side in sides:
             last = nodes.take(slice(-STENCIL, None) if side else slice(STENCIL - 1, None, -1))
@@ -199,7 +199,7 @@ class Curve:
         expected = expected.clip(around.min(1) / _WEIGHT_SLACK, _WEIGHT_SLACK * around.max(1))
         z, x, y = (mix(table, nodes, shares) for table in (graph.z, known.x, known.y))
         near = known.take(nodes[:, 0])
-        return self.chart.aims(near, z, expected, spacing, x=x, y=y, is_needed=self._is_needed)
+        return self.chart.aims(near, z, expected, spacing, x=x, y=y, is_needed=not len(self._witnesses))
 
     def _learn(self, plan: _Plan, points: Points, is_off: np.ndarray, splits: bool) -> None:
         """The points become nodes. Where one is off its piece, both sides are followed anew."""

@@ -20,6 +20,7 @@ class Reason(Enum):
     MINIMUM = auto()  # The objective that gains is at a local minimum.
     COVERED = auto()  # It joins another piece, or passes under one.
     FOLD = auto()  # The local optimum vanishes, so that a step lands on another branch.
+    WITNESSED = auto()  # Solves beyond it fail, but the best samples end there too.
     LIMIT = auto()  # It leaves the ranges of `within`.
     RESOLUTION = auto()  # On a log axis, the precision resolves no more.
     ENDLESS = auto()  # It was cut, as the end lies at infinity.

@@ -47,6 +47,7 @@ class Aims(Table):
 class Solve(Protocol):
     dtype: np.dtype
     none: Points  # With no rows.
+    lends: bool  # Whether `finish` is any cheaper than a call.
     start: np.ndarray
     bounds: tuple[np.ndarray, np.ndarray] | None
 

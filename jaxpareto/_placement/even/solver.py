@@ -20,7 +20,7 @@ from jaxpareto._runtime.executor import Executor
 _MOST_AIMS, _MOST_NUMBERS = 64, 2**16  # In one run. It copies them all, however few are in use.
 _CHORD_BATCH = 32  # A batch takes as many steps as its slowest row.
 _MOST_LENDERS = 256  # The latest are kept. They lie where the work is going on.
-_LEND_EVERY = 4  # Of the aims that chord steps leave, one in so many becomes a lender to the rest.
+_LEND_EVERY = 2  # Of the aims that chord steps leave, one in so many gets a Hessian at its guess.
 _ASTRAY = 2.0  # An aim whose point is out of line by this, over its sharpness, has missed.
 _LONGEST_BUDGET = 2**24  # It travels as a float.
 _BLURRED_WEIGHTS = 1e-3  # Sharpness is capped where rounding changes the weights by this share.
@@ -42,7 +42,7 @@ class Solver:
         self.none, self._seen = Points.of(wanted, 0), np.zeros_like(self.start)
         lent = width_of(columns) if (columns := lender_columns(job)) else 0
         self._lenders, self._lent = self.none, np.zeros((0, lent))
-        self._has_rescued = False
+        self.lends, self._has_rescued = lent > 0, False
         self._room = int(np.clip(_MOST_NUMBERS // (width_of(wanted) + lent), 1, _MOST_AIMS))
 
         flat = (FlatMinimum(),) if _may_have_flat_ends(job) else ()
@@ -87,25 +87,22 @@ class Solver:
         if (is_on_path := found.is_usable & aims.is_solved & (aims.sharpness > 0)).any():
             sizes = np.abs(found.x[is_on_path]).max(axis=0)
             self._seen = np.maximum(self._seen, sizes).astype(self.dtype)
-        lends = found.is_sole & (found.status == Status.CONVERGED) & ~aims.margins.any(axis=1)
-        if self._lent.shape[1] and (lends := lends & (aims.sharpness > 0)).any():
-            self._lenders = self._lenders.then(found.take(lends)).take(slice(-_MOST_LENDERS, None))
-            self._lent = np.vstack([self._lent, table[lends, -self._lent.shape[1] :]])
-            self._lent = self._lent[-_MOST_LENDERS:]
+        if self.lends:
+            lent = table[:, -self._lent.shape[1] :]
+            rows = (lent[:, 0] > 0) & (aims.sharpness > 0) & np.isfinite(lent).all(axis=1)
+            self._lenders = self._lenders.then(found.take(rows)).take(slice(-_MOST_LENDERS, None))
+            self._lent = np.vstack([self._lent, lent[rows]])[-_MOST_LENDERS:]
         return found
 
     def finish(self, aims: Aims) -> Points:
-        if not self._lent.shape[1] or not len(aims):
+        if not (self.lends and len(aims)):
             return self(aims)
         found, aims = self._borrow(aims)
-        rows = np.flatnonzero(~found.is_usable)
-        if len(rows) > _LEND_EVERY:
-            some = rows[_LEND_EVERY // 2 :: _LEND_EVERY]
-            found, rows = found.put(some, self(aims.take(some))), np.setdiff1d(rows, some)
+        if len(rows := np.flatnonzero(~found.is_usable)):
+            self(aims.take(rows[::_LEND_EVERY]).replace(budget=0))
             again, improved = self._borrow(aims.take(rows))
             found, aims = found.put(rows, again), aims.put(rows, improved)
-            rows = rows[~again.is_usable]
-        return found.put(rows, self(aims.take(rows)))
+        return found.put(rows := ~found.is_usable, self(aims.take(rows)))
 
     def _borrow(self, aims: Aims) -> tuple[Points, Aims]:
         """By chord steps from the nearest lenders. Also the aims, with any better guesses."""

@@ -82,23 +82,24 @@ def _follow_from_start(
 ) -> tuple[Placer, Points]:
     """The front that the first seeds lead to, and the solves that were tried for them."""
     axes, is_needed = request.axes, leads is None
+    leads = None if leads is None else leads.take(axes.shows(leads.f))
+    witnesses = np.zeros((0, len(axes.logs))) if leads is None else leads.f
     placer = Curve if len(axes.logs) == 2 else Surface
     if request.earlier is not None:
         seeds, runs, chart = starts.solve_again(solve, request.earlier, axes, request.count)
         if len(seeds):
-            front: Placer = placer(solve, chart, is_needed)
+            front: Placer = placer(solve, chart, witnesses)
             front.add(seeds, runs)
             return front, seeds
 
-    ranges = None if leads is None or not (ranges := ranges_of(leads.f)).all() else ranges
+    ranges = None if leads is None or not leads.size or not (ranges := ranges_of(leads.f)).all() else ranges
     tries, scale = starts.centre(solve, ranges, request.descend, is_needed)
     chart = Chart.rough(axes, scale if ranges is None else ranges, solve.dtype)
     seeds = tries.usable
     if challenge and leads is not None:
-        leads = leads.take(axes.shows(leads.f))
-        front = placer(solve, chart := chart.around(leads.f), is_needed)
+        front = placer(solve, chart := chart.around(leads.f), witnesses)
         seeds = seeds.then(challenge.make_exact(leads, front, _FIRST_LEADS))
-    front = placer(solve, chart, is_needed)
+    front = placer(solve, chart, witnesses)
     front.add(seeds.take(axes.shows(seeds.f)))
     if not front.is_convex:
         tries = starts.each_alone(solve, front.chart, is_needed).then(tries)

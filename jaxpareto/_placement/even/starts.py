@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxpareto._placement.earlier import Earlier
 from jaxpareto._placement.even.chart import Axes, Chart
@@ -12,7 +13,7 @@ from jaxpareto._placement.even.points import Aims, Points, Solve, normalised, ru
 from jaxpareto._result.status import Status
 
 _FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the sum has no minimum.
-_OLD_NODES = 12  # Of an earlier front. Enough to interpolate a small change between them.
+_OLD_NODES = 16  # Of an earlier front. Enough to interpolate a small change between them.
 _OLD_DISTANCE = 0.08  # An aim from this far holds a point within a few spacings of where it was.
 
 Descent = Callable[[np.ndarray], np.ndarray]  # From weights to where the user's optimiser gets.
@@ -51,7 +52,10 @@ def each_alone(solve: Solve, chart: Chart, is_needed: bool) -> Points:
 def solve_again(
     solve: Solve, earlier: Earlier, axes: Axes, count: int
 ) -> tuple[Points, np.ndarray, Chart]:
-    """A few points of an earlier curve, or all of a surface's. Also the run of each, and a chart."""
+    """An earlier front's points, the run that each lies on, and a chart.
+
+    Where each takes a whole solve, a few will do for a curve.
+    """
     earlier, m = earlier.take(np.lexsort(earlier.f.T[::-1])), len(axes.logs)
     sizes = np.abs(earlier.f).max(axis=0)
     shown = axes if axes.shows(earlier.f).all() else Axes.plain(m)
@@ -64,11 +68,10 @@ def solve_again(
     aims = chart.aims(old, z, chart.weights(old), _OLD_DISTANCE, is_needed=False)
     # An aim at where the old x now lies does not mind by how much the whole front has moved.
     shifts = np.nan_to_num(solve(aims.take(rows).replace(budget=0)).f - old.f[rows], posinf=0)
-    found = solve(aims.take(rows).replace(target=old.f[rows] + shifts))
-    if m > 2 and len(rest := np.setdiff1d(thin(z, count, rows), rows)):
-        nearest = np.argmin(np.linalg.norm(z[rest, None] - z[rows], axis=2), axis=1)
-        others = solve.finish(aims.take(rest).replace(target=old.f[rest] + shifts[nearest]))
-        found, rows = found.then(others), np.append(rows, rest)
+    nearest = KDTree(z[rows]).query(z)[1]
+    if solve.lends or m > 2:
+        rows = np.sort(thin(z, count, rows))
+    found = solve.finish(aims.replace(target=old.f + shifts[nearest]).take(rows))
     is_kept = found.is_usable & axes.shows(found.f)
     scale = chart.units(earlier.f[len(earlier.f) // 2])
     return found.take(is_kept), runs[rows][is_kept], Chart.rough(axes, scale, solve.dtype)

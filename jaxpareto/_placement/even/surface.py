@@ -38,8 +38,8 @@ _NEIGHBOURS, _APART = 2, 2.0  # Per objective, and within this many spacings. So
 
 
 class Surface:
-    def __init__(self, solve: Solve, chart: Chart, is_needed: bool) -> None:
-        self._solve, self.chart, self._is_needed = solve, chart, is_needed
+    def __init__(self, solve: Solve, chart: Chart, witnesses: np.ndarray) -> None:
+        self._solve, self.chart, self._witnesses = solve, chart, witnesses
         m = len(chart.scale)
         self.known, self._is_narrowed, self._finest = solve.none, False, 0.0
         self._targets, self._landings = np.zeros((0, m)), np.zeros((0, m))  # Of all aims so far.
@@ -61,7 +61,7 @@ class Surface:
         self._keep(seeds)
         if not len(self.known):
             return
-        z, terrain = self.chart(self.known.f), Terrain(self._solve, self.chart, self.known.f, self._is_needed)
+        z, terrain = self.chart(self.known.f), Terrain(self._solve, self.chart, self.known.f, self._witnesses)
         sums, ways = z @ self._ways.T, []
         for way, row in enumerate(best_for_each(sums)):
             before = self.chart(self._ends[way][0]) if way in self._ends else None
@@ -103,7 +103,7 @@ class Surface:
         # As changes, so that a variable on its bound stays exactly there.
         x, y = (a[:, 0] + np.einsum("pk,pkm->pm", mixes.shares, a - a[:, :1]) for a in (known.x[mixes.parents], known.y[mixes.parents]))
         distance = np.minimum(distance, _FARTHEST)
-        aims = chart.aims(near, z, weights, distance, x=x, y=y, is_needed=self._is_needed)
+        aims = chart.aims(near, z, weights, distance, x=x, y=y, is_needed=not len(self._witnesses))
         found = chart.reach(self._solve, aims, leeway, is_patient=False)
         self._targets = np.vstack([self._targets, aims.target])
         self._landings = np.vstack([self._landings, np.where(found.is_usable[:, None], found.f, np.nan)])

@@ -49,9 +49,14 @@ class Terrain:
     solve: Solve
     chart: Chart
     known: np.ndarray
-    is_needed: bool  # Whether a step that resists is worth the rescue. If not, samples watch.
+    witnesses: np.ndarray  # The values of the best samples, if those have searched everywhere.
     covers: Callable[[np.ndarray], bool] | None = None  # Whether other pieces are as good as f.
     walks: list["Walk"] = field(default_factory=list)
+
+    @property
+    def is_needed(self) -> bool:
+        """Whether a solve that resists is worth the rescue. Samples would show what it has cost."""
+        return not len(self.witnesses)
 
     def run(self) -> list[End]:
         self.survey()
@@ -161,7 +166,7 @@ class Walk:
             return None
         if ends.has_passed(last.f[0], self.gains, chart.axes):
             return End(Reason.LIMIT)
-        if not self._is_cut_short or len(self.nodes) == 1:
+        if not self._is_cut_short or len(self.nodes) == 1 or not self._is_outermost:
             return None
         fall = ((last.f - goal.f) / chart.scale)[0, self.gains].max()
         size = max(np.linalg.norm(x) for x in (self._terrain.solve.start, *self.nodes.x[:2]))
@@ -308,6 +313,9 @@ class Walk:
         """No step gets any farther."""
         terrain = self._terrain
         has_failed, chart = self._fault != Status.CONVERGED, terrain.chart
+        leads = (chart(terrain.witnesses) - chart(self._last.f)) @ self.gains
+        if has_failed and abs(leads.min(initial=np.inf)) < _NO_LOSS:
+            return End(Reason.WITNESSED)
         is_last_hope = has_failed and self._is_outermost and not self._is_at_failed_goal
         if is_last_hope or not self._is_fresh:
             yield from self._ask(terrain.is_needed or is_last_hope)
