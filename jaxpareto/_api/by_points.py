@@ -1,5 +1,6 @@
 """Run a call that asks for evenly spread `points`."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -44,10 +45,9 @@ def spread_evenly(
     )
     arguments.check_front_size(count, problem)
     axes, search = choices.check_axes(problem, within, log), check_starts(problem, starts)
-    finished: list[Points] = []
-    stuck: list[np.ndarray] = []
+    solved: list[Points] = []
     expected = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS
-    solves, converged, searched = 0, 0, 0.0
+    solves, searched = 0, 0.0
 
     def as_front(placed: Placed) -> Front:
         found, dtype = placed.points, solver.dtype
@@ -57,14 +57,14 @@ def spread_evenly(
         return assemble(job, rows, found.weights.astype(dtype), solver.work, piece)
 
     def so_far() -> Front:
-        return as_front(best_of(Points.then(*finished), count, axes))
+        found = Points.then(*solved)
+        found = found.take((found.status == Status.CONVERGED) & axes.contains(found.f))
+        return as_front(best_of(found, count, axes))
 
     def tell(found: Points) -> None:
-        nonlocal solves, converged
-        stuck.extend(found.x[found.status == Status.STALLED])
-        finished.append(found.take((found.status == Status.CONVERGED) & axes.contains(found.f)))
-        solves, converged = solves + len(found), converged + len(finished[-1])
-        watch.finished = so_far
+        nonlocal solves
+        solved.append(found)
+        solves, watch.finished = solves + np.count_nonzero(found.is_usable), so_far
         tick(searched)
 
     def descend(weights: np.ndarray) -> np.ndarray:
@@ -75,7 +75,7 @@ def spread_evenly(
     def tick(share: float) -> None:
         nonlocal searched
         searched = share
-        watch.bar.share = _ALMOST * np.tanh(solves / expected + searched) * (converged > 0)
+        watch.bar.share = _ALMOST * math.tanh(solves / expected + searched) * (solves > 0)
 
     if devices is None:  # Once, for the sampler and the solver.
         problem = replace(problem, constants=parts.place(problem.constants, None))
@@ -102,4 +102,5 @@ def spread_evenly(
     except EmptyWindowError as fault:
         raise ValueError(notes.empty_window(problem, *fault.args)) from None
     sentences = notes.on_extent(problem, result, search.extra if search else 0)
+    stuck = [x for found in solved for x in found.x[found.status == Status.STALLED]]
     return Outcome(as_front(result.placed), job.settings, sentences, stuck)

@@ -35,17 +35,15 @@ class Table:
     @classmethod
     def of(cls, columns: Columns, count: int, **values: Values) -> Self:
         """With zeros where no `values` are given."""
-        table = cls(np.zeros((count, width_of(columns))), columns)
-        for name, value in values.items():
-            table.array[:, columns[name]] = value
-        return table
+        return cls(np.zeros((count, width_of(columns))), columns).replace(**values)
 
     def __len__(self) -> int:
         return len(self.array)
 
     def __getattr__(self, name: str) -> Values:
         column = self.array[..., self.columns[name]]
-        return column > 0 if name.startswith("is_") else column
+        vars(self)[name] = column = column > 0 if name.startswith("is_") else column
+        return column
 
     def take(self, rows: Values) -> Self:
         return type(self)(self.array[rows], self.columns)

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from jaxpareto._placement.even.chart import flattened
 from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, nearest_others, thin
 
-_SAMPLES_PER_POINT, _LEAST_POINTS = 40, 60  # The model must be much finer than the spacing.
+_SAMPLES_PER_POINT, _LEAST_POINTS = 32, 60  # The model must be much finer than the spacing.
 _MODEL_NEIGHBOURS = 3  # Per objective: enough for triangles on every side of a point.
 _LONGEST_EDGE = 3  # In usual edges. A longer one may span a gap.
 _EDGE_EVERY = 5  # One sample in this many lies on an edge, so that the rim has some.
@@ -20,7 +20,7 @@ _PEERS = 12  # A sample stands for the volume out to so many others.
 _ONE_SIDED = 0.25  # In spacings. On the rim, the model nearby has its middle this far to one side.
 _RIM_CELL = 4  # In cells. A point on the rim covers half a cell, so fewer go there.
 _PUSH = 0.25  # In spacings: how far beyond the model's rim to aim, so as to land on the true one.
-_TURNS, _OVERSHOOT = 24, 1.7  # Moves past the middle of each cell settle in far fewer turns.
+_TURNS, _OVERSHOOT = 16, 1.7  # Moves past the middle of each cell settle in far fewer turns.
 
 
 class Plan(NamedTuple):

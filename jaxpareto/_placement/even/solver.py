@@ -11,6 +11,7 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._continuation.lending import LENDERS, finish_aims, lender_columns
 from jaxpareto._continuation.progress import batch_size
 from jaxpareto._corrector.safeguards import RESCUE, FlatMinimum
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.table import width_of
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.points import Aims, Points
@@ -20,6 +21,7 @@ from jaxpareto._runtime.executor import Executor
 _MOST_AIMS, _MOST_NUMBERS = 64, 2**16  # In one run. It copies them all, however few are in use.
 _CHORD_BATCH = 32  # A batch takes as many steps as its slowest row.
 _MOST_LENDERS = 256  # The latest are kept. They lie where the work is going on.
+_FEW = 3  # So few aims are solved sooner than a batch is.
 _LEND_EVERY = 2  # Of the aims that chord steps leave, one in so many gets a Hessian at its guess.
 _ASTRAY = 2.0  # An aim whose point is out of line by this, over its sharpness, has missed.
 _LONGEST_BUDGET = 2**24  # It travels as a float.
@@ -94,17 +96,18 @@ class Solver:
             self._lent = np.vstack([self._lent, lent[rows]])[-_MOST_LENDERS:]
         return found
 
-    def finish(self, aims: Aims) -> Points:
-        if not (self.lends and len(aims)):
+    def finish(self, aims: Aims, is_outward: Values = False) -> Points:
+        if not self.lends or len(aims) <= _FEW:
             return self(aims)
-        found, aims = self._borrow(aims)
-        if len(rows := np.flatnonzero(~found.is_usable)):
+        is_outward = np.broadcast_to(is_outward, len(aims))
+        found, aims = self._borrow(aims, is_outward)
+        if len(rows := np.flatnonzero(~found.is_usable)) > _FEW:
             self(aims.take(rows[::_LEND_EVERY]).replace(budget=0))
-            again, improved = self._borrow(aims.take(rows))
+            again, improved = self._borrow(aims.take(rows), is_outward[rows])
             found, aims = found.put(rows, again), aims.put(rows, improved)
         return found.put(rows := ~found.is_usable, self(aims.take(rows)))
 
-    def _borrow(self, aims: Aims) -> tuple[Points, Aims]:
+    def _borrow(self, aims: Aims, is_outward: np.ndarray) -> tuple[Points, Aims]:
         """By chord steps from the nearest lenders. Also the aims, with any better guesses."""
         known = self._lenders.x
         if len(known) < LENDERS:
@@ -122,8 +125,9 @@ class Solver:
             lent = self._lent[nearest[rows]].reshape(len(head[rows]), -1)
             found = self._points(self._run(self._chord, np.hstack([head[rows], lent]), self._batch))
             aim, lender = aims.take(rows), self._lenders.take(nearest[rows, 0])
-            # Only Newton's method can show that the front does not reach a target.
+            # Chord steps may miss by their own fault. But on the rim, a weight runs out.
             is_near = np.ptp((found.f - aim.target) / aim.scale, axis=1) * aim.sharpness < _ASTRAY
+            is_near |= is_outward[rows] & ~found.weights.all(axis=1)
             is_done = is_near & (found.status == Status.CONVERGED)
             marks = {"is_usable": is_done, "is_sole": is_near}
             batches.append(found.replace(**marks, swing=lender.swing, blur=lender.blur))

@@ -105,8 +105,9 @@ class Surface:
         distance = np.minimum(distance, _FARTHEST)
         aims = chart.aims(near, z, weights, distance, x=x, y=y, is_needed=not len(self._witnesses))
         found = chart.reach(self._solve, aims, leeway, is_patient=False)
+        is_proof = found.is_usable & np.isfinite(leeway)  # Else wrong weights may explain a miss.
         self._targets = np.vstack([self._targets, aims.target])
-        self._landings = np.vstack([self._landings, np.where(found.is_usable[:, None], found.f, np.nan)])
+        self._landings = np.vstack([self._landings, np.where(is_proof[:, None], found.f, np.nan)])
         self._failed = self._failed.then(found.replace(f=aims.target).take(~found.is_usable))
         return onto_limits(self._solve, found, chart) if self._is_narrowed else found
 
@@ -136,7 +137,8 @@ class Surface:
                 break
             targets = mixes.of(z)
             distances = KDTree(z).query(targets)[0] + REPEAT
-            self._keep(self._aim(cover, mixes, targets, distances, _DOUBT, _ASTRAY))
+            leeway = np.where(np.any(mixes.shares < 0, axis=1), np.inf, _ASTRAY)
+            self._keep(self._aim(cover, mixes, targets, distances, _DOUBT, leeway))
             is_gaining = KDTree(self.chart(cover.f)).query(self.chart(self.known.f))[0].max() > hole or missing > 0
         return self._cover(count)
 

@@ -20,13 +20,13 @@ from jaxpareto._placement.even.points import Points, Solve, Steps, normalised, r
 from jaxpareto._result.status import Status
 
 # Lengths of steps in t, of which the known front spans 2.
-_FIRST, _LONGEST, _OUTWARD = 0.1, 0.3, 2.0  # The last is for a front whose extent is not known.
+_FIRST, _LONGEST, _OUTWARD = 0.1, 0.35, 2.0  # The last is for a front whose extent is not known.
 _SHORT = 0.04  # A prediction's error asks for no shorter one, as few points would lie within it.
 _FINEST = 0.01  # A gap or a jump within this would not show between the points.
 _SHORTEST = 2e-3  # Where a step this short fails, the piece ends.
 _SHRINK, _GROWTH = 3, 2.5  # After a step that is refused, and the most after one that is not.
 _REACH, _ASTRAY = 1.4, 2.0  # In steps: how far off the goal is taken for the next, and a landing.
-_ERROR, _OFF_COURSE = 0.06, 0.15  # A prediction's, as a share of its step: wanted, and the most.
+_ERROR, _OFF_COURSE = 0.1, 0.15  # A prediction's, as a share of its step: wanted, and the most.
 _SOFT_GRIP = 2.0  # So a weight that is off by a tenth moves a point by a twentieth of its step.
 _JUMP = 3  # An x that is off by this many times its predicted move is on another branch.
 _MOST_STEPS = 500  # Ends a walk whose detail never does.
@@ -234,8 +234,8 @@ class Walk:
             is_open = chart.axes.logs.any() and self._asked[0] and not self._has_goal
             if is_open and not ends.is_resolved(found, self.gains, chart, self._dtype):
                 self._fault = Status.IMPRECISE
-            elif self._joins(found, _ASTRAY * length):
-                self._length *= self._growth(found, length)
+            elif self._joins(found, _ASTRAY * length, errors := self._errors(found)):
+                self._length *= _growth(max(errors), length)
                 return self._accept(found)
             else:
                 self.strays = self.strays.then(found)
@@ -272,6 +272,8 @@ class Walk:
 
     def _errors(self, found: Points) -> tuple[float, float]:
         """Of the prediction for its place: in height over the step, and in x over the move."""
+        if len(self.gains) > 2:  # No interpolant needs these nodes.
+            return 0.0, 0.0
         advance, last = self._advance(found), self._last
         z, _, x, _ = self._predict(advance)
         moves = np.linalg.norm(found.x[0] - x), np.linalg.norm(x - last.x[0])
@@ -279,7 +281,7 @@ class Walk:
         rise = abs(np.mean(self._terrain.chart(found.f[0]) - z))
         return rise / advance, moves[0] / moves[1] if is_moved else 0.0
 
-    def _joins(self, found: Points, reach: float) -> bool:
+    def _joins(self, found: Points, reach: float, errors: Values = None) -> bool:
         """Whether the front runs from the last node to it. A surface needs no connected path."""
         if len(self.gains) > 2:
             return True
@@ -293,14 +295,8 @@ class Walk:
             return False
         if ends.supports(last, found)[0]:
             return True
-        height, move = self._errors(found)
+        height, move = errors or self._errors(found)
         return height <= _OFF_COURSE and move <= _JUMP
-
-    def _growth(self, found: Points, length: float) -> float:
-        if len(self.gains) > 2:  # No interpolant needs these nodes.
-            return _GROWTH
-        error = max(*self._errors(found), _ERROR / _GROWTH**2)
-        return max((_ERROR / error) ** (1 / 2), 1 / 2, min(_SHORT / length, _GROWTH))
 
     def _accept(self, found: Points) -> End | None:
         self.nodes, self._last = self.nodes.then(found), found
@@ -361,3 +357,9 @@ class Walk:
 
     def _ratio(self, weights: np.ndarray) -> float:
         return weights[~self.gains].sum() / weights[self.gains].sum()
+
+
+def _growth(error: float, length: float) -> float:
+    """Of the next step, after one of that `length`. A prediction's error grows as its square."""
+    wanted = (_ERROR / max(error, _ERROR / _GROWTH**2)) ** (1 / 2)
+    return max(wanted, 1 / 2, min(_SHORT / length, _GROWTH))
