@@ -38,7 +38,7 @@ def test_a_truss_beside_its_poles_stays_within_its_stress_limit(x0):
         ineq=lambda x: _stress(x) - 1e5,
     )
     x, f = front.x[front.converged], front.f[front.converged]
-    assert len(x) >= 75
+    assert len(x) == len(front) == 100
     assert max(map(_stress, x)) <= 1e5 * (1 + 1e-6)
     # Both bars are fully stressed at a height of 2, until the thicker one reaches its bound.
     inside = x[:, 1] < 0.01

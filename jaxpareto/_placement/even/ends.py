@@ -12,7 +12,7 @@ from jaxpareto._result.status import Status
 
 _DUST = 1e2  # In ulps of x's size. A move this short from zero is rounding error.
 _BENT = 1e-3  # A chord may dip under a tangent by this share of its length, from their errors.
-_RESOLVED = 1e-3  # On a log axis, a value's own error may be this share of it.
+_RESOLVED = 1e-2  # On a log axis, a value's own error may be this share of it.
 _DECADE = 10.0  # A log axis goes on while this factor in one objective shows in the other.
 
 

@@ -108,7 +108,7 @@ class Surface:
         is_proof = found.is_usable & np.isfinite(leeway)  # Else wrong weights may explain a miss.
         self._targets = np.vstack([self._targets, aims.target])
         self._landings = np.vstack([self._landings, np.where(is_proof[:, None], found.f, np.nan)])
-        self._failed = self._failed.then(found.replace(f=aims.target).take(~found.is_usable))
+        self._failed = self._failed.then(found.replace(f=aims.target).take(~found.is_usable & np.isfinite(leeway)))
         return onto_limits(self._solve, found, chart) if self._is_narrowed else found
 
     @property

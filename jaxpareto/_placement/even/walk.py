@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxpareto._numerics.arrays import Values
+from jaxpareto._numerics.precision import promised_accuracy
 from jaxpareto._placement.even import ends
 from jaxpareto._placement.even.chart import GRIP, Chart
 from jaxpareto._placement.even.cubics import STENCIL, extrapolate
@@ -21,7 +22,9 @@ from jaxpareto._result.status import Status
 
 # Lengths of steps in t, of which the known front spans 2.
 _FIRST, _LONGEST, _OUTWARD = 0.1, 0.35, 2.0  # The last is for a front whose extent is not known.
-_SHORT = 0.04  # A prediction's error asks for no shorter one, as few points would lie within it.
+# A prediction's error asks for no shorter step than this, as few points would lie within it. It
+# depends on whether chord steps will finish those, which need nearer nodes than Newton's do.
+_SHORT = {True: 0.04, False: 0.1}
 _FINEST = 0.01  # A gap or a jump within this would not show between the points.
 _SHORTEST = 2e-3  # Where a step this short fails, the piece ends.
 _SHRINK, _GROWTH = 3, 2.5  # After a step that is refused, and the most after one that is not.
@@ -60,6 +63,7 @@ class Terrain:
 
     def run(self) -> list[End]:
         self.survey()
+        run_together(self.solve, [walk.look_ahead() for walk in self.walks])
         return run_together(self.solve, [walk.run() for walk in self.walks])
 
     def survey(self) -> None:
@@ -89,9 +93,11 @@ class Walk:
     def extremes(self) -> list[np.ndarray]:
         return [self.nodes.f, *[self._goal.f] * self._has_goal]
 
-    def run(self) -> Steps[End]:
+    def look_ahead(self) -> Steps[None]:
         if self._is_outermost:
             yield from self._ask(self._terrain.is_needed)
+
+    def run(self) -> Steps[End]:
         for _ in range(_MOST_STEPS):
             end = (yield from self._arrive()) or (yield from self._cut())
             if end := end or (yield from self._step()):
@@ -189,8 +195,11 @@ class Walk:
 
     @property
     def _is_beside_goal(self) -> bool:
-        apart = np.abs(self._goal.f - self._last.f) / self._terrain.chart.units(self._last.f)
-        return bool(apart.max() < _NO_LOSS and self._goal.status[0] != Status.UNBOUNDED)
+        """Or as good as it. A solve that fails among equal minimisers may drift far."""
+        change = ((self._goal.f - self._last.f) / self._terrain.chart.units(self._last.f))[0]
+        is_tied = np.abs(change[self.gains]).max() < promised_accuracy(self._dtype)
+        is_near = is_tied or np.abs(change).max() < _NO_LOSS
+        return bool(is_near and self._goal.status[0] != Status.UNBOUNDED)
 
     @property
     def _is_at_failed_goal(self) -> bool:
@@ -235,14 +244,14 @@ class Walk:
             if is_open and not ends.is_resolved(found, self.gains, chart, self._dtype):
                 self._fault = Status.IMPRECISE
             elif self._joins(found, _ASTRAY * length, errors := self._errors(found)):
-                self._length *= _growth(max(errors), length)
+                self._length *= _growth(max(errors), _SHORT[terrain.solve.lends] / length)
                 return self._accept(found)
             else:
                 self.strays = self.strays.then(found)
                 if np.all(found.f <= last.f):
                     return End(Reason.COVERED)
         self._length /= _SHRINK
-        shortest = _SHORT if chart.axes.logs.any() and self._fault == Status.IMPRECISE else _SHORTEST
+        shortest = _SHORT[True] if chart.axes.logs.any() and self._fault == Status.IMPRECISE else _SHORTEST
         return (yield from self._give_up()) if self._length < shortest else None
 
     def _step_length(self) -> float:
@@ -359,7 +368,7 @@ class Walk:
         return weights[~self.gains].sum() / weights[self.gains].sum()
 
 
-def _growth(error: float, length: float) -> float:
-    """Of the next step, after one of that `length`. A prediction's error grows as its square."""
+def _growth(error: float, least: float) -> float:
+    """Of the next step. A prediction's error grows as its square."""
     wanted = (_ERROR / max(error, _ERROR / _GROWTH**2)) ** (1 / 2)
-    return max(wanted, 1 / 2, min(_SHORT / length, _GROWTH))
+    return max(wanted, 1 / 2, min(least, _GROWTH))
