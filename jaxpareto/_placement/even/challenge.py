@@ -47,6 +47,8 @@ class Challenge:
         scout = self.scout
         if scout.box.is_given:
             scout.look()
+            if len(scout.sampler.usual):
+                self._solve.allow_rounding(scout.sampler.usual)
             if evolves:
                 scout.evolve(is_wary=False)
         return scout.leads if scout.has_evolved and scout.leads.size else None

@@ -24,6 +24,7 @@ _MOST_LENDERS = 256  # The latest are kept. They lie where the work is going on.
 _FEW = 3  # So few aims are solved sooner than a batch is.
 _LEND_EVERY = 2  # Of the aims that chord steps leave, one in so many gets a Hessian at its guess.
 _ASTRAY = 2.0  # An aim whose point is out of line by this, over its sharpness, has missed.
+_ROUNDING = 64  # In ulps of a constraint's usual size, which may be less than that of its terms.
 _LONGEST_BUDGET = 2**24  # It travels as a float.
 _BLURRED_WEIGHTS = 1e-3  # Sharpness is capped where rounding changes the weights by this share.
 _SPARE_OPERATIONS = 10**10  # Some seconds' work, after which nothing optional is begun.
@@ -44,6 +45,7 @@ class Solver:
         self.none, self._seen = Points.of(wanted, 0), np.zeros_like(self.start)
         lent = width_of(columns) if (columns := lender_columns(job)) else 0
         self._lenders, self._lent = self.none, np.zeros((0, lent))
+        self._slack = np.zeros(job.problem.inequalities)
         self.lends, self._has_rescued = lent > 0, False
         self._room = int(np.clip(_MOST_NUMBERS // (width_of(wanted) + lent), 1, _MOST_AIMS))
 
@@ -73,6 +75,13 @@ class Solver:
         evaluations += columns * work.hessians
         steps = (work.newton_steps + 1) * (_STEP_OVERHEAD + step)
         return evaluations * self._job.problem.program.cost + steps
+
+    def allow_rounding(self, sizes: np.ndarray) -> None:
+        """Let inequalities of these usual sizes be passed by their rounding error.
+
+        One that is active with no slope would otherwise turn that error into long steps.
+        """
+        self._slack = _ROUNDING * np.finfo(self.dtype).eps * sizes
 
     def __call__(self, aims: Aims) -> Points:
         if not len(aims):
@@ -142,7 +151,9 @@ class Solver:
         y = aims.y.copy()
         y[:, :k] *= np.sum(aims.weights / aims.scale, axis=1, keepdims=True)
         budget = np.minimum(aims.budget, min(int(self._job.settings.max_steps), _LONGEST_BUDGET))
-        return aims.replace(sharpness=np.minimum(aims.sharpness, sharpest), y=y, budget=budget)
+        margins = np.where(aims.margins > 0, aims.margins, -self._slack)
+        sharpness = np.minimum(aims.sharpness, sharpest)
+        return aims.replace(sharpness=sharpness, y=y, budget=budget, margins=margins)
 
     def _correct(self, program: tuple[str, Callable[..., object]], aims: Aims) -> np.ndarray:
         """In stages, so that the call can be stopped."""
