@@ -1,4 +1,6 @@
+import os
 from contextlib import contextmanager
+from pathlib import Path
 
 import jax
 import matplotlib
@@ -28,12 +30,11 @@ jax.monitoring.register_event_duration_secs_listener(_record)
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _share_compiled_programs(tmp_path_factory, worker_id):
-    """Many tests compile the same program, in one worker or in several."""
-    run = tmp_path_factory.getbasetemp()
-    folder = (run if worker_id == "master" else run.parent) / "programs"
+def _share_compiled_programs():
+    """Many tests compile the same program, in one worker or in several, and so do later runs."""
+    folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxpareto-tests"
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
     compilation_cache.reset_cache()
 
 

@@ -40,6 +40,11 @@ def test_an_overflow_of_our_own_is_not_blamed_on_the_functions_or_the_precision(
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
+def test_a_walk_along_level_kinks_is_not_called_unbounded():
+    outcome = run_structure(draw_structure(164042523, mode="weights"), [0])
+    assert not outcome.scripts, "\n".join(outcome.scripts)
+
+
 @pytest.mark.parametrize("name", ATOMS)
 def test_the_two_forms_of_an_atom_agree(name):
     atom, variable = ATOMS[name], cp.Variable(ROWS)

@@ -234,6 +234,9 @@ def _as_written(result: Iterate, written: _Written, tol: Array | None) -> Iterat
     result = result.with_errors(backward=error, residual=written.residual).with_trend(
         stagnant=stagnant
     )
+    if result.findings is not None:  # Envelopes may fall for ever where the functions rise.
+        has_fallen = written.point.value <= jnp.abs(result.predicted.value) + result.predicted.value
+        result = result.with_findings(is_endless=result.findings.is_endless & has_fallen)
     return result._replace(point=written.point, verdict=result.judged(tol))
 
 
