@@ -28,7 +28,7 @@ def on_extent(problem: Problem, result: "Spread", extra_starts: int) -> list[str
         notes.append(
             Failure(
                 f"The front may have a hole beside {problem.names[index]!r} = "
-                f"{problem.signs[index] * value:.6g}, where solves failed ({status.name})"
+                f"{problem.signs[index] * value:.6g}, where solves failed ({Status(status).name})"
                 f"{', and elsewhere too' if len(holes) > 2 else ''}. {_advice(problem, status)}."
             )
         )
@@ -60,12 +60,12 @@ def _cut(problem: Problem, loss: Loss) -> str:
     if reason == Reason.ENDLESS:
         return f"{cut} that end lies at infinity. Choose an end, as in within={{{name!r}: {pair}}}."
     return Failure(
-        f"{cut} that objective's minimiser could not be reached ({status.name}). "
+        f"{cut} that objective's minimiser could not be reached ({Status(status).name}). "
         f"{_advice(problem, status)}, or choose an end with within=."
     )
 
 
-def _advice(problem: Problem, status: Status) -> str:
+def _advice(problem: Problem, status: int) -> str:
     if status == Status.MAX_STEPS and problem.start.dtype != np.float32:
         return "Raise max_steps"
     return _for_more_digits(problem)

@@ -60,7 +60,9 @@ def lend(job: Job, subproblem: Subproblem, result: Result, rounding: Array) -> l
         """From the gradient, the constraints and the miss, to the changes of x, y and weights."""
         pushed = shifts @ errors[n + k :]
         found = kkt.solve_on(model, working, errors[:n] + pushed @ model.gradients, errors[n:][:k])
-        return jnp.hstack([found.move, found.change, pushed + shifts @ (model.gradients @ found.move)])
+        return jnp.hstack(
+            [found.move, found.change, pushed + shifts @ (model.gradients @ found.move)]
+        )
 
     steps = jax.vmap(step)(np.eye(n + k + len(point.f), dtype=point.x.dtype))
     # A soft aim removes only this share of a miss, so its steering is scaled up.

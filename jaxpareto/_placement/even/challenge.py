@@ -76,7 +76,9 @@ class Challenge:
         scout.is_rugged |= self._had_news
         return news
 
-    def make_exact(self, leads: Samples, front: Placer, most: int, is_needed: bool = False) -> Points:
+    def make_exact(
+        self, leads: Samples, front: Placer, most: int, is_needed: bool = False
+    ) -> Points:
         """Solve some of the leads, each for its own place."""
         if not leads.size:
             return self._solve.none
@@ -159,4 +161,6 @@ class Challenge:
         targets = chart.values(np.column_stack([np.interp(stops, arc, each) for each in z.T]))
         near = known.take(np.rint(np.interp(stops, arc, np.arange(len(z)))).astype(int))
         x, weights = np.where(changed, x, near.x), chart.weights(near) + _DOUBT
-        return self._solve(self._aims(chart, x, targets, _AFAR, weights).replace(budget=TRIAL_STEPS))
+        return self._solve(
+            self._aims(chart, x, targets, _AFAR, weights).replace(budget=TRIAL_STEPS)
+        )

@@ -71,7 +71,9 @@ class Chart(NamedTuple):
 
     def values(self, z: np.ndarray) -> np.ndarray:
         lengths, logs = self.origin + z * self.scale, self.axes.logs
-        return np.where(logs == 0, lengths, logs * np.exp(logs * lengths)) if logs.any() else lengths
+        return (
+            np.where(logs == 0, lengths, logs * np.exp(logs * lengths)) if logs.any() else lengths
+        )
 
     def units(self, f: np.ndarray) -> np.ndarray:
         """The change of each objective for a unit of its coordinate."""
@@ -115,7 +117,9 @@ class Chart(NamedTuple):
                 break
             near, aim = found.take(rows), aims.take(rows)
             own = normalised(near.weights * aim.scale)
-            moved = correct(self.aims(near, self(aim.target), own, GRIP / aim.sharpness, is_needed=0))
+            moved = correct(
+                self.aims(near, self(aim.target), own, GRIP / aim.sharpness, is_needed=0)
+            )
             found = found.put(rows, near.unless(moved.is_usable, moved))
             rows[rows] = moved.is_usable
         return found

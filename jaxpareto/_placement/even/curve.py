@@ -9,14 +9,22 @@ import numpy as np
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.chart import Axes, Chart
 from jaxpareto._placement.even.cubics import STENCIL, mix, stencils
-from jaxpareto._placement.even.ends import End, Loss, Reason, supports
+from jaxpareto._placement.even.ends import STUCK, End, Loss, Reason, supports
 from jaxpareto._placement.even.limits import onto_limits
-from jaxpareto._placement.even.pieces import SAME, Envelope, Graph, Piece, Stretch, in_order, places_of
+from jaxpareto._placement.even.pieces import (
+    SAME,
+    Envelope,
+    Graph,
+    Piece,
+    Stretch,
+    in_order,
+    places_of,
+)
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import TRIAL_STEPS, Aims, Points, Solve
 from jaxpareto._placement.even.spacing import Part, connected_parts, share_out
-from jaxpareto._placement.even.walk import Terrain, Walk
-from jaxpareto._result.status import Status
+from jaxpareto._placement.even.trail import Terrain, Trail
+from jaxpareto._placement.even.walk import walk_all
 
 _GAINS = np.eye(2, dtype=bool)  # Toward a piece's first end, and toward its last.
 _OPEN = None, None
@@ -61,7 +69,9 @@ class Curve:
     def is_convex(self) -> bool:
         if len(self._stretches) != 1 or len(nodes := self.known) == 1:
             return False
-        is_whole = all(end.reason not in (Reason.FOLD, Reason.FAILURE) for end in self._pieces[0].ends)
+        is_whole = all(
+            end.reason not in (Reason.FOLD, Reason.FAILURE) for end in self._pieces[0].ends
+        )
         return is_whole and bool(supports(nodes.take(slice(-1)), nodes.take(slice(1, None))).all())
 
     def is_news(self, f: np.ndarray, margin: float) -> np.ndarray:
@@ -69,7 +79,7 @@ class Curve:
         # Beyond a cut lies more of the same piece, which is not wanted.
         for side in range(2 * bool(self._stretches)):
             stretch = self._stretches[-side]
-            if stretch.ends[side].reason in (Reason.ENDLESS, Reason.LIMIT, Reason.RESOLUTION):
+            if stretch.ends[side].is_open:
                 is_new &= f[:, 1 - side] <= stretch.graph.nodes.f[-side, 1 - side]
         return is_new
 
@@ -97,13 +107,13 @@ class Curve:
         ends, sides = list(ends), [side for side in range(2) if ends[side] is None]
         for side in sides:
             last = nodes.take(slice(-STENCIL, None) if side else slice(STENCIL - 1, None, -1))
-            Walk(terrain, last, _GAINS[side], barriers[side])
+            Trail(terrain, last, _GAINS[side], barriers[side])
         inner = nodes.take(slice(1, -1))  # A walk may replace the node that it began at.
         kept = [nodes.take([-side]) for side in range(2)]
-        for side, walk, end in zip(sides, terrain.walks, terrain.run(), strict=True):
-            kept[side], ends[side] = walk.nodes, end
+        for side, trail, end in zip(sides, terrain.trails, walk_all(terrain), strict=True):
+            kept[side], ends[side] = trail.nodes, end
         self._keep([*self._pieces, Piece(in_order(inner.then(*kept)), tuple(ends))], terrain.chart)
-        return Points.then(*(walk.strays for walk in terrain.walks))
+        return Points.then(*(trail.strays.then(trail.ahead) for trail in terrain.trails))
 
     def _keep(self, pieces: list[Piece], chart: Chart) -> None:
         f = np.vstack([np.zeros((0, 2)), *(piece.nodes.f for piece in pieces)])
@@ -119,7 +129,10 @@ class Curve:
         for before, after in pairwise(connected_parts(self._stretches, 0)):
             left, right = before.stretches[-1], after.stretches[0]
             rims = left.node_near(left.high).then(right.node_near(right.low))
-            if self._solve.is_tired or (key := np.round(self.chart(rims.f), 2).tobytes()) in self._probed:
+            if (
+                self._solve.is_tired
+                or (key := np.round(self.chart(rims.f), 2).tobytes()) in self._probed
+            ):
                 continue
             self._probed.add(key)
             shares, z = np.column_stack([1 - _PROBES, _PROBES]), self.chart(rims.f)
@@ -147,7 +160,9 @@ class Curve:
         is_kept = ~points.is_usable | _is_sound(points)
         is_joined = (np.diff(plan.parts) == 0) & points.is_usable[1:] & points.is_usable[:-1]
         first = np.flatnonzero(is_joined & (np.diff(plan.graphs) == 0))
-        placed = Placed(points, plan.parts, np.column_stack([first, first + 1]), self._losses(parts))
+        placed = Placed(
+            points, plan.parts, np.column_stack([first, first + 1]), self._losses(parts)
+        )
         rows = np.flatnonzero(is_kept)
         solved = rows[points.is_usable[rows]]
         rows[points.is_usable[rows]] = solved[np.argsort(points.f[solved, 0], kind="stable")]
@@ -184,7 +199,9 @@ class Curve:
             rise = np.abs(np.sum(self.chart(found.f) - self.chart(wanted.target), axis=1))
             is_apart = rise > _OFF_THE_PIECE * np.concatenate(doubts) + _UNREACHED * plan.spacing
             is_apart &= ~supports(points.take(rows), found)
-            is_off[rows] = found.is_usable & (is_apart | (self.chart.misses(wanted, found) > _UNREACHED))
+            is_off[rows] = found.is_usable & (
+                is_apart | (self.chart.misses(wanted, found) > _UNREACHED)
+            )
             points = points.put(rows, found)
         return points, is_off
 
@@ -199,7 +216,9 @@ class Curve:
         expected = expected.clip(around.min(1) / _WEIGHT_SLACK, _WEIGHT_SLACK * around.max(1))
         z, x, y = (mix(table, nodes, shares) for table in (graph.z, known.x, known.y))
         near = known.take(nodes[:, 0])
-        return self.chart.aims(near, z, expected, spacing, x=x, y=y, is_needed=not len(self._witnesses))
+        return self.chart.aims(
+            near, z, expected, spacing, x=x, y=y, is_needed=not len(self._witnesses)
+        )
 
     def _learn(self, plan: _Plan, points: Points, is_off: np.ndarray, splits: bool) -> None:
         """The points become nodes. Where one is off its piece, both sides are followed anew."""
@@ -223,13 +242,18 @@ class Curve:
             if self._is_narrowed:
                 self.narrow()
 
-    def _is_settled(self, plan: _Plan, points: Points, extent: list[np.ndarray], count: int) -> bool:
+    def _is_settled(
+        self, plan: _Plan, points: Points, extent: list[np.ndarray], count: int
+    ) -> bool:
         """Whether the points are even and sound, and the parts have stayed as they were."""
         parts = connected_parts(self._stretches, count)
         if len(parts) != len(extent) or np.any(points.is_usable & ~_is_sound(points)):
             return False
         for label, (part, before) in enumerate(zip(parts, extent, strict=True)):
-            if np.abs(places_of(self.chart(before)) - part.places[[0, -1]]).max() > _CROWDED * plan.spacing:
+            if (
+                np.abs(places_of(self.chart(before)) - part.places[[0, -1]]).max()
+                > _CROWDED * plan.spacing
+            ):
                 return False
             own = points.take(plan.parts == label)
             distances = np.linalg.norm(np.diff(self.chart(own.f), axis=0), axis=1)
@@ -244,7 +268,10 @@ class Curve:
             for side in range(2):
                 stretch = part.stretches[-side]
                 if stretch.ends[side].is_loss:
-                    value, is_outer = stretch.graph.nodes.f[-side, side], index == side * (len(parts) - 1)
+                    value, is_outer = (
+                        stretch.graph.nodes.f[-side, side],
+                        index == side * (len(parts) - 1),
+                    )
                     losses.append(Loss(stretch.ends[side], side, value, is_outer))
         return losses
 
@@ -252,12 +279,19 @@ class Curve:
         chart, pieces, whole, self._is_narrowed = self.chart, [], self.known, True
         for stretch in self._stretches:
             nodes, ends = stretch.nodes, list(stretch.ends)
-            for side, objective, is_low in [(0, 0, True), (0, 1, False), (1, 1, True), (1, 0, False)]:
+            for side, objective, is_low in [
+                (0, 0, True),
+                (0, 1, False),
+                (1, 1, True),
+                (1, 0, False),
+            ]:
                 nodes, ends[side] = self._trim(nodes, ends[side], side, objective, is_low)
             if len(nodes):
                 pieces.append(Piece(nodes, (ends[0], ends[1])))
         if not pieces:
-            is_cut = any(end.reason == Reason.FAILURE for each in self._stretches for end in each.ends)
+            is_cut = any(
+                end.reason == Reason.FAILURE for each in self._stretches for end in each.ends
+            )
             raise EmptyWindowError(whole.f, is_cut)
         self._keep(pieces, chart)
 
@@ -276,7 +310,7 @@ class Curve:
         moved = onto_limits(self._solve, nodes.take([nearest]), chart)
         is_there = chart.axes.contains(moved.f)
         is_there &= np.abs(moved.f[:, objective] - limit) <= _THERE * np.ptp(excess)
-        end = End(Reason.LIMIT) if is_there[0] else End(Reason.FAILURE, Status.STALLED)
+        end = End(Reason.LIMIT) if is_there[0] else End(Reason.FAILURE, STUCK)
         return in_order(moved.take(is_there).then(nodes.take(~is_outside))), end
 
 

@@ -5,11 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpareto._corrector.judge import Findings, status_of
 from jaxpareto._numerics.precision import VALUE_ROUNDING, promised_accuracy
 from jaxpareto._placement.even.chart import Axes, Chart
 from jaxpareto._placement.even.points import Points
-from jaxpareto._result.status import Status
 
+# The judge's statuses for a walk that runs out of steps, of progress, and of precision.
+SPENT, STUCK, BLURRED = (
+    int(status_of(findings))
+    for findings in (Findings(), Findings(is_stuck=np.True_), Findings(is_imprecise=np.True_))
+)
 _DUST = 1e2  # In ulps of x's size. A move this short from zero is rounding error.
 _BENT = 1e-3  # A chord may dip under a tangent by this share of its length, from their errors.
 _RESOLVED = 1e-2  # On a log axis, a value's own error may be this share of it.
@@ -29,12 +34,17 @@ class Reason(Enum):
 
 class End(NamedTuple):
     reason: Reason
-    status: Status = Status.CONVERGED  # Of the solve that failed.
+    status: int = 0  # Of the solve that failed.
 
     @property
     def is_loss(self) -> bool:
         """Whether part of the front may be missing beyond it."""
         return self.reason in (Reason.ENDLESS, Reason.FAILURE)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether the front goes on beyond it, but is not wanted there."""
+        return self.reason in (Reason.ENDLESS, Reason.LIMIT, Reason.RESOLUTION)
 
 
 class Loss(NamedTuple):

@@ -49,7 +49,10 @@ def plan_points(
     edge = np.union1d(ends, np.flatnonzero(np.linalg.norm(outward, axis=1) > _ONE_SIDED * spacing))
     rim = edge[thin(z[edge], count // 2, np.searchsorted(edge, ends), apart)][len(ends) :]
     some, edge_tree = np.vstack([z[ends], z[rim], some]), KDTree(z[edge])
-    points, inner = some[thin(some, count, np.arange(first := len(ends) + len(rim)))], slice(first, None)
+    points, inner = (
+        some[thin(some, count, np.arange(first := len(ends) + len(rim)))],
+        slice(first, None),
+    )
     for _ in range(_TURNS):
         cells = KDTree(points).query(samples)[1]
         total, *sums = (np.bincount(cells, a, len(points)) for a in (volumes, *samples.T * volumes))
@@ -57,7 +60,11 @@ def plan_points(
         rim = edge[edge_tree.query(moved[len(ends) : first])[1]]
         points = np.vstack([z[ends], z[rim], moved[inner]])
 
-    pushes = _PUSH * spacing * np.nan_to_num(outward[rim] / np.linalg.norm(outward[rim], axis=1, keepdims=True))
+    pushes = (
+        _PUSH
+        * spacing
+        * np.nan_to_num(outward[rim] / np.linalg.norm(outward[rim], axis=1, keepdims=True))
+    )
     own = Mixes(np.repeat(rim[:, None], 3, axis=1), np.tile(np.eye(3)[0], (len(rim), 1)))
     mixes = own.then(model.take(tree.query(points[inner])[1]))
     targets = np.vstack([z[rim] + pushes, points[inner]])
@@ -87,5 +94,7 @@ def _outward(
     """For each point of the cover, the way to it from the middle of the model nearby."""
     near = KDTree(z).sparse_distance_matrix(tree, spacing, output_type="ndarray")
     rows, weights = near["i"], volumes[near["j"]]
-    total, *sums = (np.bincount(rows, a, len(z)) for a in (weights, *samples[near["j"]].T * weights))
+    total, *sums = (
+        np.bincount(rows, a, len(z)) for a in (weights, *samples[near["j"]].T * weights)
+    )
     return flattened(np.nan_to_num(z - np.column_stack(sums) / total[:, None]))

@@ -41,8 +41,12 @@ class Graph:
         self.piece, self.nodes, self.z = piece, piece.nodes.take(rows), z[rows]
         self.fine, self.heights = self.places, self.z.sum(axis=1)
         self._doubts = np.append(doubts(self.places, self.heights), 0)
-        if (edges := len(rows) - 1) and (parts := min(_SUBDIVISIONS, _FINE_ENOUGH // edges + 1)) > 1:
-            self.fine = np.interp(np.arange(parts * edges + 1) / parts, range(edges + 1), self.places)
+        if (edges := len(rows) - 1) and (
+            parts := min(_SUBDIVISIONS, _FINE_ENOUGH // edges + 1)
+        ) > 1:
+            self.fine = np.interp(
+                np.arange(parts * edges + 1) / parts, range(edges + 1), self.places
+            )
             nodes, shares = stencils(self.places, self.fine)
             self.heights = np.sum(shares * self.heights[nodes], axis=1)
 
@@ -128,5 +132,7 @@ class Envelope:
             if owners[first] >= 0:
                 (low, left), (high, right) = rim(first, 0), rim(last, 1)
                 low = min(low, places[last])
-                stretches.append(Stretch(self.graphs[owners[first]], low, max(high, low), (left, right)))
+                stretches.append(
+                    Stretch(self.graphs[owners[first]], low, max(high, low), (left, right))
+                )
         return stretches

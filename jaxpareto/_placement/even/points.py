@@ -41,7 +41,9 @@ class Aims(Table):
         columns = aim_columns(*(each.shape[1] for each in (near.f, near.x, near.y, near.ineq)))
         given = {"x": near.x, "y": near.y, "origin": near.x, "is_solved": near.is_usable}
         given |= {"weights": normalised(weights), "scale": scale}
-        return Aims.of(columns, len(near), **given | {"budget": np.inf, "is_needed": True} | options)
+        return Aims.of(
+            columns, len(near), **given | {"budget": np.inf, "is_needed": True} | options
+        )
 
 
 class Solve(Protocol):

@@ -165,7 +165,9 @@ class Solver:
             rows = rows[count:]
         return np.vstack(tables)
 
-    def _run(self, program: tuple[str, Callable[..., object], object], rows: np.ndarray, room: int) -> np.ndarray:
+    def _run(
+        self, program: tuple[str, Callable[..., object], object], rows: np.ndarray, room: int
+    ) -> np.ndarray:
         table, work = self._executor.run_rows(*program, room, rows)
         self.work = self.work.plus(**work._asdict())
         return table

@@ -25,7 +25,9 @@ class Part(NamedTuple):
     def of(stretches: list[Stretch]) -> "Part":
         places, heights = [], []
         for graph, low, high, _ in stretches:
-            places.append(np.hstack([low, graph.fine[(graph.fine > low) & (graph.fine < high)], high]))
+            places.append(
+                np.hstack([low, graph.fine[(graph.fine > low) & (graph.fine < high)], high])
+            )
             heights.append(graph.height(places[-1]))
         return Part(stretches, np.concatenate(places), np.concatenate(heights))
 

@@ -61,7 +61,9 @@ def spread(solve: Solve, request: Request, challenge: Challenge | None) -> Sprea
     if axes.has_limits and len(front.known):
         front.narrow()
         placed = front.place(count)
-        placed = placed.take(np.flatnonzero(axes.contains(placed.points.f) | ~placed.points.is_usable))
+        placed = placed.take(
+            np.flatnonzero(axes.contains(placed.points.f) | ~placed.points.is_usable)
+        )
 
     points = placed.points
     if not request.has_tolerance:  # One bounds the violation itself, and a margin would spoil that.
@@ -92,7 +94,11 @@ def _follow_from_start(
             front.add(seeds, runs)
             return front, seeds
 
-    ranges = None if leads is None or not leads.size or not (ranges := ranges_of(leads.f)).all() else ranges
+    ranges = (
+        None
+        if leads is None or not leads.size or not (ranges := ranges_of(leads.f)).all()
+        else ranges
+    )
     tries, scale = starts.centre(solve, ranges, request.descend, is_needed)
     chart = Chart.rough(axes, scale if ranges is None else ranges, solve.dtype)
     seeds = tries.usable
@@ -104,7 +110,11 @@ def _follow_from_start(
     if not front.is_convex:
         tries = starts.each_alone(solve, front.chart, is_needed).then(tries)
         seeds, inner = tries.usable, tries.usable.take(slice(-1, None))
-        rows = [row for row in range(len(seeds)) if has_logarithms(seeds.take([row]), inner, chart, solve.dtype)]
+        rows = [
+            row
+            for row in range(len(seeds))
+            if has_logarithms(seeds.take([row]), inner, chart, solve.dtype)
+        ]
         front.add(seeds.take(rows))
     return front, tries
 
@@ -119,7 +129,9 @@ def _search(
         if not len(news) and scout.is_gaining and scout.can_evolve:
             continue
         if not len(news):  # No sample is returned without a try.
-            found = challenge.make_exact(challenge.unsolved(front), front, _LAST_LEADS, is_needed=True)
+            found = challenge.make_exact(
+                challenge.unsolved(front), front, _LAST_LEADS, is_needed=True
+            )
             if not len(news := found.take(front.is_news(found.f, REPEAT))):
                 return placed, scout.is_gaining and scout.has_bulge
         front.add(news)

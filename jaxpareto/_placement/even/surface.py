@@ -13,8 +13,8 @@ from jaxpareto._placement.even.limits import onto_limits
 from jaxpareto._placement.even.lloyd import plan_points
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import Points, Solve
-from jaxpareto._placement.even.walk import Terrain, Walk
-from jaxpareto._result.status import Status
+from jaxpareto._placement.even.trail import Terrain, Trail
+from jaxpareto._placement.even.walk import walk_all
 from jaxpareto._search.news import MARGIN, is_news
 from jaxpareto._search.niches import best_for_each, tilted
 
@@ -54,33 +54,35 @@ class Surface:
         return is_whole and len(known) > 1 and bool(supports(known, turned).all())
 
     def is_news(self, f: np.ndarray, margin: float) -> np.ndarray:
-        return self._is_wanted(f) & is_news(self.chart(self.known.f), self.chart(f), margin, self._finest)
+        return self._is_wanted(f) & is_news(
+            self.chart(self.known.f), self.chart(f), margin, self._finest
+        )
 
     def add(self, seeds: Points, runs: np.ndarray | None = None) -> None:
         """Walks lead to the least of each objective, and to the corner where it is ignored."""
         self._keep(seeds)
         if not len(self.known):
             return
-        z, terrain = self.chart(self.known.f), Terrain(self._solve, self.chart, self.known.f, self._witnesses)
-        sums, ways = z @ self._ways.T, []
-        for way, row in enumerate(best_for_each(sums)):
-            before = self.chart(self._ends[way][0]) if way in self._ends else None
-            is_beaten = before is not None and np.all(z[row] <= before) and np.any(z[row] < before - MARGIN)
-            if before is None or is_beaten or sums[row, way] < before @ self._ways[way] - MARGIN:
-                Walk(terrain, self.known.take([row]), self._ways[way])
-                ways.append(way)
-        for way, walk, end in zip(ways, terrain.walks, terrain.run(), strict=True):
-            self._ends[way] = walk.nodes.f[-1], end
-        self.chart = terrain.chart
+        z, ways = self.chart(self.known.f), []
+        terrain = Terrain(self._solve, self.chart, self.known.f, self._witnesses)
+        for way, row in enumerate(best_for_each(z @ self._ways.T)):
+            if way in self._ends:
+                gains = self.chart(self._ends[way][0]) - z[row]
+                if max(gains @ self._ways[way], gains.max() * np.all(gains >= 0)) < MARGIN:
+                    continue
+            Trail(terrain, self.known.take([row]), self._ways[way])
+            ways.append(way)
+        for way, trail, end in zip(ways, terrain.trails, walk_all(terrain), strict=True):
+            self._ends[way] = trail.nodes.f[-1], end
         # The ends come first, so that they stay where others repeat them.
-        found = [walk.nodes.take(slice(None, None, -1)) for walk in terrain.walks]
-        self.known = self._solve.none.then(*(each.take([0]) for each in found), self.known)
-        self._keep(self._solve.none.then(*found))
+        ends = [trail.nodes.take([-1]) for trail in terrain.trails]
+        self.chart, self.known = terrain.chart, self._solve.none.then(*ends, self.known)
+        self._keep(self._solve.none.then(*(trail.nodes for trail in terrain.trails)))
 
     def _is_wanted(self, f: np.ndarray) -> np.ndarray:
         axes = self.chart.axes
         is_wanted = axes.contains(f) if self._is_narrowed else axes.shows(f)
-        if not self._is_narrowed and any(end.reason != Reason.MINIMUM for _, end in self._ends.values()):
+        if not self._is_narrowed and any(end.is_open for _, end in self._ends.values()):
             ends = self.chart(np.array([f for f, _ in self._ends.values()]))
             is_wanted &= np.all(self.chart(f) <= ends.max(axis=0) + _PAST_CUT, axis=1)
         return is_wanted
@@ -96,19 +98,32 @@ class Surface:
         repeats = KDTree(self.chart(points.f)).query_pairs(REPEAT, output_type="ndarray")[:, 1]
         self.known = points.take(np.delete(np.arange(len(points)), repeats))
 
-    def _aim(self, known: Points, mixes: Mixes, z: np.ndarray, distance: Values, doubt: float, leeway: Values) -> Points:
+    def _aim(
+        self,
+        known: Points,
+        mixes: Mixes,
+        z: np.ndarray,
+        distance: Values,
+        doubt: float,
+        leeway: Values,
+    ) -> Points:
         chart = self.chart
         weights = mixes.normals(chart(known.f), chart.weights(known)) + doubt
         near = known.take(mixes.parents[:, 0])
         # As changes, so that a variable on its bound stays exactly there.
-        x, y = (a[:, 0] + np.einsum("pk,pkm->pm", mixes.shares, a - a[:, :1]) for a in (known.x[mixes.parents], known.y[mixes.parents]))
+        x, y = (
+            a[:, 0] + np.einsum("pk,pkm->pm", mixes.shares, a - a[:, :1])
+            for a in (known.x[mixes.parents], known.y[mixes.parents])
+        )
         distance = np.minimum(distance, _FARTHEST)
         aims = chart.aims(near, z, weights, distance, x=x, y=y, is_needed=not len(self._witnesses))
         found = chart.reach(self._solve, aims, leeway, is_patient=False)
         is_proof = found.is_usable & np.isfinite(leeway)  # Else wrong weights may explain a miss.
         self._targets = np.vstack([self._targets, aims.target])
         self._landings = np.vstack([self._landings, np.where(is_proof[:, None], found.f, np.nan)])
-        self._failed = self._failed.then(found.replace(f=aims.target).take(~found.is_usable & np.isfinite(leeway)))
+        self._failed = self._failed.then(
+            found.replace(f=aims.target).take(~found.is_usable & np.isfinite(leeway))
+        )
         return onto_limits(self._solve, found, chart) if self._is_narrowed else found
 
     @property
@@ -139,7 +154,10 @@ class Surface:
             distances = KDTree(z).query(targets)[0] + REPEAT
             leeway = np.where(np.any(mixes.shares < 0, axis=1), np.inf, _ASTRAY)
             self._keep(self._aim(cover, mixes, targets, distances, _DOUBT, leeway))
-            is_gaining = KDTree(self.chart(cover.f)).query(self.chart(self.known.f))[0].max() > hole or missing > 0
+            is_gaining = (
+                KDTree(self.chart(cover.f)).query(self.chart(self.known.f))[0].max() > hole
+                or missing > 0
+            )
         return self._cover(count)
 
     def place(self, count: int) -> Placed:
@@ -181,7 +199,7 @@ class Surface:
         room = KDTree(flattened(self.chart(self.known.f))).query(flattened(self.chart(failed.f)))[0]
         if np.any(room > _APART * spacing):
             worst = failed.take(np.argmax(room))
-            losses.append(Loss(End(Reason.FAILURE, Status(int(worst.status))), 0, worst.f[0], False))
+            losses.append(Loss(End(Reason.FAILURE, int(worst.status)), 0, worst.f[0], False))
         return losses
 
     def narrow(self) -> None:
@@ -189,13 +207,19 @@ class Surface:
         z, beyond = self.chart(whole.f), np.flatnonzero(~axes.contains(whole.f))
         found = self._solve.none
         if len(beyond):
-            outside = np.linalg.norm(self.chart(whole.f.clip(axes.low, axes.high)) - z, axis=1)[beyond]
+            outside = np.linalg.norm(self.chart(whole.f.clip(axes.low, axes.high)) - z, axis=1)[
+                beyond
+            ]
             first = np.union1d(np.argmin(outside), np.argmin(z[beyond], axis=0))
-            found = onto_limits(self._solve, whole.take(beyond[thin(z[beyond], _CARRIED * m, first)]), self.chart)
+            found = onto_limits(
+                self._solve, whole.take(beyond[thin(z[beyond], _CARRIED * m, first)]), self.chart
+            )
         self._is_narrowed = True
         self._keep(found)
         if not len(self.known):
-            raise EmptyWindowError(whole.f, any(end.reason == Reason.FAILURE for _, end in self._ends.values()))
+            raise EmptyWindowError(
+                whole.f, any(end.reason == Reason.FAILURE for _, end in self._ends.values())
+            )
 
 
 def _is_proper(z: np.ndarray, is_sole: np.ndarray) -> np.ndarray:

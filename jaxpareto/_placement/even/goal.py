@@ -1,0 +1,152 @@
+"""The minimum that a walk leads to. It tells how far there is to go, and so why the walk ends."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpareto._numerics.precision import promised_accuracy
+from jaxpareto._placement.even import ends
+from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.ends import End, Reason
+from jaxpareto._placement.even.minima import minimum
+from jaxpareto._placement.even.points import Points, Steps
+from jaxpareto._placement.even.trail import NO_LOSS, Trail
+from jaxpareto._result.status import Status
+
+CUT = 1e-3  # The trade-off, in the chart, at which a front with no end in reach is cut.
+_ABOUT = 1.1  # That trade-off is met to within this factor.
+_BOTTOMLESS = 1e6  # An objective that fell by this many ranges has no lower bound.
+_FAR = 4  # It is followed for this many times the size of x at x0 and at the seed.
+_RESCALED = 10  # Ties are broken again if the ratio of the ranges has moved by this factor.
+_NEARBY = 0.35  # In place. A farther goal that other pieces cover is theirs to find.
+_SAME = 2e-3  # In the chart. A minimum this near to the last node takes its place.
+
+
+class Goal(NamedTuple):
+    point: Points  # It may have failed.
+    nodes: int  # How many the trail had when it was asked for.
+    chart: Chart  # And its chart then.
+    is_shown: bool  # Whether it is solved, and on the chart.
+
+    def is_fresh(self, trail: Trail) -> bool:
+        return self.nodes == len(trail.nodes)
+
+    @property
+    def is_endless(self) -> bool:
+        return bool(self.point.status[0] == Status.UNBOUNDED)
+
+
+def ask(trail: Trail, is_needed: bool) -> Steps[Goal]:
+    """If the goal is a true gain, it is then `trail.ahead`."""
+    terrain, chart, solve = trail.terrain, trail.chart, trail.terrain.solve
+    scale = chart.units(trail.last.f[0])
+    point = yield from minimum(trail.last, trail.gains, scale, chart.eps, solve.bounds, is_needed)
+    is_shown = point.is_usable[0] and ends.has_logarithms(point, trail.seed, chart, solve.dtype)
+    is_ahead = is_shown and trail.is_beaten_by(point)
+    if is_ahead and terrain.covers is not None and trail.advance(point) > _NEARBY:
+        is_ahead = not terrain.covers(point.f)
+    trail.strays, trail.ahead = trail.strays.then(trail.ahead), point if is_ahead else solve.none
+    terrain.survey()
+    return Goal(point, len(trail.nodes), chart, bool(is_shown))
+
+
+def is_due(trail: Trail, goal: Goal | None, reach: float) -> bool:
+    """Whether to ask, as the end may lie within `reach`."""
+    if goal is not None and goal.is_fresh(trail):
+        return False
+    if trail.corner:
+        return True
+    if goal is None:  # The weight of the loss is about to run out, or all that is known.
+        nodes = trail.nodes.take(slice(-2, None))
+        shares, places = (
+            trail.chart.weights(nodes) @ ~trail.gains,
+            trail.place(trail.chart(nodes.f)),
+        )
+        is_levelling = (shares[0] - shares[-1]) * reach > shares[-1] * np.ptp(places)
+        return bool(is_levelling or trail.place(trail.offset(trail.terrain.known)).max() < reach)
+    if not trail.ahead or trail.advance(trail.ahead) > reach:
+        return False
+    # One that was found from afar may be on another branch, or only weakly optimal.
+    is_rescaled = np.ptp(np.log(trail.chart.scale / goal.chart.scale)) > np.log(_RESCALED)
+    return not trail.is_beaten_by(trail.ahead) or (is_rescaled and not goal.point.is_sole[0])
+
+
+def arrive(trail: Trail, goal: Goal, reach: float) -> End | None:
+    """End at the goal, if that is within `reach`, or is no gain."""
+    if trail.ahead and trail.advance(trail.ahead) <= reach:
+        return _take(trail) if trail.error(trail.ahead, reach) < np.inf else None
+    if not (goal.is_fresh(trail) and goal.is_shown) or trail.is_beaten_by(goal.point):
+        return None
+    change = trail.offset(goal.point.f[0])
+    if np.abs(change).max() < _SAME and change[trail.gains].sum() <= 0:
+        trail.nodes = trail.nodes.put(slice(-1, None), goal.point)
+    return End(Reason.MINIMUM)
+
+
+def _take(trail: Trail) -> End:
+    node, trail.ahead = trail.ahead, trail.terrain.solve.none
+    trail.extend(node)
+    return End(Reason.COVERED if trail.is_covered else Reason.MINIMUM)
+
+
+def is_out_of_reach(trail: Trail, goal: Goal) -> bool:
+    """Whether the goal failed far away, and nothing but a cut will end the walk."""
+    axes = trail.chart.axes
+    if goal.point.is_usable[0] or axes.logs.any() or _is_beside(trail, goal):
+        return False
+    return trail.is_outermost and not ends.has_limit_ahead(trail.last.f[0], trail.gains, axes)
+
+
+def is_at_cut(trail: Trail, goal: Goal) -> bool:
+    if not is_out_of_reach(trail, goal) or len(trail.nodes) == 1:
+        return False
+    fall = -trail.offset(goal.point.f[0])[trail.gains].min()
+    size = max(np.linalg.norm(x) for x in (trail.terrain.solve.start, *trail.nodes.x[:2]))
+    is_far = fall > _BOTTOMLESS and np.linalg.norm(trail.last.x - trail.seed.x) > _FAR * size
+    # A tail may flatten too slowly for the ranges, which grow with it. The first ones then serve.
+    is_slow = trail.trade_off(chart=goal.chart) < CUT**2 and trail.trade_off() > NO_LOSS
+    return bool(is_far or is_slow or trail.trade_off() <= _ABOUT * CUT)
+
+
+def _is_beside(trail: Trail, goal: Goal) -> bool:
+    """Or as good. A solve that fails among equal minimisers may drift far."""
+    change = ((goal.point.f - trail.last.f) / trail.chart.units(trail.last.f))[0]
+    is_tied = np.abs(change[trail.gains]).max() < promised_accuracy(trail.terrain.solve.dtype)
+    return bool(is_tied or np.abs(change).max() < NO_LOSS) and not goal.is_endless
+
+
+def _is_reached(trail: Trail, goal: Goal) -> bool:
+    """A solve that fails where it began shows an end only if the front is level there."""
+    return _is_beside(trail, goal) and (not goal.is_fresh(trail) or trail.trade_off() < NO_LOSS)
+
+
+def failure(goal: Goal, status: int) -> End:
+    return End(Reason.ENDLESS if goal.is_endless else Reason.FAILURE, int(status))
+
+
+def give_up(trail: Trail, goal: Goal | None, fault: int, reach: float) -> Steps[End]:
+    """Why no step gets any farther. `fault` is the last one's status."""
+    terrain, axes = trail.terrain, trail.chart.axes
+    if fault and abs((trail.offset(terrain.witnesses) @ trail.gains).min(initial=np.inf)) < NO_LOSS:
+        return End(Reason.WITNESSED)
+    is_reached = goal is not None and _is_reached(trail, goal)
+    is_last_hope = bool(fault) and trail.is_outermost and not is_reached
+    if goal is None or is_last_hope or not goal.is_fresh(trail):
+        goal = yield from ask(trail, terrain.is_needed or is_last_hope)
+    if end := arrive(trail, goal, reach):
+        return end
+    # Points between the two may yet be solved, and will show it if they cannot.
+    is_alone = terrain.covers is None and trail.barrier is None
+    if trail.ahead and is_alone and ends.supports(trail.last, trail.ahead)[0]:
+        return _take(trail)
+
+    if axes.logs.any() and not trail.ahead and len(trail.nodes) > 1:
+        if goal.is_endless or ends.has_limit_ahead(trail.last.f[0], trail.gains, axes):
+            return failure(goal, fault or ends.BLURRED)
+        if fault in (0, ends.BLURRED) or goal.point.is_usable[0]:
+            return End(Reason.RESOLUTION)
+    if not trail.ahead and (is_reached or _is_reached(trail, goal)):
+        return End(Reason.MINIMUM)
+    if not fault and terrain.is_needed and is_out_of_reach(trail, goal):
+        fault = int(goal.point.status[0])
+    return failure(goal, fault) if fault else End(Reason.FOLD)

@@ -1,0 +1,137 @@
+"""A front is whole and draws no warning, or one true warning says what is missing."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import moocore
+import numpy as np
+import pytest
+
+import jaxpareto as jp
+from tests.common import close, solved
+
+
+def _trace(*args, x64=True, **options):
+    with jax.enable_x64(x64), warnings.catch_warnings(record=True, action="always") as caught:
+        front = jp.trace(*args, **options)
+    texts = [str(each.message) for each in caught if each.category is jp.ConvergenceWarning]
+    assert len(texts) <= 1
+    return front, "".join(texts)
+
+
+@pytest.mark.parametrize(("n", "order"), [(60, 2), (40, 3)])
+def test_trend_filtering_in_float32_ends_at_the_least_squares_polynomial(n, order):
+    t = np.linspace(0, 1, n)
+    y = 20 + np.sin(6 * t) + 0.1 * np.random.default_rng(0).normal(size=n)
+    objectives = [lambda x: jnp.sum((x - y) ** 2), lambda x: jnp.abs(jnp.diff(x, order)).sum()]
+    front, text = _trace(objectives, y, points=10, x64=False)
+    misfit = np.sum((np.polyval(np.polyfit(t, y, order - 1), t) - y) ** 2)
+    farthest = front.f[front.converged, 0].max()
+    assert front.converged.sum() >= 5 and farthest < 1.02 * misfit
+    assert farthest > 0.98 * misfit or "float64" in text
+
+
+def test_a_short_front_of_kinks_on_a_log_axis_in_float32():
+    y = np.array([-1.1, -0.7, -0.8, 0.3])
+    objectives = [lambda x: jnp.abs(x - y).sum(), lambda x: jnp.abs(jnp.diff(x)).sum()]
+    options = {"eq": lambda x: x.sum() - 1, "points": 12, "log": 1}
+    front, text = _trace(objectives, np.zeros(4), x64=False, **options)
+    assert len(solved(front)) == 12 and not text
+    close(front.f[0], [3.3, 0.2 / 3], 1e-3)
+    close(front.f[:, 0], 3.4 - 1.5 * front.f[:, 1], 1e-3)
+    assert front.f[-1, 1] < 0.02
+
+
+def test_kinks_far_from_zero_keep_their_front():
+    a, offset = np.array([2.0, -1.0, 0.2]), 1e6
+    objectives = [lambda x: jnp.sum((x - offset - a) ** 2), lambda x: jnp.abs(x - offset).sum()]
+    front, text = _trace(objectives, np.full(3, offset), points=10)
+    x = np.asarray(solved(front).x) - offset
+    assert len(front) == 10 and not text
+    close(x[[0, -1]], [a, 0 * a], 0.02)
+    close(x, np.sign(a) * np.maximum(np.abs(a) - (2 - x[:, :1]), 0), 0.02)
+
+
+def test_no_dominated_sample_is_returned_among_five_objectives():
+    def objectives(x):
+        a, b, c = x
+        return b + c, a, b, jnp.exp(10 * c - 40 * b), 1 / (a * b) + 3500 * c
+
+    bounds = [0.03, 0.03, 0.01], [0.45, 0.1, 0.1]
+    front, text = _trace(objectives, [0.2, 0.05, 0.05], bounds=bounds)
+    assert len(solved(front)) == 100 and not text
+    close(front.x[:, 2], 0.01)
+
+
+def test_no_dominated_sample_is_returned_among_eight_distances():
+    places = np.random.default_rng(0).uniform(-1, 1, (8, 10))
+    front, text = _trace(lambda x: jnp.abs(x - places).sum(axis=1), np.zeros(10), bounds=(-1, 1))
+    assert len(solved(front)) == 100 and not text
+    # Each variable is a weighted median of the places.
+    x, weights = np.asarray(front.x)[:, None], np.asarray(front.weights)[:, :, None]
+    for is_aside in (places < x - 1e-6, places > x + 1e-6):
+        assert np.sum(weights * is_aside, axis=1).max() <= 0.5 + 1e-5
+
+
+def test_a_degenerate_linear_programme_draws_no_warning():
+    objectives = lambda x: jnp.array([x[0] + 2 * x[3], x[3], x[1] + x[2] + 2 * x[3]])
+    options = {"bounds": (0, None), "eq": lambda x: x.sum() - 1, "points": 20}
+    front, text = _trace(objectives, np.full(4, 0.25), **options)
+    assert len(solved(front)) == 20 and not text
+    close(front.x[:, 3], 0)
+    close(np.ptp(front.x[:, 0]), 1)
+
+
+def test_an_end_that_is_a_true_minimum_is_not_called_a_cut():
+    import cvxpy as cp
+
+    n = 200
+    y = np.sin(np.linspace(0, 6, n)) + 0.1 * np.random.default_rng(0).normal(size=n)
+    objectives = [lambda x: jnp.abs(x - y).sum(), lambda x: x @ x]
+    slopes = [lambda x: jnp.diff(x) - 5 / n, lambda x: -jnp.diff(x) - 5 / n]
+    front, text = _trace(objectives, np.zeros(n), ineq=slopes, points=6)
+    x = cp.Variable(n)
+    least = cp.Problem(cp.Minimize(cp.norm1(x - y)), [cp.abs(cp.diff(x)) <= 5 / n]).solve(cp.HIGHS)
+    assert len(solved(front)) == 6 and not text
+    close(front.f.min(axis=0), [least, 0], 1e-5)
+
+
+def _pid(gains):
+    """A mass on a damper, driven to 1 by a force that saturates."""
+
+    def step(state, _):
+        y, speed, total = state
+        force = jnp.clip(gains[0] * (1 - y) + gains[1] * total - gains[2] * speed, -3, 3)
+        speed += 0.1 * (force - speed - y)
+        return (y + 0.1 * speed, speed, total + 0.1 * (1 - y)), (y, force)
+
+    y, force = jax.lax.scan(step, (0.0, 0.0, 0.0), length=60)[1]
+    return jnp.abs(1 - y).sum(), force @ force, jnp.maximum(y.max() - 1, 0)
+
+
+def test_a_tuned_loop_converges_where_it_does_not_overshoot():
+    front, text = _trace(_pid, np.ones(3), bounds=(0.1, 5), points=20)
+    assert len(solved(front)) == 20 and not text
+    assert np.sum(front.f[:, 2] < 1e-6) >= 5
+    samples = np.random.default_rng(0).uniform(0.1, 5, (5000, 3))
+    best = moocore.filter_dominated(np.column_stack(jax.vmap(_pid)(samples)))
+    margin = 1e-3 * np.ptp(front.f, axis=0)
+    assert not np.all(best[:, None] < np.asarray(front.f)[None] - margin, axis=2).any()
+
+
+def test_constraints_that_are_active_with_no_slope_all_along_the_front():
+    """DTLZ5(2, 3) of Deb and Saxena: three objectives whose front is a quarter of a circle."""
+
+    def objectives(x):
+        g = jnp.sum((x[2:] - 0.5) ** 2)
+        first, second = np.pi / 2 * x[0], np.pi * (1 + 2 * g * x[1]) / (4 * (1 + g))
+        rim = jnp.cos(first) * jnp.stack([jnp.cos(second), jnp.sin(second)])
+        return (1 + g) * jnp.append(rim, jnp.sin(first))
+
+    outside = lambda x: 1 - objectives(x)[2] ** 2 - 2 * objectives(x)[:2] ** 2
+    front, text = _trace(objectives, np.full(6, 0.3), bounds=(0, 1), ineq=outside, points=20)
+    assert len(solved(front)) == 20 and not text
+    close(np.linalg.norm(front.f, axis=1), 1, 1e-4)
+    close(front.f[:, 0], front.f[:, 1], 1e-3)
+    close(np.ptp(front.f[:, 2]), 1, 1e-3)
