@@ -15,7 +15,10 @@ from jaxpareto._numerics.work import Work
 from jaxpareto._result.front import Front, Multipliers, Stats
 
 
-def assemble(job: Job, rows: Solutions, thetas: Values, work: Work, piece: Values = None) -> Front:
+def assemble(
+    job: Job, rows: Solutions, thetas: Values, work: Work, piece: Values = None,
+    neighbours: Values = None,
+) -> Front:  # fmt: skip
     """Known rows are arranged on the host, so that nothing more compiles."""
     problem, settings = job.problem, job.settings
     traced = is_traced((problem.bounds, rows, thetas))
@@ -39,7 +42,7 @@ def assemble(job: Job, rows: Solutions, thetas: Values, work: Work, piece: Value
     front = Front(
         unflatten(rows.x), f, weights, rows.residual, rows.status,
         Multipliers(eq, ineq, lower, upper), problem.names, Stats(*work), piece,
-        slopes, problem.maximized, rows.error,
+        slopes, problem.maximized, rows.error, neighbours,
     )  # fmt: skip
     return jax.tree.map(jnp.asarray, front) if traced else jax.device_put(front)
 

@@ -54,7 +54,9 @@ def spread_evenly(
         rows = Solutions._make(getattr(found, name).astype(dtype) for name in Solutions._fields)
         rows = rows._replace(status=found.status.astype(np.int32))
         piece = placed.piece.astype(np.int32)
-        return assemble(job, rows, found.weights.astype(dtype), solver.work, piece)
+        return assemble(
+            job, rows, found.weights.astype(dtype), solver.work, piece, placed.neighbours
+        )
 
     def so_far() -> Front:
         found = Points.then(*solved)
@@ -64,7 +66,7 @@ def spread_evenly(
     def tell(found: Points) -> None:
         nonlocal solves
         solved.append(found)
-        solves, watch.finished = solves + np.count_nonzero(found.is_usable), so_far
+        solves, watch.finished = solves + int(found.is_usable.sum()), so_far
         tick(searched)
 
     def descend(weights: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """The chord method for `points=`: finish a batch of aims with the factors of their neighbours.
 
-A point on or beside the front lends the linear map from an aim's errors to its Newton step. Steps with the mean of
-two such maps cost a gradient each, and no Hessian. The weights are unknowns here, beside x and y.
+A point on or beside the front lends the linear map from an aim's errors to its Newton step. Steps
+with the mean of two such maps cost a gradient each, and no Hessian. The weights are unknowns here,
+beside x and y.
 """
 
 from dataclasses import replace
@@ -18,6 +19,7 @@ from jaxpareto._continuation.progress import PENDING, checked_row
 from jaxpareto._corrector.allowance import Allowance, excess
 from jaxpareto._corrector.errors import ratio
 from jaxpareto._corrector.interface import Result
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import WORST, promised_accuracy
 from jaxpareto._numerics.table import Columns, Table, columns_of, width_of
 from jaxpareto._numerics.vectors import finite, irregular, largest, totals
@@ -56,7 +58,7 @@ def lend(job: Job, subproblem: Subproblem, result: Result, rounding: Array) -> l
     allowed = jnp.minimum(allowed, promised_accuracy(allowed.dtype) * terms + model.rounding)
     shifts = subproblem.scalarisation.weights_by_values(point.weights)
 
-    def step(errors: Array) -> Array:
+    def step(errors: Values) -> Array:
         """From the gradient, the constraints and the miss, to the changes of x, y and weights."""
         pushed = shifts @ errors[n + k :]
         found = kkt.solve_on(model, working, errors[:n] + pushed @ model.gradients, errors[n:][:k])

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import Values, is_traced
 from jaxpareto._result import analysis, saving, tables
 from jaxpareto._result.naming import Objective
 from jaxpareto._result.record import Multipliers, Rows, Solved, Stats, as_pytree, to_device
@@ -64,7 +64,8 @@ class Front(Rows):
         if taken["status"].ndim == 0:
             return FrontPoint(**taken, names=self.names)
         piece, slopes, error = jax.tree.map(take, (self._piece, self._slopes, self._error))
-        return replace(self, **taken, _piece=piece, _slopes=slopes, _error=error)
+        taken |= {"_piece": piece, "_slopes": slopes, "_error": error}
+        return replace(self, **taken, _neighbours=_renumbered(self._neighbours, index))
 
     def __repr__(self) -> str:
         return tables.describe(self)
@@ -149,6 +150,15 @@ class Front(Rows):
         A pipe or a device is refused with an `OSError`.
         """
         saving.save(self, path)
+
+
+def _renumbered(neighbours: Values, index: Values) -> Values:
+    """Those of the rows at `index`. One that is left out is no neighbour."""
+    if neighbours is None or is_traced((neighbours, index)):
+        return None
+    rows, numbers = np.arange(len(neighbours))[index], np.full(len(neighbours) + 1, -1, np.int32)
+    numbers[rows] = np.arange(len(rows))
+    return to_device(numbers[np.asarray(neighbours)[rows]])
 
 
 def _checked_index(index: Any, length: int) -> Any:

@@ -68,6 +68,8 @@ class Rows(Solved):
     _slopes: Array | None = None  # The subgradients of any kinks, for a call that starts from here.
     _maximized: tuple[int, ...] = field(default=(), metadata={"static": True})
     _error: Array | None = None  # Of each x, estimated, as a share of it.
+    # For each point, the rows to which the front runs from it on one branch, padded with -1.
+    _neighbours: Array | None = None
 
     @property
     def _signs(self) -> np.ndarray:

@@ -1,1 +1,1 @@
-"""`points=`: follow the front, and spread points evenly over it. `spread.py` reads top to bottom."""
+"""`points=`: follow the front, and spread points evenly over it. Start at `spread.py`."""

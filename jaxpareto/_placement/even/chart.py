@@ -112,14 +112,13 @@ class Chart(NamedTuple):
             again = aims.replace(x=aims.origin, sharpness=aims.sharpness / _SOFTER)
             found = found.put(rows, solve(again.take(rows)))
         rows = found.is_usable
-        for correct in (solve.finish, *[solve] * (_CORRECTIONS * is_patient)):
+        for turn in range(1 + _CORRECTIONS * is_patient):
             if not (rows := rows & (self.misses(aims, found) > leeway)).any():
                 break
             near, aim = found.take(rows), aims.take(rows)
             own = normalised(near.weights * aim.scale)
-            moved = correct(
-                self.aims(near, self(aim.target), own, GRIP / aim.sharpness, is_needed=0)
-            )
+            again = self.aims(near, self(aim.target), own, GRIP / aim.sharpness, is_needed=False)
+            moved = solve(again) if turn else solve.finish(again)
             found = found.put(rows, near.unless(moved.is_usable, moved))
             rows[rows] = moved.is_usable
         return found

@@ -4,20 +4,45 @@ Each stride is an aim in units for which the point's weights are equal. So it wo
 place on a front that spans many decades.
 """
 
+from itertools import product
+
 import numpy as np
 
 from jaxpareto._numerics.precision import VALUE_ROUNDING
-from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.chart import Axes, Chart
+from jaxpareto._placement.even.ends import STUCK, End, Reason
+from jaxpareto._placement.even.pieces import Piece, in_order
 from jaxpareto._placement.even.points import Aims, Points, Solve
 
 _GRIP = 4.0  # Sharpness times a stride's length. It bounds the change in the log of the weights.
 _LEAST_WEIGHT = 1e-6  # In the chart. No stride could start from a weight of zero.
 _MOST_STRIDES = 80  # Each can cover about half a decade.
+_THERE = 1e-2  # Of a piece's range. A point that stops farther inside has not reached the limit.
 _LOOSER = 30  # A miss may be too small for the corrector to act on, so then more is allowed.
 _FRUITLESS = 4  # So many strides in a row that hardly move the point show that the front ends here.
 # As powers of the precision, times a level's size: the miss that is allowed, and the shortest
 # stride that sets the sharpness. A sharper aim would be ill-conditioned.
 _EXACT, _SHORTEST = 0.65, 0.25
+
+
+def within_limits(solve: Solve, piece: Piece, chart: Chart) -> Piece:
+    """The part of a curve's piece that is, with exact ends. It may have no nodes."""
+    nodes, ends = piece.nodes, list(piece.ends)
+    for objective, is_high in product(range(2), (False, True)):
+        axes = Axes.plain(2)._replace(logs=chart.axes.logs)
+        limit = (chart.axes.high if is_high else chart.axes.low)[objective]
+        (axes.high if is_high else axes.low)[objective] = limit
+        excess = (nodes.f[:, objective] - limit) * (1 if is_high else -1)
+        inside = nodes.take(excess <= 0)
+        if 0 < len(inside) < len(nodes):
+            nearest = nodes.take([np.argmin(np.where(excess > 0, excess, np.inf))])
+            moved = onto_limits(solve, nearest, chart._replace(axes=axes))
+            is_there = np.abs(moved.f[:, objective] - limit) <= _THERE * np.ptp(excess)
+            is_there &= axes.contains(moved.f)
+            end = End(Reason.LIMIT) if is_there[0] else End(Reason.FAILURE, STUCK)
+            inside, ends[objective ^ is_high] = in_order(moved.take(is_there).then(inside)), end
+        nodes = inside
+    return Piece(nodes, (ends[0], ends[1]))
 
 
 def onto_limits(solve: Solve, points: Points, chart: Chart) -> Points:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.chart import flattened
 from jaxpareto._placement.even.cover import USUAL, Mixes, Voids, nearest_others, thin
 
@@ -26,8 +27,8 @@ _TURNS, _OVERSHOOT = 16, 1.7  # Moves past the middle of each cell settle in far
 class Plan(NamedTuple):
     mixes: Mixes  # Of the cover, at or next to each target.
     targets: np.ndarray
-    is_on_rim: np.ndarray
-    spacing: float
+    is_outward: np.ndarray  # Whether each may well lie beyond the front.
+    spacing: Values  # For all, or for each.
 
 
 def plan_points(

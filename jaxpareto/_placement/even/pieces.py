@@ -1,14 +1,16 @@
 """Two objectives: each piece of the front is a graph, and the front is their lower envelope.
 
 The graph is of the height s = z₁ + z₂ over the place t = z₁ - z₂. Beyond its ends, a piece goes on
-as the edge of the cone that they dominate, whose slope is 1. Where a cone is lowest, there is a gap.
+as the edge of the cone that they dominate, whose slope is 1. Where a cone is lowest lies a gap.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import moocore
 import numpy as np
 
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.cubics import doubts, stencils
 from jaxpareto._placement.even.ends import End, Reason
@@ -22,9 +24,28 @@ def places_of(z: np.ndarray) -> np.ndarray:
     return z[..., 0] - z[..., 1]
 
 
+def values_at(chart: Chart, places: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    return chart.values(np.column_stack([heights + places, heights - places]) / 2)
+
+
 class Piece(NamedTuple):
     nodes: Points  # In order of place.
     ends: tuple[End, End]
+
+
+class Fragment(NamedTuple):
+    """Nodes of a piece. Each side is an `End`, or values whose place it may not pass, or None."""
+
+    nodes: Points
+    sides: Sequence[Values] = (None, None)
+
+    @property
+    def is_whole(self) -> bool:
+        return all(isinstance(side, End) for side in self.sides)
+
+    @property
+    def piece(self) -> Piece:
+        return Piece(self.nodes, (self.sides[0], self.sides[1]))
 
 
 def in_order(nodes: Points) -> Points:
@@ -96,6 +117,10 @@ class Envelope:
             if np.all(graph.heights >= _lowest(others, graph.fine) - SAME):
                 self.graphs = others
 
+    @property
+    def pieces(self) -> list[Piece]:
+        return [graph.piece for graph in self.graphs]
+
     def depth(self, f: np.ndarray) -> np.ndarray:
         """By how much each row surely lies below the front, in both coordinates."""
         z = self.chart(f)
@@ -126,9 +151,11 @@ class Envelope:
             share = np.nan_to_num((lead - margin) / (lead - lag)).clip(-1, 1)
             return places[row] + share * (places[after] - places[row]), end
 
-        firsts = np.flatnonzero(np.diff(owners, prepend=-2))
+        firsts = np.flatnonzero(np.diff(owners, prepend=-2)).tolist()
         stretches = []
-        for first, last in zip(firsts, [*firsts[1:] - 1, len(places) - 1], strict=True):
+        for first, last in zip(
+            firsts, [after - 1 for after in [*firsts[1:], len(places)]], strict=True
+        ):
             if owners[first] >= 0:
                 (low, left), (high, right) = rim(first, 0), rim(last, 1)
                 low = min(low, places[last])

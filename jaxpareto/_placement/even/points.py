@@ -33,7 +33,7 @@ class Points(Table):
 
 
 class Aims(Table):
-    """With the columns of `aim_columns`. Only one that `is_needed` is worth compiling the rescue."""
+    """With the columns of `aim_columns`. One that `is_needed` is worth compiling the rescue."""
 
     @staticmethod
     def beside(near: Points, weights: Values, scale: Values, **options: Values) -> "Aims":

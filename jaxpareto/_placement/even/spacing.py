@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpareto._placement.even.pieces import Stretch
+from jaxpareto._placement.even.pieces import Graph, Stretch
 
 _NARROWEST_GAP = 0.5  # In spacings. A narrower one would not show between the points.
+_LEAST_INTERVALS = 16  # Few points are aimed as sharply as if there were this many intervals.
 _POINT = 1e-3  # A part that is shorter is one point.
 _FINEST_DETAIL = 50  # Gaps are told apart as if there were at least this many points.
 _MOST_EVENINGS, _EQUAL = 40, 1.002  # Places move until their distances' ratio is too small to see.
@@ -62,17 +63,33 @@ def connected_parts(stretches: list[Stretch], count: int) -> list[Part]:
     return parts if len(groups) == len(parts) else [Part.of(group) for group in groups]
 
 
-def share_out(parts: list[Part], count: int) -> list[np.ndarray]:
-    """The places on each part. The front's own two ends come first."""
-    lengths, places = np.array([part.length for part in parts]), []
+class Plan(NamedTuple):
+    parts: list[Part]
+    spacing: float  # Of the places.
+    # For each point: its place, the number of its part, and the identity of its graph.
+    places: np.ndarray
+    labels: np.ndarray
+    graphs: np.ndarray
+
+    def is_on(self, graph: Graph) -> np.ndarray:
+        return self.graphs == id(graph)
+
+
+def plan_places(parts: list[Part], count: int) -> Plan:
+    lengths, places, graphs = np.array([part.length for part in parts]), [], []
     counts = _counts(np.where(lengths > _POINT, lengths, 0), count)
     for index, (part, number) in enumerate(zip(parts, counts, strict=True)):
-        is_first, is_last = index == 0, index == len(parts) - 1
-        if number == 1:
-            places.append(part.even_places(3)[[1 + is_last - is_first]])
-        else:
-            places.append(part.even_places(number) if number else np.zeros(0))
-    return places
+        if number > 1:
+            own = part.even_places(number)
+        else:  # A lone point goes to the front's own end, or else to the part's middle.
+            own = part.even_places(3)[[1 + (index == len(parts) - 1) - (index == 0)] * number]
+        low, high = np.transpose([(stretch.low, stretch.high) for stretch in part.stretches])
+        which = np.searchsorted((high[:-1] + low[1:]) / 2, own)
+        places.append(own.clip(low[which], high[which]))
+        graphs.append(np.array([id(stretch.graph) for stretch in part.stretches])[which])
+    spacing = sum(np.ptp(part.places) for part in parts) / max(count - 1, _LEAST_INTERVALS)
+    labels = np.repeat(np.arange(len(parts)), counts)
+    return Plan(parts, spacing, np.concatenate(places), labels, np.concatenate(graphs))
 
 
 def _counts(lengths: np.ndarray, count: int) -> np.ndarray:

@@ -29,7 +29,7 @@ _APART = 1e-2  # Minimisers that differ by this share of x's size are different 
 
 
 class Request(NamedTuple):
-    count: int
+    points: int
     axes: Axes
     earlier: Earlier | None = None
     descend: starts.Descent | None = None
@@ -46,7 +46,7 @@ class Spread(NamedTuple):
 
 @np.errstate(all="ignore")  # Failed solves hold NaN.
 def spread(solve: Solve, request: Request, challenge: Challenge | None) -> Spread:
-    count, axes = request.count, request.axes
+    count, axes = request.points, request.axes
     sketch = _SKETCH if axes.has_limits else count
     leads = challenge.look_ahead(evolves=request.earlier is None) if challenge else None
     front, tries = _follow_from_start(solve, request, challenge, leads)
@@ -88,7 +88,7 @@ def _follow_from_start(
     witnesses = np.zeros((0, len(axes.logs))) if leads is None else leads.f
     placer = Curve if len(axes.logs) == 2 else Surface
     if request.earlier is not None:
-        seeds, runs, chart = starts.solve_again(solve, request.earlier, axes, request.count)
+        seeds, runs, chart = starts.solve_again(solve, request.earlier, axes, request.points)
         if len(seeds):
             front: Placer = placer(solve, chart, witnesses)
             front.add(seeds, runs)

@@ -5,12 +5,12 @@ import numpy as np
 from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
-from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.chart import Chart, flattened
-from jaxpareto._placement.even.cover import Mixes, Voids, nearest_others, sparsest, thin
+from jaxpareto._placement.even.cover import Voids, nearest_others, sparsest, thin
+from jaxpareto._placement.even.cubics import mix
 from jaxpareto._placement.even.ends import End, Loss, Reason, supports
 from jaxpareto._placement.even.limits import onto_limits
-from jaxpareto._placement.even.lloyd import plan_points
+from jaxpareto._placement.even.lloyd import Plan, plan_points
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import Points, Solve
 from jaxpareto._placement.even.trail import Terrain, Trail
@@ -38,6 +38,8 @@ _NEIGHBOURS, _APART = 2, 2.0  # Per objective, and within this many spacings. So
 
 
 class Surface:
+    """A `Placer`."""
+
     def __init__(self, solve: Solve, chart: Chart, witnesses: np.ndarray) -> None:
         self._solve, self.chart, self._witnesses = solve, chart, witnesses
         m = len(chart.scale)
@@ -50,13 +52,15 @@ class Surface:
     @property
     def is_convex(self) -> bool:
         known, turned = self.known, self.known.take(np.roll(np.arange(len(self.known)), 1))
-        is_whole = not any(end.reason == Reason.FAILURE for _, end in self._ends.values())
-        return is_whole and len(known) > 1 and bool(supports(known, turned).all())
+        return not self._has_failed and len(known) > 1 and bool(supports(known, turned).all())
+
+    @property
+    def _has_failed(self) -> bool:
+        return any(end.reason == Reason.FAILURE for _, end in self._ends.values())
 
     def is_news(self, f: np.ndarray, margin: float) -> np.ndarray:
-        return self._is_wanted(f) & is_news(
-            self.chart(self.known.f), self.chart(f), margin, self._finest
-        )
+        is_new = is_news(self.chart(self.known.f), self.chart(f), margin, self._finest)
+        return is_new & self._is_wanted(f)
 
     def add(self, seeds: Points, runs: np.ndarray | None = None) -> None:
         """Walks lead to the least of each objective, and to the corner where it is ignored."""
@@ -98,32 +102,21 @@ class Surface:
         repeats = KDTree(self.chart(points.f)).query_pairs(REPEAT, output_type="ndarray")[:, 1]
         self.known = points.take(np.delete(np.arange(len(points)), repeats))
 
-    def _aim(
-        self,
-        known: Points,
-        mixes: Mixes,
-        z: np.ndarray,
-        distance: Values,
-        doubt: float,
-        leeway: Values,
-    ) -> Points:
-        chart = self.chart
-        weights = mixes.normals(chart(known.f), chart.weights(known)) + doubt
-        near = known.take(mixes.parents[:, 0])
-        # As changes, so that a variable on its bound stays exactly there.
-        x, y = (
-            a[:, 0] + np.einsum("pk,pkm->pm", mixes.shares, a - a[:, :1])
-            for a in (known.x[mixes.parents], known.y[mixes.parents])
-        )
-        distance = np.minimum(distance, _FARTHEST)
-        aims = chart.aims(near, z, weights, distance, x=x, y=y, is_needed=not len(self._witnesses))
-        found = chart.reach(self._solve, aims, leeway, is_patient=False)
-        is_proof = found.is_usable & np.isfinite(leeway)  # Else wrong weights may explain a miss.
+    def _aim(self, cover: Points, plan: Plan, doubt: float = 0) -> Points:
+        chart, (mixes, z, is_outward, distances) = self.chart, plan
+        weights = mixes.normals(chart(cover.f), chart.weights(cover)) + doubt
+        x, y = (mix(table, *mixes) for table in (cover.x, cover.y))
+        aims = chart.aims(
+            cover.take(mixes.parents[:, 0]), z, weights, np.minimum(distances, _FARTHEST), x=x, y=y,
+            is_needed=not len(self._witnesses),
+        )  # fmt: skip
+        found = chart.reach(self._solve, aims, np.where(is_outward, np.inf, _ASTRAY), False)
+        # An outward aim is not corrected, so wrong weights may explain its miss.
+        landings = np.where((found.is_usable & ~is_outward)[:, None], found.f, np.nan)
         self._targets = np.vstack([self._targets, aims.target])
-        self._landings = np.vstack([self._landings, np.where(is_proof[:, None], found.f, np.nan)])
-        self._failed = self._failed.then(
-            found.replace(f=aims.target).take(~found.is_usable & np.isfinite(leeway))
-        )
+        self._landings = np.vstack([self._landings, landings])
+        failed = found.replace(f=aims.target).take(~found.is_usable & ~is_outward)
+        self._failed = self._failed.then(failed)
         return onto_limits(self._solve, found, chart) if self._is_narrowed else found
 
     @property
@@ -150,14 +143,11 @@ class Surface:
             wanted = min(wanted, int(_GROWTH * len(z)) + _GROWTH_EXTRA)
             if not len((mixes := sparsest(z, self._voids, wanted, hole, rng)).parents):
                 break
-            targets = mixes.of(z)
-            distances = KDTree(z).query(targets)[0] + REPEAT
-            leeway = np.where(np.any(mixes.shares < 0, axis=1), np.inf, _ASTRAY)
-            self._keep(self._aim(cover, mixes, targets, distances, _DOUBT, leeway))
-            is_gaining = (
-                KDTree(self.chart(cover.f)).query(self.chart(self.known.f))[0].max() > hole
-                or missing > 0
-            )
+            distances = KDTree(z).query(targets := mixes.of(z))[0] + REPEAT
+            plan = Plan(mixes, targets, np.any(mixes.shares < 0, axis=1), distances)
+            self._keep(self._aim(cover, plan, _DOUBT))
+            gains = KDTree(self.chart(cover.f)).query(self.chart(self.known.f))[0]
+            is_gaining = missing > 0 or gains.max() > hole
         return self._cover(count)
 
     def place(self, count: int) -> Placed:
@@ -167,8 +157,7 @@ class Surface:
         if len(z) < 2 or count <= len(ends):
             return self._placed(cover.take(ends[:count]), np.inf)
         plan = plan_points(z, ends, count, self._voids, rng)
-        leeway = np.where(plan.is_on_rim, np.inf, _ASTRAY)
-        points = self._aim(cover, plan.mixes, plan.targets, plan.spacing, 0, leeway).usable
+        points = self._aim(cover, plan).usable
         # Those that failed, are dominated or crowd another give way to the best of the cover.
         points = cover.take(ends).then(points.take(self._is_wanted(points.f)))
         chosen, both = len(points), points.then(self.known)
@@ -203,23 +192,20 @@ class Surface:
         return losses
 
     def narrow(self) -> None:
-        whole, axes, m = self.known, self.chart.axes, len(self.chart.scale)
-        z, beyond = self.chart(whole.f), np.flatnonzero(~axes.contains(whole.f))
-        found = self._solve.none
-        if len(beyond):
-            outside = np.linalg.norm(self.chart(whole.f.clip(axes.low, axes.high)) - z, axis=1)[
-                beyond
-            ]
-            first = np.union1d(np.argmin(outside), np.argmin(z[beyond], axis=0))
-            found = onto_limits(
-                self._solve, whole.take(beyond[thin(z[beyond], _CARRIED * m, first)]), self.chart
+        whole, chart, found = self.known, self.chart, self._solve.none
+        if len(beyond := whole.take(~chart.axes.contains(whole.f))):
+            z = chart(beyond.f)
+            outside = np.linalg.norm(
+                chart(beyond.f.clip(chart.axes.low, chart.axes.high)) - z, axis=1
             )
+            rows = thin(
+                z, _CARRIED * z.shape[1], np.union1d(np.argmin(outside), np.argmin(z, axis=0))
+            )
+            found = onto_limits(self._solve, beyond.take(rows), chart)
         self._is_narrowed = True
         self._keep(found)
         if not len(self.known):
-            raise EmptyWindowError(
-                whole.f, any(end.reason == Reason.FAILURE for _, end in self._ends.values())
-            )
+            raise EmptyWindowError(whole.f, self._has_failed)
 
 
 def _is_proper(z: np.ndarray, is_sole: np.ndarray) -> np.ndarray:

@@ -16,6 +16,7 @@ NO_LOSS = 1e-2  # In ranges. To stop this near to an end loses nothing to report
 _FINEST = 0.01  # A gap or a jump within this would not show between the points.
 _OFF_COURSE = 0.15  # A height that is off by this share of the step may lie across a gap.
 _JUMP = 3  # An x that is off by this many times its predicted move is on another branch.
+_UNTESTED = 0.05  # Stands for the error of an x that was not predicted to move.
 _LEAST_PUSH = 1e-4  # The weight of the gain on leaving an end or a corner, where it may be zero.
 _MOST_TURN = 4.0  # In logarithms. A weight is not predicted to change by more in a step.
 
@@ -135,7 +136,7 @@ class Trail:
         z, _, x, _ = self.predict(advance)
         height = abs(np.mean(self.chart(found.f[0]) - z)) / advance
         miss, move = np.linalg.norm(found.x[0] - x), np.linalg.norm(x - last.x[0])
-        drift = miss / move if len(self.nodes) > 1 and not self.corner and move > 0 else 0.0
+        drift = miss / move if len(self.nodes) > 1 and not self.corner and move > 0 else _UNTESTED
         # A convex front has corners that no polynomial predicts, but no gap.
         is_joined = supports(last, found)[0] or (height <= _OFF_COURSE and drift <= _JUMP)
         is_joined = is_beside or (is_joined and not np.all(found.f <= last.f))

@@ -18,11 +18,11 @@ from jaxpareto._placement.even.trail import Terrain, Trail
 # Lengths of steps in t, of which the known front spans 2.
 _FIRST, _LONGEST, _OUTWARD = 0.1, 0.35, 2.0  # The last is for a front whose extent is not known.
 # A prediction's error asks for no shorter step than these, as few points would lie within it.
-_SHORT_FOR_CHORDS, _SHORT = 0.04, 0.1  # Chord steps need nearer nodes than Newton's do.
+_SHORT_FOR_CHORDS, _SHORT = 0.025, 0.1  # Chord steps need nearer nodes than Newton's do.
 _SHORTEST = 2e-3  # Where a step this short fails, the piece ends.
 _SHRINK, _GROWTH = 3, 2.5  # After a step that is refused, and the most after one that is not.
-_REACH, _ASTRAY = 1.4, 2.0  # In steps: how far off the goal is taken for the next, and a landing.
-_ERROR = 0.1  # Of a prediction, as a share of its step.
+_ASTRAY = 2.0  # In steps. A point that lands farther on is no neighbour.
+_ERROR = 0.05  # Of a prediction, as a share of its step.
 _SOFT_GRIP = 2.0  # So a weight that is off by a tenth moves a point by a twentieth of its step.
 _MOST_STEPS = 500  # Ends a walk whose detail never does.
 _MOST_STALLS = 4  # Each changes the weights by e to the `GRIP`, so these pass any corner.
@@ -45,11 +45,11 @@ def _walk(trail: Trail, goal: Goal | None) -> Steps[End]:
     for _ in range(_MOST_STEPS):
         is_open = goal is not None and not trail.ahead and trail.is_outermost
         length = min(length, _OUTWARD if is_open else _LONGEST * min(len(trail.gains) - 1, 2))
-        if goals.is_due(trail, goal, _REACH * length):
+        if goals.is_due(trail, goal, length):
             goal = yield from goals.ask(trail, terrain.is_needed)
         if goal and not goal.is_endless and goals.is_at_cut(trail, goal):
             goal = yield from goals.ask(trail, is_needed=True)
-        if goal and (end := goals.arrive(trail, goal, _REACH * length) or _cut(trail, goal)):
+        if goal and (end := goals.arrive(trail, goal, length) or _cut(trail, goal)):
             return end
         if (
             length := _within_bounds(trail, goal, length)
@@ -76,7 +76,7 @@ def _walk(trail: Trail, goal: Goal | None) -> Steps[End]:
         length *= _growth(error, length, terrain.solve.lends)
         shortest = _SHORT_FOR_CHORDS if is_open and fault == ends.BLURRED else _SHORTEST
         if stalls > _MOST_STALLS or (error == np.inf and length < shortest):
-            return (yield from goals.give_up(trail, goal, fault or 0, _REACH * length))
+            return (yield from goals.give_up(trail, goal, fault or 0, length))
     return End(Reason.FAILURE, ends.SPENT)
 
 
