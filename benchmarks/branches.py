@@ -9,8 +9,10 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import moocore
 import numpy as np
+import pymoo.gradient
 from pymoo.algorithms.moo.nsga2 import NSGA2
 from pymoo.algorithms.moo.nsga3 import NSGA3
 from pymoo.optimize import minimize
@@ -19,9 +21,10 @@ from pymoo.util.ref_dirs import get_reference_directions
 
 import jaxpareto as jp
 from benchmarks import measure
-from benchmarks.rugged import RUGGED
+from benchmarks.rugged import RUGGED, Functions
 
-_POINTS, _EVALUATIONS, _STARTS = 100, 50_000, 5
+_POINTS, _EVALUATIONS = 100, 50_000
+_STARTS, _SEEDS = 10, 5  # Ours, and the peer's. Each of its runs stands beside two starts.
 _CLEARLY = 1e-3  # Of the ranges. A point is clearly dominated if one is this much better in all.
 _FEASIBLE = 1e-6
 
@@ -42,8 +45,27 @@ def evolve(problem: Any, seed: int) -> tuple[float, np.ndarray]:
     return seconds, np.zeros((0, problem.n_obj)) if f is None else f
 
 
-def trace(name: str, problem: Any, seed: int) -> jp.Front:
-    functions = RUGGED[name]
+def _own_spelling(problem: Any) -> Functions | None:
+    """pymoo's own code for the problem, if JAX can trace it."""
+
+    def functions(x: Any) -> Any:
+        out: dict[str, Any] = {}
+        pymoo.gradient.activate("jax")
+        try:
+            problem._evaluate(x[None], out)
+        finally:
+            pymoo.gradient.deactivate()
+        return jnp.ravel(jnp.asarray(out["F"])), jnp.ravel(jnp.asarray(out.get("G", ())))
+
+    try:
+        jax.eval_shape(functions, problem.xl)
+    except TypeError:  # It calls NumPy itself, or writes into an array.
+        return None
+    return functions
+
+
+def trace(name: str, problem: Any, seed: int, functions: Functions | None = None) -> jp.Front:
+    functions = functions or RUGGED[name]
     return jp.trace(
         lambda x: functions(x)[0],
         np.random.default_rng(seed).uniform(problem.xl, problem.xu),
@@ -70,32 +92,43 @@ def score(problem: Any, front: jp.Front, theirs: np.ndarray) -> Score:
     return Score(ratio, is_beaten.mean(), limits.max(initial=0))
 
 
-def _compare(name: str) -> None:
-    problem, scores, times, peers, warned = get_problem(name), [], [], [], 0
+def _runs(
+    name: str, problem: Any, functions: Functions, peers: list[np.ndarray]
+) -> tuple[Score, int, list[float]]:
+    """The worst figures of all starts, how many of them warned, and their times."""
+    scores, times, warned = [], [], 0
     jax.clear_caches()
     for seed in range(_STARTS):
         with warnings.catch_warnings(record=True, action="always") as caught:
-            seconds, front = measure.once(partial(trace, name, problem, seed))
+            seconds, front = measure.once(partial(trace, name, problem, seed, functions))
         warned += any(each.category is jp.ConvergenceWarning for each in caught)
-        their_seconds, theirs = evolve(problem, seed)
-        scores.append(score(problem, front, theirs))
+        scores.append(score(problem, front, peers[seed % _SEEDS]))
         times.append(seconds)
-        peers.append(their_seconds)
     volume, dominated, violation = np.transpose(scores)
     if violation.max() > _FEASIBLE:
         raise SystemExit(
             f"{name}: a converged point violates a constraint by {violation.max():.1e}."
         )
+    return Score(volume.min(), dominated.max(), violation.max()), warned, times
+
+
+def _compare(name: str) -> None:
+    problem, own = get_problem(name), "not traceable"
+    seconds, peers = zip(*(evolve(problem, seed) for seed in range(_SEEDS)), strict=True)
+    worst, warned, times = _runs(name, problem, RUGGED[name], list(peers))
+    if functions := _own_spelling(problem):
+        other, its_warned, _ = _runs(name, problem, functions, list(peers))
+        own = f"{other.volume:.3f}, {other.dominated:.0%}, {its_warned}"
     measure.row(
-        name, f"{volume.min():.3f}", f"{dominated.max():.0%}", f"{violation.max():.0e}", warned,
-        *map(measure.duration, (times[0], np.median(times[1:]), np.median(peers))),
+        name, f"{worst.volume:.3f}", f"{worst.dominated:.0%}", f"{worst.violation:.0e}", warned,
+        *map(measure.duration, (times[0], np.median(times[1:]), np.median(seconds))), own,
     )  # fmt: skip
 
 
 def main(*names: str) -> None:
     measure.header(
         "Problem", "Hypervolume over pymoo's", "Dominated", "Violation", "Runs that warn",
-        "First call", "Later calls", "pymoo",
+        "First call", "Later calls", "pymoo", "As pymoo spells it",
     )  # fmt: skip
     for name in names or RUGGED:
         _compare(name)

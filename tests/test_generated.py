@@ -74,7 +74,7 @@ def _answers(instance):
     if instance.targets is not None:
         free = np.eye(2)[instance.structure.chosen]
         return [instance.oracle.minimise(free, row) for row in instance.targets]
-    shares = np.linspace(0.01, 0.99, 6)
+    shares = np.array([1e-6, 0.2, 0.4, 0.6, 0.8, 1 - 1e-6])
     rows = np.column_stack([shares, 1 - shares]) if instance.weights is None else instance.weights
     return [instance.oracle.minimise(row) for row in rows]
 
@@ -116,6 +116,15 @@ def test_an_infeasible_point_is_caught(solved):
     planted[4] += 1e-3 * instance.oracle.data.eq_matrix[0]
     (fault,) = _faults(instance, planted)
     assert fault[:2] == (checks.WRONG, 4) and "passed by" in fault.text
+
+
+def test_a_silent_loss_and_a_needless_warning_are_caught():
+    instance, z = _instance("points")
+    short = z[[2, 2, 3, 3, 3, 3]]
+    assert [fault.kind for fault in _faults(instance, short)] == [checks.LOSS]
+    assert not _faults(instance, short, warning="The front was cut.")
+    (fault,) = _faults(instance, z, warning="The front was cut.")
+    assert fault.kind == checks.FALSE_REASON
 
 
 def test_wrong_values_are_caught(solved):

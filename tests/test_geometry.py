@@ -115,7 +115,9 @@ def test_a_curve_is_followed_once_and_filled_in_one_batch():
 
 def _from_the_outer_waves():
     solve = Analytic(_waves, [0.2])
-    front = curve.Curve(solve, Chart.rough(Axes.plain(2), np.ones(2), solve.dtype), np.zeros((0, 2)))
+    front = curve.Curve(
+        solve, Chart.rough(Axes.plain(2), np.ones(2), solve.dtype), np.zeros((0, 2))
+    )
     front.add(solve(Aims.beside(solve.none.unsolved(np.array([[0.2], [0.92]])), np.ones(2), 1)))
     return front.place(50)
 
@@ -189,7 +191,9 @@ def test_the_envelope_has_a_gap_where_a_cone_is_lowest():
     first, second = envelope.stretches()
     close([first.low, first.high, second.low, second.high], [-1, -0.2, 0.1, 0.9], 1e-3)
     assert second.low > 0.1 and second.ends[0].reason == Reason.COVERED
-    close(envelope.depth(np.array([[0.5, 0.48], [0.5, 0.55], [0.8, 0.2]])), [0.02, -0.05, 0.05], 1e-3)
+    close(
+        envelope.depth(np.array([[0.5, 0.48], [0.5, 0.55], [0.8, 0.2]])), [0.02, -0.05, 0.05], 1e-3
+    )
 
 
 def test_pieces_that_cross_meet_and_one_that_adds_nothing_is_left_out():

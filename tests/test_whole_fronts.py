@@ -97,6 +97,26 @@ def test_an_end_that_is_a_true_minimum_is_not_called_a_cut():
     close(front.f.min(axis=0), [least, 0], 1e-5)
 
 
+@pytest.mark.parametrize("starts", [None, 0])
+def test_a_front_that_is_one_point_at_zero_on_log_axes(starts):
+    front, text = _trace(
+        [lambda x: x, lambda x: 2 * x], 0.5, bounds=(0, 1), log=True, starts=starts
+    )
+    assert solved(front).f.tolist() == [[0, 0]] and not text
+
+
+def test_one_objective_has_a_front_of_one_point():
+    front, text = _trace([lambda x: (x - 2) ** 2], 0.5)
+    close(solved(front).x, [2])
+    assert not text
+
+
+def test_neighbours_are_renumbered_in_a_slice():
+    front, _ = _trace([lambda x: x**2, lambda x: (x - 1) ** 2], 3.0, points=6)
+    rows = np.asarray(front[np.array([4, 0, 3, 2])]._neighbours)
+    assert [sorted(row[row >= 0]) for row in rows] == [[2], [], [0, 3], [2]]
+
+
 def _pid(gains):
     """A mass on a damper, driven to 1 by a force that saturates."""
 

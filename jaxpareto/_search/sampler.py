@@ -21,6 +21,10 @@ class Samples(NamedTuple):
     f: np.ndarray
     violation: np.ndarray  # Of the inequalities, each in its usual size. Infinite if undefined.
 
+    @staticmethod
+    def none(n: int, m: int) -> "Samples":
+        return Samples(np.zeros((0, n)), np.zeros((0, m)), np.zeros(0))
+
     @property
     def size(self) -> int:
         return len(self.x)

@@ -31,7 +31,7 @@ class Scout:
         m, n = len(problem.names), len(problem.start)
         self._problem, self.sampler, self._effort, self._tick = problem, sampler, effort, tick
         self._rng, self._niches = np.random.default_rng(0), (Niches(m), Niches(m))
-        self._elite = Samples(np.zeros((0, n)), np.zeros((0, m)), np.zeros(0))
+        self._elite = Samples.none(n, m)
         self._parents = np.zeros(0, int)
         self._eras, self._budget = 0, int(effort * _ERAS / sampler.expense)
         self.box = self.box_around(self._elite.x)

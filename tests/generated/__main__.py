@@ -11,7 +11,7 @@ from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 
 import jax
 
-from tests.generated.checks import CRASH, EXTENT, FALSE_REASON, FATAL, MISSED, WRONG
+from tests.generated.checks import CRASH, EXTENT, FALSE_REASON, FATAL, LOSS, MISSED, WRONG
 from tests.generated.runner import run_structure
 from tests.generated.structures import CHOICES, draw_structure
 
@@ -130,7 +130,9 @@ def _print_findings(title, outcomes, kind):
 
 def _print_summary(outcomes, seconds):
     by_dtype = {d: [o for o in outcomes if o.structure.dtype == d] for d in CHOICES["dtype"]}
-    _print_findings("Faults of extent, which do not fail the run", outcomes, EXTENT)
+    _print_findings(
+        "Fronts that fall short and say so, which does not fail the run", outcomes, EXTENT
+    )
     _print_findings("float64 points that should have converged", by_dtype["float64"], MISSED)
     totals = _totals(outcomes)
     lines = {
@@ -143,7 +145,8 @@ def _print_summary(outcomes, seconds):
         "crashes": totals[CRASH],
         "unchecked points": totals["unchecked"],
         "unsolvable, not named so": totals["unexplained"],
-        "extent faults": totals[EXTENT],
+        "silent losses": totals[LOSS],
+        "losses with a warning": totals[EXTENT],
     }
     for dtype, some in by_dtype.items():
         counts = _totals(some)

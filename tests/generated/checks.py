@@ -16,8 +16,8 @@ from tests.generated import instances, oracle, tolerances
 from tests.generated.tolerances import Tolerances
 
 WRONG, FALSE_REASON, CRASH = "wrong point", "false reason", "crash"
-MISSED, EXTENT = "not converged", "extent"
-FATAL = (WRONG, FALSE_REASON, CRASH)
+MISSED, LOSS, EXTENT = "not converged", "silent loss", "loss with a warning"
+FATAL = (WRONG, FALSE_REASON, CRASH, LOSS)
 
 
 class Finding(NamedTuple):
@@ -51,9 +51,8 @@ def check(instance, x, f, status, caught=()):
     verdict = Verdict(counts=Counter(points=len(status)))
     is_spread = instance.structure.mode == "points"
     if len(status) > instances.ROWS or (len(status) < instances.ROWS and not is_spread):
-        verdict.add(EXTENT if is_spread else CRASH, None, f"{len(status)} points came back")
-        if not is_spread:
-            return verdict
+        verdict.add(CRASH, None, f"{len(status)} points came back")
+        return verdict
     for row, code in enumerate(map(Status, status)):
         try:
             if code != Status.CONVERGED:
@@ -239,10 +238,8 @@ def _check_warnings(instance, status, caught, verdict):
         faults.append("advises float64 in float64")
     if structure.backend == "dense" and 'linear_solver="dense"' in text:
         faults.append("advises the solver that is in use")
-    # With no failed point, a warning from `points=` is about the front's extent.
-    kind = EXTENT if structure.mode == "points" and not failed else FALSE_REASON
     if faults:
-        verdict.add(kind, None, f"the warning {' and '.join(faults)}: {text!r}")
+        verdict.add(FALSE_REASON, None, f"the warning {' and '.join(faults)}: {text!r}")
 
 
 # The extent of a front.
@@ -270,6 +267,6 @@ def _check_extent(instance, z, status, caught, verdict):
     if is_long and len(status) <= instances.ROWS // 2:
         faults.append(f"there are only {len(status)} points")
     if faults:
-        verdict.add(EXTENT, None, f"{', '.join(faults)}, with {'a' if caught else 'no'} warning")
-    elif caught and not status.any() and not verdict.of(EXTENT):
-        verdict.add(EXTENT, None, f"a whole front drew a warning: {str(caught[0].message)!r}")
+        verdict.add(EXTENT if caught else LOSS, None, ", ".join(faults))
+    elif caught and not status.any():
+        verdict.add(FALSE_REASON, None, f"a whole front drew a warning: {str(caught[0].message)!r}")

@@ -5,6 +5,7 @@ import numpy as np
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.chart import GRIP, Chart
 from jaxpareto._placement.even.cover import ends_first
+from jaxpareto._placement.even.ends import NotPositiveError
 from jaxpareto._placement.even.placer import Placer
 from jaxpareto._placement.even.points import TRIAL_STEPS, Aims, Points
 from jaxpareto._placement.even.solver import Solver
@@ -32,17 +33,17 @@ class Challenge:
         self._solve, self.scout, self._given, self._extra = solve, scout, given, extra
         self._rng, self._had_news = np.random.default_rng(0), False
         self._exact = solve.none  # What the leads came to.
-        self.sends_rivals, self.is_improving = True, False
+        self.sends_rivals = True
         scout.is_rugged |= extra > 0
 
     @property
     def is_tired(self) -> bool:
         return self._solve.is_tired
 
-    def look_ahead(self, evolves: bool) -> Samples | None:
+    def look_ahead(self, evolves: bool) -> Samples:
         """Within bounds, sampling needs no solved point, so it runs while the corrector compiles.
 
-        Returns the leads, if they have evolved over all that the bounds allow.
+        Returns the best samples, or none unless they have evolved over all that the bounds allow.
         """
         scout = self.scout
         if scout.box.is_given:
@@ -51,7 +52,7 @@ class Challenge:
                 self._solve.allow_rounding(scout.sampler.usual)
             if evolves:
                 scout.evolve(is_wary=False)
-        return scout.leads if scout.has_evolved and scout.leads.size else None
+        return scout.leads if scout.has_evolved else scout.leads.take(slice(0))
 
     def round(self, front: Placer) -> Points:
         """The solved points that are news to the front."""
@@ -70,8 +71,6 @@ class Challenge:
         if scout.is_rugged and self.sends_rivals and not self._solve.is_tired:
             found = found.then(self._rivals(front))
         news = found.take(found.is_usable & front.is_news(found.f, MARGIN))
-        # On a problem that looks convex, news only fills in for failed solves.
-        self.is_improving = bool(len(news)) and scout.has_bulge
         self._had_news |= len(news) > 0
         scout.is_rugged |= self._had_news
         return news
@@ -103,7 +102,13 @@ class Challenge:
         return samples.take(gains(chart(self._exact.f), chart(samples.f))[1].min(axis=1) > slack)
 
     def _unmatched(self, front: Placer, margin: float) -> Samples:
-        leads = self.scout.leads
+        leads, chart = self.scout.leads, front.chart
+        least = leads.f.min(axis=0, initial=0)
+        if (
+            is_negative := (chart.axes.logs > 0)
+            & (least < -MARGIN * np.ptp(np.vstack([least, leads.f]), axis=0))
+        ).any():
+            raise NotPositiveError(int(np.argmax(is_negative)), least[np.argmax(is_negative)])
         leads = leads.take(front.chart.axes.shows(leads.f))
         return leads.take(front.is_news(leads.f, margin))
 

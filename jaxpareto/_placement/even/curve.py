@@ -45,7 +45,7 @@ class Curve:
         return bool(supports(nodes.take(slice(-1)), nodes.take(slice(1, None))).all())
 
     def is_news(self, f: np.ndarray, margin: float) -> np.ndarray:
-        is_new = self._envelope.depth(f) > margin
+        is_new = self.chart.axes.shows(f) & (self._envelope.depth(f) > margin)
         for side in range(2 * bool(self._stretches)):
             if (stretch := self._stretches[-side]).ends[side].is_open:
                 is_new &= f[:, 1 - side] <= stretch.graph.nodes.f[-side, 1 - side]
@@ -134,11 +134,20 @@ class Curve:
     def narrow(self) -> None:
         whole = [Piece(stretch.nodes, stretch.ends) for stretch in self._stretches]
         pieces = [within_limits(self._solve, piece, self.chart) for piece in whole]
-        if not (pieces := [piece for piece in pieces if len(piece.nodes)]):
-            is_cut = any(end.reason == Reason.FAILURE for piece in whole for end in piece.ends)
+        rows = [row for row, piece in enumerate(pieces) if len(piece.nodes)]
+        if not rows:
+            is_cut = any(end.reason == Reason.FAILURE for piece in pieces for end in piece.ends)
             raise EmptyWindowError(self.known.f, is_cut)
+        # A piece outside may have failed on its way in.
+        for side, row, outer in [(0, rows[0], rows[0] - 1), (1, rows[-1], rows[-1] + 1)]:
+            ends = list(pieces[row].ends)
+            if 0 <= outer < len(pieces) and ends[side].reason != Reason.LIMIT:
+                ends[side] = (
+                    facing if (facing := pieces[outer].ends[1 - side]).is_loss else ends[side]
+                )
+                pieces[row] = Piece(pieces[row].nodes, (ends[0], ends[1]))
         self._is_narrowed = True
-        self._keep(pieces, self.chart)
+        self._keep([pieces[row] for row in rows], self.chart)
 
 
 def _losses(parts: list[Part]) -> list[Loss]:

@@ -43,4 +43,4 @@ def without_violations(points: Points, usual: np.ndarray, eps: float) -> Points:
     plain = _PLAINLY * eps**_VISIBLE * np.maximum(usual, 1)
     is_outside = np.any(points.ineq > plain, axis=1) & points.is_usable
     failed = points.failed(Findings(is_imprecise=np.True_))
-    return points.unless(is_outside & (is_outside.mean() <= _FEW), failed)
+    return points.unless(is_outside & (is_outside.sum() <= max(_FEW * len(points), 1)), failed)

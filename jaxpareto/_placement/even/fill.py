@@ -68,7 +68,8 @@ class Filled(NamedTuple):
     def placed(self) -> Placed:
         plan, points = self.plan, self.points
         is_joined = (np.diff(plan.labels) == 0) & (np.diff(plan.graphs) == 0)
-        first = np.flatnonzero(is_joined & points.is_usable[1:] & points.is_usable[:-1])
+        is_on = points.is_usable & ~self.is_off
+        first = np.flatnonzero(is_joined & is_on[1:] & is_on[:-1])
         rows = np.flatnonzero(self.is_sound)
         solved = rows[points.is_usable[rows]]
         rows[points.is_usable[rows]] = solved[np.argsort(points.f[solved, 0], kind="stable")]

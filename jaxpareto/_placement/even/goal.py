@@ -143,7 +143,11 @@ def give_up(trail: Trail, goal: Goal | None, fault: int, reach: float) -> Steps[
     if axes.logs.any() and not trail.ahead and len(trail.nodes) > 1:
         if goal.is_endless or ends.has_limit_ahead(trail.last.f[0], trail.gains, axes):
             return failure(goal, fault or ends.BLURRED)
-        if fault in (0, ends.BLURRED) or goal.point.is_usable[0]:
+        # Toward a zero, other failures come once nothing is left that a linear axis would show.
+        left, whole = (
+            np.abs(goal.point.f - each.f)[0, trail.gains].max() for each in (trail.last, trail.seed)
+        )
+        if fault == ends.BLURRED or (trail.corner and not fault) or left < NO_LOSS * whole:
             return End(Reason.RESOLUTION)
     if not trail.ahead and (is_reached or _is_reached(trail, goal)):
         return End(Reason.MINIMUM)

@@ -128,7 +128,7 @@ class Solver:
         distances, nearest = KDTree(known / spans).query(np.nan_to_num(aims.x / spans), LENDERS)
         shares = distances[:, ::-1] + np.finfo(float).tiny
         head = np.hstack([self._for_device(aims).array, shares / shares.sum(axis=1, keepdims=True)])
-        batches = []
+        batches, guesses = [], []
         for start in range(0, len(aims), step := self._batch * self._executor.lanes):
             rows = slice(start, start + step)
             lent = self._lent[nearest[rows]].reshape(len(head[rows]), -1)
@@ -138,12 +138,16 @@ class Solver:
             is_near = np.ptp((found.f - aim.target) / aim.scale, axis=1) * aim.sharpness < _ASTRAY
             is_near |= is_outward[rows] & ~found.weights.all(axis=1)
             is_done = is_near & (found.status == Status.CONVERGED)
-            marks = {"is_usable": is_done, "is_sole": is_near}
+            marks = {"is_usable": is_done, "is_sole": is_done}
             batches.append(found.replace(**marks, swing=lender.swing, blur=lender.blur))
+            guesses.append(
+                aim.unless(
+                    is_near & np.isfinite(found.array).all(axis=1),
+                    aim.replace(x=found.x, y=found.y),
+                )
+            )
             self._tell(batches[-1].usable)
-        found = Points.then(*batches)
-        is_better = np.isfinite(found.array).all(axis=1) & found.is_sole
-        return found, aims.unless(is_better, aims.replace(x=found.x, y=found.y))
+        return Points.then(*batches), Aims.then(*guesses)
 
     def _for_device(self, aims: Aims) -> Aims:
         eps, k = np.finfo(self.dtype).eps, self._job.problem.constraint_count

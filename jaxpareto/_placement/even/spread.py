@@ -13,7 +13,7 @@ from jaxpareto._placement.even.cover import ends_first
 from jaxpareto._placement.even.curve import Curve
 from jaxpareto._placement.even.ends import has_logarithms
 from jaxpareto._placement.even.feasible import inside_constraints, without_violations
-from jaxpareto._placement.even.placer import Placed, Placer
+from jaxpareto._placement.even.placer import EmptyWindowError, Placed, Placer
 from jaxpareto._placement.even.points import Points, Solve
 from jaxpareto._placement.even.surface import REPEAT, Surface
 from jaxpareto._result.analysis import scaled
@@ -48,118 +48,129 @@ class Spread(NamedTuple):
 def spread(solve: Solve, request: Request, challenge: Challenge | None) -> Spread:
     count, axes = request.points, request.axes
     sketch = _SKETCH if axes.has_limits else count
-    leads = challenge.look_ahead(evolves=request.earlier is None) if challenge else None
+    leads = samples = Samples.none(len(solve.start), len(axes.logs))
+    if challenge:
+        leads = challenge.look_ahead(evolves=request.earlier is None)
+        leads = leads.take(axes.shows(leads.f))
     front, tries = _follow_from_start(solve, request, challenge, leads)
-    placed = front.place(sketch) if len(front.known) else Placed.apart(tries.take(slice(count)))
+    placed = front.place(sketch) if len(front.known) else _without_a_front(tries, count)
 
-    is_unfinished, samples = False, None
+    is_unfinished = False
     # If nothing is finite at the start, only bounds can say where else to look.
     if challenge and (challenge.scout.box.is_given or np.any(tries.status != Status.NOT_FINITE)):
         placed, is_unfinished = _search(challenge, front, placed, sketch, request.effort)
         samples = challenge.unsolved(front)
         samples = samples.take(axes.contains(samples.f))
     if axes.has_limits and len(front.known):
-        front.narrow()
-        placed = front.place(count)
-        placed = placed.take(
-            np.flatnonzero(axes.contains(placed.points.f) | ~placed.points.is_usable)
-        )
+        placed = _within_limits(front, count, samples)
 
-    points = placed.points
     if not request.has_tolerance:  # One bounds the violation itself, and a margin would spoil that.
-        points = inside_constraints(solve, points, front.chart)
-        if challenge and leads is not None:  # Feasible samples show that there is room inside.
+        points = inside_constraints(solve, placed.points, front.chart)
+        if challenge and leads.size:  # Feasible samples show that there is room inside.
             points = without_violations(points, challenge.scout.sampler.usual, front.chart.eps)
-    placed = placed._replace(points=points)
-    is_drowned = len(points) == 1 < count and _is_drowned(points, tries.usable, front.chart.eps)
-    if challenge is None or samples is None or not (samples.size or challenge.scout.has_evolved):
-        return Spread(placed, is_drowned, 0, is_unfinished)
-    placed = _with_samples(placed, samples, front.chart, count)
+        placed = placed._replace(points=points)
+    is_drowned = len(placed.points) == 1 < count and _is_drowned(placed.points, tries, front.chart)
+    # Samples would show a hole, unless the limits leave too narrow a range for them.
+    if samples.size or (challenge and challenge.scout.has_evolved and not axes.has_limits):
+        placed = _with_samples(_without_failures(placed, samples), samples, front.chart, count)
     inexact = int(np.sum(~placed.points.is_usable)) if samples.size else 0
     return Spread(placed, is_drowned, inexact, is_unfinished)
 
 
 def _follow_from_start(
-    solve: Solve, request: Request, challenge: Challenge | None, leads: Samples | None
+    solve: Solve, request: Request, challenge: Challenge | None, leads: Samples
 ) -> tuple[Placer, Points]:
     """The front that the first seeds lead to, and the solves that were tried for them."""
-    axes, is_needed = request.axes, leads is None
-    leads = None if leads is None else leads.take(axes.shows(leads.f))
-    witnesses = np.zeros((0, len(axes.logs))) if leads is None else leads.f
+    axes, is_needed = request.axes, not leads.size
     placer = Curve if len(axes.logs) == 2 else Surface
     if request.earlier is not None:
         seeds, runs, chart = starts.solve_again(solve, request.earlier, axes, request.points)
         if len(seeds):
-            front: Placer = placer(solve, chart, witnesses)
+            front: Placer = placer(solve, chart, leads.f)
             front.add(seeds, runs)
             return front, seeds
 
-    ranges = (
-        None
-        if leads is None or not leads.size or not (ranges := ranges_of(leads.f)).all()
-        else ranges
+    ranges = ranges_of(leads.f) if leads.size else np.zeros(len(axes.logs))
+    tries, scale = starts.centre(
+        solve, ranges if ranges.all() else None, request.descend, is_needed
     )
-    tries, scale = starts.centre(solve, ranges, request.descend, is_needed)
-    chart = Chart.rough(axes, scale if ranges is None else ranges, solve.dtype)
+    front = placer(solve, Chart.rough(axes, scale, solve.dtype).around(leads.f), leads.f)
     seeds = tries.usable
-    if challenge and leads is not None:
-        front = placer(solve, chart := chart.around(leads.f), witnesses)
+    if challenge:
         seeds = seeds.then(challenge.make_exact(leads, front, _FIRST_LEADS))
-    front = placer(solve, chart, witnesses)
-    front.add(seeds.take(axes.shows(seeds.f)))
+    front.add(seeds)
     if not front.is_convex:
         tries = starts.each_alone(solve, front.chart, is_needed).then(tries)
         seeds, inner = tries.usable, tries.usable.take(slice(-1, None))
-        rows = [
-            row
-            for row in range(len(seeds))
-            if has_logarithms(seeds.take([row]), inner, chart, solve.dtype)
-        ]
-        front.add(seeds.take(rows))
+        each = (seeds.take([row]) for row in range(len(seeds)))
+        front.add(
+            solve.none.then(
+                *(one for one in each if has_logarithms(one, inner, front.chart, solve.dtype))
+            )
+        )
     return front, tries
+
+
+def _without_a_front(tries: Points, count: int) -> Placed:
+    """The failures, which tell why. Or one point at zero, which no log axis shows."""
+    return Placed.apart(tries.usable.take(slice(1)) or tries.take(slice(count)))
 
 
 def _search(
     challenge: Challenge, front: Placer, placed: Placed, count: int, effort: float
 ) -> tuple[Placed, bool]:
     """Follow what the search finds, until it has no news. Also says if it ended before that."""
-    scout = challenge.scout
-    for _ in range(int(_ROUNDS * effort)):
+    scout, rounds = challenge.scout, int(_ROUNDS * effort)
+    for number in range(rounds):
         news = challenge.round(front)
-        if not len(news) and scout.is_gaining and scout.can_evolve:
-            continue
-        if not len(news):  # No sample is returned without a try.
-            found = challenge.make_exact(
-                challenge.unsolved(front), front, _LAST_LEADS, is_needed=True
-            )
-            if not len(news := found.take(front.is_news(found.f, REPEAT))):
-                return placed, scout.is_gaining and scout.has_bulge
-        front.add(news)
-        placed = front.place(count)
-        if challenge.is_tired:
+        is_last = number == rounds - 1 or challenge.is_tired
+        if is_last or not (len(news) or (scout.is_gaining and scout.can_evolve)):
+            # No sample is returned without a try.
+            found = challenge.make_exact(challenge.unsolved(front), front, _LAST_LEADS, True)
+            news = news.then(found.take(front.is_news(found.f, REPEAT)))
+            is_last |= not len(news)
+        if len(news):
+            front.add(news)
+            placed = front.place(count)
+        if is_last:
             break
-    return placed, challenge.is_improving
+    # On a problem that looks convex, news only fills in for failed solves.
+    return placed, scout.has_bulge and (len(news) > 0 or scout.is_gaining)
 
 
-def _is_drowned(point: Points, minima: Points, eps: float) -> bool:
-    is_apart = np.ptp(minima.x, axis=0) > _APART * np.abs(minima.x).max() if len(minima) else False
-    return bool(np.any(is_apart) and np.all(eps**0.5 * np.abs(point.f) > point.swing))
+def _within_limits(front: Placer, count: int, samples: Samples) -> Placed:
+    try:
+        front.narrow()
+    except EmptyWindowError:
+        if not samples.size:
+            raise
+        return Placed.apart(front.known.take(slice(0)))
+    placed = front.place(count)
+    is_inside = front.chart.axes.contains(placed.points.f)
+    return placed.take(np.flatnonzero(is_inside | ~placed.points.is_usable))
+
+
+def _is_drowned(point: Points, tries: Points, chart: Chart) -> bool:
+    minima = tries.usable.then(point).x
+    is_apart = np.any(np.ptp(minima, axis=0) > _APART * np.abs(minima).max())
+    return bool(is_apart and np.all(chart.eps**0.5 * np.abs(point.f) > point.swing))
+
+
+def _without_failures(placed: Placed, samples: Samples) -> Placed:
+    """Unless they are all that there is to show."""
+    if not (samples.size or placed.points.is_usable.any()):
+        return placed
+    placed = placed.take(np.flatnonzero(placed.points.is_usable))
+    return placed._replace(losses=[loss for loss in placed.losses if loss.is_outer])
 
 
 def _with_samples(placed: Placed, samples: Samples, chart: Chart, count: int) -> Placed:
-    """Samples that no solve could match take the place of the points that they dominate.
-
-    Where samples find nothing either, a failed solve has left no hole, and is left out.
-    """
-    points = placed.points
-    if not (samples.size or points.is_usable.any()):
-        return placed
-    is_beaten = beats(chart(points.f), chart(samples.f)).any(axis=0)
-    placed = placed.take(np.flatnonzero(points.is_usable & ~is_beaten))
-    placed = placed._replace(losses=[loss for loss in placed.losses if loss.is_outer])
+    """Samples that no solve could match take the place of the points that they dominate."""
     if not samples.size:
         return placed
-    both = placed.points.then(points.unsolved(samples.x, samples.f))
+    is_beaten = beats(chart(placed.points.f), chart(samples.f)).any(axis=0)
+    placed = placed.take(np.flatnonzero(~is_beaten))
+    both = placed.points.then(placed.points.unsolved(samples.x, samples.f))
     rows = ends_first(chart(both.f), count)
     placed = placed._replace(points=both, piece=np.append(placed.piece, np.full(samples.size, -1)))
     return placed.take(rows[np.argsort(both.f[rows, 0], kind="stable")])

@@ -46,7 +46,7 @@ class Surface:
         self.known, self._is_narrowed, self._finest = solve.none, False, 0.0
         self._targets, self._landings = np.zeros((0, m)), np.zeros((0, m))  # Of all aims so far.
         self._failed = solve.none  # With their targets for f.
-        self._ways = np.vstack([np.eye(m, dtype=bool), ~np.eye(m, dtype=bool)])
+        self._ways = np.vstack([np.eye(m, dtype=bool), ~np.eye(m, dtype=bool)])[: 2 * m * (m > 1)]
         self._ends: dict[int, tuple[np.ndarray, End]] = {}  # For each of those.
 
     @property
@@ -155,7 +155,7 @@ class Surface:
         cover = self._grow(max(count, _LEAST_COVER), rng)
         ends = _ends(z := self.chart(cover.f))
         if len(z) < 2 or count <= len(ends):
-            return self._placed(cover.take(ends[:count]), np.inf)
+            return self._placed(cover.take(ends[:count]), self._finest)
         plan = plan_points(z, ends, count, self._voids, rng)
         points = self._aim(cover, plan).usable
         # Those that failed, are dominated or crowd another give way to the best of the cover.
@@ -186,7 +186,7 @@ class Surface:
         ]
         failed = self._failed.take(self._is_wanted(self._failed.f))
         room = KDTree(flattened(self.chart(self.known.f))).query(flattened(self.chart(failed.f)))[0]
-        if np.any(room > _APART * spacing):
+        if spacing and np.any(room > _APART * spacing):
             worst = failed.take(np.argmax(room))
             losses.append(Loss(End(Reason.FAILURE, int(worst.status)), 0, worst.f[0], False))
         return losses

@@ -57,7 +57,7 @@ def _walk(trail: Trail, goal: Goal | None) -> Steps[End]:
             return End(Reason.FOLD)
 
         found, move = yield from _step(trail, length)
-        fault, error = _judge(trail, found, is_open), np.inf
+        fault, error = _fault_of(trail, found, is_open), np.inf
         if fault is None and not (trail.is_beaten_by(found) and trail.advance(found) > 0):
             trail.corner, stalls = found, stalls + 1
             if stalls <= _MOST_STALLS:
@@ -109,13 +109,13 @@ def _step(trail: Trail, length: float) -> Steps[tuple[Points, np.ndarray]]:
     return (yield aims), move
 
 
-def _judge(trail: Trail, found: Points, is_open: bool) -> int | None:
+def _fault_of(trail: Trail, found: Points, is_open: bool) -> int | None:
     """The status of a point that cannot be a node."""
     chart, dtype = trail.chart, trail.terrain.solve.dtype
     if not found.is_usable[0]:
         return int(found.status[0])
     if not chart.axes.shows(found.f[0]):
-        ends.has_logarithms(found, trail.seed, chart, dtype)
+        ends.has_logarithms(found, trail.seed, chart, dtype)  # It raises at a negative value.
         return ends.BLURRED
     is_log = is_open and chart.axes.logs.any() and trail.is_beaten_by(found)
     return (
