@@ -34,7 +34,7 @@ class Analytic:
         self.calls.append(len(aims))
         return self.none.then(*(self._solve(aims.take(row)) for row in range(len(aims))))
 
-    def finish(self, aims, is_outward=False):
+    def finish(self, aims):
         return self(aims)
 
     def _solve(self, aim):

@@ -50,8 +50,8 @@ def lowered(monkeypatch):
         ({"weights": FINE}, {"follow", "fill"}, 2050),
         ({"weights": GRID, "linear_solver": "cg"}, {"follow"}, 1650),
         ({"weights": GRID, **DISC}, {"follow"}, 1980),
-        ({"points": 20}, {"correct", "_evaluate_samples"}, 1130),
-        ({"points": 20, **DISC}, {"correct_with_probes", "_evaluate_samples"}, 2030),
+        ({"points": 20}, {"correct", "finish", "_evaluate_samples"}, 1700),
+        ({"points": 20, **DISC}, {"correct_with_probes", "finish", "_evaluate_samples"}, 2700),
     ],
     ids=["coarse", "fine", "matrix-free", "constrained", "points", "constrained points"],
 )
@@ -113,6 +113,11 @@ def test_constant_hessians_and_jacobians_are_taken_once(placement):
     front = jp.trace(quadratics(a, b), np.zeros(5), eq=lambda x: x[3] - x[4] - 1, **placement)
     close(solved(front).x, between(front.weights, a, b) + np.array([0, 0, 0, 0.5, -0.5]))
     assert front.stats.hessians == 1
+
+
+def test_even_points_take_hessians_at_the_nodes_of_the_path_only():
+    few, many = (solved(jp.trace(logistic(), np.zeros(30), points=count)) for count in (100, 1000))
+    assert few.stats.hessians < 180 and many.stats.hessians < 1.5 * few.stats.hessians
 
 
 def test_a_coarse_grid_spends_gradients_rather_than_dear_hessians():

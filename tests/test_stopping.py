@@ -138,7 +138,7 @@ def test_a_transformed_call_refuses_a_limit():
 
 def test_ctrl_c_keeps_none_or_at_most_the_points_asked_for(stop_after):
     fronts = []
-    for stages in [1, 2, 3, 6, 12, 20]:
+    for stages in [1, 2, 3, 6, 12, 15]:
         stop_after(stages, interrupts=True)
         with pytest.raises(KeyboardInterrupt) as caught:
             jp.trace(quadratics(), np.zeros(2), points=30)

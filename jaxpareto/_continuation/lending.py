@@ -106,14 +106,17 @@ def finish_aims(
 
         # Each lender's weights have a scale of their own.
         scales = (lenders.weights @ aim.scale / (point.weights @ aim.scale))[:, None]
-        allowance = Allowance(*(jnp.min(a, 0) for a in (lenders.gradient / scales, lenders.slack)))
+        # An objective that has lost weight has taken its curvature along.
+        kept = jnp.min(jnp.fmin(scales * point.weights[None] / lenders.weights, 1), axis=1)
+        allowed = jnp.max(kept) * jnp.min(lenders.gradient / scales, axis=0)
+        allowance = Allowance(allowed, jnp.min(lenders.slack, axis=0))
         error = excess(subproblem, point, allowance, tol)
         found = checked_row(subproblem, point, allowance, tol, jnp.max(lenders.rounding))._asdict()
         found |= {"weights": point.weights, "ineq": point.constraints[family.equalities :]}
         found["ineq"] += jnp.max(lenders.ineq, axis=0)
         # An error in every direction must be seen to fade, so that no row rests on a saddle.
         seed = jnp.where(steps == 0, SEED * irregular(n, x.dtype) * allowance.gradient, 0)
-        found["status"] = jnp.where(steps == 0, PENDING, found["status"])
+        found["status"] = jnp.where((steps > 0) & (jnp.max(kept) > 0), found["status"], PENDING)
         line = jnp.hstack([jnp.asarray(found.get(name, 0), x.dtype) for name in wanted])
 
         miss = jnp.where(steps < _STEERED, point.f - aim.target, 0)

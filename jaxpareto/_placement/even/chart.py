@@ -107,7 +107,7 @@ class Chart(NamedTuple):
         A wrong guess at the weights moves a point aside, so it then gets its own. That is the
         exponential method of multipliers, which converges wherever the front is in line.
         """
-        found = solve.finish(aims.replace(is_needed=False), np.isinf(leeway))
+        found = solve.finish(aims.replace(is_needed=False))
         if (rows := ~found.is_usable).any():
             again = aims.replace(x=aims.origin, sharpness=aims.sharpness / _SOFTER)
             found = found.put(rows, solve(again.take(rows)))

@@ -41,7 +41,8 @@ def minimum(
     # That last solve can drift among equal minimisers, and lose much for no gain.
     change = ((moved.f - tilted.f) / scale)[0]
     gain, loss = -change[gains].sum(), change.max()
-    has_drifted = loss > _DRIFT_LOSS * ladder[-1] and gain < _DRIFT_GAIN * ladder[-1] * loss
+    is_slight = gain < _DRIFT_GAIN * ladder[-1] * loss + moved.blur[0] / (moved.weights[0] @ scale)
+    has_drifted = loss > _DRIFT_LOSS * ladder[-1] and is_slight
     moved = tilted if has_drifted or not moved.is_usable[0] else moved
     # And on a concave front, the others' share can carry the point to another minimum.
     weights = found.weights[0]

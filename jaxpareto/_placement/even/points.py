@@ -59,11 +59,8 @@ class Solve(Protocol):
 
     def __call__(self, aims: Aims) -> Points: ...
 
-    def finish(self, aims: Aims, is_outward: Values = False) -> Points:
-        """The same for good guesses among solved points, which takes fewer Hessians.
-
-        An aim that `is_outward` may well lie beyond the front.
-        """
+    def finish(self, aims: Aims) -> Points:
+        """The same for good guesses among solved points, which takes fewer Hessians."""
 
 
 # A procedure that yields aims, and is sent their points. Several can then share each batch.

@@ -105,18 +105,17 @@ class Solver:
             self._lent = np.vstack([self._lent, lent[rows]])[-_MOST_LENDERS:]
         return found
 
-    def finish(self, aims: Aims, is_outward: Values = False) -> Points:
+    def finish(self, aims: Aims) -> Points:
         if not self.lends or len(aims) <= _FEW:
             return self(aims)
-        is_outward = np.broadcast_to(is_outward, len(aims))
-        found, aims = self._borrow(aims, is_outward)
+        found, aims = self._borrow(aims)
         if len(rows := np.flatnonzero(~found.is_usable)) > _FEW:
             self(aims.take(rows[::_LEND_EVERY]).replace(budget=0))
-            again, improved = self._borrow(aims.take(rows), is_outward[rows])
+            again, improved = self._borrow(aims.take(rows))
             found, aims = found.put(rows, again), aims.put(rows, improved)
         return found.put(rows := ~found.is_usable, self(aims.take(rows)))
 
-    def _borrow(self, aims: Aims, is_outward: np.ndarray) -> tuple[Points, Aims]:
+    def _borrow(self, aims: Aims) -> tuple[Points, Aims]:
         """By chord steps from the nearest lenders. Also the aims, with any better guesses."""
         known = self._lenders.x
         if len(known) < LENDERS:
@@ -134,9 +133,8 @@ class Solver:
             lent = self._lent[nearest[rows]].reshape(len(head[rows]), -1)
             found = self._points(self._run(self._chord, np.hstack([head[rows], lent]), self._batch))
             aim, lender = aims.take(rows), self._lenders.take(nearest[rows, 0])
-            # Chord steps may miss by their own fault. But on the rim, a weight runs out.
+            # Only Newton's method can show that the front does not reach a target.
             is_near = np.ptp((found.f - aim.target) / aim.scale, axis=1) * aim.sharpness < _ASTRAY
-            is_near |= is_outward[rows] & ~found.weights.all(axis=1)
             is_done = is_near & (found.status == Status.CONVERGED)
             marks = {"is_usable": is_done, "is_sole": is_done}
             batches.append(found.replace(**marks, swing=lender.swing, blur=lender.blur))
