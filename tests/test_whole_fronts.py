@@ -27,9 +27,10 @@ def test_trend_filtering_in_float32_ends_at_the_least_squares_polynomial(n, orde
     objectives = [lambda x: jnp.sum((x - y) ** 2), lambda x: jnp.abs(jnp.diff(x, order)).sum()]
     front, text = _trace(objectives, y, points=10, x64=False)
     misfit = np.sum((np.polyval(np.polyfit(t, y, order - 1), t) - y) ** 2)
+    # x is good to 2e-3, so the roughness only to 0.01, which is worth 7% of that misfit.
     farthest = front.f[front.converged, 0].max()
-    assert front.converged.sum() >= 5 and farthest < 1.02 * misfit
-    assert farthest > 0.98 * misfit or "float64" in text
+    assert front.converged.sum() >= 5 and farthest < 1.1 * misfit
+    assert farthest > 0.9 * misfit or "float64" in text
 
 
 def test_a_short_front_of_kinks_on_a_log_axis_in_float32():
