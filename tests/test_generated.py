@@ -40,8 +40,12 @@ def test_an_overflow_of_our_own_is_not_blamed_on_the_functions_or_the_precision(
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
-def test_a_walk_along_level_kinks_is_not_called_unbounded():
-    outcome = run_structure(draw_structure(164042523, mode="weights"), [0])
+@pytest.mark.parametrize(
+    ("seed", "mode", "index"), [(164042523, "weights", 0), (554302239, "targets", 2)]
+)
+def test_the_fate_of_a_round_among_kinks_is_not_blamed_on_the_functions(seed, mode, index):
+    """x runs off along level envelopes; multipliers overflow between two rounds."""
+    outcome = run_structure(draw_structure(seed, mode=mode), [index])
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 

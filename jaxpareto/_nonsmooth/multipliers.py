@@ -234,9 +234,14 @@ def _as_written(result: Iterate, written: _Written, tol: Array | None) -> Iterat
     result = result.with_errors(backward=error, residual=written.residual).with_trend(
         stagnant=stagnant
     )
-    if result.findings is not None:  # Envelopes may fall for ever where the functions rise.
+    if (findings := result.findings) is not None:  # Envelopes may fall for ever where the functions rise.
         has_fallen = written.point.value <= jnp.abs(result.predicted.value) + result.predicted.value
-        result = result.with_findings(is_endless=result.findings.is_endless & has_fallen)
+        result = result.with_findings(is_endless=findings.is_endless & has_fallen)
+        if len(y := written.point.y):  # Multipliers that a round left may overflow in the next.
+            trend = result.estimate.trend
+            has_burst = ~trend.is_finite & (largest(y) > jnp.finfo(y.dtype).max ** (1 / 2))
+            result = result.with_findings(is_stuck=findings.is_stuck | has_burst)
+            result = result.with_trend(is_finite=trend.is_finite | has_burst)
     return result._replace(point=written.point, verdict=result.judged(tol))
 
 
