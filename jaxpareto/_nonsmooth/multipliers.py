@@ -234,7 +234,9 @@ def _as_written(result: Iterate, written: _Written, tol: Array | None) -> Iterat
     result = result.with_errors(backward=error, residual=written.residual).with_trend(
         stagnant=stagnant
     )
-    if (findings := result.findings) is not None:  # Envelopes may fall for ever where the functions rise.
+    if (
+        findings := result.findings
+    ) is not None:  # Envelopes may fall for ever where the functions rise.
         has_fallen = written.point.value <= jnp.abs(result.predicted.value) + result.predicted.value
         result = result.with_findings(is_endless=findings.is_endless & has_fallen)
         if len(y := written.point.y):  # Multipliers that a round left may overflow in the next.

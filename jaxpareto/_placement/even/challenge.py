@@ -104,12 +104,9 @@ class Challenge:
     def _unmatched(self, front: Placer, margin: float) -> Samples:
         leads, chart = self.scout.leads, front.chart
         least = leads.f.min(axis=0, initial=0)
-        if (
-            is_negative := (chart.axes.logs > 0)
-            & (least < -MARGIN * np.ptp(np.vstack([least, leads.f]), axis=0))
-        ).any():
-            raise NotPositiveError(int(np.argmax(is_negative)), least[np.argmax(is_negative)])
-        leads = leads.take(front.chart.axes.shows(leads.f))
+        ranges = leads.f.max(axis=0, initial=0) - least
+        for index in np.flatnonzero((chart.axes.logs > 0) & (least < -MARGIN * ranges)):
+            raise NotPositiveError(index, least[index])
         return leads.take(front.is_news(leads.f, margin))
 
     def _aims(

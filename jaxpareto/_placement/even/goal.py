@@ -144,9 +144,7 @@ def give_up(trail: Trail, goal: Goal | None, fault: int, reach: float) -> Steps[
         if goal.is_endless or ends.has_limit_ahead(trail.last.f[0], trail.gains, axes):
             return failure(goal, fault or ends.BLURRED)
         # Toward a zero, other failures come once nothing is left that a linear axis would show.
-        left, whole = (
-            np.abs(goal.point.f - each.f)[0, trail.gains].max() for each in (trail.last, trail.seed)
-        )
+        left, whole = np.abs(goal.point.f - trail.last.then(trail.seed).f) @ trail.gains
         if fault == ends.BLURRED or (trail.corner and not fault) or left < NO_LOSS * whole:
             return End(Reason.RESOLUTION)
     if not trail.ahead and (is_reached or _is_reached(trail, goal)):

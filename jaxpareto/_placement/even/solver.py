@@ -11,7 +11,6 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._continuation.lending import LENDERS, finish_aims, lender_columns
 from jaxpareto._continuation.progress import batch_size
 from jaxpareto._corrector.safeguards import RESCUE, FlatMinimum
-from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.table import width_of
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.points import Aims, Points
@@ -138,12 +137,8 @@ class Solver:
             is_done = is_near & (found.status == Status.CONVERGED)
             marks = {"is_usable": is_done, "is_sole": is_done}
             batches.append(found.replace(**marks, swing=lender.swing, blur=lender.blur))
-            guesses.append(
-                aim.unless(
-                    is_near & np.isfinite(found.array).all(axis=1),
-                    aim.replace(x=found.x, y=found.y),
-                )
-            )
+            is_better = is_near & np.isfinite(found.array).all(axis=1)
+            guesses.append(aim.unless(is_better, aim.replace(x=found.x, y=found.y)))
             self._tell(batches[-1].usable)
         return Points.then(*batches), Aims.then(*guesses)
 
@@ -175,7 +170,7 @@ class Solver:
         return table
 
     def _points(self, table: np.ndarray) -> Points:
-        return Points(table[:, : width_of(self.none.columns)], self.none.columns)
+        return Points(table[:, : width_of(self.none.columns)].copy(), self.none.columns)
 
 
 def _may_have_flat_ends(job: Job) -> bool:

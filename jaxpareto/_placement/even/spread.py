@@ -101,13 +101,10 @@ def _follow_from_start(
     front.add(seeds)
     if not front.is_convex:
         tries = starts.each_alone(solve, front.chart, is_needed).then(tries)
-        seeds, inner = tries.usable, tries.usable.take(slice(-1, None))
-        each = (seeds.take([row]) for row in range(len(seeds)))
-        front.add(
-            solve.none.then(
-                *(one for one in each if has_logarithms(one, inner, front.chart, solve.dtype))
-            )
-        )
+        inner = tries.usable.take(slice(-1, None))
+        ends = [tries.take([row]) for row in np.flatnonzero(tries.is_usable)]
+        ends = [end for end in ends if has_logarithms(end, inner, front.chart, solve.dtype)]
+        front.add(solve.none.then(*ends))
     return front, tries
 
 

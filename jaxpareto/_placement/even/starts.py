@@ -33,9 +33,8 @@ def centre(
     aims = Aims.beside(start, np.ones(m), scale, is_needed=is_needed)
     found = solve(aims)
     if found.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
-        found = solve(
-            aims.replace(target=solve(aims.replace(budget=0)).f, sharpness=_FALLING_SHARPNESS)
-        )
+        at_start = solve(aims.replace(budget=0))
+        found = solve(aims.replace(target=at_start.f, sharpness=_FALLING_SHARPNESS))
     is_sized = found.is_usable[0] and 0 < found.swing[0] < np.inf and found.weights.all()
     return found, found.swing[0] / found.weights[0] if is_sized else scale
 
