@@ -262,6 +262,16 @@ def test_only_a_root_that_is_not_smooth_is_blamed(function, is_blamed):
     assert ("jumps or turns" in _said(function, [X])) == is_blamed
 
 
+@pytest.mark.parametrize(
+    ("beyond", "is_blamed"),
+    [(lambda r: 2 * r - 1, False), (lambda r: 2 * r, True), (lambda r: jnp.exp(3 * r - 3), True)],
+    ids=["touches", "jumps", "turns"],
+)
+def test_a_comparison_is_blamed_only_where_its_pieces_do_not_touch(beyond, is_blamed):
+    function = lambda x: jnp.where((r := x - X + 1) < 1, r**2, beyond(r)).sum()
+    assert ("jumps or turns" in _said(function, [X + 1e-4 * np.abs(X)])) == is_blamed
+
+
 @pytest.mark.parametrize(("beyond", "is_blamed"), [(0.0, True), (1e-5, False)])
 def test_a_root_is_blamed_only_if_the_bounds_let_it_reach_zero(beyond, is_blamed):
     said = _said(lambda x: jnp.sqrt(x - X + beyond).sum(), [X], bounds=(X, X + 1))

@@ -1,6 +1,6 @@
 """Find the operations that are not smooth and cannot be treated, and name them in a warning."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import filterfalse
 
 import jax
@@ -17,12 +17,15 @@ from jaxpareto._nonsmooth.kinks.find import consumers, find_sites, only_carries
 from jaxpareto._nonsmooth.kinks.norms import is_positive, squared
 from jaxpareto._nonsmooth.kinks.spelled import as_test
 from jaxpareto._nonsmooth.kinks.steps import STEPS, hiding_steps, is_step
+from jaxpareto._numerics.arrays import Values
+from jaxpareto._numerics.precision import ROUNDING
 from jaxpareto._problem.args import retraced
 from jaxpareto._problem.functions import Objectives, constraint_values
 from jaxpareto._problem.problem import Problem
 
 _NEARBY = 1e-3  # A jump within this share of the size of x is what stopped it.
 _PAST_BOUND = 4  # A move of this many times the room to a bound shows a zero that lies on it.
+_NEARLY_SQUARE = 0.1  # Terms of third order may add this share to a difference of second order.
 _COMPARISONS = {"gt", "ge", "lt", "le", "lt_to", "le_to"}
 _JUMPS = {*STEPS, *_COMPARISONS, "sign", "argmax", "argmin"}
 _KINKS = {"sort", "top_k", "cummax", "cummin", "clamp", "rem", "scatter-max", "scatter-min"}
@@ -154,8 +157,34 @@ def _near(graph: Graph, nodes: list[Node], problem: Problem, x: np.ndarray) -> I
             is_steep = node.name != "pow" or np.any(np.asarray(reads[0](node.inputs[1])) < 1)
             if is_steep and np.any(2 * centre < np.fmax(ahead, behind)):
                 yield node
-        elif not np.array_equal(*(read(node.out) for read in reads[:2])):
-            yield node
+        elif (flips := np.not_equal(*(read(node.out) for read in reads[:2]))).any():
+            if not _joins_smoothly(node, [*reads[:2], reads[-1]], flips):
+                yield node
+
+
+def _joins_smoothly(test: Node, reads: list[Callable[[Value], Values]], flips: np.ndarray) -> bool:
+    """Whether a comparison only chooses between pieces that touch, like those of Huber's loss.
+
+    Their difference is then the square of the comparison's own, times a constant.
+    """
+    users = [user for user, _ in consumers(test.out, only_carries)]
+    if test.name not in _COMPARISONS or any(user.name != "select_n" for user in users):
+        return False
+
+    def pair(values: Sequence[Value]) -> Values:
+        rows = [[np.broadcast_to(read(v), flips.shape)[flips] for read in reads] for v in values]
+        return np.array(rows)
+
+    for user in users:
+        if np.shape(reads[0](user.out)) != flips.shape:
+            return False
+        (left, right), (first, second) = pair(test.inputs), pair(user.inputs[1:])
+        squares, apart = (left - right) ** 2, first - second
+        rounding = ROUNDING * np.finfo(apart.dtype).eps * (np.abs(first) + np.abs(second))
+        fitted = squares * np.sum(apart * squares, axis=0) / np.sum(squares**2, axis=0)
+        if not np.all(np.abs(apart - fitted) <= _NEARLY_SQUARE * np.abs(fitted) + rounding):
+            return False
+    return True
 
 
 def _untreated(
