@@ -156,3 +156,15 @@ def test_constraints_that_are_active_with_no_slope_all_along_the_front():
     close(np.linalg.norm(front.f, axis=1), 1, 1e-4)
     close(front.f[:, 0], front.f[:, 1], 1e-3)
     close(np.ptp(front.f[:, 2]), 1, 1e-3)
+
+
+@pytest.mark.parametrize("start", [3.0, 2e3])
+def test_a_far_start_keeps_the_front_of_objectives_that_grow_at_different_rates(start):
+    objectives = [
+        lambda x: 1 + jnp.abs(x + 1).max(),
+        lambda x: jnp.sum((x - 1) ** 6) + jnp.abs(x[0] - x[1]),
+    ]
+    front, text = _trace(objectives, start * np.array([1, 0.5, -0.7]), points=8, x64=False)
+    assert len(solved(front)) == 8 and not text
+    close(front.f[0, 0], 1, 1e-2)
+    assert front.f[-1, 1] < 1e-3 * front.f[0, 1]

@@ -157,9 +157,10 @@ def _near(graph: Graph, nodes: list[Node], problem: Problem, x: np.ndarray) -> I
             is_steep = node.name != "pow" or np.any(np.asarray(reads[0](node.inputs[1])) < 1)
             if is_steep and np.any(2 * centre < np.fmax(ahead, behind)):
                 yield node
-        elif (flips := np.not_equal(*(read(node.out) for read in reads[:2]))).any():
-            if not _joins_smoothly(node, [*reads[:2], reads[-1]], flips):
-                yield node
+            continue
+        flips = np.not_equal(*(read(node.out) for read in reads[:2]))
+        if flips.any() and not _joins_smoothly(node, [*reads[:2], reads[-1]], flips):
+            yield node
 
 
 def _joins_smoothly(test: Node, reads: list[Callable[[Value], Values]], flips: np.ndarray) -> bool:

@@ -13,6 +13,9 @@ from jaxpareto._placement.even.points import Aims, Points, Solve, normalised, ru
 from jaxpareto._result.status import Status
 
 _FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the sum has no minimum.
+# Objectives that grow at different rates have another ratio at a far start. If it is off by this
+# factor, the centre is as good as an end, and ties are broken in units that hide the whole front.
+_MISJUDGED = 1e3
 _OLD_NODES = 16  # Of an earlier front. Enough to interpolate a small change between them.
 _OLD_DISTANCE = 0.08  # An aim from this far holds a point within a few spacings of where it was.
 
@@ -25,9 +28,8 @@ def centre(
     """The minimiser of the scaled objectives' sum, and a rough scale of each around it."""
     start = solve.none.unsolved(solve.start[None])
     m = start.f.shape[1]
-    if scale is None:
-        swings = solve(Aims.beside(start.take([0] * m), np.eye(m), 1, budget=0)).swing
-        scale = np.where(np.isfinite(swings) & (swings > 0), swings, 1)
+    is_guessed = scale is None
+    scale = _swings(solve, start, np.ones(m)) if scale is None else scale
     if descend is not None:
         start = start.replace(x=descend(normalised(1 / scale)))
     aims = Aims.beside(start, np.ones(m), scale, is_needed=is_needed)
@@ -35,8 +37,20 @@ def centre(
     if found.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
         at_start = solve(aims.replace(budget=0))
         found = solve(aims.replace(target=at_start.f, sharpness=_FALLING_SHARPNESS))
+    elif is_guessed and found.is_usable[0]:
+        own = _swings(solve, found, scale)
+        if np.ptp(np.log(own / scale)) > np.log(_MISJUDGED):
+            scale, again = own, solve(Aims.beside(found, np.ones(m), own, is_needed=False))
+            found = found.unless(again.is_usable, again)
     is_sized = found.is_usable[0] and 0 < found.swing[0] < np.inf and found.weights.all()
     return found, found.swing[0] / found.weights[0] if is_sized else scale
+
+
+def _swings(solve: Solve, point: Points, otherwise: np.ndarray) -> np.ndarray:
+    """How much each objective changes over a move as large as x."""
+    m = len(otherwise)
+    swings = solve(Aims.beside(point.take([0] * m), np.eye(m), 1, budget=0)).swing
+    return np.where(np.isfinite(swings) & (swings > 0), swings, otherwise)
 
 
 def each_alone(solve: Solve, chart: Chart, is_needed: bool) -> Points:
