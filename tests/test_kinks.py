@@ -376,3 +376,13 @@ def test_a_softplus_written_by_hand_has_its_true_slope_at_zero():
     """JAX's own gradient there is zero, which would pass for a solution."""
     front = solved(jp.trace([_by_hand_softplus, lambda x: x @ x], [0, 0], weights=[[1, 1]]))
     close(jax.nn.sigmoid(front.x), -2 * front.x)
+
+
+def test_a_variable_in_small_units_is_not_put_on_a_kink_that_bears_no_load():
+    units = np.array([1e4, 1e-4])
+    objectives = [
+        lambda x: jnp.sum((x / units - 1) ** 2),
+        lambda x: l1(x / units - np.array([3, 1.05])),
+    ]
+    front = solved(jp.trace(objectives, np.zeros(2), weights=[[1, 0], [1, 0.01]]))
+    close(front.x / units, [[1, 1], [1.005, 1.005]])

@@ -81,7 +81,7 @@ def test_targets_keep_those_that_are_finished(stop_after):
 
 
 def test_points_keep_a_spread_of_those_that_are_finished_and_go_on_from_them(stop_after):
-    stop_after(16)
+    stop_after(18)
     front = _cut_short(quadratics(), points=8)
     assert len(front) == 8 and _is_a_front(np.asarray(front.f))
     close(front.x, between(front.weights))
@@ -91,7 +91,7 @@ def test_points_keep_a_spread_of_those_that_are_finished_and_go_on_from_them(sto
 
 
 def test_points_that_are_kept_lie_within_the_limits(stop_after):
-    stop_after(24)
+    stop_after(26)
     front = _cut_short(quadratics(), points=200, within={0: (1, 6)})
     assert len(front) and np.all((front.f[:, 0] >= 1) & (front.f[:, 0] <= 6))
 
@@ -138,7 +138,7 @@ def test_a_transformed_call_refuses_a_limit():
 
 def test_ctrl_c_keeps_none_or_at_most_the_points_asked_for(stop_after):
     fronts = []
-    for stages in [1, 2, 3, 6, 12, 15]:
+    for stages in [1, 2, 3, 6, 12, 17]:
         stop_after(stages, interrupts=True)
         with pytest.raises(KeyboardInterrupt) as caught:
             jp.trace(quadratics(), np.zeros(2), points=30)

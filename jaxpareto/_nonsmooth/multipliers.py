@@ -39,7 +39,13 @@ from jaxpareto._nonsmooth.kinks.kinks import Corners
 from jaxpareto._nonsmooth.schedule import Outcome, Schedule
 from jaxpareto._nonsmooth.view import Bands, View
 from jaxpareto._numerics.arrays import Namespace, Values
-from jaxpareto._numerics.precision import MARGIN, ROUNDING, SHORT, promised_accuracy
+from jaxpareto._numerics.precision import (
+    MARGIN,
+    ROUNDING,
+    SHORT,
+    promised_accuracy,
+    variable_tolerance,
+)
 from jaxpareto._numerics.vectors import everywhere, largest, measure, norm, once_if, select
 from jaxpareto._result.status import Status
 from jaxpareto._scalarisation.subproblem import Point, Subproblem
@@ -348,7 +354,9 @@ def _update(
     x = found = jnp.where(is_nothing, subproblem.project(jnp.zeros_like(x)), x)
     if corners is not None:
         held = is_inside & is_convex & (bands.widths > 0)
-        x = jnp.where(is_solved, views.onto_corners(subproblem, corners, x, held, tolerance), x)
+        # Where no force acts on a variable, only its curvature tells its unit from the others'.
+        near = jnp.minimum(tolerance, variable_tolerance(x, model.metric))
+        x = jnp.where(is_solved, views.onto_corners(subproblem, corners, x, held, near), x)
     moves = {"by_round": x - last.x, "by_corners": x - found}
     moved = measure({}, {name: jnp.abs(move) > tolerance for name, move in moves.items()})
     return _Round(
