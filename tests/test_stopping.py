@@ -138,14 +138,16 @@ def test_a_transformed_call_refuses_a_limit():
 
 def test_ctrl_c_keeps_none_or_at_most_the_points_asked_for(stop_after):
     fronts = []
-    for stages in [1, 2, 3, 6, 12, 17]:
+    for stages in itertools.count(1):  # At each stage in turn, until there is none left.
         stop_after(stages, interrupts=True)
-        with pytest.raises(KeyboardInterrupt) as caught:
-            jp.trace(quadratics(), np.zeros(2), points=30)
-        fronts.append(caught.value.front)
-    assert fronts[0] is None and len(fronts[-1]) > 20
+        try:
+            jp.trace(quadratics(), np.zeros(2), points=8)
+            break
+        except KeyboardInterrupt as interrupt:
+            fronts.append(interrupt.front)
+    assert fronts[0] is None and len(fronts[-1]) == 8
     for front in [each for each in fronts if each is not None]:
-        assert 0 < len(solved(front)) <= 30 and _is_a_front(np.round(front.f, 8))
+        assert 0 < len(solved(front)) <= 8 and _is_a_front(np.round(front.f, 8))
         close(front.x, between(front.weights))
 
 
