@@ -139,6 +139,8 @@ class Surface:
             is_spent = len(self._targets) > allowed or (self._solve.is_tired and missing <= 0)
             if len(z) < 2 or is_spent or not is_gaining:
                 break
+            if missing <= 0 and not len(self._targets):  # An earlier front has its own spacing.
+                hole = max(hole, float(np.median(nearest_others(z, 1)[0])))
             wanted = max(int(_FILL * missing) + _FILL_EXTRA, count // _LEAST_ROUND)
             wanted = min(wanted, int(_GROWTH * len(z)) + _GROWTH_EXTRA)
             if not len((mixes := sparsest(z, self._voids, wanted, hole, rng)).parents):
