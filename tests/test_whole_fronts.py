@@ -82,6 +82,7 @@ def test_a_degenerate_linear_programme_draws_no_warning():
     assert len(solved(front)) == 20 and not text
     close(front.x[:, 3], 0)
     close(np.ptp(front.x[:, 0]), 1)
+    assert np.diff(np.sort(front.x[:, 0])).max() < 1.5 / 19
 
 
 def test_an_end_that_is_a_true_minimum_is_not_called_a_cut():

@@ -109,6 +109,8 @@ def estimate(
     creeps = (found.length > _CREEPING * found.last_length) & (found.overlap > 0)
     is_flat = is_shifted | creeps & (arrival.steps > _MANY_STEPS)
     curvature = jnp.where(working.indefinite, -1, (~is_flat).astype(x.dtype))
+    if _blends_a_linear_programme(subproblem):
+        curvature, rounding = jnp.maximum(curvature, 0), jnp.fmin(rounding, WORST)
     residual = history.residual if arrival.tol is None else subproblem.residual(point)
     errors = Errors(forward, step + at.doubt, unmet, noise, rounding, curvature, residual)
 
@@ -205,6 +207,13 @@ def attainable(kkt: KKTSolver, x: Array, at: Linearisation) -> tuple[Array, Arra
     is_bare, is_shifted = squared.curved <= CANCELLED * squared.gain, at.step.working.shift > 0
     hidden = jnp.where(is_shifted & ~(hidden <= WORST), WORST, hidden)
     return step, jnp.where(jnp.where(is_shifted, is_bare, is_known), hidden, jnp.inf)
+
+
+def _blends_a_linear_programme(subproblem: Subproblem) -> bool:
+    """Every stationary point is then optimal for its weights. All curvature is the blend's own."""
+    degrees = subproblem.local_degrees
+    is_linear = max(*degrees.objectives, degrees.constraints) <= 1 and subproblem.hidden is None
+    return is_linear and not subproblem.scalarisation.is_linear
 
 
 def _is_quadratic_here(subproblem: Subproblem, point: Point) -> Array:
