@@ -104,7 +104,7 @@ def test_a_curve_is_even_from_end_to_end(objectives, count):
     assert len(distances) == count - 1 and distances.max() < 1.07 * distances.min()
     close(placed.points.x[[0, -1], 0], [0, 1])
     assert not placed.losses and not placed.piece.any()
-    assert placed.pairs.tolist() == [[row, row + 1] for row in range(count - 1)]
+    assert not placed.branch.any()
 
 
 def test_a_curve_is_followed_once_and_filled_in_one_batch():
@@ -122,14 +122,14 @@ def _from_the_outer_waves():
     return front.place(50)
 
 
-def test_pieces_are_found_across_gaps_and_no_neighbours_span_one():
+def test_pieces_are_found_across_gaps_and_no_branch_spans_one():
     placed = _from_the_outer_waves()
     true = jp.problems.zdt3().front(20_000)
     assert len(placed.points) == 50 and placed.piece.tolist() == sorted(placed.piece)
     assert len(set(placed.piece)) == 5 and not placed.losses
     assert KDTree(true).query(placed.points.f)[0].max() < 2e-3
     assert KDTree(placed.points.f).query(true)[0].max() < 0.03
-    assert len(placed.pairs) == 45 and not np.ptp(placed.piece[placed.pairs], axis=1).any()
+    np.testing.assert_array_equal(placed.branch, placed.piece)
 
 
 def test_without_probes_a_piece_between_the_others_is_missed(monkeypatch):
@@ -166,17 +166,16 @@ def test_points_that_fail_amid_a_convex_front_stay_as_failures():
     points = placed.points
     assert len(points) == 30 and 2 <= np.sum(~points.is_usable) <= 6
     close(points.x[[0, -1], 0], [0, 1])
-    assert points.is_usable[placed.pairs].all()
 
 
-def test_a_surface_is_covered_with_its_corners_and_each_point_has_neighbours():
+def test_a_surface_is_covered_with_its_corners_as_one_piece():
     corners = np.array([[0.1, 0.1], [0.9, 0.1], [0.5, 0.8]])
     placed = _place(Analytic(lambda x: np.sum((x - corners) ** 2, axis=1), [0.9, 0.9]), 30)
     x, inside = placed.points.x, np.asarray(jp.simplex_grid(3, 30, boundary=True)) @ corners
     close(x, placed.points.weights @ corners, 1e-5)
     assert len(x) == 30 and KDTree(x).query(corners)[0].max() < 1e-5
     assert KDTree(x).query(inside)[0].max() < 0.12
-    assert not placed.piece.any() and np.all(placed.neighbours[:, 0] >= 0) and not placed.losses
+    assert not placed.piece.any() and not placed.branch.any() and not placed.losses
 
 
 def _envelope(*lines):

@@ -83,8 +83,8 @@ def test_no_other_number_makes_up_for_a_bad_one(errors, trend, tol, name):
 
 
 def test_only_the_judge_writes_a_status():
-    """Other code may compare a status with a member, or look up its advice."""
-    written = re.compile(r"(?<![=!]= )Status\.[A-Z_]+\b(?!: [\"(])")
+    """Other code may compare a status with a member, look up its advice, or claim no verdict."""
+    written = re.compile(r"(?<![=!]= )(?<!USABLE = )Status\.(?!APPROXIMATE)[A-Z_]+\b(?!: [\"(])")
     texts = {path.name: path.read_text("utf-8") for path in Path(jp.__file__).parent.rglob("*.py")}
     code = {name: re.sub(r"isin\(.*|`.*`", "", text) for name, text in texts.items()}
     assert [name for name, text in code.items() if written.search(text)] == ["judge.py"]

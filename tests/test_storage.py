@@ -117,7 +117,7 @@ def _rewritten(path, source=VERSION_1, **changes):
         (lambda path: path.write_bytes(VERSION_1.read_bytes()[:-40]), "truncated"),
         (lambda path: path.write_text("f1,f2\n1,2\n"), "not an .npz"),
         (lambda path: np.savez(path, f=np.eye(2)), "not a front"),
-        (lambda path: _rewritten(path, version=3), "newer"),
+        (lambda path: _rewritten(path, version=4), "newer"),
         (lambda path: _rewritten(path, version=2), "damaged"),
         (lambda path: _with_senses(path, [2]), "'maximize' does not list"),
         (lambda path: _with_senses(path, "fit"), "'maximize' does not list"),

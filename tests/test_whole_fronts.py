@@ -113,12 +113,6 @@ def test_one_objective_has_a_front_of_one_point():
     assert not text
 
 
-def test_neighbours_are_renumbered_in_a_slice():
-    front, _ = _trace([lambda x: x**2, lambda x: (x - 1) ** 2], 3.0, points=6)
-    rows = np.asarray(front[np.array([4, 0, 3, 2])]._neighbours)
-    assert [sorted(row[row >= 0]) for row in rows] == [[2], [], [0, 3], [2]]
-
-
 def _pid(gains):
     """A mass on a damper, driven to 1 by a force that saturates."""
 

@@ -14,6 +14,7 @@ from jaxpareto._nonsmooth.formulate import choose_corrector, formulate
 from jaxpareto._numerics.arrays import Values, is_traced, working_dtype
 from jaxpareto._problem.layout import real_array
 from jaxpareto._problem.problem import Problem
+from jaxpareto._result.gap import check_objectives
 from jaxpareto._runtime.devices import Devices, spans_processes
 from jaxpareto._scalarisation.interface import Scalarisation
 
@@ -87,6 +88,18 @@ def check_count(value: Values, name: str, least: int, most: int) -> int:
     if not least <= count <= most:
         raise ValueError(f"{name} must lie between {least} and {most:,}, not {count:,}.")
     return count
+
+
+def check_accuracy(accuracy: Values, problem: Problem) -> float | None:
+    if accuracy is None:
+        return None
+    if np.ndim(accuracy) or np.asarray(accuracy).dtype.kind not in "iuf" or not 0 < accuracy < 1:
+        raise ValueError(
+            f"accuracy must be a share of the objectives' ranges between 0 and 1, such as 1e-3, "
+            f"not {accuracy!r:.60}."
+        )
+    check_objectives(len(problem.names), "accuracy=")
+    return float(accuracy)
 
 
 def check_settings(

@@ -12,12 +12,13 @@ from jaxpareto._corrector.judge import Errors, Trend, judge
 from jaxpareto._numerics.arrays import Values, is_traced
 from jaxpareto._numerics.vectors import select
 from jaxpareto._numerics.work import Work
+from jaxpareto._placement.even.placer import Placed
 from jaxpareto._result.front import Front, Multipliers, Stats
 
 
 def assemble(
     job: Job, rows: Solutions, thetas: Values, work: Work, piece: Values = None,
-    neighbours: Values = None,
+    branch: Values = None,
 ) -> Front:  # fmt: skip
     """Known rows are arranged on the host, so that nothing more compiles."""
     problem, settings = job.problem, job.settings
@@ -42,16 +43,26 @@ def assemble(
     front = Front(
         unflatten(rows.x), f, weights, rows.residual, rows.status,
         Multipliers(eq, ineq, lower, upper), problem.names, Stats(*work), piece,
-        slopes, problem.maximized, rows.error, neighbours,
+        slopes, rows.error, piece if branch is None else branch, _maximized=problem.maximized,
+        _values=rows.constraints, _labels=problem.labels,
     )  # fmt: skip
     return jax.tree.map(jnp.asarray, front) if traced else jax.device_put(front)
+
+
+def assemble_placed(job: Job, placed: Placed, work: Work) -> Front:
+    found, dtype = placed.points, job.problem.start.dtype
+    rows = Solutions._make(getattr(found, name).astype(dtype) for name in Solutions._fields)
+    rows = rows._replace(status=found.status.astype(np.int32))
+    labels = placed.piece.astype(np.int32), placed.branch.astype(np.int32)
+    return assemble(job, rows, found.weights.astype(dtype), work, *labels)
 
 
 def no_points(job: Job) -> Front:
     problem, k = job.problem, job.family.constraint_count + job.settings.corrector.extra
     zeros: Values = partial(np.zeros, dtype=problem.start.dtype)
     x, f, none = zeros((0, len(problem.start))), zeros((0, len(problem.names))), zeros(0)
-    rows = Solutions(x, zeros((0, k)), f, none, none, none.astype(np.int32), x)
+    y, values = zeros((0, k)), zeros((0, problem.constraint_count))
+    rows = Solutions(x, y, f, none, none, none.astype(np.int32), x, values)
     return assemble(job, rows, f, Work.none())
 
 

@@ -1,20 +1,21 @@
-"""Run a call that asks for evenly spread `points`."""
+"""Run a call that asks for evenly spread `points`, or for an `accuracy`."""
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from jaxpareto._api import arguments, choices, notes
-from jaxpareto._api.assemble import assemble
+from jaxpareto._api.assemble import assemble_placed
 from jaxpareto._api.report import Outcome
 from jaxpareto._api.starts import check_starts
 from jaxpareto._continuation.job import Job
-from jaxpareto._corrector.interface import Solutions
 from jaxpareto._numerics.arrays import Values, is_staged_out, is_traced
 from jaxpareto._placement.earlier import Earlier
+from jaxpareto._placement.even import accurate
 from jaxpareto._placement.even.ends import NotPositiveError
-from jaxpareto._placement.even.placer import EmptyWindowError, Placed
+from jaxpareto._placement.even.placer import EmptyWindowError
 from jaxpareto._placement.even.points import Points
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._result.front import Front
@@ -24,24 +25,25 @@ from jaxpareto._runtime.executor import Executor, Run
 from jaxpareto._search.sampler import Sampler
 
 DEFAULT_POINTS = 100
-MAX_POINTS = 10_000
 # The number of solves is not known, so the bar nears its end ever more slowly.
 _SOLVES_FOR_ENDS, _ALMOST = 20, 0.99
 
 
 def spread_evenly(
-    points: Values, starts: Values, within: Values, log: Values, job: Job, earlier: Earlier | None,
-    run: Run,
+    points: Values, accuracy: Values, starts: Values, within: Values, log: Values, job: Job,
+    earlier: Earlier | None, run: Run,
 ) -> Outcome:  # fmt: skip
     problem, devices, watch = job.problem, run.devices, run.watch
-    if is_traced((job, points, starts, within, earlier)) or is_staged_out():
+    if is_traced((job, points, accuracy, starts, within, earlier)) or is_staged_out():
         raise ValueError(
-            "points= chooses its points as it goes, so it cannot run under jit, vmap or grad. "
+            f"{'points' if accuracy is None else 'accuracy'}= chooses its points as it goes, so it "
+            "cannot run under jit, vmap or grad. "
             "Use weights= there, for example weights=jaxpareto.simplex_grid(2, 100), or the "
             ".weights of a front traced beforehand. targets= works too, and on concave fronts."
         )
+    accuracy = arguments.check_accuracy(accuracy, problem)
     count = arguments.check_count(
-        DEFAULT_POINTS if points is None else points, "points", 1, MAX_POINTS
+        DEFAULT_POINTS if points is None else points, "points", 1, accurate.MOST_POINTS
     )
     arguments.check_front_size(count, problem)
     axes, search = choices.check_axes(problem, within, log), check_starts(problem, starts)
@@ -49,19 +51,10 @@ def spread_evenly(
     expected = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS
     solves, searched = 0, 0.0
 
-    def as_front(placed: Placed) -> Front:
-        found, dtype = placed.points, solver.dtype
-        rows = Solutions._make(getattr(found, name).astype(dtype) for name in Solutions._fields)
-        rows = rows._replace(status=found.status.astype(np.int32))
-        piece = placed.piece.astype(np.int32)
-        return assemble(
-            job, rows, found.weights.astype(dtype), solver.work, piece, placed.neighbours
-        )
-
     def so_far() -> Front:
         found = Points.then(*solved)
         found = found.take((found.status == Status.CONVERGED) & axes.contains(found.f))
-        return as_front(best_of(found, count, axes))
+        return assemble_placed(job, best_of(found, count, axes), solver.work)
 
     def tell(found: Points) -> None:
         nonlocal solves
@@ -86,9 +79,10 @@ def spread_evenly(
     sampler = Sampler(parts.place(problem, None), executor.compile_soon) if search else None
     effort = search.effort if search else 1
     solver = Solver(job, executor, tell, effort)
+    solver.prepare_to_finish()
     # SciPy's spatial module is slow to import, so that waits until the solver is compiling.
     from jaxpareto._placement.even.challenge import Challenge
-    from jaxpareto._placement.even.spread import Request, best_of, spread
+    from jaxpareto._placement.even.spread import SKETCH, Request, best_of, spread
     from jaxpareto._search.scout import Scout
 
     challenge = None
@@ -97,6 +91,8 @@ def spread_evenly(
         challenge.sends_rivals = earlier is None or starts is not None
     first = descend if job.first_guess else None
     request = Request(count, axes, earlier, first, effort, job.settings.tol is not None)
+    if accuracy is not None:
+        request = request._replace(points=SKETCH, refine=partial(accurate.meet, accuracy=accuracy))
     try:
         result = spread(solver, request, challenge)
     except NotPositiveError as fault:
@@ -104,5 +100,8 @@ def spread_evenly(
     except EmptyWindowError as fault:
         raise ValueError(notes.empty_window(problem, *fault.args)) from None
     sentences = notes.on_extent(problem, result, search.extra if search else 0)
+    front = assemble_placed(job, result.placed, solver.work)
+    if accuracy is not None and front.converged.any() and (gap := front.gap()) > accuracy:
+        sentences.append(notes.inaccurate(problem, accuracy, gap, len(front)))
     stuck = [x for found in solved for x in found.x[found.status == Status.STALLED]]
-    return Outcome(as_front(result.placed), job.settings, sentences, stuck)
+    return Outcome(front, job.settings, sentences, stuck)

@@ -15,13 +15,13 @@ from jaxpareto._result.naming import by_column, columns_of
 from jaxpareto._scalarisation.epsilon_constraint import EpsilonConstraint
 
 
-def check_placement(points: object, weights: object, targets: object, **for_points: bool) -> None:
-    """`for_points` says whether each argument that belongs to `points` was given."""
-    named = {"points": points, "weights": weights, "targets": targets}
+def check_placement(named: dict[str, object], **for_points: bool) -> None:
+    """Of the `named` placements one may be given. `for_points` says which of its arguments were."""
     given = [name for name, value in named.items() if value is not None]
     if len(given) > 1:
         raise ValueError(f"Give either {given[0]} or {given[1]}, not both.")
-    stray = [name for name, is_given in for_points.items() if is_given]
+    shared = ("starts", "within") if given == ["accuracy"] else ()  # It chooses its own spacing.
+    stray = [name for name, is_given in for_points.items() if is_given and name not in shared]
     if stray and given not in ([], ["points"]):
         raise ValueError(
             f"{stray[0]}= belongs to points=, and {given[0]}= chooses its own points. Leave out "

@@ -75,6 +75,14 @@ def _for_more_digits(problem: Problem) -> str:
     return "Use float64" if problem.start.dtype == np.float32 else "Rescale the problem"
 
 
+def inaccurate(problem: Problem, accuracy: float, gap: float, count: int) -> str:
+    return (
+        f"accuracy={accuracy:g} was not reached: gap() is {gap:.2g} with "
+        f"{counted(count, 'point')}. More would pass the limit, or not narrow it. Ask for less"
+        + (", or use float64." if problem.start.dtype == np.float32 else ".")
+    )
+
+
 def out_of_time(limit: float, compiling: float, finished: int) -> str:
     note = (
         f"time_limit={limit:g} ran out, so the front is not whole: it holds only the "

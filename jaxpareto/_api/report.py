@@ -9,9 +9,9 @@ import numpy as np
 from jaxpareto._api.notes import Failure
 from jaxpareto._continuation.job import Settings
 from jaxpareto._numerics.arrays import is_traced, working_dtype
+from jaxpareto._result.columns import flat_variables
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import ConvergenceWarning, Status
-from jaxpareto._result.tables import flat_variables
 
 _ADVICE = {
     Status.MAX_STEPS: "ran out of steps: raise max_steps, or start nearer",

@@ -14,7 +14,7 @@ from jaxpareto._placement.earlier import Earlier
 from jaxpareto._problem.layout import flatten_start
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front, FrontPoint
-from jaxpareto._result.status import Status
+from jaxpareto._result.status import USABLE
 
 MAX_STARTS = 100_000
 _STARTS_AN_EFFORT = 100  # So many extra starts add the usual effort to the rest of the search.
@@ -77,7 +77,7 @@ def _sound(front: Front) -> np.ndarray:
     """Marks the points to start from. A front may have been edited since it was traced."""
     xp: Namespace = jnp if is_traced(front) else np
     x, f, weights = _flat(front, xp), xp.asarray(front.f), xp.asarray(front.weights)
-    is_sound = xp.asarray(front.status) == Status.CONVERGED.value
+    is_sound = xp.isin(xp.asarray(front.status), np.int32(USABLE))
     tests = {
         "no converged point to start from": is_sound,
         "NaN or infinity in x at every converged point": xp.isfinite(x).all(axis=1),

@@ -11,6 +11,7 @@ from jaxpareto._api import arguments, choices, notes
 from jaxpareto._api.assemble import no_points
 from jaxpareto._api.by_points import spread_evenly
 from jaxpareto._api.by_rows import sweep_rows
+from jaxpareto._api.origin import Traced
 from jaxpareto._api.report import Outcome, report, some_x
 from jaxpareto._api.starts import as_earlier, plain_start
 from jaxpareto._continuation.job import Job
@@ -21,7 +22,8 @@ from jaxpareto._placement.descent import stage_first_guess
 from jaxpareto._placement.earlier import Earlier
 from jaxpareto._problem.diagnosis import refuse_bad_start
 from jaxpareto._problem.problem import Problem, build_problem
-from jaxpareto._result.front import Front
+from jaxpareto._result.front import Front, remembering
+from jaxpareto._result.memory import Memory
 from jaxpareto._result.naming import Objective
 from jaxpareto._runtime.cache import compile_soon
 from jaxpareto._runtime.devices import Devices
@@ -37,6 +39,7 @@ def trace(
     x0: Any,
     *,
     points: int | None = None,
+    accuracy: float | None = None,
     weights: Any = None,
     targets: Mapping[Objective, Any] | None = None,
     within: Mapping[Objective, tuple[float | None, float | None]] | None = None,
@@ -64,6 +67,7 @@ def trace(
         x0: Where to start: a number, a list of numbers, an array or any pytree of arrays. Or an
             earlier `Front`, whose points are the starts.
         points: At most this many points, spread evenly over the front. The default is 100.
+        accuracy: In place of `points`, as few points as bring the front's `gap()` under this.
         weights: In place of `points`, rows of weights, (p, m). Each row gives the minimiser of
             its weighted sum. This form works under `jit`, `vmap` and `grad`.
         targets: In place of `points`, `{objective: values}` for all objectives but one. Row i
@@ -96,7 +100,7 @@ def trace(
         call sums them up in one `ConvergenceWarning`.
     """
     choices.check_placement(
-        points, weights, targets,
+        {"points": points, "accuracy": accuracy, "weights": weights, "targets": targets},
         starts=starts is not None and not (isinstance(starts, int) and starts == 0),
         within=within is not None, log=log is not False and log is not None,
     )  # fmt: skip
@@ -106,7 +110,7 @@ def trace(
         problem = build_problem(objectives, plain_start(x0), args, bounds, eq, ineq)
         problem = choices.with_senses(problem, maximize)
         scalarisation: Scalarisation = SmoothChebyshev()
-        place = partial(spread_evenly, points, starts, within, log)
+        place = partial(spread_evenly, points, accuracy, starts, within, log)
         if targets is not None:
             scalarisation, thetas, valid = choices.check_targets(problem, targets)
             place = partial(sweep_rows, thetas, valid)
@@ -116,8 +120,9 @@ def trace(
         if first_solver is not None:
             arguments.check_optimizer(first_solver, "first_solver")
 
+        options = tol, max_steps, method, linear_solver
+
         def pose(problem: Problem) -> tuple[Job, Earlier | None]:
-            options = tol, max_steps, method, linear_solver
             job = Job(problem, arguments.check_settings(problem, scalarisation, *options))
             extra = job.settings.corrector.extra
             earlier = as_earlier(x0, problem, extra) if isinstance(x0, Front) else None
@@ -127,7 +132,9 @@ def trace(
             guess = stage_first_guess(descent, problem, job.settings.tol)
             return job._replace(first_guess=guess), earlier
 
-        outcome = _solve(problem, pose, place, places, watch)
+        job, outcome = _solve(problem, pose, place, places, watch)
+        if not is_traced(outcome.front):
+            remembering(outcome.front, Memory(Traced(job, options, places)))
         watch.finish(outcome.front)
         functions = problem, objectives, args, eq, ineq
         report(outcome, partial(refuse_bad_start, *functions), partial(name_jumps, *functions))
@@ -140,7 +147,7 @@ def _solve(
     place: Callable[[Job, Earlier | None, Run], Outcome],
     devices: Devices,
     watch: Watch,
-) -> Outcome:
+) -> tuple[Job, Outcome]:
     job, earlier = pose(problem)
     audit = cache(partial(start_audit, problem, compile_soon))
     try:
@@ -152,7 +159,7 @@ def _solve(
         outcome = Outcome(front, job.settings, [note])
     front = outcome.front
     if is_traced(front) or not len(front) or audit()(some_x(front, np.ones(len(front), bool))):
-        return outcome
+        return job, outcome
     # The rewriting of the kinks has changed a function, so do without it and its points.
     watch.finished = lambda: None
     verbatim = replace(problem, program=problem.program.verbatim, treats_kinks=False)

@@ -25,19 +25,21 @@ from jaxpareto._scalarisation.subproblem import Subproblem
 
 @cache
 def aim_columns(m: int, n: int, k: int, inequalities: int) -> Columns:
-    """`weights`, `target`, `scale` and `sharpness` are the scalarisation's θ, t, s and β.
+    """`weights`, `target`, `scale`, `sharpness` and `tilt` are the blend's θ, t, s, β and ρ.
 
     x and y are the guess, and `origin` is where to fall back toward, which may be `is_solved`.
     The inequalities must hold by `margins`. The `budget` is of Newton steps.
     """
     return columns_of(
-        sharpness=None, budget=None, is_solved=None, is_needed=None, weights=m, target=m, scale=m,
-        x=n, y=k, origin=n, margins=inequalities,
+        sharpness=None, tilt=None, budget=None, is_solved=None, is_needed=None, weights=m, target=m,
+        scale=m, x=n, y=k, origin=n, margins=inequalities,
     )  # fmt: skip
 
 
 @cache
-def point_columns(m: int, n: int, k: int, inequalities: int, is_bounded: bool) -> Columns:
+def point_columns(
+    m: int, n: int, k: int, inequalities: int, is_bounded: bool, constraints: int = 0
+) -> Columns:
     """Those of `Solutions`, in the user's units, with weights that sum to one; and these:
 
     `is_usable`: x is right, even if it misses a tolerance that is out of reach.
@@ -49,6 +51,7 @@ def point_columns(m: int, n: int, k: int, inequalities: int, is_bounded: bool) -
     return columns_of(
         residual=None, error=None, status=None, is_usable=None, is_sole=None, swing=None, blur=None,
         f=m, weights=m, x=n, y=k, ineq=inequalities, gradient=n * is_bounded,
+        constraints=constraints,
     )  # fmt: skip
 
 
@@ -57,7 +60,8 @@ def layouts(job: Job) -> tuple[Columns, Columns]:
     problem = job.problem
     k = problem.constraint_count + job.settings.corrector.extra
     sizes = len(problem.names), len(problem.start), k, problem.inequalities
-    return aim_columns(*sizes), point_columns(*sizes, job.family.bounds is not None)
+    is_bounded = job.family.bounds is not None
+    return aim_columns(*sizes), point_columns(*sizes, is_bounded, problem.constraint_count)
 
 
 def solve_aims(
@@ -71,7 +75,7 @@ def solve_aims(
     def solve(index: Array, state: tuple[Array, Work]) -> tuple[Array, Work]:
         (table, work), aim = state, Table(rows_at(aims, index), given)
         theta, margins = aim.weights, aim.margins if family.inequalities else None
-        blend = SmoothChebyshev(aim.target, aim.scale, aim.sharpness, margins)
+        blend = SmoothChebyshev(aim.target, aim.scale, aim.sharpness, aim.tilt, margins)
         subproblem = replace(family, scalarisation=blend, theta=theta)
         x, is_solved = aim.x, aim.is_solved
         near = jnp.where(is_solved, jnp.abs(family.project(x)), 0)
@@ -113,5 +117,6 @@ def _point(
     if margins is not None:
         terms = abs(corrector.kkt.bind(subproblem, model, point.x).jacobian) @ jnp.abs(point.x)
         found["rounding"] = eps * terms[subproblem.equalities :]
-        found["ineq"] = point.constraints[subproblem.equalities :] + found["rounding"] - margins
+        found["constraints"] = row.constraints - jnp.pad(margins, (subproblem.equalities, 0))
+        found["ineq"] = found["constraints"][subproblem.equalities :] + found["rounding"]
     return found

@@ -73,7 +73,8 @@ def no_progress(
     (p, m), n = route.thetas.shape, len(start)
     shapes = (p, n), (p, len(warm.y)), (p, m), p, p, (p, n * (family.bounds is not None))
     x, y, f, residual, error, gradient = (xp.zeros(shape, start.dtype) for shape in shapes)
-    rows = Solutions(x, y, f, residual, error, xp.full(p, PENDING, np.int32), gradient)
+    values = xp.zeros((p, family.problem.constraint_count), start.dtype)
+    rows = Solutions(x, y, f, residual, error, xp.full(p, PENDING, np.int32), gradient, values)
     return Progress(rows, warm, Work.none(), np.int32(0), np.False_)
 
 

@@ -115,13 +115,15 @@ class Solutions(NamedTuple):
     error: Array  # Of x, estimated, as a share of it.
     status: Values
     gradient: Array  # Kept under bounds only, where it gives their multipliers.
+    constraints: Array  # The values of the user's own.
 
     @staticmethod
     def of(
         subproblem: Subproblem, point: Point, error: Array, status: Array, residual: Array
     ) -> "Solutions":
         gradient = point.gradient if subproblem.bounds is not None else point.gradient[:0]
-        return Solutions(point.x, point.y, point.f, residual, error, status, gradient)
+        own = point.constraints[: subproblem.problem.constraint_count]
+        return Solutions(point.x, point.y, point.f, residual, error, status, gradient, own)
 
 
 class Result(NamedTuple):

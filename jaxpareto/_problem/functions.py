@@ -8,7 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpareto._numerics.arrays import PyTree, working_dtype
-from jaxpareto._problem.layout import revealed
+from jaxpareto._problem.layout import key_of, revealed
+
+# Each constraint's name and its count of entries, None for a scalar. Empty if they have no names.
+Labels = tuple[tuple[str, int | None], ...]
 
 _USE_JNP = (
     "Write it with jax.numpy: jnp.exp(x) for np.exp(x) or math.exp(x), jnp.array([...]) for "
@@ -136,23 +139,41 @@ def constraint_values(
     functions: PyTree, kind: str, x: PyTree, args: tuple[object, ...]
 ) -> list[Array]:
     """The values of `eq` or `ineq` (None, a function, or a list or dict of them), as vectors."""
-    if functions is None or isinstance(functions, list | tuple):
-        functions = dict(enumerate(functions or []))
-    if isinstance(functions, Mapping):
-        named = {f"{kind}[{key!r}]": function for key, function in functions.items()}
+    return named_constraints(functions, kind, x, args)[0]
+
+
+def named_constraints(
+    functions: PyTree, kind: str, x: PyTree, args: tuple[object, ...]
+) -> tuple[list[Array], Labels]:
+    """Also their names: the keys of a dict of functions, or of one that a lone function returns."""
+    if functions is None or isinstance(functions, list | tuple | Mapping):
+        is_named = isinstance(functions, Mapping)
+        keyed = functions.items() if is_named else enumerate(functions or [])
+        parts = [(key, _result(each, f"{kind}[{key!r}]", x, args)) for key, each in keyed]
     else:
-        named = {kind: functions}
-    values = []
-    for who, function in named.items():
-        if not callable(function):
-            raise TypeError(f"{who} must be a function of x, not {function!r:.60}.")
-        result = _call(function, who, x, args)
-        if result is None:
-            raise TypeError(f"{who} must return numbers, not None.")
-        for leaf in jax.tree.leaves(result):
-            if jnp.issubdtype(jnp.result_type(leaf), bool):
-                raise TypeError(
-                    f"{who} returns True or False. Return a number: a - b for a <= b or a == b."
-                )
-            values.append(_real(leaf, who).ravel())
-    return values
+        result = _result(functions, kind, x, args)
+        is_named = isinstance(result, Mapping) or hasattr(result, "_fields")
+        children = jax.tree.leaves_with_path(result, is_leaf=lambda node: node is not result)
+        parts = (
+            [(key_of(path[0]), child) for path, child in children] if is_named else [(0, result)]
+        )
+    values, labels = [], []
+    for key, part in parts:
+        leaves = jax.tree.leaves(part)
+        is_scalar = len(leaves) == 1 and leaves[0] is part and not part.ndim
+        labels.append((str(key), None if is_scalar else sum(leaf.size for leaf in leaves)))
+        values += [leaf.ravel() for leaf in leaves]
+    return values, tuple(labels) if is_named and len(dict(labels)) == len(labels) else ()
+
+
+def _result(function: PyTree, who: str, x: PyTree, args: tuple[object, ...]) -> PyTree:
+    if not callable(function):
+        raise TypeError(f"{who} must be a function of x, not {function!r:.60}.")
+    result = _call(function, who, x, args)
+    if result is None:
+        raise TypeError(f"{who} must return numbers, not None.")
+    if any(jnp.issubdtype(jnp.result_type(leaf), bool) for leaf in jax.tree.leaves(result)):
+        raise TypeError(
+            f"{who} returns True or False. Return a number: a - b for a <= b or a == b."
+        )
+    return jax.tree.map(lambda leaf: _real(leaf, who), result)

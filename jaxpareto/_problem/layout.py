@@ -63,6 +63,11 @@ def revealed(x: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, [a.value if _is_carried(a) else a for a in leaves])
 
 
+def key_of(entry: object) -> object:
+    """The key, name or index in one step of a path into a pytree."""
+    return getattr(entry, "key", getattr(entry, "name", getattr(entry, "idx", entry)))
+
+
 def real_array(value: object, what: str, dtype: np.dtype | None = None) -> Any:
     """`value` in the working precision: on the host if it is known, so that nothing compiles."""
     try:

@@ -15,7 +15,7 @@ from jaxpareto._jaxpr.structure import Degrees
 from jaxpareto._numerics.arrays import PyTree, is_traced, working_dtype
 from jaxpareto._problem.args import check_meaning, forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
-from jaxpareto._problem.functions import Objectives, constraint_values
+from jaxpareto._problem.functions import Labels, Objectives, named_constraints
 from jaxpareto._problem.layout import Layout, flatten_start
 from jaxpareto._problem.tables import Table, plain
 
@@ -37,6 +37,7 @@ class Problem:
     inequalities: int = field(metadata=_STATIC)
     treats_kinks: bool = field(default=True, metadata=_STATIC)
     maximized: tuple[int, ...] = field(default=(), metadata=_STATIC)  # These are negated.
+    labels: tuple[Labels, Labels] = field(default=((), ()), metadata=_STATIC)  # Of eq and ineq.
 
     @property
     def signs(self) -> np.ndarray:
@@ -90,12 +91,14 @@ def build_problem(
     functions = Objectives(objectives)
     layout, start = flatten_start(x0)
     flat_bounds = flatten_bounds(bounds, layout)
-    counts = [0, 0]  # Of equalities and inequalities, known once traced.
+    counts: list[int] = []  # Of equalities and inequalities, known once traced.
+    labels: list[Labels] = []
 
     def evaluate(flat: Array, args: tuple[object, ...]) -> list[Array]:
         x = jax.tree.map(_materialised, layout.unflatten(flat))
         values = functions.values(x, args)
-        kinds = constraint_values(eq, "eq", x, args), constraint_values(ineq, "ineq", x, args)
+        named = named_constraints(eq, "eq", x, args), named_constraints(ineq, "ineq", x, args)
+        kinds, labels[:] = zip(*named, strict=True)
         counts[:] = [sum(part.size for part in kind) for kind in kinds]
         return [*values, *kinds[0], *kinds[1]]
 
@@ -111,8 +114,9 @@ def build_problem(
             f"silently clamp. Check the index, and whether x0 (size {layout.size}) is too short."
         )
     return Problem(
-        start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities
-    )
+        start, flat_bounds, constants, program, layout, functions.names, equalities, inequalities,
+        labels=(labels[0], labels[1]),
+    )  # fmt: skip
 
 
 def _materialised(leaf: Array) -> Array:

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxpareto._numerics.precision import VALUE_ROUNDING, promised_accuracy
+from jaxpareto._result.columns import flat_variables
 from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.record import Rows, on_host
-from jaxpareto._result.tables import flat_variables
 
 _LEAST_BULGE = 1e-3  # In scaled objectives. A front that bulges less is straight, and has no knee.
 _BESIDE = 2  # Points on each side of a corner, so that the bend at both its neighbours is known.
@@ -20,16 +20,16 @@ def scaled(f: np.ndarray) -> np.ndarray:
     return (f - f.min(axis=0)) / np.where(varies, span, np.inf)
 
 
-def _converged(front: Rows) -> tuple[np.ndarray, np.ndarray]:
-    """The converged rows, and their objectives, all as minimised."""
+def _usable(front: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """The usable rows, and their objectives, all as minimised."""
     host = on_host(front)
-    return np.flatnonzero(host.converged), host.f[host.converged] * host._signs
+    return np.flatnonzero(host._usable), host.f[host._usable] * host._signs
 
 
 def nondominated(front: Rows) -> np.ndarray:
     import moocore
 
-    rows, f = _converged(front)
+    rows, f = _usable(front)
     if len(rows) == 0:
         return rows
     if f.shape[1] == 1:
@@ -124,8 +124,8 @@ def best(
     at_least: Mapping[Objective, float] | None,
 ) -> int:
     names, column = front.names, column_of(front.names, objective)
-    high = _by_objective(names, {} if at_most is None else at_most, "at_most", np.inf)
-    low = _by_objective(names, {} if at_least is None else at_least, "at_least", -np.inf, np.fmax)
+    high = by_objective(names, {} if at_most is None else at_most, "at_most", np.inf)
+    low = by_objective(names, {} if at_least is None else at_least, "at_least", -np.inf, np.fmax)
     rows, f = _candidates(front)
     # A point that was solved to lie on a limit may miss it by its own error.
     slack = promised_accuracy(f.dtype) * np.minimum(np.abs(f), np.ptp(f, axis=0))
@@ -157,7 +157,7 @@ def hypervolume(front: Rows, reference: Sequence[float] | Mapping[Objective, flo
     import moocore
 
     if isinstance(reference, Mapping):
-        corner = _by_objective(front.names, reference, "reference", np.nan)
+        corner = by_objective(front.names, reference, "reference", np.nan)
     else:
         corner = np.asarray(reference, dtype=np.float64)
     if corner.shape != (len(front.names),) or not np.isfinite(corner).all():
@@ -165,14 +165,14 @@ def hypervolume(front: Rows, reference: Sequence[float] | Mapping[Objective, flo
             f"reference must hold one finite number for each of {list(front.names)}, "
             f"not {reference!r:.60}."
         )
-    f, corner = _converged(front)[1].astype(np.float64), corner * front._signs
+    f, corner = _usable(front)[1].astype(np.float64), corner * front._signs
     f = f[np.all(f < corner, axis=1)]
     if len(f) == 0:
         return 0.0
     return float(corner[0] - f.min() if len(corner) == 1 else moocore.hypervolume(f, ref=corner))
 
 
-def _by_objective(
+def by_objective(
     names: tuple[str, ...],
     given: Mapping[Objective, float],
     what: str,

@@ -1,20 +1,35 @@
 """The result of a call."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpareto._numerics.arrays import Values, is_traced
-from jaxpareto._result import analysis, saving, tables
+from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._result import analysis, gap, limits, merging, metrics, near, saving, tables
+from jaxpareto._result.memory import Memory
+from jaxpareto._result.mixtures import mesh_of
 from jaxpareto._result.naming import Objective
-from jaxpareto._result.record import Multipliers, Rows, Solved, Stats, as_pytree, to_device
+from jaxpareto._result.record import (
+    Multipliers,
+    Rows,
+    Solved,
+    Stats,
+    as_pytree,
+    map_rows,
+    narrowed,
+    on_host,
+    to_device,
+)
 
 __all__ = ["Front", "FrontPoint", "Multipliers", "Stats"]
+_OTHER_WRITERS = {".csv": "to_dataframe().to_csv(path)", ".html": "explore(path)"}
 
 
 @as_pytree
@@ -24,6 +39,19 @@ class FrontPoint(Solved):
 
     def __repr__(self) -> str:
         return tables.describe_point(self)
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        return limits.constraints(self)
+
+    @property
+    def active(self) -> dict[str, float]:
+        """The constraints and bounds that bind, with their multipliers."""
+        return limits.active(self)
+
+    def tradeoffs(self, objective: Objective) -> dict[str, float]:
+        """d `objective` / d other along the front, for each other objective, with the rest held."""
+        return limits.tradeoffs(self, objective)
 
 
 @as_pytree
@@ -39,9 +67,17 @@ class Front(Rows):
         status: Why each point stopped, as integers that compare equal to `Status` members.
         converged: Whether each point's status is `Status.CONVERGED`.
         multipliers: Those of the constraints: `eq`, `ineq`, `lower` and `upper`.
+        constraints: Their values by name, or under "eq" and "ineq" where they have none.
+        metrics: What `measure` has found, by name.
         names: The objectives' names.
         stats: The call's `gradients`, `hessians`, `hessian_products` and `newton_steps`.
     """
+
+    _memory: ClassVar[Memory] = Memory()
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        return limits.constraints(self)
 
     def __iter__(self) -> Iterator[Any]:
         return (self[row] for row in range(len(self)))
@@ -58,14 +94,13 @@ class Front(Rows):
 
         if self.status.ndim > 1:  # A batch of fronts, from `vmap`.
             return jax.tree.map(take, self)
-        columns = "f", "weights", "residual", "status", "multipliers"
-        taken = {name: jax.tree.map(take, getattr(self, name)) for name in columns}
-        taken["x"] = jax.tree.map(take, self._x)
-        if taken["status"].ndim == 0:
-            return FrontPoint(**taken, names=self.names)
-        piece, slopes, error = jax.tree.map(take, (self._piece, self._slopes, self._error))
-        taken |= {"_piece": piece, "_slopes": slopes, "_error": error}
-        return replace(self, **taken, _neighbours=_renumbered(self._neighbours, index))
+        taken = map_rows(take, self)
+        if taken.status.ndim == 0:
+            return narrowed(taken, FrontPoint)
+        return remembering(taken, self._memory)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_memory"}
 
     def __repr__(self) -> str:
         return tables.describe(self)
@@ -94,12 +129,60 @@ class Front(Rows):
         """
         return self[analysis.best(self, objective, at_most, at_least)]
 
+    def near(self, levels: Mapping[Objective, float]) -> FrontPoint:
+        """The design that comes nearest to being no worse than `levels`, between the points too.
+
+        If they can all be met, it is the best balance of the other objectives, or with all named
+        it beats them equally. If not, it misses them equally. Amounts are shares of the ranges.
+        A front from an eager `trace` solves it exactly. Any other gives an `APPROXIMATE` mixture.
+        """
+        host, memory = on_host(self), self._memory
+        wish = near.Wish.of(host, mesh := mesh_of(host), levels)
+        mixtures = near.best_mixtures(mesh, wish)
+        if memory.origin is None:
+            found = near.interpolate(host, mesh, mixtures[0])
+        else:
+            found = memory.origin.nearest(host, mesh, wish, mixtures)
+        measured = metrics.evaluate(found, memory.functions)
+        return metrics.with_metrics(found, found.metrics | measured)[0]
+
+    def gap(self) -> float:
+        """The most by which the true front can beat the mixtures of neighbouring points.
+
+        That is in all objectives at once, as a share of each one's range. It is a bound on a
+        convex problem, and otherwise an estimate.
+        """
+        gap.check_objectives(len(self.names), "gap")
+        return gap.gap(mesh_of(self))
+
+    def merge(self, other: "Front") -> "Front":
+        """The usable, nondominated points of two fronts of one problem, without repeats."""
+        if not isinstance(other, Front):
+            raise TypeError(
+                f"merge takes a Front, such as front[[3]], not {type(other).__name__}."
+            )
+        merging.check_alike(on_host(self), on_host(other))
+        own, theirs = self._memory, other._memory
+        for memory, front in [(own, other), (theirs, self)]:
+            if memory.origin and (found := memory.origin.difference(front, front._memory.origin)):
+                raise merging.refuse(found)
+        memory = Memory(own.origin or theirs.origin, {**theirs.functions, **own.functions})
+        merged = merging.merge(self, other, memory.functions)
+        return remembering(jax.tree.map(to_device, merged), memory)
+
+    def measure(self, functions: metrics.Functions) -> "Front":
+        """The same front, with `metrics[name]` holding `functions[name](x)` for each point."""
+        metrics.check(functions)
+        measured = metrics.with_metrics(self, self.metrics | metrics.evaluate(self, functions))
+        known = {**self._memory.functions, **functions}
+        return remembering(measured, replace(self._memory, functions=known))
+
     def nondominated(self) -> "Front":
-        """The converged points that no other converged point dominates."""
+        """The usable points that no other usable point dominates."""
         return self[analysis.nondominated(self)]
 
     def hypervolume(self, reference: Sequence[float] | Mapping[Objective, float]) -> float:
-        """The volume that the converged points dominate, up to the `reference` point."""
+        """The volume that the usable points dominate, up to the `reference` point."""
         return analysis.hypervolume(self, reference)
 
     def plot(
@@ -140,9 +223,12 @@ class Front(Rows):
 
         return plots.plot_variables(self, ax, along, log, rescale)
 
-    def to_dataframe(self) -> Any:
-        """A pandas table: objectives, weights, variables, residual and status, a row a point."""
-        return tables.dataframe(self)
+    def to_dataframe(self, constraints: bool = False) -> Any:
+        """A pandas table: objectives, weights, variables, metrics and status, a row a point.
+
+        `constraints=True` adds their values.
+        """
+        return tables.dataframe(self, constraints)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the front to exactly `path`, as an .npz file that `jaxpareto.load` reads.
@@ -150,15 +236,18 @@ class Front(Rows):
         A pipe or a device is refused with an `OSError`.
         """
         saving.save(self, path)
+        if call := _OTHER_WRITERS.get(suffix := Path(path).suffix.lower()):
+            warnings.warn(
+                f"save wrote {path} in NumPy's .npz format, for jaxpareto.load. For a real "
+                f"{suffix} file, write front.{call}.",
+                stacklevel=2,
+            )
 
 
-def _renumbered(neighbours: Values, index: Values) -> Values:
-    """Those of the rows at `index`. One that is left out is no neighbour."""
-    if neighbours is None or is_traced((neighbours, index)):
-        return None
-    rows, numbers = np.arange(len(neighbours))[index], np.full(len(neighbours) + 1, -1, np.int32)
-    numbers[rows] = np.arange(len(rows))
-    return to_device(numbers[np.asarray(neighbours)[rows]])
+def remembering(front: Front, memory: Memory) -> Front:
+    """For a front that was just made."""
+    vars(front)["_memory"] = memory
+    return front
 
 
 def _checked_index(index: Any, length: int) -> Any:

@@ -6,17 +6,15 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 
-from jaxpareto._result.analysis import scaled
+from jaxpareto._result.columns import flat_variables, variable_labels
+from jaxpareto._result.mixtures import runs
 from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.record import Rows, Solved, on_host
-from jaxpareto._result.tables import flat_variables, variable_labels
 
 MAX_OBJECTIVES = 12  # With more, the panels are too small to read.
 _PANEL_INCHES, _MAX_INCHES = 2.2, 14  # Panels shrink once the figure would outgrow a screen.
 _MAX_VARIABLES = 100  # More lines would hide each other.
 _MAX_LEGEND = 10  # The colours in matplotlib's cycle.
-_GAP_RATIO = 4  # A step this much longer than those beside it is a gap.
-_LEAST_GAP, _LEAST_STEPS = 0.02, 3  # Unless it is too short to see, or has too few to compare with.
 _MARGIN = 0.25  # Failed points are drawn within this share of the front's range from it.
 _VIEW = np.array([6, 5])  # A little off the diagonal, so that no axis hides behind another.
 _TICKS_IN_3D = 4  # Its axes are foreshortened.
@@ -40,8 +38,8 @@ def plot_front(
     ax = _new_axes(host._signs) if ax is None else ax
     panels = _panels(ax, m)
 
-    good = _broken_at_gaps(host, host.f, 0) if m == 2 else host.f[host.converged]
-    failed = host.f[~host.converged]
+    good = _broken_at_gaps(host, host.f, 0) if m == 2 else host.f[host._usable]
+    failed = host.f[~host._usable]
     for axes, columns in panels:
         style = {"linestyle": "-" if m == 2 else "", "marker": "o", "markersize": 3, "linewidth": 1}
         (line,) = axes.plot(*good[:, columns].T, color=color, **style)
@@ -67,14 +65,14 @@ def plot_variables(front: Rows, ax: Any, along: Objective, log: bool, rescale: b
     host, column = on_host(front), column_of(front.names, along)
     x = flat_variables(host._x)
     if rescale:
-        largest = np.max(np.abs(x[host.converged]), axis=0, initial=0)
+        largest = np.max(np.abs(x[host._usable]), axis=0, initial=0)
         x = x / np.where(largest > 0, largest, 1)
-    change = np.ptp(x[host.converged], axis=0) if host.converged.any() else np.zeros(x.shape[1])
+    change = np.ptp(x[host._usable], axis=0) if host._usable.any() else np.zeros(x.shape[1])
     shown = np.argsort(-change, kind="stable")[:_MAX_VARIABLES]
     shown = np.concatenate([np.sort(shown[:_MAX_LEGEND]), shown[_MAX_LEGEND:]])
     values = np.column_stack([host.f[:, column], x[:, shown]])
     is_curve = len(front.names) == 2
-    values = _broken_at_gaps(host, values, column) if is_curve else values[host.converged]
+    values = _broken_at_gaps(host, values, column) if is_curve else values[host._usable]
 
     ax = _new_axes(np.ones(2)) if ax is None else ax
     style = {"linestyle": "-" if is_curve else "", "marker": ".", "markersize": 3}
@@ -128,27 +126,12 @@ def _panels(ax: Any, m: int) -> list[tuple[Any, list[int]]]:
 
 
 def _broken_at_gaps(host: Any, values: np.ndarray, column: int) -> np.ndarray:
-    """The converged rows of `values` in order along the front, with a row of NaN at each gap."""
-    rows = np.flatnonzero(host.converged)
-    rows = rows[np.lexsort((-host._signs.prod() * host.f[rows, 1 - column], host.f[rows, column]))]
-    if len(rows) < 2:
-        return values[rows]
-    gaps = _long_steps(host.f[rows])
-    if np.all(host.f[rows] > 0):  # Points that are even on log axes are far from even on these.
-        gaps &= _long_steps(np.log(host.f[rows])) | (host._piece[rows[1:]] < 0)
-    gaps |= np.diff(host._piece[rows]) != 0
-    # A failed point leaves the stretch between its neighbours in weight unknown.
-    shares = np.sort(host.weights[~host.converged, 0])
-    if np.all(host._piece < 0):
-        gaps |= np.diff(np.searchsorted(shares, host.weights[rows, 0])) != 0
-    return np.insert(values[rows], np.flatnonzero(gaps) + 1, np.nan, axis=0)
-
-
-def _long_steps(f: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(np.diff(scaled(f), axis=0), axis=1)
-    padded = np.pad(lengths, 1)
-    is_long = lengths > _GAP_RATIO * np.maximum(padded[:-2], padded[2:])
-    return is_long & (lengths > _LEAST_GAP) & (len(lengths) >= _LEAST_STEPS)
+    """The usable rows of `values` in order along the front, with a row of NaN at each gap."""
+    if not host._usable.any():
+        return values[:0]
+    blank = np.full((1, values.shape[1]), np.nan)
+    line = np.vstack([part for rows in runs(host) for part in (blank, values[rows])][1:])
+    return line if (column == 0) == (host._signs[column] > 0) else line[::-1]
 
 
 def _mark_failed(axes: Any, failed: np.ndarray, good: np.ndarray) -> None:

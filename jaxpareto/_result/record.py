@@ -1,6 +1,7 @@
 """The arrays of a result, as plain records. `Front` adds the methods."""
 
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -8,9 +9,12 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._numerics.arrays import PyTree, is_traced
+from jaxpareto._problem.functions import Labels
 from jaxpareto._problem.layout import hidden, revealed
 from jaxpareto._problem.problem import signs_of
-from jaxpareto._result.status import Status
+from jaxpareto._result.status import USABLE, Status
+
+_STATIC = {"static": True}
 
 
 class Stats(NamedTuple):
@@ -44,7 +48,13 @@ class Solved:
     residual: Array
     status: Array
     multipliers: Multipliers
-    names: tuple[str, ...] = field(metadata={"static": True})
+    names: tuple[str, ...] = field(metadata=_STATIC)
+    _: KW_ONLY
+    _maximized: tuple[int, ...] = field(default=(), metadata=_STATIC)
+    _values: Array | None = None  # Of the equalities, and then of the inequalities.
+    _labels: tuple[Labels, Labels] = field(default=((), ()), metadata=_STATIC)  # Likewise.
+    _metrics: tuple[Array, ...] = ()  # Not a dict, whose keys JAX would sort.
+    _metric_names: tuple[str, ...] = field(default=(), metadata=_STATIC)
 
     def __post_init__(self) -> None:
         vars(self).update(_with_x(hidden(self.x)))
@@ -55,10 +65,23 @@ class Solved:
         return vars(self).get("_x", self.x)
 
     @property
+    def _signs(self) -> np.ndarray:
+        return signs_of(len(self.names), self._maximized)
+
+    @property
     def converged(self) -> Array:
         if is_traced(self.status) or not isinstance(self.status, Array):
             return self.status == Status.CONVERGED.value
         return to_device(np.asarray(self.status) == Status.CONVERGED.value)  # Compiles nothing.
+
+    @property
+    def _usable(self) -> np.ndarray:
+        """Marks the designs to choose from."""
+        return np.isin(self.status, USABLE)
+
+    @property
+    def metrics(self) -> dict[str, Array]:
+        return dict(zip(self._metric_names, self._metrics, strict=True))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,35 +89,47 @@ class Rows(Solved):
     stats: Stats
     _piece: Array  # Numbers the connected pieces of the front, where they are known. Else -1.
     _slopes: Array | None = None  # The subgradients of any kinks, for a call that starts from here.
-    _maximized: tuple[int, ...] = field(default=(), metadata={"static": True})
     _error: Array | None = None  # Of each x, estimated, as a share of it.
-    # For each point, the rows to which the front runs from it on one branch, padded with -1.
-    _neighbours: Array | None = None
-
-    @property
-    def _signs(self) -> np.ndarray:
-        return signs_of(len(self.names), self._maximized)
+    # Numbers the parts of pieces along which x does not jump, or -1. None if those are the pieces.
+    _branch: Array | None = None
 
     def __len__(self) -> int:
         return len(self.status)
 
 
 _Result = TypeVar("_Result", bound=Solved)
+_Rows = TypeVar("_Rows", bound=Rows)
 
 
 def _with_x(x: PyTree) -> dict[str, PyTree]:
     return {"x": revealed(x), "_x": x}
 
 
+def _held(result: Solved, name: str) -> PyTree:
+    """A pickle of an earlier release lacks some fields, and gets their defaults."""
+    return getattr(result, "_x" if name == "x" else name)
+
+
+def map_rows(function: Callable[..., Any], first: _Rows, *others: Rows) -> _Rows:
+    """As `jax.tree.map`, over the arrays that have a row for each point."""
+    names = [each.name for each in fields(first) if not each.metadata and each.name != "stats"]
+    columns = {name: [_held(front, name) for front in (first, *others)] for name in names}
+    return replace(first, **{name: jax.tree.map(function, *each) for name, each in columns.items()})
+
+
+def narrowed(rows: Rows, cls: type[_Result]) -> _Result:
+    """With only what the class holds."""
+    return cls(**{each.name: _held(rows, each.name) for each in fields(cls)})
+
+
 def as_pytree(cls: type[_Result]) -> type[_Result]:
     """As `register_dataclass`, but the leaves of x that are no numbers are static too."""
-    static = [each.name for each in fields(cls) if each.metadata.get("static")]
+    static = [each.name for each in fields(cls) if each.metadata]
     arrays = [each.name for each in fields(cls) if each.name not in static]
 
     def flatten(result: _Result) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
-        held = vars(result) | {"x": result._x}
-        children = [(jax.tree_util.GetAttrKey(name), held[name]) for name in arrays]
-        return list(children), tuple(held[name] for name in static)
+        children = [(jax.tree_util.GetAttrKey(name), _held(result, name)) for name in arrays]
+        return list(children), tuple(_held(result, name) for name in static)
 
     def unflatten(settings: tuple[object, ...], children: PyTree) -> _Result:
         result = object.__new__(cls)
@@ -106,14 +141,14 @@ def as_pytree(cls: type[_Result]) -> type[_Result]:
     return cls
 
 
-def on_host(front: Rows) -> Any:
-    """The front with NumPy arrays."""
+def on_host(front: Solved) -> Any:
+    """The front, or the point, with NumPy arrays."""
     if is_traced(front):
         raise TypeError(
             "This needs the front's values, which are not known under jit, vmap or grad. "
             "Return the front and call it outside, or compute with front.f and front.x."
         )
-    if front.status.ndim != 1:
+    if front.status.ndim != isinstance(front, Rows):
         raise ValueError("This is a batch of fronts. Pick one first, as in fronts[0].")
     return jax.tree.map(np.asarray, front)
 

@@ -15,12 +15,14 @@ from jaxpareto._result import structure
 from jaxpareto._result.record import Rows, on_host
 
 FORMAT = "jaxpareto.front"
-VERSION = 2
+VERSION = 3
+OPTIONAL = {"slopes": 2, "error": 2, "values": 3, "branch": 3}  # With the version that added each.
 
 
 def save(front: Rows, path: str | os.PathLike[str]) -> None:
     host = on_host(front)
     header = {"names": host.names, "maximize": host._maximized, "x": structure.describe(host._x)}
+    header |= {"eq": host._labels[0], "ineq": host._labels[1], "metrics": host._metric_names}
     entries = {
         "format": np.array(FORMAT),
         "version": np.array(VERSION),
@@ -34,11 +36,11 @@ def save(front: Rows, path: str | os.PathLike[str]) -> None:
         "eq": host.multipliers.eq,
         "ineq": host.multipliers.ineq,
     }
-    if host._slopes is not None:
-        entries["slopes"] = host._slopes
-    if host._error is not None:
-        entries["error"] = host._error
+    entries |= {
+        name: array for name in OPTIONAL if (array := getattr(host, f"_{name}")) is not None
+    }
     trees = {"x": host._x, "lower": host.multipliers.lower, "upper": host.multipliers.upper}
+    trees["metric"] = host._metrics
     for name, tree in trees.items():
         entries |= {f"{name}_{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}
     _write_atomically(Path(path).expanduser(), entries)

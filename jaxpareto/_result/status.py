@@ -14,6 +14,10 @@ class Status(IntEnum):
     SADDLE = 5
     INFEASIBLE = 6
     IMPRECISE = 7
+    APPROXIMATE = 8  # A usable design whose optimality was not checked. No judge has seen it.
+
+
+USABLE = Status.CONVERGED, Status.APPROXIMATE
 
 
 class ConvergenceWarning(UserWarning):

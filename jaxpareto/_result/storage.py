@@ -15,10 +15,11 @@ from jaxpareto._result import structure
 from jaxpareto._result.archive import Archive, UnreadableError
 from jaxpareto._result.front import Front
 from jaxpareto._result.record import Multipliers, Stats, to_device
-from jaxpareto._result.saving import FORMAT, VERSION
+from jaxpareto._result.saving import FORMAT, OPTIONAL, VERSION
 from jaxpareto._result.status import Status
 
 _MAX_TEXT = 2**24  # Bytes beyond the file's own size. No other entry bounds the size of a text.
+_LISTS = {"maximize": 2, "eq": 3, "ineq": 3, "metrics": 3}  # In the header, since these versions.
 
 
 def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
@@ -67,9 +68,11 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         names=tuple(header["names"]),
         stats=Stats._make(map(np.asarray, entries["stats"])),
         _piece=entries["piece"],
-        _slopes=entries.get("slopes"),
-        _error=entries.get("error"),
+        **{f"_{name}": entries.get(name) for name in OPTIONAL},
         _maximized=tuple(header["maximize"]),
+        _labels=(tuple(map(tuple, header["eq"])), tuple(map(tuple, header["ineq"]))),
+        _metrics=tuple(entries[f"metric_{number}"] for number in range(len(header["metrics"]))),
+        _metric_names=tuple(header["metrics"]),
     )
     return jax.tree.map(to_device, front)
 
@@ -95,11 +98,11 @@ def _header(archive: Archive) -> dict[str, Any]:
     if not isinstance(text := _scalar(archive, "header"), str):
         raise UnreadableError("it is damaged: 'header' is not a text, or is far too long")
     header = json.loads(text)
+    header |= {name: [] for name, since in _LISTS.items() if version < since}
     names = header["names"]
-    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-        raise UnreadableError("it is damaged: the objectives' names are not text")
-    if version == 1:  # It had only minimised objectives, and no slopes.
-        return header | {"maximize": [], "version": version}
+    for what, texts in [("objectives", names), ("metrics", header["metrics"])]:
+        if not isinstance(texts, list) or not all(isinstance(name, str) for name in texts):
+            raise UnreadableError(f"it is damaged: the {what}' names are not text")
     maximize = header["maximize"]
     are_indices = isinstance(maximize, list) and all(type(index) is int for index in maximize)
     if not are_indices or maximize != sorted(set(maximize) & set(range(len(names)))):
@@ -122,10 +125,10 @@ def _arrays(
     """The front's entries. None is unpacked until all have proved to be in shape."""
     checked, m = [], len(header["names"])
 
-    def check(name: str, kind: str, start: tuple[int, ...], ndim: int | None) -> tuple[int, ...]:
+    def check(name: str, kinds: str, start: tuple[int, ...], ndim: int | None) -> tuple[int, ...]:
         entry = archive.entry(name)
         fits = entry.shape[: len(start)] == start and ndim in (None, len(entry.shape))
-        if entry.dtype.kind != kind or not fits:
+        if entry.dtype.kind not in kinds or not fits:
             raise UnreadableError(
                 f"it is damaged: {name!r} is {entry.dtype} of shape {entry.shape}"
             )
@@ -136,13 +139,20 @@ def _arrays(
     for name, kind, shape, ndim in [
         ("f", "f", (p, m), 2), ("weights", "f", (p, m), 2), ("residual", "f", (p,), 1),
         ("piece", "i", (p,), 1), ("stats", "i", (len(Stats._fields),), 1),
-        ("eq", "f", (p,), 2), ("ineq", "f", (p,), 2),
     ]:  # fmt: skip
         check(name, kind, shape, ndim)
-    if header["version"] > 1 and "slopes" in archive:
-        check("slopes", "f", (p,), 2)
-    if header["version"] > 1 and "error" in archive:
-        check("error", "f", (p,), 1)
+    counts = {kind: check(kind, "f", (p,), 2)[1] for kind in ("eq", "ineq")}
+    for kind, count in counts.items():
+        if header[kind] != [] and _count_named(header[kind]) != count:
+            raise UnreadableError(f"it is damaged: the names in {kind!r} do not fit its columns")
+    for name, kind, start, ndim in [
+        ("slopes", "f", (p,), 2), ("error", "f", (p,), 1), ("branch", "i", (p,), 1),
+        ("values", "f", (p, sum(counts.values())), 2),
+    ]:  # fmt: skip
+        if header["version"] >= OPTIONAL[name] and name in archive:
+            check(name, kind, start, ndim)
+    for number in range(len(header["metrics"])):
+        check(f"metric_{number}", "biuf", (p,), None)
     shapes = [check(name, "f", (p,), None) for name in leaf_names["x"]]
     for side in ("lower", "upper"):
         for name, shape in zip(leaf_names[side], shapes, strict=False):
@@ -151,6 +161,13 @@ def _arrays(
     if not np.isin(arrays["status"], list(Status)).all():
         raise UnreadableError("it is damaged: it holds an unknown status")
     return arrays
+
+
+def _count_named(labels: Any) -> int | None:
+    """The constraints that pairs of a name and a size stand for, or None if they are not such."""
+    sizes = [1 if size is None else size for _, size in labels]
+    are_names = all(isinstance(name, str) for name, _ in labels) and len(dict(labels)) == len(sizes)
+    return sum(sizes) if are_names and all(type(n) is int and n >= 0 for n in sizes) else None
 
 
 def _matching_layout(like: PyTree, saved: object, leaves: list[np.ndarray], path: object) -> Layout:

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import jax
 
 from jaxpareto._numerics.arrays import PyTree
-from jaxpareto._problem.layout import Carried
+from jaxpareto._problem.layout import Carried, key_of
 
 _Json: TypeAlias = Any
 
@@ -58,10 +58,6 @@ def leaf_paths(node: _Json, path: str = "") -> list[str]:
     keys = node.get("keys", range(len(node["children"])))
     pairs = zip(keys, node["children"], strict=True)
     return [leaf for key, child in pairs for leaf in leaf_paths(child, f"{path}/{_hashable(key)}")]
-
-
-def key_of(entry: object) -> object:
-    return getattr(entry, "key", getattr(entry, "name", getattr(entry, "idx", entry)))
 
 
 def _is_plain(key: object) -> bool:

@@ -1,47 +1,22 @@
 """A front as text, as HTML and as a pandas table."""
 
 import html
-import math
 from collections import Counter
+from collections.abc import Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._result import limits
+from jaxpareto._result.columns import flat_variables, named_columns, variable_count, variable_labels
 from jaxpareto._result.record import Rows, Solved, on_host
 from jaxpareto._result.status import Status
-from jaxpareto._result.structure import key_of
 
 MAX_COLUMNS = 100_000  # Each needs a label, so a wider table is slow to build and of no use.
 _SHOWN_ROWS, _SHOWN_OBJECTIVES, _SHOWN_VARIABLES = 8, 6, 4  # A summary fits in a notebook's cell.
-
-
-def variable_labels(x: Any, columns: Any) -> list[str]:
-    """Names such as x[2] or layer.bias[0, 1], for some `columns` of the flattened variables."""
-    leaves = jax.tree.leaves_with_path(x)
-    ends = np.cumsum([math.prod(leaf.shape[1:]) for _, leaf in leaves])
-    stems = [_stem(path) for path, _ in leaves]
-    labels = []
-    for column, number in zip(columns, np.searchsorted(ends, columns, side="right"), strict=True):
-        shape = leaves[number][1].shape[1:]
-        place = np.unravel_index(column - ends[number] + math.prod(shape), shape) if shape else ()
-        labels.append(stems[number] + (f"[{', '.join(map(str, place))}]" if shape else ""))
-    return labels
-
-
-def _stem(path: tuple[Any, ...]) -> str:
-    stem = "".join(f".{key}" if isinstance(key, str) else f"[{key}]" for key in map(key_of, path))
-    return stem[1:] if stem.startswith(".") else f"x{stem}"
-
-
-def flat_variables(x: Any, rows: Any = slice(None)) -> np.ndarray:
-    leaves = [np.asarray(leaf)[rows] for leaf in jax.tree.leaves(x)]
-    return np.hstack([leaf.reshape(len(leaf), math.prod(leaf.shape[1:])) for leaf in leaves])
-
-
-def _variable_count(x: Any) -> int:
-    return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(x))
+_SHOWN_ENTRIES, _WIDTH = 24, 88  # So does a point, with this many of each kind, on such lines.
 
 
 def counted(number: int, noun: str) -> str:
@@ -60,12 +35,12 @@ def _has_values(result: Any, ndim: int) -> bool:
 def _headline(front: Rows) -> str:
     counts = sorted(Counter(front.status.tolist()).items())
     tally = [f"{number:,} {Status(code).name.lower()}" for code, number in counts]
-    sizes = counted(len(front.names), "objective"), counted(_variable_count(front._x), "variable")
+    sizes = counted(len(front.names), "objective"), counted(variable_count(front._x), "variable")
     points = f"{counted(len(front), 'point')} ({', '.join(tally) or 'empty'})"
     return f"Front of {points}, {', '.join(sizes)}"
 
 
-def _with_senses(front: Rows) -> list[str]:
+def _with_senses(front: Solved) -> list[str]:
     return [name + " (max)" * (i in front._maximized) for i, name in enumerate(front.names)]
 
 
@@ -73,13 +48,14 @@ def describe(front: Rows) -> str:
     if not _has_values(front, 1):
         return f"Front(names={front.names}, f.shape={getattr(front.f, 'shape', None)})"
     host = on_host(front)
-    lines, f = [_headline(host)], host.f[host.converged]
+    lines, f = [_headline(host)], host.f[host._usable]
     if len(f):
         for name, values in zip(_with_senses(host)[:_SHOWN_OBJECTIVES], f.T, strict=False):
             lines.append(f"  {name}: {values.min():.6g} to {values.max():.6g}")
         if len(host.names) > _SHOWN_OBJECTIVES:
             lines.append("  ...")
-        if host._error is not None and np.isfinite(error := host._error[host.converged].max()):
+        errors = () if host._error is None else host._error[host.converged]
+        if len(errors) and np.isfinite(error := np.max(errors)):
             lines.append(f"  largest relative error of x, estimated: {error:.0e}")
     return "\n".join(lines)
 
@@ -87,18 +63,41 @@ def describe(front: Rows) -> str:
 def describe_point(point: Solved) -> str:
     if not _has_values(point, 0):
         return f"FrontPoint(names={point.names})"
-    values = zip(point.names, np.asarray(point.f), strict=True)
-    with np.printoptions(precision=6, threshold=8, edgeitems=3):
-        x = jax.tree.map(lambda leaf: _Verbatim(str(np.asarray(leaf))), point._x)
-        return (
-            f"Point ({Status(int(point.status)).name.lower()}): "
-            + ", ".join(f"{name} = {value:.6g}" for name, value in values)
-            + f"\n  weights: {np.asarray(point.weights)}\n  x: {x}"
-        )
+    host = on_host(point)
+    x, metrics = jax.tree.map(lambda leaf: leaf[None], (host._x, host.metrics))
+    shown = flat_variables(x)[0, :_SHOWN_ENTRIES]
+    measured = named_columns({name: metrics[name] for name in host.metrics})
+    lines = [
+        _listed(
+            f"Point ({Status(int(host.status)).name.lower()})", zip(host.names, host.f, strict=True)
+        ),
+        _listed(
+            "  x", zip(variable_labels(x, range(len(shown))), shown, strict=True), variable_count(x)
+        ),
+        _listed("  metrics", ((name, column[0]) for name, column in measured.items())),
+    ]
+    if host._usable:
+        lines.append(_listed("  binding, with multipliers", limits.active(host).items()))
+        # Rates are finite for an objective that has weight.
+        own = host.names[np.argmax(host.weights > 0)]
+        rates = [
+            (f"d {own} / d {name}", rate) for name, rate in limits.tradeoffs(host, own).items()
+        ]
+        lines.append(_listed("  trade-offs", [pair for pair in rates if np.isfinite(pair[1])]))
+    return "\n".join(filter(None, lines))
 
 
-class _Verbatim(str):
-    __repr__ = str.__str__
+def _listed(title: str, pairs: Iterable[tuple[str, float]], count: int = 0) -> str:
+    """Lines break between entries only. There may be `count` of them, if not all are given."""
+    entries = [f"{name} = {value:.6g}" for name, value in pairs]
+    if (rest := max(count, len(entries)) - _SHOWN_ENTRIES) > 0:
+        entries[_SHOWN_ENTRIES:] = [f"and {rest:,} more"]
+    lines = [f"{title}:"]
+    for entry in entries:
+        if len(lines[-1]) + len(entry) > _WIDTH:
+            lines.append("   ")
+        lines[-1] += f" {entry},"
+    return "\n".join(lines).removesuffix(",") if entries else ""
 
 
 def html_table(front: Rows) -> str | None:
@@ -107,7 +106,7 @@ def html_table(front: Rows) -> str | None:
     host = on_host(front)
     rows = np.unique(np.linspace(0, len(host) - 1, min(len(host), _SHOWN_ROWS)).round().astype(int))
     x = flat_variables(host._x, rows)[:, :_SHOWN_VARIABLES]
-    more = ["…"] if _variable_count(host._x) > _SHOWN_VARIABLES else []
+    more = ["…"] if variable_count(host._x) > _SHOWN_VARIABLES else []
 
     def line(tag: str, cells: list[str]) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
@@ -128,25 +127,32 @@ def html_table(front: Rows) -> str | None:
     )
 
 
-def dataframe(front: Rows) -> Any:
+def dataframe(front: Rows, constraints: bool) -> Any:
     try:
         import pandas as pd
     except ImportError:
         raise ImportError("to_dataframe needs pandas: pip install pandas.") from None
     host = on_host(front)
-    count = _variable_count(host._x)
-    if count > MAX_COLUMNS:
-        raise ValueError(
-            f"x has {count:,} variables, and a table holds at most {MAX_COLUMNS:,}. "
-            "Use front.x and front.f directly."
-        )
+    count, extra = variable_count(host._x), [host.metrics]
+    extra += [limits.constraints(host)] if constraints else []
+    others = "variables", "entries of metrics and constraints"
+    for number, what in zip((count, variable_count(extra)), others, strict=True):
+        if number > MAX_COLUMNS:
+            raise ValueError(
+                f"The front has {number:,} {what}, and a table holds at most {MAX_COLUMNS:,}. "
+                "Use its arrays directly, such as front.x and front.f."
+            )
     weights = [f"weight[{name}]" for name in host.names]
     variables = variable_labels(host._x, range(count))
-    *columns, status, converged = _distinct(
-        [*host.names, *weights, *variables, "residual", "status", "converged"]
-    )
+    added = [pair for arrays in extra for pair in named_columns(arrays).items()]
+    own = [*host.names, *weights, *variables, "residual", "status", "converged"]
+    labels = _distinct([*own, *(name for name, _ in added)])
+    *columns, status, converged = labels[: len(own)]
     numbers = np.hstack([host.f, host.weights, flat_variables(host._x), host.residual[:, None]])
     table = pd.DataFrame(numbers, columns=columns)
+    if added:  # They follow the variables, and keep their own types.
+        more = pd.DataFrame(dict(zip(labels[len(own) :], (a for _, a in added), strict=True)))
+        table = pd.concat([table.iloc[:, :-1], more, table.iloc[:, -1:]], axis=1)
     table[status] = np.array([member.name.lower() for member in Status])[host.status]
     table[converged] = host.converged
     return table

@@ -1,10 +1,10 @@
 """The smooth Chebyshev scalarisation, which reaches the concave parts of a front.
 
-    minimise  (1/β) log Σ θᵢ exp(β (fᵢ(x) - targetᵢ) / scaleᵢ)
+    minimise  (1/β) log Σ θᵢ exp(β eᵢ) + ρ Σ eᵢ,   where eᵢ = (fᵢ(x) - targetᵢ) / scaleᵢ
 
 Its gradient is that of a weighted sum, so each solution is exactly stationary for weights that can
 be reported. With β = 0 it is the weighted sum itself. θ holds the weights expected at the target,
-for the scaled objectives, and sums to one.
+for the scaled objectives, and sums to one. A small ρ breaks ties (Steuer and Choo's augmentation).
 """
 
 from dataclasses import dataclass
@@ -23,6 +23,7 @@ class SmoothChebyshev(Scalarisation):
     target: Values = 0.0
     scale: Values = 1.0
     beta: Values = 0.0
+    rho: Values = 0.0
     margins: Array | None = None  # By which the last constraints must hold.
 
     is_linear: ClassVar[bool] = False
@@ -30,6 +31,9 @@ class SmoothChebyshev(Scalarisation):
     @property
     def _offset(self) -> Array:
         return jnp.abs(self.target) / self.scale
+
+    def _shares(self, weights: Array) -> Array:
+        return jnp.maximum(weights * self.scale - self.rho, 0)
 
     def blend(self, f: Array, theta: Array) -> tuple[Array, Array]:
         excess = (f - self.target) / self.scale
@@ -39,7 +43,8 @@ class SmoothChebyshev(Scalarisation):
         total = jnp.sum(shares)
         value = jnp.where(self.beta > 0, (top + jnp.log(total)) / self.beta, theta @ excess)
         # The constant gives the value the size that its rounding error has.
-        return value + theta @ self._offset, shares / total / self.scale
+        value += theta @ self._offset + self.rho * jnp.sum(excess)
+        return value, (shares / total + self.rho) / self.scale
 
     def constrain(self, f: list[Array], constraints: Array, theta: Array) -> Array:
         if self.margins is None:
@@ -47,13 +52,13 @@ class SmoothChebyshev(Scalarisation):
         return constraints + jnp.pad(self.margins, (len(constraints) - len(self.margins), 0))
 
     def curvature(self, weights: Array, gradients: Array) -> tuple[Array, Array]:
-        spread = gradients / self.scale[:, None] - (weights @ gradients)[None]
-        return spread, self.beta * weights * self.scale
+        shares, scaled = self._shares(weights), gradients / self.scale[:, None]
+        return scaled - (shares @ scaled)[None], self.beta * shares
 
     def weights_by_values(self, weights: Array) -> Array:
-        shares = weights * self.scale
+        shares = self._shares(weights)
         spread = np.eye(len(weights), dtype=weights.dtype) - shares[None]
-        return self.beta * weights[:, None] * spread / self.scale[None]
+        return self.beta * (shares / self.scale)[:, None] * spread / self.scale[None]
 
     @property
     def roughness(self) -> Array:

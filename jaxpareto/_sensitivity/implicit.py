@@ -77,11 +77,12 @@ def _differentiate(
 
     # The checkpoint keeps the reverse pass from storing each row's intermediate values.
     moves = lax.map(jax.checkpoint(differentiate_row), (*rows, tangents[1]))
-    x, y, f, gradient = (_spoil(~good[:, None], move) for move in moves)
+    x, y, f, gradient, constraints = (_spoil(~good[:, None], move) for move in moves)
     no_status: Values = np.zeros(good.shape, jax.dtypes.float0)
     gradient = gradient[:, : solutions.gradient.shape[1]]
     none = jnp.zeros_like(solutions.residual)
-    return solutions, Solutions(x, y, f, none, none, no_status, gradient)
+    constraints = constraints[:, : problem.constraint_count]
+    return solutions, Solutions(x, y, f, none, none, no_status, gradient, constraints)
 
 
 def _spoil(failed: Array, tangent: Array) -> Array:
@@ -98,7 +99,7 @@ def _tangent(
     subproblem_of: Callable[[_Inputs], Subproblem], corrector: Corrector, inputs: _Inputs,
     changes: _Inputs, x: Array, y: Array,
 ) -> tuple[Array, ...]:  # fmt: skip
-    """How x, y, the objectives and the gradient move as the inputs do."""
+    """How x, y, the objectives, the gradient and the constraints move as the inputs do."""
     still, at_x, at_y = lax.stop_gradient((inputs, x, y))
     found = corrector.conditions(subproblem_of(still), at_x, at_y)
     mode, k, give = found.smooth.problem.program.mode, found.smooth.constraint_count, found.give
@@ -143,8 +144,8 @@ def _tangent(
 
     push = jnp.concatenate(respond((changes, carried, jnp.zeros_like(y)))[:2])
     joint = lax.custom_linear_solve(apply, jnp.where(movable, -push, 0), solve, symmetric=True)
-    gradient, _, f = respond((changes, carried + joint[:n], joint[n:]))
-    return carried + joint[:n], joint[n:], f, gradient
+    gradient, constraints, f = respond((changes, carried + joint[:n], joint[n:]))
+    return carried + joint[:n], joint[n:], f, gradient, constraints
 
 
 class _Refinement(NamedTuple):

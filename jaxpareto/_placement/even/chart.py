@@ -7,6 +7,7 @@ import numpy as np
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import VALUE_ROUNDING
 from jaxpareto._placement.even.points import Aims, Points, Solve, normalised
+from jaxpareto._result.mixtures import Mesh
 
 # An aim's sharpness, times the distance to its neighbours. More holds a point closer to its
 # target and reaches tighter concave bends, but narrows the basin of Newton's method.
@@ -56,6 +57,10 @@ class Chart(NamedTuple):
     def rough(axes: Axes, scale: np.ndarray, dtype: np.dtype) -> "Chart":
         scale = np.where(axes.logs == 0, scale, 1)
         return Chart(axes, np.zeros_like(scale), scale, float(np.finfo(dtype).eps))
+
+    @staticmethod
+    def of(mesh: Mesh, dtype: np.dtype) -> "Chart":
+        return Chart(Axes.plain(len(mesh.low)), mesh.low, mesh.span, float(np.finfo(dtype).eps))
 
     def around(self, f: np.ndarray) -> "Chart":
         """An objective that varies by rounding only keeps its scale."""

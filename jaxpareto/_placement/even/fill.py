@@ -68,12 +68,11 @@ class Filled(NamedTuple):
     def placed(self) -> Placed:
         plan, points = self.plan, self.points
         is_joined = (np.diff(plan.labels) == 0) & (np.diff(plan.graphs) == 0)
-        is_on = points.is_usable & ~self.is_off
-        first = np.flatnonzero(is_joined & is_on[1:] & is_on[:-1])
+        branch = np.cumsum(np.append(False, ~is_joined | self.is_off[1:] | self.is_off[:-1]))
         rows = np.flatnonzero(self.is_sound)
         solved = rows[points.is_usable[rows]]
         rows[points.is_usable[rows]] = solved[np.argsort(points.f[solved, 0], kind="stable")]
-        return Placed(points, plan.labels, np.column_stack([first, first + 1]), []).take(rows)
+        return Placed(points, plan.labels, branch, []).take(rows)
 
 
 def fill(solve: Solve, chart: Chart, graphs: list[Graph], plan: Plan, is_needed: bool) -> Filled:

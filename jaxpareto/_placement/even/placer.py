@@ -8,38 +8,24 @@ from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.ends import Loss
 from jaxpareto._placement.even.points import Points
 
-_NEIGHBOURS = (
-    3  # The most, per objective. It is fixed, so that fronts of one length have one shape.
-)
-
 
 class Placed(NamedTuple):
     points: Points
     piece: np.ndarray  # For each point, the connected part of the front that it lies on, or -1.
-    pairs: np.ndarray  # Of rows between which the front runs, on one branch.
+    branch: np.ndarray  # The same for parts along which x does not jump.
     losses: list[Loss]
 
-    @property
-    def neighbours(self) -> np.ndarray:
-        """For each point, the rows that it is paired with, and then -1."""
-        own, other = np.unique(np.vstack([self.pairs, self.pairs[:, ::-1]]), axis=0).T
-        ranks = np.arange(len(own)) - np.searchsorted(own, own)
-        table = np.full((len(self.points), _NEIGHBOURS * self.points.f.shape[1]), -1, np.int32)
-        fits = ranks < table.shape[1]
-        table[own[fits], ranks[fits]] = other[fits]
-        return table
-
     def take(self, rows: np.ndarray) -> "Placed":
-        """`rows` are distinct."""
-        numbers = np.full(len(self.points), -1)
-        numbers[rows] = np.arange(len(numbers[rows]))
-        pairs = numbers[self.pairs]
-        pairs = pairs[np.all(pairs >= 0, axis=1)]
-        return Placed(self.points.take(rows), self.piece[rows], pairs, self.losses)
+        return Placed(self.points.take(rows), self.piece[rows], self.branch[rows], self.losses)
+
+    def then(self, points: Points) -> "Placed":
+        """With more points, of which nothing else is known."""
+        piece, branch = (np.append(a, np.full(len(points), -1)) for a in (self.piece, self.branch))
+        return Placed(self.points.then(points), piece, branch, self.losses)
 
     @staticmethod
     def apart(points: Points) -> "Placed":
-        return Placed(points, np.full(len(points), -1), np.zeros((0, 2), int), [])
+        return Placed(points, np.full(len(points), -1), np.full(len(points), -1), [])
 
 
 class EmptyWindowError(Exception):

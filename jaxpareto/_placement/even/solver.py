@@ -51,10 +51,18 @@ class Solver:
         flat = (FlatMinimum(),) if _may_have_flat_ends(job) else ()
         self._plain = "correct_with_probes" if flat else "correct", partial(solve_aims, flat)
         executor.prepare_rows(*self._plain, self._seen, self._room, width_of(given))
-        if lent:
-            self._chord = "finish", partial(finish_aims, (given, wanted)), None
-            self._batch = batch_size(job.family, _CHORD_BATCH, _CHORD_BATCH)
-            executor.prepare_rows(*self._chord, self._batch, width_of(given) + LENDERS * (1 + lent))
+        self._chord = "finish", partial(finish_aims, (given, wanted)), None
+
+    def prepare_to_finish(self) -> None:
+        """Start compiling the chord steps. This must come before `finish`."""
+        if self.lends:
+            self._batch = batch_size(self._job.family, _CHORD_BATCH, _CHORD_BATCH)
+            width = width_of(layouts(self._job)[0]) + LENDERS * (1 + self._lent.shape[1])
+            self._executor.prepare_rows(*self._chord, self._batch, width)
+
+    def has_seen(self, x: np.ndarray) -> None:
+        """Points of the front, which show how large each variable is."""
+        self._seen = np.maximum(self._seen, np.abs(x).max(axis=0, initial=0)).astype(self.dtype)
 
     @property
     def is_tired(self) -> bool:
@@ -94,9 +102,7 @@ class Solver:
             rescue = "rescue", partial(solve_aims, RESCUE)
             table[resists] = self._correct(rescue, aims.take(resists))
         found = self._points(table)
-        if (is_on_path := found.is_usable & aims.is_solved & (aims.sharpness > 0)).any():
-            sizes = np.abs(found.x[is_on_path]).max(axis=0)
-            self._seen = np.maximum(self._seen, sizes).astype(self.dtype)
+        self.has_seen(found.x[found.is_usable & aims.is_solved & (aims.sharpness > 0)])
         if self.lends:
             lent = table[:, -self._lent.shape[1] :]
             rows = (lent[:, 0] > 0) & (aims.sharpness > 0) & np.isfinite(lent).all(axis=1)

@@ -1,5 +1,6 @@
 """From a start to an evenly spread front: find seeds, follow them, place points, and search."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import moocore
@@ -23,7 +24,7 @@ from jaxpareto._search.niches import ranges_of
 from jaxpareto._search.sampler import Samples
 
 _ROUNDS = 16  # Of a search, at the usual effort. It ends one whose branches never run out.
-_SKETCH = 40  # Points over a whole front, of which only a part is wanted.
+SKETCH = 40  # Points that show a front's shape, before those that are wanted are placed.
 _FIRST_LEADS, _LAST_LEADS = 8, 200  # Solved before any piece is known, and before any is returned.
 _APART = 1e-2  # Minimisers that differ by this share of x's size are different ones.
 
@@ -35,6 +36,8 @@ class Request(NamedTuple):
     descend: starts.Descent | None = None
     effort: float = 1.0  # Of the search, as a multiple of the usual.
     has_tolerance: bool = False
+    # Has the last word on where the points lie, once the front is known.
+    refine: Callable[[Solve, Placer, Placed], Placed] = lambda solve, front, placed: placed
 
 
 class Spread(NamedTuple):
@@ -47,7 +50,7 @@ class Spread(NamedTuple):
 @np.errstate(all="ignore")  # Failed solves hold NaN.
 def spread(solve: Solve, request: Request, challenge: Challenge | None) -> Spread:
     count, axes = request.points, request.axes
-    sketch = _SKETCH if axes.has_limits else count
+    sketch = SKETCH if axes.has_limits else count
     leads = samples = Samples.none(len(solve.start), len(axes.logs))
     if challenge:
         leads = challenge.look_ahead(evolves=request.earlier is None)
@@ -63,6 +66,8 @@ def spread(solve: Solve, request: Request, challenge: Challenge | None) -> Sprea
         samples = samples.take(axes.contains(samples.f))
     if axes.has_limits and len(front.known):
         placed = _within_limits(front, count, samples)
+    placed = request.refine(solve, front, placed)
+    count = max(count, len(placed.points))
 
     if not request.has_tolerance:  # One bounds the violation itself, and a margin would spoil that.
         points = inside_constraints(solve, placed.points, front.chart)
@@ -167,10 +172,9 @@ def _with_samples(placed: Placed, samples: Samples, chart: Chart, count: int) ->
         return placed
     is_beaten = beats(chart(placed.points.f), chart(samples.f)).any(axis=0)
     placed = placed.take(np.flatnonzero(~is_beaten))
-    both = placed.points.then(placed.points.unsolved(samples.x, samples.f))
-    rows = ends_first(chart(both.f), count)
-    placed = placed._replace(points=both, piece=np.append(placed.piece, np.full(samples.size, -1)))
-    return placed.take(rows[np.argsort(both.f[rows, 0], kind="stable")])
+    placed = placed.then(placed.points.unsolved(samples.x, samples.f))
+    rows = ends_first(chart(placed.points.f), count)
+    return placed.take(rows[np.argsort(placed.points.f[rows, 0], kind="stable")])
 
 
 def best_of(found: Points, count: int, axes: Axes) -> Placed:

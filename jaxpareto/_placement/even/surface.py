@@ -2,7 +2,6 @@
 
 import moocore
 import numpy as np
-from scipy.sparse import coo_array, csgraph
 from scipy.spatial import KDTree
 
 from jaxpareto._placement.even.chart import Chart, flattened
@@ -15,6 +14,7 @@ from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import Points, Solve
 from jaxpareto._placement.even.trail import Terrain, Trail
 from jaxpareto._placement.even.walk import walk_all
+from jaxpareto._result.mixtures import components
 from jaxpareto._search.news import MARGIN, is_news
 from jaxpareto._search.niches import best_for_each, tilted
 
@@ -174,9 +174,9 @@ class Surface:
         points, m = points.take(np.lexsort(points.f.T[::-1])), len(self.chart.scale)
         distances, near = nearest_others(self.chart(points.f), _NEIGHBOURS * m)
         rows, columns = np.nonzero(distances <= _APART * spacing)
-        pairs = np.unique(np.sort(np.column_stack([rows, near[rows, columns]]), axis=1), axis=0)
-        links = coo_array((np.ones(len(pairs)), pairs.T), (len(points),) * 2)
-        return Placed(points, csgraph.connected_components(links)[1], pairs, self._losses(spacing))
+        piece = components(len(points), np.column_stack([rows, near[rows, columns]]))
+        piece *= not self.is_convex  # Its outlying corners belong to it too.
+        return Placed(points, piece, piece, self._losses(spacing))
 
     def _losses(self, spacing: float) -> list[Loss]:
         """Ends that were cut, and a place far from all points where a solve failed."""

@@ -1,0 +1,131 @@
+"""The problem that a front from an eager call remembers, for `near` and `merge`."""
+
+import math
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpareto._api.arguments import check_settings
+from jaxpareto._api.assemble import assemble_placed
+from jaxpareto._api.starts import as_earlier
+from jaxpareto._continuation.job import Job
+from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.feasible import inside_constraints
+from jaxpareto._placement.even.placer import Placed
+from jaxpareto._placement.even.points import Points
+from jaxpareto._placement.even.solver import Solver
+from jaxpareto._placement.nearest import achieve
+from jaxpareto._result.columns import flat_variables
+from jaxpareto._result.memory import Origin
+from jaxpareto._result.mixtures import Mesh
+from jaxpareto._result.near import Mixture, Wish, interpolate
+from jaxpareto._result.record import Rows, map_rows, on_host
+from jaxpareto._result.status import ConvergenceWarning, Status
+from jaxpareto._runtime.devices import Devices, spans_processes
+from jaxpareto._runtime.executor import Executor, Run
+from jaxpareto._runtime.watch import Watch
+from jaxpareto._scalarisation.chebyshev import SmoothChebyshev
+
+_COMPARED = 3  # Points of another front, at which the functions must have its values.
+
+
+class Traced:
+    """An `Origin`. It solves as `points=` does, with the call's `options` for `check_settings`."""
+
+    def __init__(self, job: Job, options: tuple[Any, ...], devices: Devices) -> None:
+        # The user may go on to change an array in place.
+        own = [a.copy() if isinstance(a, np.ndarray) else a for a in job.problem.constants]
+        self._problem, self._first_guess = replace(job.problem, constants=own), job.first_guess
+        self._options, self._dtype = options, job.problem.start.dtype
+        self._devices = None if spans_processes(devices) else devices  # Others would not join in.
+
+    @cached_property
+    def _job(self) -> Job:
+        settings = check_settings(self._problem, SmoothChebyshev(), *self._options)
+        return Job(self._problem, settings, self._first_guess)
+
+    def nearest(self, host: Rows, mesh: Mesh, wish: Wish, guesses: list[Mixture]) -> Rows:
+        """A computed point stays the answer unless a solve is better."""
+        with jax.enable_x64(self._dtype == np.float64), np.errstate(all="ignore"):
+            run = Run(self._devices, Watch(False, math.inf), lambda: None)
+            solver = Solver(self._job, Executor(self._job, run, "points"), lambda _: None, 1)
+            solver.has_seen(flat_variables(host._x, mesh.rows))
+            chart = Chart.of(mesh, self._dtype)
+            starts = [self._start(solver, interpolate(host, mesh, each)) for each in guesses]
+            found = [_within_ranges(solver, chart, mesh, wish, start) for start in starts]
+            points = solver.none.then(*(point for point, _ in found))
+            if self._job.settings.tol is None:
+                points = inside_constraints(solver, points, chart)
+            computed = wish.best(mesh.z)
+            best = wish.best(np.vstack([mesh.z[computed], chart(points.f)]))
+            if not found[0][1] and len(guesses[0].members) > 1:
+                warnings.warn(
+                    "near could not solve for the design between the computed points, so this "
+                    "is the best that it has. Trace again with more points, or within= that part.",
+                    ConvergenceWarning,
+                    stacklevel=3,
+                )
+            if not best:
+                return map_rows(lambda column: column[mesh.rows[[computed]]], host)
+            return assemble_placed(self._job, Placed.apart(points.take([best - 1])), solver.work)
+
+    def _start(self, solver: Solver, mixed: Rows) -> Points:
+        old = as_earlier(mixed, self._problem, self._job.settings.corrector.extra)
+        return solver.none.unsolved(old.x, old.f).replace(
+            y=old.y, weights=old.weights, is_usable=True
+        )
+
+    def difference(self, other: Rows, its_origin: Origin | None) -> str | None:
+        if its_origin is self:
+            return None
+        problem, host = self._problem, on_host(other)
+        if isinstance(its_origin, Traced):
+            theirs = its_origin._problem
+            if problem.bounds and not np.allclose(problem.bounds, theirs.bounds, atol=0):
+                return "their bounds differ"
+            pairs = zip(problem.constants, theirs.constants, strict=False)
+            if problem.program == theirs.program and all(np.array_equal(*pair) for pair in pairs):
+                return None
+        rows = np.flatnonzero(host.converged)
+        if not len(rows):
+            return None
+        stored = host.f * host._signs
+        stored = (stored if host._values is None else np.hstack([stored, host._values]))[rows]
+        some = np.unique(np.linspace(0, len(rows) - 1, _COMPARED).astype(int))
+        with jax.enable_x64(self._dtype == np.float64):
+            x = flat_variables(host._x, rows[some]).astype(self._dtype)
+            found = np.array([np.hstack(problem.evaluate(each)) for each in x])[
+                :, : stored.shape[1]
+            ]
+            # A constraint that binds is near zero, so the size of its terms must be had elsewhere.
+            moved = np.hstack(problem.evaluate(problem.start))[: stored.shape[1]]
+        sizes = np.nanmax(np.abs(np.vstack([stored, np.where(np.isfinite(moved), moved, 0)])), 0)
+        sizes[len(host.names) :] = np.maximum(sizes[len(host.names) :], 1)
+        eps = max(np.finfo(self._dtype).eps, np.finfo(host.f.dtype).eps)
+        differs = np.any(~(np.abs(found - stored[some]) <= np.sqrt(eps) * sizes), axis=0)
+        names = [*map(repr, host.names), "a constraint"]
+        if differs.any():
+            return (
+                f"{names[min(np.argmax(differs), len(host.names))]} has other values at the same x"
+            )
+        return None
+
+
+def _within_ranges(
+    solver: Solver, chart: Chart, mesh: Mesh, wish: Wish, start: Points
+) -> tuple[Points, bool]:
+    """The solved point, if there is one within the front's ranges, and whether it is exact."""
+    for is_needed in (False, True):  # The rescue may have to be compiled.
+        point, miss = achieve(solver, chart, wish, start, is_needed)
+        if miss <= mesh.noise:
+            break
+    if (is_beyond := np.any(chart(point.f) < -mesh.noise, axis=0)).any():
+        # The front is only a part of the whole. Hold those objectives, and better the rest.
+        held = Wish(chart(start.f)[0], is_beyond, wish.tolerance)
+        point, miss = achieve(solver, chart, held, start, False)
+    is_inside = np.all(np.abs(chart(point.f) - 1 / 2) <= 1 / 2 + mesh.noise, axis=1)
+    return point.take(is_inside & (point.status == Status.CONVERGED)), miss <= mesh.noise

@@ -1,0 +1,154 @@
+"""For `accuracy=`: from a sketch of the front to as few points as bring its gap under that."""
+
+import numpy as np
+
+from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.placer import Placed, Placer
+from jaxpareto._placement.even.points import Aims, Points, Solve
+from jaxpareto._result import gap
+from jaxpareto._result.mixtures import Mesh, groups
+
+MOST_POINTS = 10_000
+_SURE = 0.995  # Of the accuracy. Points may yet move a little, to meet their constraints.
+_MOST_SPLITS, _EVENINGS = 30, 3  # Rounds on a curve. Each split leaves about a quarter of a gap.
+_SPARE = 1.015  # Points miss their planned places by a little, so this many times more are planned.
+_TOGETHER = 0.8  # Vertices within this share of the farthest are cut off in one round.
+_TILT = 0.4  # As a power of the precision: the least weight, so that ties are broken.
+_GROWTH = 1.15, 4  # The least and the most by which a surface's count grows in a round.
+_HOPELESS = 3  # So many rounds that each fail to narrow the gap show that more points will not.
+
+
+def meet(solve: Solve, front: Placer, placed: Placed, accuracy: float) -> Placed:
+    sketch, wanted = placed.take(np.flatnonzero(placed.points.is_usable)), _SURE * accuracy
+    if len(sketch.points) < 2:
+        return placed
+    mesh = _mesh(solve, sketch)
+    if mesh.is_curve:
+        return _on_curve(solve, sketch, wanted)
+    is_whole = not (front.chart.axes.has_limits or placed.losses)
+    if is_whole and front.is_convex and mesh.is_convex(mesh.rows):
+        return _sandwich(solve, sketch.points, mesh, wanted)
+    return _on_surface(solve, front, sketch, wanted)
+
+
+def _mesh(solve: Solve, placed: Placed) -> Mesh:
+    points = placed.points
+    return Mesh.through(points.f, points.weights, placed.piece, placed.branch, solve.dtype)
+
+
+def _on_curve(solve: Solve, pool: Placed, wanted: float) -> Placed:
+    """Split each edge that is too far from the front, even out the distances, and keep the fewest.
+
+    A distance grows as the square of its edge, so equal shares of their roots are the best places.
+    """
+    stuck: set[bytes] = set()
+    for _ in range(_MOST_SPLITS):
+        mesh = _mesh(solve, pool)
+        edges = mesh.edges(mesh.branch)
+        keys = [mesh.z[edge].tobytes() + mesh.normals[edge].tobytes() for edge in edges]
+        edges = edges[
+            (mesh.sags(edges) > wanted) & np.array([key not in stuck for key in keys], bool)
+        ]
+        if not 0 < len(edges) <= MOST_POINTS - len(mesh.z):
+            break
+        stuck.update(keys)
+        # If the front has a corner there, it is where the two tangents meet.
+        heights = mesh.heights(edges)
+        heights[heights.min(axis=1) <= 0] = 1
+        chords = np.abs(np.diff(mesh.z[edges], axis=1))[:, 0, ::-1]
+        pool = _between(solve, pool, mesh, edges, heights[:, 1] / heights.sum(axis=1), chords)
+
+    for turn in range(_EVENINGS + 1):
+        mesh = _mesh(solve, pool)
+        kept = np.concatenate([_fewest(mesh, members, wanted) for members in groups(mesh.branch)])
+        edges, shares = _even_places(mesh, wanted)
+        if turn == _EVENINGS or not 0 < len(edges) < len(kept) - 2 * len(set(mesh.branch)):
+            break
+        normals = np.einsum(
+            "ei,eij->ej", np.column_stack([1 - shares, shares]), mesh.normals[edges]
+        )
+        pool = _between(solve, pool, mesh, edges, shares, normals)
+    return pool.take(mesh.rows[np.sort(kept)])
+
+
+def _between(
+    solve: Solve, pool: Placed, mesh: Mesh, edges: np.ndarray, shares: np.ndarray,
+    normals: np.ndarray,
+) -> Placed:  # fmt: skip
+    """The pool with a point at a share of the way along each edge, if that lands on it."""
+    chart, rows = Chart.of(mesh, solve.dtype), mesh.rows[edges]
+    first, last = pool.points.take(rows[:, 0]), pool.points.take(rows[:, 1])
+    mixed = Points(first.array + shares[:, None] * (last.array - first.array), first.columns)
+    lengths = np.linalg.norm(np.diff(mesh.z[edges], axis=1)[:, 0], axis=1)
+    aims = chart.aims(first, chart(mixed.f), normals, lengths + mesh.noise, x=mixed.x, y=mixed.y)
+    found = solve.finish(aims)
+    ends, z = mesh.z[edges], chart(found.f)
+    is_between = (z >= ends.min(axis=1) - mesh.noise) & (z <= ends.max(axis=1) + mesh.noise)
+    is_kept = found.is_usable & is_between.all(axis=1)
+    piece, branch = (np.append(a, a[rows[is_kept, 0]]) for a in (pool.piece, pool.branch))
+    return Placed(pool.points.then(found.take(is_kept)), piece, branch, pool.losses)
+
+
+def _fewest(mesh: Mesh, members: np.ndarray, wanted: float) -> np.ndarray:
+    """From each point of a branch, go as far as an edge stays close to the front."""
+    kept = [0]
+    for ahead in range(2, len(members)):
+        passed = mesh.z[members[kept[-1] : ahead + 1]] - mesh.z[members[kept[-1]]]
+        normal = np.abs(passed[-1, ::-1])
+        is_close = np.abs(passed @ normal).max() <= wanted * normal.sum()
+        if not (is_close and mesh.sags(members[None, [kept[-1], ahead]])[0] <= wanted):
+            kept.append(ahead - 1)
+    return members[np.union1d(kept, len(members) - 1)]
+
+
+def _even_places(mesh: Mesh, wanted: float) -> tuple[np.ndarray, np.ndarray]:
+    """Those within each branch, as edges and shares of the way along them."""
+    edges, shares = [np.zeros((0, 2), int)], [np.zeros(0)]
+    for members in groups(mesh.branch):
+        own = np.column_stack([members[:-1], members[1:]])
+        total = np.append(0, np.cumsum(np.sqrt(mesh.sags(own) / wanted)))
+        count = min(int(np.ceil(_SPARE * total[-1])), MOST_POINTS)
+        places = np.interp(np.linspace(0, total[-1], count + 1)[1:-1], total, range(len(total)))
+        edges.append(own[places.astype(int)])
+        shares.append(places % 1)
+    return np.vstack(edges), np.concatenate(shares)
+
+
+def _sandwich(solve: Solve, sketch: Points, whole: Mesh, wanted: float) -> Placed:
+    """From the ends, solve the weights that cut off the vertices farthest from the mixtures."""
+    m, tilt = len(whole.low), float(np.finfo(solve.dtype).eps) ** _TILT
+    ends = np.argmin(whole.z, axis=0)
+    points, tried = sketch.take(np.unique(ends)), set()
+    # An end may have many weights, and its own objective's tangent bounds the front.
+    normals = np.eye(m)[whole.normals[ends, range(m)] < 1 - m * tilt]
+    while True:
+        known = sketch.then(points)
+        near = known.take(np.argmin((normals / whole.span) @ known.f.T, axis=1))
+        points = points.then(solve(Aims.beside(near, normals, whole.span, tilt=tilt)).usable)
+        placed = Placed(points, *[np.zeros(len(points), int)] * 2, [])
+        found, taken, chosen = gap.vertices(mesh := _mesh(solve, placed)), set(), []
+        for index in np.argsort(-found.distances):
+            key, around = np.round(found.normals[index] / tilt).tobytes(), set(found.around[index])
+            least = _TOGETHER * found.distances[chosen[0]] if chosen else 0
+            if found.distances[index] <= max(wanted, least):
+                break
+            if key not in tried and not taken & around:
+                tried.add(key), taken.update(around), chosen.append(index)
+        if not chosen or len(points) + len(chosen) > gap.MOST_POINTS[m]:
+            return placed.take(np.lexsort(points.f.T[::-1]))
+        normals = found.normals[chosen] * whole.span / mesh.span
+
+
+def _on_surface(solve: Solve, front: Placer, placed: Placed, wanted: float) -> Placed:
+    """Place more points evenly. The gap falls as the square of their spacing."""
+    m, count, misses = len(front.chart.scale), len(placed.points), 0
+    least = gap.gap(_mesh(solve, placed))
+    while least > wanted and count < gap.MOST_POINTS[m] and misses < _HOPELESS:
+        growth = np.clip((least / wanted) ** ((m - 1) / 2), *_GROWTH)
+        more = front.place(count := min(int(np.ceil(growth * count)), gap.MOST_POINTS[m]))
+        more = more.take(np.flatnonzero(front.chart.axes.contains(more.points.f)))
+        found = gap.gap(_mesh(solve, more))
+        placed, least, misses = (
+            (more, found, misses) if found < least else (placed, least, misses + 1)
+        )
+    return placed

@@ -1,0 +1,48 @@
+"""Solve the achievement problem of `near` exactly, with the aims that `points=` has compiled.
+
+This is the exponential method of multipliers. Each aim is at the worst design of some rank. Its
+weights are the next multipliers, and its tangent plane gives Newton's step in the rank.
+"""
+
+import numpy as np
+
+from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.points import Points, Solve
+from jaxpareto._result.near import Wish
+
+_MOST_TURNS = 40  # A level at an objective's very best only halves the error in each.
+_FARTHEST = 0.1  # No aim is softer than one from here, or it would slide off a concave front.
+# As powers of the precision: the distance of the sharpest aim, past which it is ill-conditioned,
+# and the last tilt, which moves x by less than its accuracy.
+_NEAREST, _LEVEL = 0.25, 0.55
+# A tie is broken while the tilt is large enough to feel, and stays so as that fades.
+_FIRST_TILT, _FADING = 1e-2, 1e-2
+_FRUITLESS = 3  # So many turns that get no nearer show that rounding has the last word.
+
+
+def achieve(
+    solve: Solve, chart: Chart, wish: Wish, guess: Points, is_needed: bool
+) -> tuple[Points, float]:
+    """The last good point, if any, and by how much it misses the conditions of the optimum."""
+    point, best, least, fruitless = guess, guess.take(slice(0)), np.inf, 0
+    shares, rank, miss = chart.weights(guess)[0], wish.rank(chart(guess.f)[0]), np.inf
+    for turn in range(_MOST_TURNS):
+        tilt = max(_FIRST_TILT * _FADING**turn, chart.eps**_LEVEL)
+        # It aims just inside, so that no level is passed by the error.
+        target, distance = (
+            wish.targets(rank) - wish.tolerance,
+            np.clip(miss, chart.eps**_NEAREST, _FARTHEST),
+        )
+        found = solve(
+            chart.aims(point, target[None], shares, distance, tilt=tilt, is_needed=is_needed)
+        )
+        if not found.is_usable[0]:
+            break
+        point, z = found, chart(found.f)[0] + wish.tolerance
+        shares = np.maximum(chart.weights(found)[0] * (1 + len(z) * tilt) - tilt, 0)
+        excess = z - wish.targets(rank := wish.crossing(shares, z))
+        miss = max(excess.max(), shares @ np.abs(excess), tilt)
+        best, least, fruitless = (point, miss, 0) if miss < least else (best, least, fruitless + 1)
+        if miss <= wish.tolerance or fruitless == _FRUITLESS:
+            break
+    return best, least

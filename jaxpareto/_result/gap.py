@@ -1,0 +1,110 @@
+"""How far the true front can be from the mixtures of its points: the sandwich method.
+
+A convex front lies below the mixtures, and above every point's tangent plane. The two polyhedra
+are farthest apart at a vertex of the lower one (Rennen, van Dam and den Hertog, 2011).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpareto._result.mixtures import Mesh
+
+# By the number of objectives: the most points whose polyhedra take no more than seconds.
+MOST_POINTS = {3: 10_000, 4: 3000, 5: 1000, 6: 400, 7: 150}
+MAX_OBJECTIVES = max(MOST_POINTS)
+_FLAT = 1e-6  # Weights that vary by less in some direction do not span it.
+_FAR = 1e3  # In ranges. Planes that meet farther away are parallel but for rounding.
+_BLOCK = 2**20  # Products of vertices and facets that are held at once.
+
+
+class Vertices(NamedTuple):
+    distances: np.ndarray  # From the mixtures, along (1, ..., 1).
+    normals: np.ndarray  # Of the mixtures there. A point with these weights cuts the vertex off.
+    around: np.ndarray  # The points whose planes meet in each.
+
+
+def check_objectives(count: int, who: str) -> None:
+    if count > MAX_OBJECTIVES:
+        raise ValueError(
+            f"{who} takes at most {MAX_OBJECTIVES} objectives, not {count}, as its cost grows "
+            "exponentially with them. Use points= to trace, and hypervolume to compare fronts."
+        )
+
+
+def gap(mesh: Mesh) -> float:
+    every = np.arange(len(mesh.z))
+    if len(every) == 1 or mesh.z.shape[1] == 1:
+        return 0.0
+    # A convex front has no gaps, so a hole in it counts.
+    is_convex = mesh.is_convex(every)
+    if is_convex and not mesh.is_curve:
+        return float(vertices(mesh).distances.max(initial=0))
+    return float(mesh.sags(mesh.edges(0 * every if is_convex else mesh.piece)).max(initial=0))
+
+
+def vertices(mesh: Mesh) -> Vertices:
+    """Of too many points, some are left out. That loosens the bound, and keeps it true."""
+    rows = _spread(np.hstack([mesh.z, mesh.normals]), MOST_POINTS[mesh.z.shape[1]])
+    corners, around = _outer(mesh.z[rows], mesh.normals[rows])
+    normals, offsets = _inner(mesh.z[rows])
+    facets, step = np.column_stack([-normals, offsets]).T, max(_BLOCK // len(offsets), 1)
+    blocks = np.split(
+        np.column_stack([corners, np.ones(len(corners))]), range(step, len(corners), step)
+    )
+    best = np.concatenate([np.argmax(block @ facets, axis=1) for block in blocks])
+    return Vertices(offsets[best] - np.sum(normals[best] * corners, 1), normals[best], rows[around])
+
+
+def _spread(places: np.ndarray, count: int) -> np.ndarray:
+    """Each column's extremes, and then the row farthest from those chosen."""
+    if len(places) <= count:
+        return np.arange(len(places))
+    rows, room = list(np.union1d(places.argmin(0), places.argmax(0))), np.full(len(places), np.inf)
+    for index in range(count):
+        if index == len(rows):
+            rows.append(np.argmax(room))
+        room = np.minimum(room, np.einsum("pk,pk->p", *[places - places[rows[index]]] * 2))
+    return np.array(rows)
+
+
+def _hull(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each facet's points, and its plane. Qhull jiggles the input, which is often degenerate."""
+    from scipy.spatial import ConvexHull  # Slow to import.
+
+    hull = ConvexHull(points, qhull_options="QJ")
+    return hull.simplices, hull.equations
+
+
+def _inner(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The facets u·z ≥ c of all that the mixtures dominate.
+
+    The map z / (1 + Σz) keeps planes, and brings the axes' far ends to the unit vectors.
+    """
+    m = z.shape[1]
+    planes = _hull(np.vstack([z / (1 + z.sum(axis=1, keepdims=True)), np.eye(m)]))[1]
+    normals = (-planes[:, :m] - planes[:, m:]).clip(0)
+    total = normals.sum(axis=1)
+    is_finite = total > _FLAT  # One facet is at infinity.
+    return normals[is_finite] / total[is_finite, None], planes[is_finite, m] / total[is_finite]
+
+
+def _outer(z: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices of the tangent planes w·z ≥ b: by duality, the upper facets of the (w, b)."""
+    levels, middle = np.sum(normals * z, axis=1), normals.mean(axis=0)
+    _, sizes, axes = np.linalg.svd(normals - middle, full_matrices=False)
+    axes = axes[sizes > _FLAT * np.sqrt(len(z))]
+    if not len(axes):  # The front is one plane, which the mixtures lie in.
+        return z[:1], np.zeros((1, 1), int)
+    lifted = np.column_stack([(normals - middle) @ axes.T, levels])
+    around, planes = _hull(np.vstack([lifted, np.append(np.zeros(len(axes)), -1)]))
+    is_upper = (around.max(axis=1) < len(z)) & (planes[:, -2] > 1 / _FAR)
+    around, planes = around[is_upper], planes[is_upper] / -planes[is_upper, -2:-1]
+    # Each is the place nearest to its points at which w·z is the facet's b, for every w.
+    centres, span = z[around].mean(axis=1), np.vstack([axes, middle])
+    wanted = np.delete(planes, -2, axis=1)
+    moves = (wanted - centres @ span.T) @ np.linalg.pinv(span).T
+    # On the rim of a part of the front, planes may meet beyond the best of any point.
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reach = np.where(centres + moves < -_FLAT, (centres + _FLAT) / -moves, 1).min(axis=1)
+    return centres + reach[:, None] * moves, around
