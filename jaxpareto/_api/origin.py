@@ -85,7 +85,7 @@ class Traced:
         problem, host = self._problem, on_host(other)
         if isinstance(its_origin, Traced):
             theirs = its_origin._problem
-            if problem.bounds and not np.allclose(problem.bounds, theirs.bounds, atol=0):
+            if not np.allclose(problem.bounds or 0, theirs.bounds or 0, atol=0):
                 return "their bounds differ"
             pairs = zip(problem.constants, theirs.constants, strict=False)
             if problem.program == theirs.program and all(np.array_equal(*pair) for pair in pairs):
@@ -107,11 +107,9 @@ class Traced:
         sizes[len(host.names) :] = np.maximum(sizes[len(host.names) :], 1)
         eps = max(np.finfo(self._dtype).eps, np.finfo(host.f.dtype).eps)
         differs = np.any(~(np.abs(found - stored[some]) <= np.sqrt(eps) * sizes), axis=0)
-        names = [*map(repr, host.names), "a constraint"]
+        names = [*map(repr, host.names), *["a constraint"] * problem.constraint_count]
         if differs.any():
-            return (
-                f"{names[min(np.argmax(differs), len(host.names))]} has other values at the same x"
-            )
+            return f"{names[np.argmax(differs)]} has other values at the same x"
         return None
 
 

@@ -14,6 +14,7 @@ from jaxpareto._placement.earlier import Earlier
 from jaxpareto._problem.layout import flatten_start
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front, FrontPoint
+from jaxpareto._result.record import Rows
 from jaxpareto._result.status import USABLE
 
 MAX_STARTS = 100_000
@@ -73,11 +74,11 @@ def _start_in(front: Front) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[rows[len(rows) // 2]], front._x)
 
 
-def _sound(front: Front) -> np.ndarray:
+def _sound(front: Rows) -> np.ndarray:
     """Marks the points to start from. A front may have been edited since it was traced."""
     xp: Namespace = jnp if is_traced(front) else np
     x, f, weights = _flat(front, xp), xp.asarray(front.f), xp.asarray(front.weights)
-    is_sound = xp.isin(xp.asarray(front.status), np.int32(USABLE))
+    is_sound = xp.isin(xp.asarray(front.status), np.array(USABLE, np.int32))
     tests = {
         "no converged point to start from": is_sound,
         "NaN or infinity in x at every converged point": xp.isfinite(x).all(axis=1),
@@ -93,12 +94,12 @@ def _sound(front: Front) -> np.ndarray:
     return is_sound
 
 
-def _flat(front: Front, xp: Namespace) -> np.ndarray:
+def _flat(front: Rows, xp: Namespace) -> np.ndarray:
     leaves = map(xp.asarray, jax.tree.leaves(front._x))
     return xp.hstack([leaf.reshape(len(front), math.prod(leaf.shape[1:])) for leaf in leaves])
 
 
-def as_earlier(front: Front, problem: Problem, slopes: int) -> Earlier:
+def as_earlier(front: Rows, problem: Problem, slopes: int) -> Earlier:
     """Multipliers that are not finite, or do not fit the problem's constraints, are zero."""
     if len(front.names) != len(problem.names):
         raise ValueError(

@@ -15,7 +15,13 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._continuation.progress import rows_at
 from jaxpareto._corrector.interface import Result, Safeguard, Stop, Task
 from jaxpareto._numerics.arrays import Values
-from jaxpareto._numerics.precision import MARGIN, ROUNDING, epsilon, variable_tolerance
+from jaxpareto._numerics.precision import (
+    MARGIN,
+    ROUNDING,
+    epsilon,
+    promised_accuracy,
+    variable_tolerance,
+)
 from jaxpareto._numerics.table import Columns, Table, columns_of, width_of
 from jaxpareto._numerics.vectors import totals
 from jaxpareto._numerics.work import Work
@@ -31,8 +37,8 @@ def aim_columns(m: int, n: int, k: int, inequalities: int) -> Columns:
     The inequalities must hold by `margins`. The `budget` is of Newton steps.
     """
     return columns_of(
-        sharpness=None, tilt=None, budget=None, is_solved=None, is_needed=None, weights=m, target=m,
-        scale=m, x=n, y=k, origin=n, margins=inequalities,
+        sharpness=None, budget=None, is_solved=None, is_needed=None, weights=m, target=m, scale=m,
+        tilt=m, x=n, y=k, origin=n, margins=inequalities,
     )  # fmt: skip
 
 
@@ -78,9 +84,9 @@ def solve_aims(
         blend = SmoothChebyshev(aim.target, aim.scale, aim.sharpness, aim.tilt, margins)
         subproblem = replace(family, scalarisation=blend, theta=theta)
         x, is_solved = aim.x, aim.is_solved
-        near = jnp.where(is_solved, jnp.abs(family.project(x)), 0)
+        sizes = lax.select(is_solved, jnp.maximum(jnp.abs(family.project(x)), seen), seen)
         warm = corrector.init(subproblem, aim.origin, jnp)
-        warm = warm._replace(seen=jnp.maximum(near, seen), is_solved=is_solved)
+        warm = warm._replace(seen=sizes, is_solved=is_solved)
         task = Task(warm, theta, jnp.append(x, aim.y) if len(warm.y) else x, work, is_hard)
         stop = Stop(job.settings.tol, aim.budget.astype(jnp.int32))
         result = corrector.correct(subproblem, task, stop)
@@ -101,7 +107,7 @@ def _point(
 ) -> dict[str, Values]:
     row, point, corrector = result.row, result.last.point, job.settings.corrector
     model, eps = result.last.linearisation.model, epsilon(point.x.dtype)
-    error = variable_tolerance(point.x, model.metric) / MARGIN
+    error = variable_tolerance(point.x, model.metric, promised_accuracy(point.x.dtype) / MARGIN)
     rounding = ROUNDING * eps * model.force * jnp.abs(point.x)
     swing, blur = totals([model.metric * model.size**2, model.metric * error**2 + rounding])
     scaled = {"swing": swing, "blur": blur + result.value_error, "weights": point.weights}

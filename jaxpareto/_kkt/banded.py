@@ -87,7 +87,7 @@ class Banded(Direct):
         jacobian = finite(take(jnp.append(changes, rows), plan.jacobian_sources))
         if not subproblem.scalarisation.is_linear:
             rows, shares = subproblem.scalarisation.curvature(point.weights, gradients)
-            hessian = replace(hessian, outer=jnp.sqrt(shares)[:, None] * rows)
+            hessian = replace(hessian, outer=jnp.sqrt(jnp.abs(shares))[:, None] * rows)
         return Derivatives(hessian, gradients, Sparse(jacobian, plan.jacobian))
 
     def factor(self, system: System, last: PyTree) -> tuple[Factor, Array]:

@@ -148,7 +148,7 @@ def named_constraints(
     """Also their names: the keys of a dict of functions, or of one that a lone function returns."""
     if functions is None or isinstance(functions, list | tuple | Mapping):
         is_named = isinstance(functions, Mapping)
-        keyed = functions.items() if is_named else enumerate(functions or [])
+        keyed = functions.items() if isinstance(functions, Mapping) else enumerate(functions or [])
         parts = [(key, _result(each, f"{kind}[{key!r}]", x, args)) for key, each in keyed]
     else:
         result = _result(functions, kind, x, args)

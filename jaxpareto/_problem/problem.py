@@ -98,7 +98,7 @@ def build_problem(
         x = jax.tree.map(_materialised, layout.unflatten(flat))
         values = functions.values(x, args)
         named = named_constraints(eq, "eq", x, args), named_constraints(ineq, "ineq", x, args)
-        kinds, labels[:] = zip(*named, strict=True)
+        kinds, labels[:] = [parts for parts, _ in named], [names for _, names in named]
         counts[:] = [sum(part.size for part in kind) for kind in kinds]
         return [*values, *kinds[0], *kinds[1]]
 

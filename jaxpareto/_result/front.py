@@ -158,9 +158,7 @@ class Front(Rows):
     def merge(self, other: "Front") -> "Front":
         """The usable, nondominated points of two fronts of one problem, without repeats."""
         if not isinstance(other, Front):
-            raise TypeError(
-                f"merge takes a Front, such as front[[3]], not {type(other).__name__}."
-            )
+            raise TypeError(f"merge takes a Front, such as front[[3]], not {type(other).__name__}.")
         merging.check_alike(on_host(self), on_host(other))
         own, theirs = self._memory, other._memory
         for memory, front in [(own, other), (theirs, self)]:

@@ -41,8 +41,8 @@ def constraints(result: Solved) -> dict[str, Values]:
 def active(point: Solved) -> dict[str, float]:
     """Every equality, and each inequality and bound whose multiplier is not zero."""
     eq, ineq, *bounds = on_host(point).multipliers
-    prices, found = np.append(eq, ineq), {}
-    binds = np.append(np.ones(len(eq), bool), ineq > 0)
+    prices, binds = np.append(eq, ineq), np.append(np.ones(len(eq), bool), ineq > 0)
+    found: dict[str, float] = {}
     for name, at in _places(point).items():
         if isinstance(at, slice):
             found |= {f"{name}[{i}]": float(prices[at][i]) for i in np.flatnonzero(binds[at])}

@@ -89,7 +89,7 @@ def _with_same_columns(hosts: list[Any], functions: metrics.Functions) -> list[A
             elif len({a.shape[1:] for a in found}) > 1:
                 changes[name] = None
         x, *sides = (
-            None if each is None else tree.unflatten(jax.tree.leaves(each))
+            None if each is None else jax.tree.unflatten(tree, jax.tree.leaves(each))
             for each in (host._x, *host.multipliers[2:])
         )
         host = replace(host, x=x, multipliers=type(host.multipliers)(*host.multipliers[:2], *sides))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -138,7 +138,8 @@ def _least(z: np.ndarray, limits: np.ndarray, give: np.ndarray, known: np.ndarra
 def interpolate(host: _Rows, mesh: Mesh, mixture: Mixture) -> _Rows:
     """The mixture, as a front of one row."""
     rows, shares = mesh.rows[mixture.members], mixture.shares
-    parents, unchecked = map_rows(lambda a: a[rows], host), np.int32([Status.APPROXIMATE])
+    parents: Any = map_rows(lambda a: a[rows], host)
+    unchecked = np.full(1, Status.APPROXIMATE, np.int32)
     if len(rows) == 1:
         return replace(parents, status=unchecked)
 

@@ -113,7 +113,8 @@ def _held(result: Solved, name: str) -> PyTree:
 def map_rows(function: Callable[..., Any], first: _Rows, *others: Rows) -> _Rows:
     """As `jax.tree.map`, over the arrays that have a row for each point."""
     names = [each.name for each in fields(first) if not each.metadata and each.name != "stats"]
-    columns = {name: [_held(front, name) for front in (first, *others)] for name in names}
+    fronts: list[Rows] = [first, *others]
+    columns = {name: [_held(front, name) for front in fronts] for name in names}
     return replace(first, **{name: jax.tree.map(function, *each) for name, each in columns.items()})
 
 

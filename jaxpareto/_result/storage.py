@@ -68,7 +68,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         names=tuple(header["names"]),
         stats=Stats._make(map(np.asarray, entries["stats"])),
         _piece=entries["piece"],
-        **{f"_{name}": entries.get(name) for name in OPTIONAL},
+        **{f"_{name}": entries[name] for name in OPTIONAL if name in entries},
         _maximized=tuple(header["maximize"]),
         _labels=(tuple(map(tuple, header["eq"])), tuple(map(tuple, header["ineq"]))),
         _metrics=tuple(entries[f"metric_{number}"] for number in range(len(header["metrics"]))),

@@ -1,6 +1,6 @@
 """The smooth Chebyshev scalarisation, which reaches the concave parts of a front.
 
-    minimise  (1/β) log Σ θᵢ exp(β eᵢ) + ρ Σ eᵢ,   where eᵢ = (fᵢ(x) - targetᵢ) / scaleᵢ
+    minimise  (1/β) log Σ θᵢ exp(β eᵢ) + Σ ρᵢ eᵢ,   where eᵢ = (fᵢ(x) - targetᵢ) / scaleᵢ
 
 Its gradient is that of a weighted sum, so each solution is exactly stationary for weights that can
 be reported. With β = 0 it is the weighted sum itself. θ holds the weights expected at the target,
@@ -32,18 +32,15 @@ class SmoothChebyshev(Scalarisation):
     def _offset(self) -> Array:
         return jnp.abs(self.target) / self.scale
 
-    def _shares(self, weights: Array) -> Array:
-        return jnp.maximum(weights * self.scale - self.rho, 0)
-
     def blend(self, f: Array, theta: Array) -> tuple[Array, Array]:
         excess = (f - self.target) / self.scale
         exponents = jnp.log(theta) + self.beta * excess
         top = lax.stop_gradient(jnp.max(exponents))
         shares = jnp.exp(exponents - top)
         total = jnp.sum(shares)
-        value = jnp.where(self.beta > 0, (top + jnp.log(total)) / self.beta, theta @ excess)
+        value = lax.select(self.beta > 0, (top + jnp.log(total)) / self.beta, theta @ excess)
         # The constant gives the value the size that its rounding error has.
-        value += theta @ self._offset + self.rho * jnp.sum(excess)
+        value += jnp.sum(theta * self._offset + self.rho * excess)
         return value, (shares / total + self.rho) / self.scale
 
     def constrain(self, f: list[Array], constraints: Array, theta: Array) -> Array:
@@ -52,13 +49,14 @@ class SmoothChebyshev(Scalarisation):
         return constraints + jnp.pad(self.margins, (len(constraints) - len(self.margins), 0))
 
     def curvature(self, weights: Array, gradients: Array) -> tuple[Array, Array]:
-        shares, scaled = self._shares(weights), gradients / self.scale[:, None]
+        shares, scaled = weights * self.scale - self.rho, gradients / self.scale[:, None]
         return scaled - (shares @ scaled)[None], self.beta * shares
 
     def weights_by_values(self, weights: Array) -> Array:
-        shares = self._shares(weights)
-        spread = np.eye(len(weights), dtype=weights.dtype) - shares[None]
-        return self.beta * (shares / self.scale)[:, None] * spread / self.scale[None]
+        shares = weights * self.scale - self.rho
+        own = shares / self.scale
+        spread = np.eye(len(weights), dtype=weights.dtype) / self.scale[None] - own[None]
+        return self.beta * own[:, None] * spread
 
     @property
     def roughness(self) -> Array:

@@ -118,25 +118,36 @@ def _sandwich(solve: Solve, sketch: Points, whole: Mesh, wanted: float) -> Place
     """From the ends, solve the weights that cut off the vertices farthest from the mixtures."""
     m, tilt = len(whole.low), float(np.finfo(solve.dtype).eps) ** _TILT
     ends = np.argmin(whole.z, axis=0)
-    points, tried = sketch.take(np.unique(ends)), set()
+    points = sketch.take(np.unique(ends))
     # An end may have many weights, and its own objective's tangent bounds the front.
     normals = np.eye(m)[whole.normals[ends, range(m)] < 1 - m * tilt]
+    tried: set[bytes] = set()  # One that failed is not tried again.
     while True:
         known = sketch.then(points)
         near = known.take(np.argmin((normals / whole.span) @ known.f.T, axis=1))
         points = points.then(solve(Aims.beside(near, normals, whole.span, tilt=tilt)).usable)
-        placed = Placed(points, *[np.zeros(len(points), int)] * 2, [])
-        found, taken, chosen = gap.vertices(mesh := _mesh(solve, placed)), set(), []
-        for index in np.argsort(-found.distances):
-            key, around = np.round(found.normals[index] / tilt).tobytes(), set(found.around[index])
-            least = _TOGETHER * found.distances[chosen[0]] if chosen else 0
-            if found.distances[index] <= max(wanted, least):
-                break
-            if key not in tried and not taken & around:
-                tried.add(key), taken.update(around), chosen.append(index)
-        if not chosen or len(points) + len(chosen) > gap.MOST_POINTS[m]:
+        placed = Placed(points, one := np.zeros(len(points), int), one, [])
+        found = gap.vertices(mesh := _mesh(solve, placed))
+        rows = np.flatnonzero(found.distances > wanted).tolist()
+        keys = {row: np.round(found.normals[row] / tilt).tobytes() for row in rows}
+        chosen = _farthest(found, [row for row in rows if keys[row] not in tried])
+        if not 0 < len(chosen) <= gap.MOST_POINTS[m] - len(points):
             return placed.take(np.lexsort(points.f.T[::-1]))
+        tried.update(keys[row] for row in chosen)
         normals = found.normals[chosen] * whole.span / mesh.span
+
+
+def _farthest(found: gap.Vertices, rows: list[int]) -> list[int]:
+    """Those that lie apart. A point that cuts off one vertex may also serve those beside it."""
+    chosen: list[int] = []
+    taken: set[int] = set()
+    for row in sorted(rows, key=lambda row: -found.distances[row]):
+        if chosen and found.distances[row] < _TOGETHER * found.distances[chosen[0]]:
+            break
+        if taken.isdisjoint(found.around[row]):
+            chosen.append(row)
+            taken.update(found.around[row])
+    return chosen
 
 
 def _on_surface(solve: Solve, front: Placer, placed: Placed, wanted: float) -> Placed:
