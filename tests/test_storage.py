@@ -20,6 +20,7 @@ from tests.common import close, make_front
 
 VERSION_1 = Path(__file__).parent / "data" / "front-version-1.npz"
 VERSION_2 = VERSION_1.with_name("front-version-2.npz")
+VERSION_3 = VERSION_1.with_name("front-version-3.npz")
 F = [[1, np.pi], [np.nan, 1e-310]]
 
 _trees = st.recursive(
@@ -98,6 +99,43 @@ def test_a_version_2_file_opens_whole(tmp_path):
         _assert_same(jp.load(tmp_path / "again.npz"), old)
 
 
+def test_a_version_3_file_opens_whole(tmp_path):
+    """The greatest -(x - 2)² against x², with x ≤ 1.5 as "roof", at weights 1/4, 1/2 and 1."""
+    front, x = jp.load(VERSION_3), np.array([0.5, 1, 1.5])
+    close(front.x, x)
+    close(front.f, np.column_stack([-((x - 2) ** 2), x**2]))
+    assert list(front.constraints) == ["roof", "côtés"] and list(front.metrics) == ["twice", "big"]
+    close(front.constraints["côtés"], np.column_stack([x - 9, -x - 9]))
+    assert front.metrics["big"].tolist() == [False, False, True]
+    assert front[2].active == pytest.approx({"roof": 1})
+    close(front.near({"size": 0.625}).metrics["twice"], 1.5)
+    front.save(tmp_path / "again.npz")
+    _assert_same(jp.load(tmp_path / "again.npz"), front)
+
+
+def test_an_older_file_gives_what_it_held_and_says_what_it_never_did():
+    old = jp.load(VERSION_1)
+    with pytest.raises(ValueError, match="saved before files held the constraints' values"):
+        old.to_dataframe(constraints=True)
+    assert old.metrics == jp.load(VERSION_2).constraints == {}
+    assert old[4].active == pytest.approx({"eq[0]": -1, "lower:v[0]": 0.5, "lower:v[1]": 0.5})
+    close(old.near({"coût": 1.0}).x["v"], [0.6, 0.6])
+    assert len(old[:3].merge(old[2:])) == 4 and 0 < old.gap() < 0.1
+
+
+@pytest.mark.parametrize(("name", "call"), [("front.csv", "to_csv"), ("front.HTML", "explore")])
+def test_a_name_that_promises_another_format_draws_a_warning(name, call, tmp_path):
+    with pytest.warns(UserWarning, match=call):
+        make_front(F).save(tmp_path / name)
+    _assert_same(jp.load(tmp_path / name), make_front(F))
+
+
+def _with_header(path, **changes):
+    with np.load(VERSION_3) as archive:
+        header = json.loads(archive["header"].item()) | changes
+    _rewritten(path, VERSION_3, header=json.dumps(header))
+
+
 def _with_senses(path, maximize):
     with np.load(VERSION_2) as archive:
         header = json.loads(archive["header"].item()) | {"maximize": maximize}
@@ -122,6 +160,10 @@ def _rewritten(path, source=VERSION_1, **changes):
         (lambda path: _with_senses(path, [2]), "'maximize' does not list"),
         (lambda path: _with_senses(path, "fit"), "'maximize' does not list"),
         (lambda path: _rewritten(path, VERSION_2, slopes=np.eye(2)), "damaged: 'slopes'"),
+        (lambda path: _with_header(path, ineq=[["roof", None]]), "names in 'ineq' do not fit"),
+        (lambda path: _with_header(path, metrics=[1, 2]), "metrics' names are not text"),
+        (lambda path: _rewritten(path, VERSION_3, values=np.eye(3)[:, :2]), "damaged: 'values'"),
+        (lambda path: _rewritten(path, VERSION_3, metric_1=None), "'metric_1' is missing"),
         (lambda path: _rewritten(path, x_1=None), "'x_1' is missing"),
         (lambda path: _rewritten(path, f=np.eye(3)), "damaged: 'f'"),
         (lambda path: _rewritten(path, f=np.array([{}])), "damaged"),

@@ -100,7 +100,7 @@ def spread_evenly(
     except EmptyWindowError as fault:
         raise ValueError(notes.empty_window(problem, *fault.args)) from None
     sentences = notes.on_extent(problem, result, search.extra if search else 0)
-    front = assemble_placed(job, result.placed, solver.work)
+    front = replace(assemble_placed(job, result.placed, solver.work), _cuts=axes.cuts)
     if accuracy is not None and front.converged.any() and (gap := front.gap()) > accuracy:
         sentences.append(notes.inaccurate(problem, accuracy, gap, len(front)))
     stuck = [x for found in solved for x in found.x[found.status == Status.STALLED]]

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -37,9 +36,7 @@ class Traced:
     """An `Origin`. It solves as `points=` does, with the call's `options` for `check_settings`."""
 
     def __init__(self, job: Job, options: tuple[Any, ...], devices: Devices) -> None:
-        # The user may go on to change an array in place.
-        own = [a.copy() if isinstance(a, np.ndarray) else a for a in job.problem.constants]
-        self._problem, self._first_guess = replace(job.problem, constants=own), job.first_guess
+        self._problem, self._first_guess = job.problem, job.first_guess
         self._options, self._dtype = options, job.problem.start.dtype
         self._devices = None if spans_processes(devices) else devices  # Others would not join in.
 

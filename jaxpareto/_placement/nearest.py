@@ -7,7 +7,7 @@ weights are the next multipliers, and its tangent plane gives Newton's step in t
 import numpy as np
 
 from jaxpareto._placement.even.chart import Chart
-from jaxpareto._placement.even.points import Points, Solve
+from jaxpareto._placement.even.points import Points, Solve, normalised
 from jaxpareto._result.near import Wish
 
 _MOST_TURNS = 40  # A level at an objective's very best only halves the error in each.
@@ -27,21 +27,23 @@ def achieve(
     point, best, least, fruitless = guess, guess.take(slice(0)), np.inf, 0
     shares, rank, miss = chart.weights(guess)[0], wish.rank(chart(guess.f)[0]), np.inf
     for turn in range(_MOST_TURNS):
+        # A limit that does not move with the rank must be stiffer than what it trades against.
+        is_fixed = wish.targets(rank + wish.tolerance) == wish.targets(rank - wish.tolerance)
+        give = np.where(is_fixed, max(shares[~is_fixed].sum(), chart.eps**_NEAREST), 1)
+        inside = wish.tolerance * give  # So that no level is passed by the error.
         tilt = max(_FIRST_TILT * _FADING**turn, chart.eps**_LEVEL)
-        # It aims just inside, so that no level is passed by the error.
-        target, distance = (
-            wish.targets(rank) - wish.tolerance,
-            np.clip(miss, chart.eps**_NEAREST, _FARTHEST),
-        )
-        found = solve(
-            chart.aims(point, target[None], shares, distance, tilt=tilt, is_needed=is_needed)
-        )
+        aim = chart.aims(
+            point, (wish.targets(rank) - inside)[None], normalised(shares * give),
+            np.clip(miss, chart.eps**_NEAREST, _FARTHEST), tilt=tilt * give, is_needed=is_needed,
+        )  # fmt: skip
+        found = solve(aim.replace(scale=aim.scale * give))
         if not found.is_usable[0]:
             break
-        point, z = found, chart(found.f)[0] + wish.tolerance
-        shares = np.maximum(chart.weights(found)[0] * (1 + len(z) * tilt) - tilt, 0)
-        excess = z - wish.targets(rank := wish.crossing(shares, z))
-        miss = max(excess.max(), shares @ np.abs(excess), tilt)
+        point, z = found, chart(found.f)[0] + inside
+        own = normalised(chart.weights(found)[0] * give) * (1 + aim.tilt.sum())
+        shares = normalised(np.maximum(own - aim.tilt[0], 0) / give)
+        excess = (z - wish.targets(rank := wish.crossing(shares, z))) / give
+        miss = max(excess.max(), normalised(shares * give) @ np.abs(excess), tilt)
         best, least, fruitless = (point, miss, 0) if miss < least else (best, least, fruitless + 1)
         if miss <= wish.tolerance or fruitless == _FRUITLESS:
             break

@@ -146,7 +146,11 @@ def _stage_with_args(
         program, constants = program_of(jax.make_jaxpr(with_args)(values, x), differentiable=True)
         if program.rule_holds_tracer and not fold:
             raise jax.errors.UnexpectedTracerError("A custom rule closes over a traced value.")
-        return program, [*plain(constants), *values], any(isinstance(a, Table) for a in leaves)
+        # A front keeps these, while the user may go on to change an array in place.
+        own: PyTree = [
+            a.copy() if isinstance(a, np.ndarray) else a for a in (*plain(constants), *values)
+        ]
+        return program, own, any(isinstance(a, Table) for a in leaves)
 
     faults = []
     for leaves, traced in forms(given):

@@ -19,8 +19,9 @@ _BLOCK = 2**20  # Products of vertices and facets that are held at once.
 
 
 class Vertices(NamedTuple):
+    places: np.ndarray
     distances: np.ndarray  # From the mixtures, along (1, ..., 1).
-    normals: np.ndarray  # Of the mixtures there. A point with these weights cuts the vertex off.
+    normals: np.ndarray  # Of the mixtures there.
     around: np.ndarray  # The points whose planes meet in each.
 
 
@@ -37,23 +38,30 @@ def gap(mesh: Mesh) -> float:
     if len(every) == 1 or mesh.z.shape[1] == 1:
         return 0.0
     # A convex front has no gaps, so a hole in it counts.
-    is_convex = mesh.is_convex(every)
+    is_convex = is_bounded(mesh)
     if is_convex and not mesh.is_curve:
         return float(vertices(mesh).distances.max(initial=0))
     return float(mesh.sags(mesh.edges(0 * every if is_convex else mesh.piece)).max(initial=0))
+
+
+def is_bounded(mesh: Mesh) -> bool:
+    """Whether tangents bound the front. A demand to be no better than some value is not convex."""
+    return (mesh.is_curve or not mesh.cuts[0]) and mesh.is_convex(np.arange(len(mesh.z)))
 
 
 def vertices(mesh: Mesh) -> Vertices:
     """Of too many points, some are left out. That loosens the bound, and keeps it true."""
     rows = _spread(np.hstack([mesh.z, mesh.normals]), MOST_POINTS[mesh.z.shape[1]])
     corners, around = _outer(mesh.z[rows], mesh.normals[rows])
+    corners = _within_ranges(corners, mesh.z[rows[around]].mean(axis=1), mesh)
     normals, offsets = _inner(mesh.z[rows])
     facets, step = np.column_stack([-normals, offsets]).T, max(_BLOCK // len(offsets), 1)
     blocks = np.split(
         np.column_stack([corners, np.ones(len(corners))]), range(step, len(corners), step)
     )
     best = np.concatenate([np.argmax(block @ facets, axis=1) for block in blocks])
-    return Vertices(offsets[best] - np.sum(normals[best] * corners, 1), normals[best], rows[around])
+    distances = offsets[best] - np.sum(normals[best] * corners, axis=1)
+    return Vertices(corners, distances, normals[best], rows[around])
 
 
 def _spread(places: np.ndarray, count: int) -> np.ndarray:
@@ -103,8 +111,16 @@ def _outer(z: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     # Each is the place nearest to its points at which w·z is the facet's b, for every w.
     centres, span = z[around].mean(axis=1), np.vstack([axes, middle])
     wanted = np.delete(planes, -2, axis=1)
-    moves = (wanted - centres @ span.T) @ np.linalg.pinv(span).T
-    # On the rim of a part of the front, planes may meet beyond the best of any point.
-    with np.errstate(divide="ignore", invalid="ignore"):
-        reach = np.where(centres + moves < -_FLAT, (centres + _FLAT) / -moves, 1).min(axis=1)
-    return centres + reach[:, None] * moves, around
+    return centres + (wanted - centres @ span.T) @ np.linalg.pinv(span).T, around
+
+
+def _within_ranges(corners: np.ndarray, centres: np.ndarray, mesh: Mesh) -> np.ndarray:
+    """On the rim of a part of a front, planes may meet far outside it. Draw such vertices back.
+
+    The part ends at each objective's best value, and at the worst of those that were limited.
+    """
+    is_limited = np.isin(np.arange(mesh.z.shape[1]), mesh.cuts[1])
+    inside = corners.clip(-_FLAT, np.where(is_limited, 1 + _FLAT, np.inf))
+    is_out = inside != corners
+    reach = np.where(is_out, (inside - centres) / np.where(is_out, corners - centres, 1), 1)
+    return centres + reach.min(axis=1, keepdims=True) * (corners - centres)

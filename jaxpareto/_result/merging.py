@@ -48,7 +48,12 @@ def merge(first: _Rows, second: Rows, functions: metrics.Functions) -> _Rows:
     offset = len(hosts[0])
     hosts[1] = replace(hosts[1], _piece=hosts[1]._piece + offset, _branch=hosts[1]._branch + offset)
     both = map_rows(lambda *parts: np.concatenate(parts), *hosts)
-    both = replace(both, stats=Stats._make(map(np.add, first.stats, second.stats)))
+    low, high = (
+        tuple(i for i in a if i in b) for a, b in zip(first._cuts, second._cuts, strict=True)
+    )
+    both = replace(
+        both, stats=Stats._make(map(np.add, *(a.stats for a in hosts))), _cuts=(low, high)
+    )
     if not len(both):
         return both
     mesh = mesh_of(both)
@@ -126,6 +131,9 @@ def _joined(both: Any, mesh: Mesh, offset: int) -> Any:
     room = _CURVED * np.linalg.norm(last - first, axis=1) + mesh.noise * np.linalg.norm(own, axis=1)
     is_smooth = np.linalg.norm(2 * own - first - last, axis=1) <= room
     links = np.column_stack([edges[:, 0], points])
+    # Branches that only cross in x stay apart, so most of their points must agree.
+    pairs = np.unique(np.sort(branch[links], axis=1), axis=0, return_inverse=True)[1].ravel()
+    is_smooth = (2 * np.bincount(pairs, is_smooth) > np.bincount(pairs))[pairs]
     if len(np.unique(branch)) == 2 and both.converged.all() and mesh.is_convex(every):
         links, is_smooth = np.column_stack([every, 0 * every]), every >= 0
     pieces = components(len(every), piece[links])[both._piece]

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpareto._numerics.precision import VALUE_ROUNDING, promised_accuracy
 from jaxpareto._result.columns import flat_variables
-from jaxpareto._result.record import Rows, on_host
+from jaxpareto._result.record import Cuts, Rows, on_host
 
 _ABOUT = 10  # The promised accuracy holds to within this factor.
 _GAP_RATIO = 4  # A step this much longer than those beside it is a gap.
@@ -33,6 +33,7 @@ class Mesh:
     branch: np.ndarray
     noise: float  # The error of z.
     x: Any = None  # As a front holds it.
+    cuts: Cuts = ((), ())
 
     @staticmethod
     def through(
@@ -151,7 +152,7 @@ def mesh_of(front: Rows) -> Mesh:
     piece, branch = host._piece, host._piece if host._branch is None else host._branch
     f = host.f[rows]
     mesh = Mesh.through(f * host._signs, host.weights[rows], piece[rows], branch[rows], f.dtype)
-    mesh = replace(mesh, rows=rows[mesh.rows], x=host._x)
+    mesh = replace(mesh, rows=rows[mesh.rows], x=host._x, cuts=host._cuts)
     parts = np.zeros(len(rows), int)
     if mesh.is_curve:
         parts[1:] = np.cumsum(_is_gap(mesh, host))

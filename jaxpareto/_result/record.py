@@ -14,6 +14,8 @@ from jaxpareto._problem.layout import hidden, revealed
 from jaxpareto._problem.problem import signs_of
 from jaxpareto._result.status import USABLE, Status
 
+# The objectives that `within` kept from being better, and those that it kept from being worse.
+Cuts = tuple[tuple[int, ...], tuple[int, ...]]
 _STATIC = {"static": True}
 
 
@@ -92,6 +94,7 @@ class Rows(Solved):
     _error: Array | None = None  # Of each x, estimated, as a share of it.
     # Numbers the parts of pieces along which x does not jump, or -1. None if those are the pieces.
     _branch: Array | None = None
+    _cuts: Cuts = field(default=((), ()), metadata=_STATIC)  # Of a surface. A curve just ends.
 
     def __len__(self) -> int:
         return len(self.status)

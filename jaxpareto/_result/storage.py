@@ -19,7 +19,8 @@ from jaxpareto._result.saving import FORMAT, OPTIONAL, VERSION
 from jaxpareto._result.status import Status
 
 _MAX_TEXT = 2**24  # Bytes beyond the file's own size. No other entry bounds the size of a text.
-_LISTS = {"maximize": 2, "eq": 3, "ineq": 3, "metrics": 3}  # In the header, since these versions.
+# The header's lists, and the version that added each.
+_LISTS = {"maximize": 2, "eq": 3, "ineq": 3, "metrics": 3, "floors": 3, "ceilings": 3}
 
 
 def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
@@ -73,6 +74,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         _labels=(tuple(map(tuple, header["eq"])), tuple(map(tuple, header["ineq"]))),
         _metrics=tuple(entries[f"metric_{number}"] for number in range(len(header["metrics"]))),
         _metric_names=tuple(header["metrics"]),
+        _cuts=(tuple(header["floors"]), tuple(header["ceilings"])),
     )
     return jax.tree.map(to_device, front)
 
@@ -103,10 +105,10 @@ def _header(archive: Archive) -> dict[str, Any]:
     for what, texts in [("objectives", names), ("metrics", header["metrics"])]:
         if not isinstance(texts, list) or not all(isinstance(name, str) for name in texts):
             raise UnreadableError(f"it is damaged: the {what}' names are not text")
-    maximize = header["maximize"]
-    are_indices = isinstance(maximize, list) and all(type(index) is int for index in maximize)
-    if not are_indices or maximize != sorted(set(maximize) & set(range(len(names)))):
-        raise UnreadableError("it is damaged: 'maximize' does not list objectives")
+    for key in ("maximize", "floors", "ceilings"):
+        are_indices = isinstance(given := header[key], list) and all(type(i) is int for i in given)
+        if not are_indices or given != sorted(set(given) & set(range(len(names)))):
+            raise UnreadableError(f"it is damaged: {key!r} does not list objectives")
     return header | {"version": version}
 
 

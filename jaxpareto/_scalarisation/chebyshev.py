@@ -40,7 +40,7 @@ class SmoothChebyshev(Scalarisation):
         total = jnp.sum(shares)
         value = lax.select(self.beta > 0, (top + jnp.log(total)) / self.beta, theta @ excess)
         # The constant gives the value the size that its rounding error has.
-        value += jnp.sum(theta * self._offset + self.rho * excess)
+        value += theta @ self._offset + self.rho @ excess
         return value, (shares / total + self.rho) / self.scale
 
     def constrain(self, f: list[Array], constraints: Array, theta: Array) -> Array:

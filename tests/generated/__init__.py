@@ -8,6 +8,7 @@
     oracle.py      CVXPY's answers
     tolerances.py  how far from those answers the promised accuracy allows a point to be
     checks.py      whether points, statuses and warnings are true
+    between.py     whether `gap` and `near` are
     runner.py      call `trace`, check the result, and write a script for each fault
     __main__.py    the command line, which `make fuzz` runs
 

@@ -41,7 +41,7 @@ class Verdict:
         return [finding for finding in self.findings if finding.kind in kinds]
 
 
-class _Unchecked(Exception):
+class Unchecked(Exception):
     """The oracle cannot decide this point."""
 
 
@@ -50,19 +50,20 @@ def check(instance, x, f, status, caught=()):
     x, f, status = np.asarray(x, float), np.asarray(f, float), np.asarray(status)
     verdict = Verdict(counts=Counter(points=len(status)))
     is_spread = instance.structure.mode == "points"
-    if len(status) > instances.ROWS or (len(status) < instances.ROWS and not is_spread):
+    is_long = len(status) > instances.ROWS and not instance.accuracy
+    if is_long or (len(status) < instances.ROWS and not is_spread):
         verdict.add(CRASH, None, f"{len(status)} points came back")
         return verdict
     for row, code in enumerate(map(Status, status)):
         try:
             if code != Status.CONVERGED:
                 _check_failure(instance, row, code, verdict)
-            elif fault := _fault_of_point(instance, row, x[row], f[row]):
+            elif fault := fault_of_point(instance, row, x[row], f[row]):
                 verdict.add(WRONG, row, fault)
                 verdict.counts["solvable"] += 1
             else:
                 verdict.counts.update(["solvable", "solved"])
-        except _Unchecked:
+        except Unchecked:
             verdict.counts["unchecked"] += 1
     _check_warnings(instance, status, caught, verdict)
     if is_spread:
@@ -84,7 +85,7 @@ def _question(instance, row):
 # Converged points.
 
 
-def _fault_of_point(instance, row, x, f):
+def fault_of_point(instance, row, x, f):
     lower, upper = instance.bounds
     if not np.all(np.isfinite(x) & (lower <= x) & (x <= upper)):
         return f"x = {x} is not within its bounds"
@@ -127,7 +128,7 @@ def _fault_of_optimality(instance, row, z, f, allowed):
     if answer.status == "unbounded":
         return "CVXPY finds the problem unbounded"
     if answer.status != "optimal":  # If "infeasible", then by less than the tolerance.
-        raise _Unchecked
+        raise Unchecked
     # The witness may pass a limit by a hair, which is worth much if its price is high.
     borrowed = 10 * answer.prices @ np.maximum(answer.f - limits, 0)
     most = (weights + answer.prices) @ allowed.excess(answer) + borrowed
@@ -166,7 +167,7 @@ def _fault_of_dominance(instance, f, allowed):
         if np.any(f - tied.f > large):
             return f"{tied.f} dominates its {f}"
     if answer.status not in ("optimal", "infeasible"):
-        raise _Unchecked
+        raise Unchecked
     return None
 
 
@@ -182,7 +183,7 @@ def _check_failure(instance, row, code, verdict):
     weights, limits = _question(instance, row)
     room = instance.oracle.room(limits)
     if not abs(room) > tolerances.edge(instance):
-        raise _Unchecked
+        raise Unchecked
     if room < 0:
         truth = "infeasible"
     else:
@@ -190,12 +191,12 @@ def _check_failure(instance, row, code, verdict):
         truth = answer.status if answer.status in ("optimal", "unbounded") else "feasible"
 
     if code == Status.UNBOUNDED and truth == "feasible":
-        raise _Unchecked
+        raise Unchecked
     if code in (Status.INFEASIBLE, Status.UNBOUNDED) and truth != code.name.lower():
         found = "an optimum" if truth == "optimal" else f"it {truth}"
         verdict.add(FALSE_REASON, row, f"{code.name}, but CVXPY finds {found} (room {room:.2g})")
     elif truth == "feasible":
-        raise _Unchecked
+        raise Unchecked
     structure = instance.structure
     if truth == "infeasible" and code == Status.IMPRECISE and structure.dtype == "float64":
         verdict.add(FALSE_REASON, row, f"IMPRECISE, but it is infeasible (room {room:.2g})")
@@ -264,7 +265,7 @@ def _check_extent(instance, z, status, caught, verdict):
         if reached - best > 0.01 * spans[i] + Tolerances(instance, end.z).excess(end)[i]:
             faults.append(f"objective {i} stops at {reached:.6g}, short of {best:.6g}")
     is_long = np.all(spans > 0.05 * instance.oracle.sizes[:m])
-    if is_long and len(status) <= instances.ROWS // 2:
+    if is_long and len(status) <= instances.ROWS // 2 and not instance.accuracy:
         faults.append(f"there are only {len(status)} points")
     if faults:
         verdict.add(EXTENT if caught else LOSS, None, ", ".join(faults))

@@ -28,6 +28,7 @@ class Instance:
     weights: np.ndarray | None = None
     targets: np.ndarray | None = None  # Infinite in the column of the free objective.
     within: tuple[float, float] | None = None
+    accuracy: float | None = None  # In place of a count of points.
 
     def __str__(self):
         units, scales = self.disguise.units, self.disguise.objective_scales
@@ -94,6 +95,8 @@ class Instance:
             limited = [i for i in range(structure.m) if i != structure.chosen]
             return {"targets": {i: scales[i] * self.targets[:, i] for i in limited}}
         request = {"points": ROWS, "starts": None if structure.search else 0}
+        if self.accuracy:
+            request |= {"points": None, "accuracy": self.accuracy}
         if structure.log:
             request["log"] = list(structure.log)
         if self.within:
@@ -138,6 +141,8 @@ def draw_instance(structure, index):
         instance.targets = _draw_targets(rng, oracle, centre)
     elif structure.within:
         instance.within = _draw_within(rng, oracle, centre)
+    if structure.mode == "points" and not structure.log and index % 5 == 3:
+        instance.accuracy = 10 ** rng.uniform(-2.5, -1.5) * 4 ** (structure.m - 2)
     return instance
 
 

@@ -97,7 +97,7 @@ class Oracle:
             self._problems[key] = self._build(*key)
         problem, parameters, slack, limited = self._problems[key]
         parameters[0].value, parameters[1].value = weights, np.nan_to_num(limits, posinf=0)
-        status = _run_clarabel(problem)
+        status = run_clarabel(problem)
         if status != "optimal":
             return Answer(status)
         z = np.clip(self._z.value, self.lower, self.upper)
@@ -128,7 +128,7 @@ class Oracle:
         return cp.Problem(cp.Minimize(cost), constraints), (weights, limits), slack, limited
 
 
-def _run_clarabel(problem):
+def run_clarabel(problem):
     """Aim high, but accept less: with these settings, "inaccurate" still means 1e-8."""
     names = ("tol_gap_abs", "tol_gap_rel", "tol_feas")
     settings = dict.fromkeys(names, 1e-10) | {f"reduced_{name}": 1e-8 for name in names}

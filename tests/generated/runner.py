@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 
 import jaxpareto as jp
-from tests.generated import checks
+from tests.generated import between, checks
 from tests.generated.instances import draw_instance
 from tests.generated.structures import Structure
 
@@ -53,7 +53,10 @@ def run_instance(instance):
             text = f"{type(error).__name__} in {place.name}: {str(error)[:400]}"
             verdict.add(checks.CRASH, None, text)
         return None, verdict
-    return front, checks.check(instance, front.x, front.f, front.status, caught)
+    verdict = checks.check(instance, front.x, front.f, front.status, caught)
+    if not caught and not verdict.findings:
+        between.check(instance, front, verdict)
+    return front, verdict
 
 
 def run_structure(structure, indices):

@@ -1,12 +1,16 @@
 """For `accuracy=`: from a sketch of the front to as few points as bring its gap under that."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.limits import onto_limits
 from jaxpareto._placement.even.placer import Placed, Placer
 from jaxpareto._placement.even.points import Aims, Points, Solve
 from jaxpareto._result import gap
 from jaxpareto._result.mixtures import Mesh, groups
+from jaxpareto._result.record import Cuts
 
 MOST_POINTS = 10_000
 _SURE = 0.995  # Of the accuracy. Points may yet move a little, to meet their constraints.
@@ -22,18 +26,18 @@ def meet(solve: Solve, front: Placer, placed: Placed, accuracy: float) -> Placed
     sketch, wanted = placed.take(np.flatnonzero(placed.points.is_usable)), _SURE * accuracy
     if len(sketch.points) < 2:
         return placed
-    mesh = _mesh(solve, sketch)
+    mesh = _mesh(solve, sketch, front.chart.axes.cuts)
     if mesh.is_curve:
         return _on_curve(solve, sketch, wanted)
-    is_whole = not (front.chart.axes.has_limits or placed.losses)
-    if is_whole and front.is_convex and mesh.is_convex(mesh.rows):
-        return _sandwich(solve, sketch.points, mesh, wanted)
+    if not placed.losses and gap.is_bounded(mesh):
+        return _sandwich(solve, front.chart, sketch.points, mesh, wanted)
     return _on_surface(solve, front, sketch, wanted)
 
 
-def _mesh(solve: Solve, placed: Placed) -> Mesh:
+def _mesh(solve: Solve, placed: Placed, cuts: Cuts = ((), ())) -> Mesh:
     points = placed.points
-    return Mesh.through(points.f, points.weights, placed.piece, placed.branch, solve.dtype)
+    mesh = Mesh.through(points.f, points.weights, placed.piece, placed.branch, solve.dtype)
+    return replace(mesh, cuts=cuts)
 
 
 def _on_curve(solve: Solve, pool: Placed, wanted: float) -> Placed:
@@ -114,27 +118,30 @@ def _even_places(mesh: Mesh, wanted: float) -> tuple[np.ndarray, np.ndarray]:
     return np.vstack(edges), np.concatenate(shares)
 
 
-def _sandwich(solve: Solve, sketch: Points, whole: Mesh, wanted: float) -> Placed:
-    """From the ends, solve the weights that cut off the vertices farthest from the mixtures."""
-    m, tilt = len(whole.low), float(np.finfo(solve.dtype).eps) ** _TILT
+def _sandwich(solve: Solve, chart: Chart, sketch: Points, whole: Mesh, wanted: float) -> Placed:
+    """From the ends, aim at the vertices that are farthest from the mixtures, to cut them off."""
+    m, tilt = len(whole.low), chart.eps**_TILT
     ends = np.argmin(whole.z, axis=0)
-    points = sketch.take(np.unique(ends))
+    # Limits make a rim, which the ends alone would not span.
+    points = sketch if chart.axes.has_limits else sketch.take(np.unique(ends))
     # An end may have many weights, and its own objective's tangent bounds the front.
-    normals = np.eye(m)[whole.normals[ends, range(m)] < 1 - m * tilt]
-    tried: set[bytes] = set()  # One that failed is not tried again.
+    is_loose = whole.normals[ends, range(m)] < 1 - m * tilt
+    aims = Aims.beside(sketch.take(ends), np.eye(m), whole.span).take(is_loose)
+    tried: set[bytes] = set()  # A vertex that its solve left in place is not tried again.
     while True:
-        known = sketch.then(points)
-        near = known.take(np.argmin((normals / whole.span) @ known.f.T, axis=1))
-        points = points.then(solve(Aims.beside(near, normals, whole.span, tilt=tilt)).usable)
+        new = onto_limits(solve, solve(aims.replace(tilt=tilt)), chart)
+        points = points.then(new.take(new.is_usable & chart.axes.contains(new.f)))
         placed = Placed(points, one := np.zeros(len(points), int), one, [])
-        found = gap.vertices(mesh := _mesh(solve, placed))
+        found = gap.vertices(mesh := _mesh(solve, placed, whole.cuts))
         rows = np.flatnonzero(found.distances > wanted).tolist()
-        keys = {row: np.round(found.normals[row] / tilt).tobytes() for row in rows}
+        keys = {row: np.round(found.places[row] / wanted).astype(int).tobytes() for row in rows}
         chosen = _farthest(found, [row for row in rows if keys[row] not in tried])
         if not 0 < len(chosen) <= gap.MOST_POINTS[m] - len(points):
             return placed.take(np.lexsort(points.f.T[::-1]))
         tried.update(keys[row] for row in chosen)
-        normals = found.normals[chosen] * whole.span / mesh.span
+        own, known, z = Chart.of(mesh, solve.dtype), sketch.then(points), found.places[chosen]
+        near = known.take(np.argmin(np.max(own(known.f)[None] - z[:, None], axis=2), axis=1))
+        aims = own.aims(near, z, found.normals[chosen] + tilt, np.sqrt(found.distances[chosen]))
 
 
 def _farthest(found: gap.Vertices, rows: list[int]) -> list[int]:
@@ -153,12 +160,12 @@ def _farthest(found: gap.Vertices, rows: list[int]) -> list[int]:
 def _on_surface(solve: Solve, front: Placer, placed: Placed, wanted: float) -> Placed:
     """Place more points evenly. The gap falls as the square of their spacing."""
     m, count, misses = len(front.chart.scale), len(placed.points), 0
-    least = gap.gap(_mesh(solve, placed))
+    least = gap.gap(_mesh(solve, placed, cuts := front.chart.axes.cuts))
     while least > wanted and count < gap.MOST_POINTS[m] and misses < _HOPELESS:
         growth = np.clip((least / wanted) ** ((m - 1) / 2), *_GROWTH)
         more = front.place(count := min(int(np.ceil(growth * count)), gap.MOST_POINTS[m]))
         more = more.take(np.flatnonzero(front.chart.axes.contains(more.points.f)))
-        found = gap.gap(_mesh(solve, more))
+        found = gap.gap(_mesh(solve, more, cuts))
         placed, least, misses = (
             (more, found, misses) if found < least else (placed, least, misses + 1)
         )

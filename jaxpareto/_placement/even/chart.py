@@ -8,6 +8,7 @@ from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import VALUE_ROUNDING
 from jaxpareto._placement.even.points import Aims, Points, Solve, normalised
 from jaxpareto._result.mixtures import Mesh
+from jaxpareto._result.record import Cuts
 
 # An aim's sharpness, times the distance to its neighbours. More holds a point closer to its
 # target and reaches tighter concave bends, but narrows the basin of Newton's method.
@@ -31,6 +32,11 @@ class Axes(NamedTuple):
     @property
     def has_limits(self) -> bool:
         return bool(np.isfinite([self.low, self.high]).any())
+
+    @property
+    def cuts(self) -> Cuts:
+        low, high = (np.flatnonzero(np.isfinite(side) & (len(side) > 2)) for side in self[1:])
+        return tuple(low.tolist()), tuple(high.tolist())
 
     def lengths(self, f: np.ndarray) -> np.ndarray:
         """The values, or their logarithms."""
