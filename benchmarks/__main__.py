@@ -23,6 +23,7 @@ NAMES = [
     "evolution",
     "branches",
     "starts",
+    "choosing",
     "processes",
     "scaling",
     "verdicts",

@@ -87,6 +87,14 @@ class Infeasibility(Safeguard):
         # A stall shows it too, if the step or the multipliers say that no move would help.
         is_stalled = (now.estimate.trend.stagnant >= PATIENCE) & is_clear
         is_infeasible = is_cornered | is_stalled & ((left > 1 / 2) | is_farkas)
+        # The step itself may have failed, as on a singular model. A plain projection tells.
+        pull = (subproblem.project_multipliers(point.constraints) / lengths**2) @ model.jacobian
+        descent = subproblem.free_gradient(point._replace(gradient=finite(pull))) / model.metric
+        move = subproblem.within_reach(point.x, before**2 / (pull @ descent) * descent)
+        eased = subproblem.violation(point.constraints - model.jacobian @ move)
+        is_infeasible &= is_farkas | ~(
+            norm(jnp.where(eased > noise, eased / lengths, 0)) < before / 2
+        )
         # A solved point shows that they can all hold, and a jump hides what a step could do.
         is_infeasible &= ~context.task.warm.is_solved & subproblem.is_smooth
         now = now.with_findings(is_stuck=is_cornered, is_infeasible=is_infeasible)

@@ -11,7 +11,9 @@ from jaxpareto._placement.even.points import Points, Solve, normalised
 from jaxpareto._result.near import Wish
 
 _MOST_TURNS = 40  # A level at an objective's very best only halves the error in each.
-_FARTHEST = 0.1  # No aim is softer than one from here, or it would slide off a concave front.
+# For a first try and a second: what is added to the guess's weights, as a point on a rim has many;
+# and the distance of the softest aim, as a soft one slides off a concave front.
+_TRIES = (0.02, 0.1), (1.0, 0.005)
 # As powers of the precision: the distance of the sharpest aim, past which it is ill-conditioned,
 # and the last tilt, which moves x by less than its accuracy.
 _NEAREST, _LEVEL = 0.25, 0.55
@@ -25,7 +27,9 @@ def achieve(
 ) -> tuple[Points, float]:
     """The last good point, if any, and by how much it misses the conditions of the optimum."""
     point, best, least, fruitless = guess, guess.take(slice(0)), np.inf, 0
-    shares, rank, miss = chart.weights(guess)[0], wish.rank(chart(guess.f)[0]), np.inf
+    doubt, farthest = _TRIES[is_needed]
+    shares = normalised(chart.weights(guess)[0] + doubt)
+    rank, miss = wish.rank(chart(guess.f)[0]), np.inf
     for turn in range(_MOST_TURNS):
         # A limit that does not move with the rank must be stiffer than what it trades against.
         is_fixed = wish.targets(rank + wish.tolerance) == wish.targets(rank - wish.tolerance)
@@ -34,14 +38,13 @@ def achieve(
         tilt = max(_FIRST_TILT * _FADING**turn, chart.eps**_LEVEL)
         aim = chart.aims(
             point, (wish.targets(rank) - inside)[None], normalised(shares * give),
-            np.clip(miss, chart.eps**_NEAREST, _FARTHEST), tilt=tilt * give, is_needed=is_needed,
+            np.clip(miss, chart.eps**_NEAREST, farthest), tilt=tilt * give, is_needed=is_needed,
         )  # fmt: skip
         found = solve(aim.replace(scale=aim.scale * give))
         if not found.is_usable[0]:
             break
         point, z = found, chart(found.f)[0] + inside
-        own = normalised(chart.weights(found)[0] * give) * (1 + aim.tilt.sum())
-        shares = normalised(np.maximum(own - aim.tilt[0], 0) / give)
+        shares = chart.weights(found)[0]
         excess = (z - wish.targets(rank := wish.crossing(shares, z))) / give
         miss = max(excess.max(), normalised(shares * give) @ np.abs(excess), tilt)
         best, least, fruitless = (point, miss, 0) if miss < least else (best, least, fruitless + 1)
