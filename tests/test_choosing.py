@@ -61,6 +61,7 @@ def test_near_solves_the_achievement_problem_and_compiles_nothing(shares, compil
     z = cp.hstack([(cp.sum_squares(x - c) - low[i]) / span[i] for i, c in enumerate(CENTRES)])
     best = achievement(z, [cp.sum_squares(x) <= 1.5], shares)
     close((point.f * signs - low) / span, best, 1e-4)
+    assert np.all((point.weights == 0) | (point.weights > 1e-6))
     close(point.constraints["ineq"], [point.x @ point.x - 1.5], 1e-12)
 
 

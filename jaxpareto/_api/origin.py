@@ -15,7 +15,7 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.feasible import inside_constraints
 from jaxpareto._placement.even.placer import Placed
-from jaxpareto._placement.even.points import Points
+from jaxpareto._placement.even.points import Points, normalised
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.nearest import achieve
 from jaxpareto._result.columns import flat_variables
@@ -68,7 +68,12 @@ class Traced:
                 )
             if not best:
                 return map_rows(lambda column: column[mesh.rows[[computed]]], host)
-            return assemble_placed(self._job, Placed.apart(points.take([best - 1])), solver.work)
+            # What is left of the weight that broke ties would show as a huge trade-off.
+            point = points.take([best - 1])
+            weights = normalised(point.weights * (chart.weights(point) > wish.tolerance))
+            return assemble_placed(
+                self._job, Placed.apart(point.replace(weights=weights)), solver.work
+            )
 
     def _start(self, solver: Solver, mixed: Rows) -> Points:
         old = as_earlier(mixed, self._problem, self._job.settings.corrector.extra)
