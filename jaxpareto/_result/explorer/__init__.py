@@ -1,0 +1,1 @@
+"""A front as an interactive page. Its script and style sheet are in web/."""

@@ -1,0 +1,45 @@
+// Put the views on the page.
+
+import { panel } from "./design.js";
+import { button, div, fill, html } from "./dom.js";
+import { Front } from "./front.js";
+import { connect } from "./host.js";
+import { parallel } from "./parallel.js";
+import { pins } from "./pins.js";
+import { scatter } from "./scatter.js";
+import { selection } from "./selection.js";
+import { sliders } from "./sliders.js";
+import { Store } from "./store.js";
+import { table } from "./table.js";
+
+const store = new Store(new Front(JSON.parse(document.getElementById("front")?.textContent ?? "")));
+connect(store);
+
+const system = matchMedia("(prefers-color-scheme: dark)");
+const themeButton = button("", () => setTheme(!document.documentElement.matches(".dark")));
+/** @param {boolean} isDark */
+function setTheme(isDark) {
+  document.documentElement.classList.toggle("dark", isDark);
+  fill(themeButton, isDark ? "Light" : "Dark").title = "Change the theme";
+  store.emit("layout");
+}
+system.addEventListener("change", () => setTheme(system.matches));
+setTheme(system.matches);
+
+const title = html("h1", {}, "Pareto front");
+const views = [sliders, scatter, panel, parallel, pins, table].map((view) => view(store));
+fill(
+  document.body,
+  html("header", {}, title, div("hint", store.front.summary), selection(store), themeButton),
+  html("main", {}, ...views),
+);
+store.draw();
+
+const sizes = () => [...document.querySelectorAll(".figure, #parallel")].map(size).join();
+const size = (/** @type {Element} */ each) => [each.clientWidth, each.clientHeight];
+let drawn = sizes();
+const observer = new ResizeObserver(() => {
+  if (drawn !== sizes()) store.emit("layout");
+  drawn = sizes();
+});
+for (const view of views) observer.observe(view);

@@ -1,0 +1,65 @@
+// Parallel coordinates: an axis for each shown column, and a line for each point.
+
+import { axis } from "./axis.js";
+import { ramp, themed, TONES, tones } from "./colour.js";
+import { columnMenu } from "./columns.js";
+import { blank, card, div, fill, html, svg } from "./dom.js";
+import { mixed } from "./front.js";
+import { across, drawLines, stroke } from "./lines.js";
+import { marks, symbol } from "./marks.js";
+
+/** @import { Frame } from "./lines.js" */
+/** @import { Store } from "./store.js" */
+
+const MOST_FAILED = 50; // Dashes are slow to draw, and more would hide the front.
+
+/** @param {Store} store */
+export function parallel(store) {
+  const { front } = store;
+  const [passed, chosen, marked] = [html("canvas"), html("canvas"), svg("svg")];
+  const layers = div("layers", passed, chosen, marked);
+  const axes = new Map(front.columns.map((column) => [column, axis(store, column)]));
+  const plot = div("axes", layers, ...axes.values());
+  /** @type {Frame} */
+  let frame;
+
+  store.on([], () => {
+    for (const [column, element] of axes) element.hidden = !store.shown.includes(column);
+    const shares = store.shown.map((column) => store.shares(column));
+    frame = { width: layers.clientWidth || 1, height: layers.clientHeight || 1, shares };
+    const all = [...front.usable.keys()].filter((row) => front.usable[row]);
+    const grey = Array(TONES).fill([128, 134, 144]);
+    drawLines(blank(passed, frame.width, frame.height), frame, all, tones(store), grey);
+  });
+
+  store.on(["selection"], () => {
+    const context = blank(chosen, frame.width, frame.height);
+    const usable = store.rows.filter((row) => front.usable[row]);
+    drawLines(context, frame, usable, tones(store), ramp());
+    const failed = store.rows.filter((row) => !front.usable[row]);
+    context.strokeStyle = themed("--bad");
+    context.setLineDash([3, 4]);
+    const stride = Math.ceil(failed.length / MOST_FAILED);
+    for (let at = 0; at < failed.length; at += stride) stroke(context, frame, failed[at]);
+  });
+
+  store.on(["design", "pins"], () => {
+    const drawn = marks(store).flatMap(({ kind, label, design }) => {
+      const places = store.shown
+        .map((column, index) => {
+          const share = store.scale(column).share(mixed(column.values, design));
+          return [across(frame, index), (1 - share) * frame.height];
+        })
+        .filter(([, y]) => !Number.isNaN(y));
+      if (!places.length) return [];
+      const points = places.join(" ");
+      const line = svg("polyline", { class: kind, points });
+      if (kind === "current") return [svg("polyline", { class: "halo", points }), line];
+      return [line, symbol(kind, kind === "pin" ? label : "", places[0][0] - 18, places[0][1])];
+    });
+    fill(marked, ...drawn);
+  });
+
+  const hint = div("hint", "Drag along an axis to select points. Click it to clear.");
+  return card("parallel", "All columns", [hint, columnMenu(store)], div("scroll", plot));
+}
