@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+WEB = jaxpareto/_result/explorer/web
 
-.PHONY: demo test test-processes fuzz lint bench notebooks
+.PHONY: demo test test-processes test-browser browser fuzz lint lint-web bench notebooks
 
 demo: $(VENV)/has-base
 	$(RUN) -m jaxpareto
@@ -15,6 +16,14 @@ test: $(VENV)/has-test
 # The notebooks, the manual's examples, installs, a terminal and a cluster.
 test-processes: $(VENV)/has-test
 	$(PYTEST) -m processes
+
+# The explorer in Chromium, and as a widget in JupyterLab.
+test-browser: browser $(VENV)/has-test
+	$(RUN) -m pytest -q tests/browser
+
+# For a browser that is not on PATH: make test-browser CHROMIUM=/path/to/chrome
+browser: $(VENV)/has-browser
+	$(RUN) tests/browser/chromium.py
 
 # Random convex problems against CVXPY: make fuzz SECONDS=600 JOBS=2, or SEED=1 STRUCTURES=300
 fuzz: $(VENV)/has-test
@@ -27,12 +36,22 @@ lint: $(VENV)/has-test
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 
+# The explorer's script. This needs Node.js.
+lint-web: $(VENV)/web/has-tools
+	$(VENV)/web/node_modules/.bin/biome ci --error-on-warnings --config-path $(WEB) $(WEB)
+	$(VENV)/web/node_modules/.bin/tsc --project $(WEB)
+
 # For some only: make bench ONLY="portfolio evolution"
 bench: $(VENV)/has-bench
 	$(RUN) -m benchmarks $(ONLY)
 
 notebooks: $(VENV)/has-test
 	TQDM_DISABLE=1 PATH="$(abspath $(VENV))/bin:$$PATH" jupyter-execute --inplace notebooks/*.ipynb
+
+$(VENV)/web/has-tools: Makefile
+	npm install --prefix $(@D) --no-package-lock --no-audit --no-fund \
+		@biomejs/biome@BIOME typescript@TSC
+	touch $@
 
 $(VENV)/has-%: pyproject.toml
 	test -x $(RUN) || $(PYTHON) -m venv $(VENV)

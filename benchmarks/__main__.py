@@ -28,6 +28,7 @@ NAMES = [
     "scaling",
     "verdicts",
     "hock_schittkowski",
+    "explorer",
 ]
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -82,5 +82,4 @@ def page(title: str, content: dict[str, Any]) -> str:
 def frame(text: str) -> str:
     """In a frame of its own, the page shares neither styles nor keys with a notebook."""
     style = f"display: block; width: 100%; height: {_FRAME_PIXELS}px; border: 0"
-    inside = text.replace("&", "&amp;").replace('"', "&quot;")
-    return f'<iframe title="Pareto front" style="{style}" srcdoc="{inside}"></iframe>'
+    return f'<iframe title="Pareto front" style="{style}" srcdoc="{html.escape(text)}"></iframe>'
