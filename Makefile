@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 RUN = $(VENV)/bin/python
 PYTEST = $(RUN) -m pytest -q -n auto --maxprocesses 4 --dist worksteal
-WEB = jaxpareto/_result/explorer/web
+NODE_BIN = $(abspath $(VENV))/web/node_modules/.bin
 
 .PHONY: demo test test-processes test-browser browser fuzz lint lint-web bench notebooks
 
@@ -38,8 +38,7 @@ lint: $(VENV)/has-test
 
 # The explorer's script. This needs Node.js.
 lint-web: $(VENV)/web/has-tools
-	$(VENV)/web/node_modules/.bin/biome ci --error-on-warnings --config-path $(WEB) $(WEB)
-	$(VENV)/web/node_modules/.bin/tsc --project $(WEB)
+	cd jaxpareto/_result/explorer/web && $(NODE_BIN)/biome ci --error-on-warnings && $(NODE_BIN)/tsc
 
 # For some only: make bench ONLY="portfolio evolution"
 bench: $(VENV)/has-bench
@@ -50,7 +49,7 @@ notebooks: $(VENV)/has-test
 
 $(VENV)/web/has-tools: Makefile
 	npm install --prefix $(@D) --no-package-lock --no-audit --no-fund \
-		@biomejs/biome@BIOME typescript@TSC
+		@biomejs/biome@2.6.11 typescript@7.1.2
 	touch $@
 
 $(VENV)/has-%: pyproject.toml

@@ -54,7 +54,9 @@ def main() -> None:
             shares = np.linspace(0.03, 0.97, MOVES)
             slider = _drag(page, ".track", [(share, 0.5) for share in shares])
             # From the end at which the points crowd, until nearly all are selected.
-            brush = _drag(page, ".strip", [(0.5, share) for share in shares[:: -1 if hollow else 1]])
+            brush = _drag(
+                page, ".strip", [(0.5, share) for share in shares[:: -1 if hollow else 1]]
+            )
             size, shape = f"{path.stat().st_size / 1000:,.0f} kB", "concave" if hollow else "convex"
             opening = duration(float(np.median(openings)))
             row(f"{points:,}", m, shape, duration(writing), size, opening, brush, slider)

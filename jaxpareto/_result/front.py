@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._result import analysis, gap, limits, merging, metrics, near, saving, tables
+from jaxpareto._result.explorer.explorer import Explorer
 from jaxpareto._result.memory import Memory
 from jaxpareto._result.mixtures import mesh_of
 from jaxpareto._result.naming import Objective
@@ -191,6 +192,9 @@ class Front(Rows):
         highlight: FrontPoint | int | Sequence[FrontPoint | int] | None = None,
         label: str | None = None,
         color: Any = None,
+        objectives: Sequence[Objective] | None = None,
+        color_by: Any = None,
+        parallel: bool = False,
     ) -> Any:
         """Draw the front, and return the matplotlib axes: an array of them past three objectives.
 
@@ -200,14 +204,18 @@ class Front(Rows):
             highlight: A point to single out, its row, or a list of those.
             label: The front's name in the legend.
             color: Any matplotlib colour.
+            objectives: Those to draw, in the order of the axes. By default, all.
+            color_by: An objective; the name of a metric, variable or constraint; or a number for
+                each point.
+            parallel: Draw parallel coordinates, on one pair of axes.
         """
         from jaxpareto._result import plots
 
-        points: list[Any] | None = None
-        if highlight is not None:
-            several = highlight if isinstance(highlight, list | tuple) else [highlight]
-            points = [each if hasattr(each, "f") else self[each] for each in several]
-        return plots.plot_front(self, ax, log, points, label, color)
+        several = highlight if isinstance(highlight, list | tuple) else [highlight]
+        points = [
+            each if hasattr(each, "f") else self[each] for each in several if each is not None
+        ]
+        return plots.plot_front(self, ax, log, points, label, color, objectives, color_by, parallel)
 
     def plot_variables(
         self, ax: Any = None, *, along: Objective = 0, log: bool = False, rescale: bool = False
@@ -220,6 +228,17 @@ class Front(Rows):
         from jaxpareto._result import plots
 
         return plots.plot_variables(self, ax, along, log, rescale)
+
+    def explore(self, path: str | os.PathLike[str] | None = None) -> Explorer:
+        """An interactive page to choose from. A notebook shows it, with no other package.
+
+        With `path`, it is also written there, as one HTML file that works offline. With anywidget
+        installed, the result's `selected` is a `Front` of the points within the page's brushes.
+        """
+        explorer = Explorer(self)
+        if path is not None:
+            explorer.save(path)
+        return explorer
 
     def to_dataframe(self, constraints: bool = False) -> Any:
         """A pandas table: objectives, weights, variables, metrics and status, a row a point.

@@ -1,4 +1,4 @@
-"""Parallel coordinates with matplotlib: an upright axis for each objective, a line for each point."""
+"""Parallel coordinates with matplotlib: an axis for each objective, and a line for each point."""
 
 from dataclasses import dataclass, field
 from typing import Any

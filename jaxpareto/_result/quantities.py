@@ -1,5 +1,6 @@
 """All that can be drawn of a front: its objectives, metrics, constraints and variables."""
 
+import difflib
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -10,6 +11,8 @@ import numpy as np
 from jaxpareto._numerics.arrays import PyTree
 from jaxpareto._result import limits
 from jaxpareto._result.columns import variable_count, variable_labels
+
+_SUGGESTED = 12  # Names of each kind in an error.
 
 
 class Columns:
@@ -68,3 +71,17 @@ def quantities(host: Any) -> dict[str, Columns]:
         "variable": Columns([host._x]),
         "constraint": Columns.of({} if host._values is None else limits.constraints(host)),
     }
+
+
+def quantity(host: Any, name: str, where: str) -> np.ndarray:
+    """The column with this label."""
+    known: list[str] = []
+    for columns in quantities(host).values():
+        if name in (labels := columns.labels(np.arange(len(columns)))):
+            return columns.values(np.array([labels.index(name)]))[0]
+        known += labels[:_SUGGESTED]
+    similar = "".join(f"Did you mean {a!r}? " for a in difflib.get_close_matches(name, known, 1))
+    raise ValueError(
+        f"There is no objective, metric, variable or constraint {name!r} for {where}. "
+        f"{similar}Some names are {known}."
+    )

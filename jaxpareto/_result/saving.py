@@ -5,8 +5,9 @@ import json
 import os
 import shutil
 import uuid
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import BinaryIO
 
 import jax
 import numpy as np
@@ -44,17 +45,17 @@ def save(front: Rows, path: str | os.PathLike[str]) -> None:
     trees["metric"] = host._metrics
     for name, tree in trees.items():
         entries |= {f"{name}_{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}
-    _write_atomically(Path(path).expanduser(), entries)
+    write_atomically(Path(path).expanduser(), lambda file: np.savez(file, **entries))
 
 
-def _write_atomically(path: Path, entries: dict[str, Any]) -> None:
+def write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:
     target = path.resolve()  # Write through a link, not over it.
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         if path.exists() and not (path.is_file() or path.is_dir()):  # The rename would destroy it.
             raise OSError(errno.EINVAL, "A front is saved to a regular file, not a pipe or device")
         with draft.open("xb") as file:
-            np.savez(file, **entries)
+            write(file)
             file.flush()
             os.fsync(file.fileno())
         if target.is_file():

@@ -22,7 +22,9 @@ class Reader:
         self.page = page
 
     def settle(self):
-        self.page.evaluate("new Promise(r => requestAnimationFrame(() => requestAnimationFrame(r)))")
+        self.page.evaluate(
+            "new Promise(r => requestAnimationFrame(() => requestAnimationFrame(r)))"
+        )
 
     def part(self, kind, name):
         return self.page.locator(f'.{kind}[data-name="{name}"]')
@@ -47,7 +49,9 @@ class Reader:
     def slide(self, name, share, what=".thumb"):
         track = self.part("slider", name).locator(".track")
         box, grip = track.bounding_box(), track.locator(what).bounding_box()
-        at = (grip["x"] + grip["width"] * (0.5 if what == ".thumb" else 0.8) - box["x"]) / box["width"]
+        at = (grip["x"] + grip["width"] * (0.5 if what == ".thumb" else 0.8) - box["x"]) / box[
+            "width"
+        ]
         own = float(track.locator(what).evaluate("e => e.style.left")[:-1]) / 100
         self.drag(track, (at, 0.5), (share + at - own, 0.5))
 
@@ -74,7 +78,9 @@ class Reader:
         return " ".join(self.page.locator(selector).inner_text().split())
 
     def listed(self):
-        return [int(text.split()[0]) for text in self.page.locator("#table tbody th").all_inner_texts()]
+        return [
+            int(text.split()[0]) for text in self.page.locator("#table tbody th").all_inner_texts()
+        ]
 
     def download(self, within="#table"):
         with self.page.expect_download() as download:

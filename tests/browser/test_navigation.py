@@ -174,6 +174,10 @@ def test_the_panel_agrees_with_active_and_tradeoffs(show, tmp_path):
         active = dict(zip(shown[::2], map(float, shown[1::2]), strict=True))
         assert active == pytest.approx(point.active, rel=0.01)
         seen.append(set(active))
-        words = re.fullmatch(r"Lowering mass by (\S+) lowers gain by (\S+)", reader.text("#tradeoffs"))
-        assert float(words[2]) / float(words[1]) == pytest.approx(point.tradeoffs("gain")["mass"], 0.01)
+        words = re.fullmatch(
+            r"Lowering mass by (\S+) lowers gain by (\S+)", reader.text("#tradeoffs")
+        )
+        assert float(words[2]) / float(words[1]) == pytest.approx(
+            point.tradeoffs("gain")["mass"], 0.01
+        )
     assert seen == [{"tie"}, {"tie", "upper:x[0]"}, {"tie", "upper:x[0]", "roof[1]"}]

@@ -176,7 +176,9 @@ def test_the_page_cannot_reach_a_server(show):
     ])"""
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        show(LINE, may_complain=True).page.evaluate(attempts, f"http://127.0.0.1:{server.server_port}")
+        show(LINE, may_complain=True).page.evaluate(
+            attempts, f"http://127.0.0.1:{server.server_port}"
+        )
         server.shutdown()
     assert asked == []
 
@@ -195,7 +197,9 @@ def test_a_front_of_one_point(show, m):
 def test_failed_points_are_told_apart_and_never_navigated_to(show):
     front = failing(ball(11, 2), [3, 4, 5], [[-5, -5], [np.nan, np.inf], [1e30, -np.inf]])
     reader = show(front)
-    assert reader.page.locator("#table tr.failed td:last-child").all_inner_texts() == ["✕ stalled"] * 3
+    assert (
+        reader.page.locator("#table tr.failed td:last-child").all_inner_texts() == ["✕ stalled"] * 3
+    )
     assert [line[1:3] for line in reader.download()[5:7]] == [["", ""], ["1e+30", ""]]
     reader.keys(reader.page.locator(".thumb").first, "Home")
     close(reader.design(), [0, 1])

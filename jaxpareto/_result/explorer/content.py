@@ -48,7 +48,9 @@ def content(front: Rows) -> dict[str, Any]:
         "status": _packed(host.status, np.uint8),
         "usable": _packed(usable, np.uint8),
         "weights": _packed(host.weights, np.float32),
-        "knee": int(np.flatnonzero(usable)[analysis.knee(host[usable], False)]) if usable.any() else -1,
+        "knee": int(np.flatnonzero(usable)[analysis.knee(host[usable], False)])
+        if usable.any()
+        else -1,
         "mesh": _mesh(host, usable),
         "binding": _binding(host, usable),
     }
@@ -81,7 +83,10 @@ def _mesh(host: Any, usable: np.ndarray) -> dict[str, Any]:
     scales = {"low": [0] * len(host.names), "span": [1] * len(host.names), "tolerance": 0}
     if usable.any():
         mesh = mesh_of(host)
-        cells, tolerance = [mesh.rows[cell] for cell in mesh.cells], Wish.of(host, mesh, {}).tolerance
+        cells, tolerance = (
+            [mesh.rows[cell] for cell in mesh.cells],
+            Wish.of(host, mesh, {}).tolerance,
+        )
         scales = {"low": mesh.low.tolist(), "span": mesh.span.tolist(), "tolerance": tolerance}
     rows, sizes = np.concatenate([[], *cells]), list(map(len, cells))
     return scales | {"rows": _packed(rows, np.uint16), "sizes": _packed(sizes, np.uint16)}

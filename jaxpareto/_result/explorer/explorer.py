@@ -34,7 +34,9 @@ class Explorer:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the page to exactly `path`, as one HTML file that works offline."""
-        saving.write_atomically(Path(path).expanduser(), lambda file: file.write(self._page.encode()))
+        saving.write_atomically(
+            Path(path).expanduser(), lambda file: file.write(self._page.encode())
+        )
 
     def __repr__(self) -> str:
         return (

@@ -35,7 +35,8 @@ function source({ front, design: { rows } }) {
   let [kind, text] = ["Computed", `${point}. It was checked for optimality.`];
   if (rows.length > 1) [kind, text] = ["Interpolated", `Between points ${parents}. An estimate.`];
   else if (!front.usable[rows[0]]) [kind, text] = ["Failed", `${point}: ${status}. Do not use it.`];
-  else if (status !== "converged") [kind, text] = ["Approximate", `${point}. Not checked for optimality.`];
+  else if (status !== "converged")
+    [kind, text] = ["Approximate", `${point}. Not checked for optimality.`];
   return html("p", { id: "source" }, html("b", { class: `badge ${kind}` }, kind), " ", text);
 }
 
@@ -48,7 +49,9 @@ function tradeoffs(store) {
   const weights = rates.map((rate, index) => Math.abs(rate) * front.span[index]);
   const counts = (/** @type {number} */ index) => weights[index] > NO_WEIGHT * Math.max(...weights);
   const [scale, value] = [store.scale(objective), mixed(objective.values, design)];
-  const size = roundStep(STEP * scale.length * (scale.isLog ? Math.LN10 * (value || scale.low) : 1));
+  const size = roundStep(
+    STEP * scale.length * (scale.isLog ? Math.LN10 * (value || scale.low) : 1),
+  );
   const payers = others.filter((column) => counts(front.objectives.indexOf(column)));
 
   /** @param {Column} column */
@@ -72,7 +75,12 @@ function binding({ front, design }) {
   if (!front.binding.names.length) return [];
   const { found, unlisted } = active(front, design);
   const lines = found.map(({ side, name, multiplier }) =>
-    div("pair", named(name), div("caption", side && `at its ${side} bound`), written(multiplier, 3)),
+    div(
+      "pair",
+      named(name),
+      div("caption", side && `at its ${side} bound`),
+      written(multiplier, 3),
+    ),
   );
   const more = `and ${design.rows.length > 1 ? "up to " : ""}${unlisted.toLocaleString("en")} more`;
   const rest = unlisted > 0 ? div("hint", more) : !found.length && div("hint", "Nothing.");
@@ -94,7 +102,10 @@ function values(store) {
     return div("pair", named(column.name), gauge, html("span", {}, scale.text(value)));
   };
   const groups = store.front.groups.slice(1);
-  return groups.flatMap(({ title, columns }) => [heading(title), div("list", ...columns.map(line))]);
+  return groups.flatMap(({ title, columns }) => [
+    heading(title),
+    div("list", ...columns.map(line)),
+  ]);
 }
 
 /** The line that gives this design in Python, where `near` can also solve it exactly.

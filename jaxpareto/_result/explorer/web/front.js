@@ -95,7 +95,9 @@ export class Front {
     this.objectives = this.groups[0].columns;
     /** A row of weights for each point, end to end. */
     this.weights = unpack(weights);
-    const [counts, which, multipliers] = [binding.counts, binding.which, binding.multipliers].map(unpack);
+    const [counts, which, multipliers] = [binding.counts, binding.which, binding.multipliers].map(
+      unpack,
+    );
     this.binding = { names: binding.names, counts, which, multipliers };
 
     this.low = mesh.low;

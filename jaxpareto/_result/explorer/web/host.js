@@ -31,10 +31,15 @@ export function connect(store) {
   let [timer, sent] = [0, ""];
   store.on(["selection"], () => {
     const { brushes, clamps, withFailed, rows } = store;
-    const limits = JSON.stringify({ brushes: numbered(brushes), clamps: numbered(clamps), withFailed });
+    const limits = JSON.stringify({
+      brushes: numbered(brushes),
+      clamps: numbered(clamps),
+      withFailed,
+    });
     if (sent && sent !== limits) {
       clearTimeout(timer);
-      const tell = () => frame.dispatchEvent(new CustomEvent("chosen", { detail: { rows, limits } }));
+      const tell = () =>
+        frame.dispatchEvent(new CustomEvent("chosen", { detail: { rows, limits } }));
       timer = setTimeout(tell, PAUSE);
     }
     sent = limits;

@@ -6,7 +6,8 @@
  * @param {Front} front @param {Design} design */
 function parts({ weights, span }, { rows, shares }) {
   const sizes = rows.map(
-    (row, at) => shares[at] / span.reduce((sum, s, i) => sum + s * weights[row * span.length + i], 0),
+    (row, at) =>
+      shares[at] / span.reduce((sum, s, i) => sum + s * weights[row * span.length + i], 0),
   );
   return sizes.map((size) => size / sizes.reduce((a, b) => a + b));
 }

@@ -33,13 +33,13 @@ fill(
   html("header", {}, title, div("hint", store.front.summary), selection(store), themeButton),
   html("main", {}, ...views),
 );
-store.draw();
-
-const sizes = () => [...document.querySelectorAll(".figure, #parallel")].map(size).join();
-const size = (/** @type {Element} */ each) => [each.clientWidth, each.clientHeight];
-let drawn = sizes();
-const observer = new ResizeObserver(() => {
-  if (drawn !== sizes()) store.emit("layout");
+const plots = [...document.querySelectorAll(".plot, .layers")];
+const sizes = () => plots.map((plot) => [plot.clientWidth, plot.clientHeight]).join();
+let drawn = "";
+store.on([], () => {
   drawn = sizes();
 });
-for (const view of views) observer.observe(view);
+store.draw();
+
+const observer = new ResizeObserver(() => drawn !== sizes() && store.emit("layout"));
+for (const plot of plots) observer.observe(plot);

@@ -1,9 +1,9 @@
 // Parallel coordinates: an axis for each shown column, and a line for each point.
 
 import { axis } from "./axis.js";
-import { ramp, themed, TONES, tones } from "./colour.js";
+import { ramp, TONES, themed, tones } from "./colour.js";
 import { columnMenu } from "./columns.js";
-import { blank, card, div, fill, html, svg } from "./dom.js";
+import { blank, card, div, fill, html, set, svg } from "./dom.js";
 import { mixed } from "./front.js";
 import { across, drawLines, stroke } from "./lines.js";
 import { marks, symbol } from "./marks.js";
@@ -17,7 +17,7 @@ const MOST_FAILED = 50; // Dashes are slow to draw, and more would hide the fron
 export function parallel(store) {
   const { front } = store;
   const [passed, chosen, marked] = [html("canvas"), html("canvas"), svg("svg")];
-  const layers = div("layers", passed, chosen, marked);
+  const layers = div("layers", set(passed, { class: "passed" }), chosen, marked);
   const axes = new Map(front.columns.map((column) => [column, axis(store, column)]));
   const plot = div("axes", layers, ...axes.values());
   /** @type {Frame} */
@@ -61,5 +61,5 @@ export function parallel(store) {
   });
 
   const hint = div("hint", "Drag along an axis to select points. Click it to clear.");
-  return card("parallel", "All columns", [hint, columnMenu(store)], div("scroll", plot));
+  return card("parallel", "Parallel coordinates", [hint, columnMenu(store)], div("scroll", plot));
 }

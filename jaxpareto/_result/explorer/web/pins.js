@@ -1,4 +1,4 @@
-// A few pinned designs side by side, each compared with the first.
+// A few pinned designs together, each compared with the first.
 
 import { download } from "./csv.js";
 import { button, card, div, fill, html, named } from "./dom.js";
@@ -56,8 +56,8 @@ export function pins(store) {
     div("scroll", grid),
   );
 
-  /** @param {[string, Design]} pin */
-  const heading = ([letter, design]) => {
+  /** @param {string} letter @param {Design} design */
+  const heading = (letter, design) => {
     const remove = () => {
       store.pins.delete(letter);
       store.emit("pins");
@@ -68,7 +68,7 @@ export function pins(store) {
     const go = button(false, () => store.show(design), { title: "Go to this design" });
     return html(
       "th",
-      { scope: "col" },
+      { scope: "row" },
       fill(go, html("b", { class: "letter" }, letter), `${what}${hasFailed ? ", failed" : ""}`),
       button("✕", remove, { "aria-label": `Unpin ${letter}` }),
     );
@@ -78,14 +78,15 @@ export function pins(store) {
     const [letters, designs] = [[...store.pins.keys()], [...store.pins.values()]];
     element.hidden = !designs.length;
     fill(hint, designs.length > 1 ? `Changes are from ${letters[0]}.` : "Pin another to compare.");
-    const lines = store.shown.map((column) => {
-      const values = designs.map((design) => mixed(column.values, design));
-      const cells = values.map((value) =>
-        html("td", {}, store.scale(column).text(value), change(column, values[0], value)),
-      );
-      return html("tr", {}, html("th", { scope: "row" }, named(column.name)), ...cells);
+    const lines = [...store.pins].map(([letter, design]) => {
+      const cells = store.shown.map((column) => {
+        const [first, own] = [designs[0], design].map((each) => mixed(column.values, each));
+        return html("td", {}, store.scale(column).text(own), change(column, first, own));
+      });
+      return html("tr", {}, heading(letter, design), ...cells);
     });
-    const head = html("tr", {}, html("td"), ...[...store.pins].map(heading));
+    const names = ["design", ...store.shown.map(({ name }) => name)];
+    const head = html("tr", {}, ...names.map((name) => html("th", { scope: "col" }, named(name))));
     fill(grid, html("thead", {}, head), html("tbody", {}, ...lines));
   });
   return element;

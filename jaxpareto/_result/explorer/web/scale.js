@@ -4,7 +4,8 @@ import { clip } from "./dom.js";
 
 /** @import { Column } from "./front.js" */
 
-const NOISE = 1e-7; // Of a column's range: a variable or constraint this near zero is on it.
+// Of a column's range. A value this near zero is the solver's error, and a linear axis writes 0.
+const NOISE = { objective: 1e-12, metric: 1e-12, variable: 1e-7, constraint: 1e-7 };
 
 /** @param {number} value */
 export function written(value, digits = 4) {
@@ -59,8 +60,7 @@ export class Scale {
   /** With enough digits to tell the column's values apart. @param {number} value */
   text(value) {
     const { low, high, kind, varies } = this.column;
-    const mayBeNoise = !this.isLog && (kind === "variable" || kind === "constraint");
-    if (mayBeNoise && Math.abs(value) < NOISE * (high - low)) return "0";
+    if (!this.isLog && Math.abs(value) < NOISE[kind] * (high - low)) return "0";
     const shared = varies ? Math.ceil(Math.log10(Math.abs(value) / (high - low))) : 0;
     return written(value, clip(3 + (shared || 0), 4, 15));
   }

@@ -44,6 +44,10 @@ export function scatter(store) {
   };
 
   store.on([], () => {
+    // The upright title is turned a quarter, and its arrows with it.
+    fill(xTitle, named(axes.x.name), div("caption", better(axes.x, "←", "→")));
+    fill(yTitle, named(axes.y.name), div("caption", better(axes.y, "←", "→")));
+    fill(key, ...legend(store));
     const [x, y] = [store.scale(axes.x), store.scale(axes.y)];
     const yTicks = y.ticks(5);
     plot.style.marginLeft = `${Math.max(...yTicks.map((tick) => y.text(tick).length), 2) + 1}ch`;
@@ -60,10 +64,6 @@ export function scatter(store) {
       return [svg("path", { d: `M0 ${at}H${width}` }), label];
     });
     fill(grid, svg("g", { class: "grid" }, ...upright, ...level));
-    // The upright title is turned a quarter, and its arrows with it.
-    fill(xTitle, named(axes.x.name), div("caption", better(axes.x, "←", "→")));
-    fill(yTitle, named(axes.y.name), div("caption", better(axes.y, "←", "→")));
-    fill(key, ...legend(store));
 
     const context = blank(passed, width, height);
     context.fillStyle = context.strokeStyle = themed("--passed");
@@ -125,9 +125,10 @@ export function scatter(store) {
   onDrag(plot, (x0, y0) => ({
     click: () => pick(nearest(x0 * width, (1 - y0) * height)),
     drag(x, y) {
-      const [left, right, bottom, top] = [[x0, x], [y0, y]].flatMap((ends) =>
-        ends.map((end) => clip(end)).sort((a, b) => a - b),
-      );
+      const [left, right, bottom, top] = [
+        [x0, x],
+        [y0, y],
+      ].flatMap((ends) => ends.map((end) => clip(end)).sort((a, b) => a - b));
       band.style.inset = [1 - top, 1 - right, bottom, left].map(percent).join(" ");
       band.hidden = false;
       /** @param {number} share @param {number} size */
@@ -166,7 +167,13 @@ export function scatter(store) {
   });
 
   const menus = /** @type {const} */ (["x", "y", "colour"]).map((role) => picker(store, role));
-  return card("scatter", "Two columns", menus, div("figure", yTitle, plot, xTitle), key);
+  return card(
+    "scatter",
+    "Scatter plot",
+    [div("pickers", ...menus)],
+    div("figure", yTitle, plot, xTitle),
+    key,
+  );
 }
 
 /** @param {Store} store @param {"x" | "y" | "colour"} role */
@@ -182,7 +189,9 @@ function picker(store, role) {
     "select",
     { onchange, "aria-label": role },
     role === "colour" && html("option", { value: -1 }, "none"),
-    ...groups.map(({ title, columns }) => html("optgroup", { label: title }, ...columns.map(option))),
+    ...groups.map(({ title, columns }) =>
+      html("optgroup", { label: title }, ...columns.map(option)),
+    ),
   );
   select.value = String(columns.indexOf(/** @type {Column} */ (store.axes[role])));
   const log = logSwitch(store, () => store.axes[role]);

@@ -57,7 +57,9 @@ function stretch(element, from, to) {
 function covered(store, column) {
   const shares = store.shares(column);
   const spans = store.front.cells.map((cell) =>
-    [Math.min, Math.max].map((end) => cell.reduce((a, row) => end(a, shares[row]), shares[cell[0]])),
+    [Math.min, Math.max].map((end) =>
+      cell.reduce((a, row) => end(a, shares[row]), shares[cell[0]]),
+    ),
   );
   /** @type {number[][]} */
   const joined = [];
