@@ -37,6 +37,8 @@ def test_the_demo_runs_once_installed(source, tmp_path, pytestconfig):
     assert "999 converged" in output
     assert float(re.search(r"exact solution: (\S+)", output)[1]) < 1e-6
     assert (tmp_path / "pareto_front.png").read_bytes().startswith(b"\x89PNG")
+    assert "mass (kg)" in (tmp_path / "pareto_front.html").read_text("utf-8")
+    assert list(site.rglob("widget.js"))  # The page has needed all the other sources.
 
 
 def test_a_second_process_finds_the_sweep_in_the_persistent_cache(tmp_path, pytestconfig):

@@ -9,10 +9,11 @@ from matplotlib.patheffects import withStroke
 from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxpareto._result.analysis import scaled
+from jaxpareto._result.ticks import short
 
 _TICKS = 5
 _OVERHANG = 0.04  # Of an axis. A failed point that ran away is drawn this far past its end.
-_UPRIGHT_NAMES = 70  # Letters of all the names together that fit side by side.
+_ALL_LETTERS, _LETTERS = 70, 12  # Names fit side by side with this many in all, or each.
 
 
 @dataclass
@@ -35,7 +36,7 @@ class Parallel:
                 raise ValueError(f"These axes show the objectives {plot.names}, not {names}.")
             plot.is_log = list(np.logical_or(plot.is_log, is_log))
             return plot
-        is_long = max(map(len, names)) * len(names) > max(_UPRIGHT_NAMES, 12 * len(names))
+        is_long = max(map(len, names)) > max(_ALL_LETTERS / len(names), _LETTERS)
         slant = {"rotation": 25, "ha": "right", "rotation_mode": "anchor"} if is_long else {}
         ax.set_xticks(range(len(names)), names, parse_math=False, **slant)
         ax.set(xlim=(-0.15, len(names) - 0.6), ylim=(-0.06, 1.13), yticks=[])
@@ -72,15 +73,19 @@ class Parallel:
         for tick in self.ticks:
             tick.remove()
         self.ticks = []
+        ink = self.ax.spines["left"].get_edgecolor()
         halo = [withStroke(linewidth=2.5, foreground=self.ax.get_facecolor())]
         for place, is_log in enumerate(self.is_log):
             values = _round_values(low[place], span[place], is_log)
             levels = heights(np.tile(values[:, None], len(low)))[:, place]
             digits = 4 + int(np.log10(1 + abs(low[place]) / (span[place] or np.inf)))
             for value, level in zip(values, levels, strict=True):
-                text = f"– {value:.{digits}g}".replace(" -", " −")
+                text = f"  {short(value, digits=digits)}"
                 options = {"va": "center", "size": "x-small", "path_effects": halo, "zorder": 6}
                 self.ticks.append(self.ax.text(place, level, text, **options))
+            self.ticks += self.ax.plot(
+                [place] * len(levels), levels, "_", color=ink, ms=5, zorder=4
+            )
 
     def _warped(self, f: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore"):

@@ -17,6 +17,7 @@ from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.parallel import Parallel
 from jaxpareto._result.quantities import quantity
 from jaxpareto._result.record import Rows, Solved, on_host
+from jaxpareto._result.ticks import ShortLog, short
 
 MAX_OBJECTIVES, MAX_PARALLEL = 12, 20  # With more, the panels or the axes are too small to read.
 _PANEL_INCHES, _MAX_INCHES = 2.2, 14  # Panels shrink once the figure would outgrow a screen.
@@ -24,7 +25,11 @@ _MAX_VARIABLES = 100  # More lines would hide each other.
 _MAX_LEGEND = 10  # The colours in matplotlib's cycle.
 _MARGIN = 0.25  # Failed points are drawn within this share of the front's range from it.
 _VIEW = np.array([6, 5])  # A little off the diagonal, so that no axis hides behind another.
-_TICKS_IN_3D = 4  # Its axes are foreshortened.
+_TICKS_IN_3D, _NAME_PAD = (
+    4,
+    9,
+)  # Its axes are foreshortened, and their ticks reach toward the names.
+_LETTERS, _LEAST_POINTS = 26, 6  # What fits along a small axis, and the least type that is read.
 _AXIS_INCHES = 1.2  # Room for a parallel axis's name and ticks.
 _INK = 5  # Over the root of their number, the opacity at which lines do not hide each other.
 _MOST_DROPS = 150  # More drop lines would be a wall.
@@ -57,7 +62,7 @@ def plot_front(
     logarithmic = columns_of(host.names, log, "log")
     if color is not None and color_by is not None:
         raise ValueError("Give color or color_by, not both.")
-    title, shades = (None, None) if color_by is None else _shades(host, color_by, logarithmic)
+    title, shades = ("", None) if color_by is None else _shades(host, color_by, logarithmic)
     stars = np.vstack([host.f[:0], *(point.f for point in highlight)])
     look = _Look(label, color, shades, stars, _star_names(host, stars))
 
@@ -66,7 +71,8 @@ def plot_front(
         every = [each for each in np.ravel(ax) if each.get_visible()]
         scale = ScalarMappable(shades["norm"], shades["cmap"])
         room = {"pad": 0.1, "shrink": 0.7} if every[0].name == "3d" else {"aspect": 30}
-        every[0].figure.colorbar(scale, ax=every, **room).set_label(title, parse_math=False)
+        bar = every[0].figure.colorbar(scale, ax=every, **room)
+        _name_axis(bar.ax, "y", title, isinstance(scale.norm, LogNorm), is_small=False)
     return ax
 
 
@@ -81,9 +87,7 @@ def _shown(names: tuple[str, ...], objectives: Any, most: int) -> list[int]:
     if len(set(shown)) < len(shown):
         raise ValueError(f"objectives names one twice: {list(objectives)}. Give each once.")
     if not 2 <= len(shown) <= most:
-        advice = (
-            "Pick some with objectives=, or use" if len(shown) < len(names) or shown[1:] else "Use"
-        )
+        advice = "Pick some with objectives=, or use" if len(names) > 1 else "Use"
         raise ValueError(
             f"plot draws 2 to {most} objectives, not {len(shown)}. {advice} to_dataframe()."
         )
@@ -127,9 +131,7 @@ def _draw_panels(host: Any, ax: Any, shown: list[int], logs: tuple[int, ...], lo
     style = {"linestyle": "-" if is_curve else "", "marker": "o", "markersize": 3, "linewidth": 1}
     for axes, columns in panels:
         for axis, column in zip("xyz", columns, strict=False):
-            getattr(axes, f"set_{axis}label")(host.names[column], parse_math=False)
-            if column in logs:
-                getattr(axes, f"set_{axis}scale")("log")
+            _name_axis(axes, axis, host.names[column], column in logs, is_small=len(shown) > 2)
         (line,) = axes.plot(*good[:, columns].T, color=_GREY if look.shades else color, **style)
         color = "w" if look.shades else line.get_color()
         if look.label is not None:
@@ -146,6 +148,17 @@ def _draw_panels(host: Any, ax: Any, shown: list[int], logs: tuple[int, ...], lo
             axes.label_outer()
     _legend(panels[0][0])
     return ax
+
+
+def _name_axis(axes: Any, letter: str, name: str, is_log: bool, is_small: bool) -> None:
+    """On a small or foreshortened axis, a long name shrinks to keep clear of the next."""
+    label = getattr(axes, f"set_{letter}label")(name, parse_math=False)
+    if is_small and len(name) > _LETTERS:
+        label.set_size(max(plt.rcParams["font.size"] * _LETTERS / len(name), _LEAST_POINTS))
+    if is_log:
+        getattr(axes, f"set_{letter}scale")("log")
+        axis = getattr(axes, f"{letter}axis")
+        axis.set(major_formatter=ShortLog(), minor_formatter=ShortLog())
 
 
 def _draw_parallel(host: Any, ax: Any, shown: list[int], logs: tuple[int, ...], look: _Look) -> Any:
@@ -211,11 +224,11 @@ def _new_axes(signs: np.ndarray) -> Any:
         axes.view_init(elev=25, azim=np.degrees(np.arctan2(toward[1], toward[0])))
         axes.set_box_aspect(None, zoom=0.88)  # Or the vertical axis's name is cut off.
         # Ticks that are few and short keep clear of each other, and of the names.
-        axes.locator_params(nbins=_TICKS_IN_3D)
-        axes.ticklabel_format(scilimits=(-2, 3), useMathText=True)
-        axes.tick_params(labelsize="small")
-        axes.tick_params(which="minor", labelsize="xx-small")
+        axes.locator_params(nbins=_TICKS_IN_3D, min_n_ticks=3)
+        axes.tick_params(which="both", labelsize="small")
         for axis in (axes.xaxis, axes.yaxis, axes.zaxis):
+            axis.set_major_formatter(short)
+            axis.labelpad = _NAME_PAD
             axis.set_rotate_label(axis is not axes.zaxis)
         axes.zaxis.label.set_rotation(90)
         return axes
@@ -294,7 +307,7 @@ def _drop_lines(axes: Any, points: np.ndarray, stars: np.ndarray, color: Any) ->
         feet = np.column_stack([tops[:, :2], np.full(len(tops), floor)])
         path = np.stack([tops, feet, np.nan * feet], axis=1).reshape(-1, 3)
         axes.plot(*path.T, marker=".", markevery=(1, 3), markersize=4, zorder=1.5, **style)
-    axes.set_zlim(floor, None, auto=None, view_margin=0)
+    axes.set_zlim(floor, None, auto=None)
 
 
 def _legend(axes: Any, **place: Any) -> None:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -133,6 +134,15 @@ def test_a_clamp_holds_while_the_others_move(show):
     reader.press("Clamp a")
     reader.press("Clamp b")
     assert reader.text("#count") == "200 points, all selected"
+
+
+def test_an_objective_that_never_changes_holds_no_slider_back(show):
+    curve = ball(25, 2)
+    front = make_front(np.column_stack([curve.f, np.full(25, 7.0)]))
+    weights = np.column_stack([curve.weights, np.zeros(25)])
+    reader = show(in_pieces(replace(front, weights=weights), np.zeros(25)))
+    reader.enter("Value of a", 0.6)
+    close(reader.design(), [*curve.near({"a": 0.6}).f, 7])
 
 
 def test_no_design_lies_in_a_gap(show):

@@ -38,11 +38,14 @@ def test_brushes_select_in_every_view(show):
 @pytest.mark.parametrize("points", [40, 4000])
 def test_only_the_selected_points_are_in_colour(show, points):
     reader = show(ball(points, 2))
+    reader.brush("a", 0.2, 0.4)
     reader.brush("a", 0.6, 1.1)
     inked = """(canvas, [left, right]) => {
         const {width, height} = canvas;
         const box = [left * width, 0, (right - left) * width, height];
-        const {data} = canvas.getContext("2d").getImageData(...box);
+        const copy = new OffscreenCanvas(width, height).getContext("2d");
+        copy.drawImage(canvas, 0, 0);
+        const {data} = copy.getImageData(...box);
         const rows = [...data.keys()].filter(at => at % 4 === 3 && data[at]);
         return rows.length ? 1 - rows.at(-1) / data.length : null;
     }"""
@@ -71,6 +74,14 @@ def test_a_log_axis_is_brushed_in_its_logarithm(show):
     reader.press("Logarithmic axis for a", "#parallel")
     reader.brush("a", 0.25, 0.55)
     assert reader.listed() == [3, 4, 5]
+
+
+def test_an_objective_that_spans_decades_starts_on_a_log_axis_and_its_zero_lies_on_the_end(show):
+    reader = show(make_front(np.column_stack([[1e-30, *10.0 ** np.arange(-5, 5)], -STEPS])))
+    reader.brush("a", 0.3, 0.6)
+    assert reader.listed() == [4, 5, 6]
+    reader.brush("a", 0.15, -0.1)
+    assert reader.listed() == [0, 1, 2]
 
 
 def test_axes_say_which_way_is_better(show):
@@ -105,12 +116,13 @@ def test_single_precision_is_written_as_it_reads(show):
 def test_columns_can_be_hidden_and_the_others_of_many_are_owned_up_to(show):
     x = np.outer(STEPS, np.arange(1000))
     reader = show(make_front(LINE.f, x=x))
-    assert "The 40 of 1,000 variables that change most" in reader.text("#table .head")
-    assert reader.download()[0][3:-1] == [f"x[{column}]" for column in range(960, 1000)]
+    assert "the 100 of 1,000 variables that change most" in reader.text("#table .head")
+    assert reader.download()[0][3:-1] == [f"x[{column}]" for column in range(900, 1000)]
     reader.page.get_by_text("Columns", exact=True).click()
-    reader.page.get_by_role("checkbox", name="x[999]").check()
+    reader.page.get_by_role("checkbox", name="x[900]").check()
     reader.page.get_by_role("checkbox", name="a", exact=True).uncheck()
-    expect(reader.part("axis", "x[999]")).to_be_visible()
+    for name in ("x[900]", "x[999]"):  # The second changes most, and was shown from the start.
+        expect(reader.part("axis", name)).to_be_visible()
     expect(reader.part("axis", "a")).to_be_hidden()
 
 
@@ -119,7 +131,7 @@ def test_pinned_designs_are_compared_and_downloaded(show):
     for level in (0.2, 0.45):
         reader.enter("Value of a", level)
         reader.press("Pin")
-    assert "a 0.2 0.45+0.25 worse b 0.8 0.55−0.25 better" in reader.text("#pins tbody")
+    assert "0.45 +0.25 worse 0.55 −0.25 better" in reader.text("#pins tbody tr:last-child")
     first, second = reader.download("#pins")[1:]
     assert (first[0], first[-1], second[0], second[-1]) == ("A", "converged", "B", "interpolated")
     close(np.array(second[1:-1], float), [0.45, 0.55, (0.1**2 + 0.2**2) / 2])
@@ -144,7 +156,7 @@ HOSTILE = [
 
 
 def test_names_stay_text(show):
-    front = ball(12, len(HOSTILE), names=HOSTILE)
+    front = ball(60, len(HOSTILE), names=HOSTILE)
     front = replace(front, x={"-x<b>": front.x[:, 0]}).measure({"+<i>": lambda x: 1.0})
     reader = show(front)
     reader.press("Pin")

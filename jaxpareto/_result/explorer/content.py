@@ -1,6 +1,7 @@
 """What the page holds of a front, as plain data. web/front.js unpacks it."""
 
 import base64
+import json
 from dataclasses import replace
 from typing import Any
 
@@ -15,8 +16,10 @@ from jaxpareto._result.status import Status
 from jaxpareto._result.tables import counted
 
 MAX_POINTS, MAX_OBJECTIVES = 20_000, 20  # Past these, a slider no longer follows the hand.
-# More of a kind are not read, and would make the file too large to mail.
-_MOST = {"objective": MAX_OBJECTIVES, "metric": 20, "variable": 40, "constraint": 10}
+_MOST = {"objective": MAX_OBJECTIVES, "metric": 12, "constraint": 10}  # More are not read.
+# Variables get the room that is left in a file that can be mailed: 150 kB for 100 points.
+_BYTES_A_POINT, _LEAST_POINTS, _BYTES_A_NAME = 680, 100, 80
+_FEWEST_VARIABLES, _MOST_VARIABLES = 10, 100
 _MOST_BINDING = 8  # For each point. The rest are counted.
 
 
@@ -40,9 +43,11 @@ def content(front: Rows) -> dict[str, Any]:
     host = on_host(front)
     usable = host._usable & np.isfinite(host.f).all(axis=1)
     kinds = {kind: columns for kind, columns in quantities(host).items() if len(columns)}
-    return {
+    groups = {
+        kind: _group(kind, kinds[kind], usable, _MOST[kind]) for kind in _MOST if kind in kinds
+    }
+    found = {
         "summary": ", ".join(counted(len(columns), kind) for kind, columns in kinds.items()),
-        "groups": [_group(kind, columns, usable) for kind, columns in kinds.items()],
         "signs": host._signs.tolist(),
         "statuses": {int(each): each.name.lower().replace("_", " ") for each in Status},
         "status": _packed(host.status, np.uint8),
@@ -54,6 +59,12 @@ def content(front: Rows) -> dict[str, Any]:
         "mesh": _mesh(host, usable),
         "binding": _binding(host, usable),
     }
+    room = _BYTES_A_POINT * max(len(host), _LEAST_POINTS) - len(json.dumps([found, groups]))
+    is_single = all(block.dtype == np.float32 for block in kinds["variable"].blocks)
+    each = len(_packed(usable, np.float32 if is_single else np.float64)["base64"]) + _BYTES_A_NAME
+    count = np.clip(room // each, _FEWEST_VARIABLES, _MOST_VARIABLES)
+    groups["variable"] = _group("variable", kinds["variable"], usable, count)
+    return found | {"groups": [groups[kind] for kind in kinds]}
 
 
 def _packed(array: Any, dtype: Any) -> dict[str, str]:
@@ -61,8 +72,8 @@ def _packed(array: Any, dtype: Any) -> dict[str, str]:
     return {"type": little.dtype.name, "base64": base64.b64encode(little.tobytes()).decode()}
 
 
-def _group(kind: str, columns: Columns, usable: np.ndarray) -> dict[str, Any]:
-    shown = columns.most_changing(usable, _MOST[kind])
+def _group(kind: str, columns: Columns, usable: np.ndarray, most: int) -> dict[str, Any]:
+    shown = columns.most_changing(usable, most)
     packed = [
         _packed(values, np.float32 if values.dtype == np.float32 else np.float64)
         for values in columns.values(shown)

@@ -45,15 +45,12 @@ class Explorer:
         )
 
     def _repr_html_(self) -> str:
-        # IPython's HTML class warns of a bare frame.
-        return f"<div>{page.frame(self._page)}</div>"
+        return page.frame(self._page)
 
-    def _repr_mimebundle_(self, **_: Any) -> dict[str, Any]:
+    def _repr_mimebundle_(self, **_: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """The HTML stays beside the widget, for viewers that have no kernel."""
-        bundle = {"text/plain": repr(self), "text/html": self._repr_html_()}
-        if _has_anywidget():
-            bundle = self._widget._repr_mimebundle_()[0] | bundle
-        return bundle
+        widget, metadata = (_has_anywidget() and self._widget._repr_mimebundle_()) or ({}, {})
+        return widget | {"text/plain": repr(self), "text/html": self._repr_html_()}, metadata
 
     @cached_property
     def _widget(self) -> Any:

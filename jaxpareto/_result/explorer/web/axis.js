@@ -50,6 +50,7 @@ export function axis(store, column) {
     fill(ticks, ...labels);
   });
   store.on(["selection"], () => {
+    if (!store.shown.includes(column)) return;
     const [extent, scale] = [store.extent(column), store.scale(column)];
     strip.classList.toggle("brushed", store.brushes.has(column));
     brush.style.bottom = percent(extent[0]);

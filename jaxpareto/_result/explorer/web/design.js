@@ -40,7 +40,7 @@ function source({ front, design: { rows } }) {
   return html("p", { id: "source" }, html("b", { class: `badge ${kind}` }, kind), " ", text);
 }
 
-/** Of the objective whose slider moved last. @param {Store} store @returns {Child[]} */
+/** Of the objective whose slider was taken last. @param {Store} store @returns {Child[]} */
 function tradeoffs(store) {
   const { front, design, objective } = store;
   const [rates, own] = [normal(front, design), front.objectives.indexOf(objective)];

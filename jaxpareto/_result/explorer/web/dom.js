@@ -123,8 +123,7 @@ export function handle(kind, label, nudge, release) {
  * @param {HTMLCanvasElement} canvas @param {number} width @param {number} height */
 export function blank(canvas, width, height) {
   const ratio = Math.min(devicePixelRatio, 2);
-  canvas.width = Math.max(1, Math.round(width * ratio));
-  canvas.height = Math.max(1, Math.round(height * ratio));
+  [canvas.width, canvas.height] = [width, height].map((each) => Math.max(1, each * ratio));
   const context = /** @type {CanvasRenderingContext2D} */ (canvas.getContext("2d"));
   context.scale(ratio, ratio);
   return context;

@@ -26,6 +26,7 @@ const TYPES = {
   float64: Float64Array,
 };
 const ROUNDING = 16; // Values that differ by fewer units in the last place are the same.
+const FAR_UNDER = 1e-7;
 const MET = 1e-5; // A constraint that changes by less is most likely an equality.
 
 /** @param {Packed} packed */
@@ -49,27 +50,40 @@ export function mixed(values, { rows, shares }) {
 
 export class Column {
   /** @param {string} name @param {Kind} kind @param {Packed} packed
-   * @param {number} sign Zero if neither way is better. @param {Float64Array} usable */
-  constructor(name, kind, packed, sign, usable) {
+   * @param {number} sign Zero if neither way is better. @param {number[]} rows Those that the axis spans. */
+  constructor(name, kind, packed, sign, rows) {
     this.name = name;
     this.kind = kind;
     this.sign = sign;
     this.values = unpack(packed);
     this.isSingle = packed.type === "float32";
-    // A failed point may have run far away, and must not flatten the front.
-    const good = this.values.filter((value, row) => usable[row] && Number.isFinite(value));
-    const sorted = (good.length ? good : this.values.filter(Number.isFinite)).sort();
-    this.low = sorted[0] ?? Number.NaN;
-    this.high = sorted.at(-1) ?? Number.NaN;
-    this.leastPositive = sorted.find((value) => value > 0) ?? Number.NaN;
-    const [range, size] = [this.high - this.low, Math.max(-this.low, this.high)];
-    this.varies = range > ROUNDING * 2 ** (this.isSingle ? -23 : -52) * size;
+
+    let [low, high] = [Infinity, -Infinity];
+    const positive = [];
+    for (const row of rows) {
+      const value = this.values[row];
+      if (!Number.isFinite(value)) continue;
+      low = Math.min(low, value);
+      high = Math.max(high, value);
+      if (value > 0) positive.push(value);
+    }
+    this.low = low <= high ? low : Number.NaN;
+    this.high = low <= high ? high : Number.NaN;
+    const range = high - low;
+    this.varies = range > ROUNDING * 2 ** (this.isSingle ? -23 : -52) * Math.max(-low, high);
     this.isTelling = this.varies && (kind !== "constraint" || range > MET);
-    this.canBeLog = this.varies && this.low >= 0 && this.leastPositive < this.high;
+
+    const sorted = Float64Array.from(low < 0 ? [] : positive).sort();
+    // A few values far under all the others are zeros with rounding error, and lie on the end.
+    const floor = FAR_UNDER * sorted[Math.floor(sorted.length / 5)];
+    /** Where a logarithmic axis starts. */
+    this.leastPositive = sorted.find((value) => value > floor) ?? Number.NaN;
+    this.canBeLog = this.varies && this.leastPositive < high;
     // The median is at the very end of a linear axis, and well inside a logarithmic one.
     const median = sorted[sorted.length >> 1];
-    const onLog = Math.log(median / this.low) / Math.log(this.high / this.low);
-    this.looksLogarithmic = this.low > 0 && median - this.low < 0.03 * range && onLog > 0.25;
+    const onLog = Math.log(median / this.leastPositive) / Math.log(high / this.leastPositive);
+    this.looksLogarithmic =
+      sign !== 0 && this.canBeLog && median - low < 0.03 * range && onLog > 0.25;
   }
 }
 
@@ -81,6 +95,10 @@ export class Front {
     this.usable = unpack(usable);
     this.count = this.usable.length;
     this.failures = this.usable.filter((each) => !each).length;
+    // A failed point may have run far away, and must not flatten the front.
+    const spanned = [...this.usable.keys()].filter(
+      (row) => this.usable[row] || this.failures === this.count,
+    );
     const codes = unpack(status);
     this.status = (/** @type {number} */ row) => statuses[codes[row]];
     this.groups = groups.map(({ kind, title, isWhole, columns }) => ({
@@ -88,7 +106,7 @@ export class Front {
       isWhole,
       columns: columns.map(
         ([name, packed], index) =>
-          new Column(name, kind, packed, kind === "objective" ? signs[index] : 0, this.usable),
+          new Column(name, kind, packed, kind === "objective" ? signs[index] : 0, spanned),
       ),
     }));
     this.columns = this.groups.flatMap(({ columns }) => columns);

@@ -41,7 +41,12 @@ export function move(store, column, value) {
   limits[own] = level;
 
   /** @param {number[]} aims */
-  const toward = (aims) => near(front, limits, aims.with(own, aims.length > 1 ? Infinity : 0));
+  const toward = (aims) => {
+    const others = aims.map((aim, index) =>
+      index !== own && front.objectives[index].varies ? aim : Infinity,
+    );
+    return near(front, limits, others.some(Number.isFinite) ? others : others.with(own, 0));
+  };
   let design = toward(front.place(origin).map((share) => clip(share || 0)));
 
   // On the rim of a surface, giving up more no longer helps all the others. Then head for the

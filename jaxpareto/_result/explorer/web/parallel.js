@@ -5,10 +5,9 @@ import { ramp, TONES, themed, tones } from "./colour.js";
 import { columnMenu } from "./columns.js";
 import { blank, card, div, fill, html, set, svg } from "./dom.js";
 import { mixed } from "./front.js";
-import { across, drawLines, stroke } from "./lines.js";
+import { Lines } from "./lines.js";
 import { marks, symbol } from "./marks.js";
 
-/** @import { Frame } from "./lines.js" */
 /** @import { Store } from "./store.js" */
 
 const MOST_FAILED = 50; // Dashes are slow to draw, and more would hide the front.
@@ -20,27 +19,29 @@ export function parallel(store) {
   const layers = div("layers", set(passed, { class: "passed" }), chosen, marked);
   const axes = new Map(front.columns.map((column) => [column, axis(store, column)]));
   const plot = div("axes", layers, ...axes.values());
-  /** @type {Frame} */
-  let frame;
+  /** @type {Lines} */
+  let lines;
+  let [colours, red] = [[[0]], ""];
 
   store.on([], () => {
     for (const [column, element] of axes) element.hidden = !store.shown.includes(column);
     const shares = store.shown.map((column) => store.shares(column));
-    frame = { width: layers.clientWidth || 1, height: layers.clientHeight || 1, shares };
+    lines = new Lines(layers.clientWidth || 1, layers.clientHeight || 1, shares, tones(store));
+    [colours, red] = [ramp(), themed("--bad")];
     const all = [...front.usable.keys()].filter((row) => front.usable[row]);
     const grey = Array(TONES).fill([128, 134, 144]);
-    drawLines(blank(passed, frame.width, frame.height), frame, all, tones(store), grey);
+    lines.draw(blank(passed, lines.width, lines.height), all, grey);
   });
 
   store.on(["selection"], () => {
-    const context = blank(chosen, frame.width, frame.height);
+    const context = blank(chosen, lines.width, lines.height);
     const usable = store.rows.filter((row) => front.usable[row]);
-    drawLines(context, frame, usable, tones(store), ramp());
+    lines.draw(context, usable, colours);
     const failed = store.rows.filter((row) => !front.usable[row]);
-    context.strokeStyle = themed("--bad");
+    context.strokeStyle = red;
     context.setLineDash([3, 4]);
     const stride = Math.ceil(failed.length / MOST_FAILED);
-    for (let at = 0; at < failed.length; at += stride) stroke(context, frame, failed[at]);
+    for (let at = 0; at < failed.length; at += stride) lines.stroke(context, failed[at]);
   });
 
   store.on(["design", "pins"], () => {
@@ -48,7 +49,7 @@ export function parallel(store) {
       const places = store.shown
         .map((column, index) => {
           const share = store.scale(column).share(mixed(column.values, design));
-          return [across(frame, index), (1 - share) * frame.height];
+          return [lines.across(index), (1 - share) * lines.height];
         })
         .filter(([, y]) => !Number.isNaN(y));
       if (!places.length) return [];

@@ -10,7 +10,7 @@ import { better, logSwitch, marks, symbol } from "./marks.js";
 
 const INSET = 14; // Pixels between the outermost points and the frame.
 const REACH = 24; // Pixels from the pointer within which a point is picked.
-const MOST_DISCS = 1500; // Past this, points are small squares, which are much quicker to draw.
+const MOST_DISCS = 1200; // Past this, points are small squares, which are much quicker to draw.
 /** @type {Record<string, number[]>} */
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
@@ -25,7 +25,7 @@ export function scatter(store) {
     "aria-label": "Scatter plot. The arrow keys go from point to point.",
   });
   const [xTitle, yTitle, key] = [div("x title"), div("y title"), div("key")];
-  let [width, height] = [1, 1];
+  let [width, height, colours, red] = [1, 1, [""], ""];
   let [xs, ys] = [new Float32Array(), new Float32Array()];
   const across = (/** @type {number} */ share) => INSET + share * (width - 2 * INSET);
   const down = (/** @type {number} */ share) => height - INSET - share * (height - 2 * INSET);
@@ -37,7 +37,8 @@ export function scatter(store) {
 
   /** @param {CanvasRenderingContext2D} context @param {number} row */
   const dot = (context, row) => {
-    if (front.count > MOST_DISCS) return context.fillRect(xs[row] - 1.5, ys[row] - 1.5, 3, 3);
+    if (front.count > MOST_DISCS)
+      return context.fillRect((xs[row] - 1) | 0, (ys[row] - 1) | 0, 3, 3);
     context.beginPath();
     context.arc(xs[row], ys[row], clip(45 / Math.sqrt(front.count), 2.5, 4.5), 0, 2 * Math.PI);
     return context.fill();
@@ -65,6 +66,8 @@ export function scatter(store) {
     });
     fill(grid, svg("g", { class: "grid" }, ...upright, ...level));
 
+    const palette = ramp().map((colour) => `rgb(${colour.join(" ")})`);
+    [colours, red] = [Array.from(tones(store), (tone) => palette[tone]), themed("--bad")];
     const context = blank(passed, width, height);
     context.fillStyle = context.strokeStyle = themed("--passed");
     context.lineWidth = 1.5;
@@ -76,18 +79,18 @@ export function scatter(store) {
     context.lineWidth = 1;
     for (let row = 0; row < front.count; row++) {
       if (!front.usable[row]) continue;
-      if (front.count > MOST_DISCS) dot(context, row);
+      if (front.count > MOST_DISCS) context.fillRect(xs[row] | 0, ys[row] | 0, 2, 2);
       else context.strokeRect(xs[row] - 1.5, ys[row] - 1.5, 3, 3);
     }
   });
 
   store.on(["selection"], () => {
     const context = blank(chosen, width, height);
-    const [tone, colours] = [tones(store), ramp().map((colour) => `rgb(${colour.join(" ")})`)];
+
     const crosses = new Path2D();
     for (const row of store.rows) {
       if (front.usable[row]) {
-        context.fillStyle = colours[tone[row]];
+        context.fillStyle = colours[row];
         dot(context, row);
         continue;
       }
@@ -96,7 +99,7 @@ export function scatter(store) {
         crosses.lineTo(xs[row] + 5, ys[row] + side);
       }
     }
-    context.strokeStyle = themed("--bad");
+    context.strokeStyle = red;
     context.lineWidth = front.count > MOST_DISCS ? 1 : 2;
     context.stroke(crosses);
   });

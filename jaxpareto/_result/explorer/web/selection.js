@@ -15,7 +15,7 @@ export function selection(store) {
     store.withFailed = box.checked;
     store.select();
   };
-  const box = html("input", { type: "checkbox", checked: true, onchange });
+  const box = html("input", { type: "checkbox", checked: store.withFailed, onchange });
 
   /** @param {Column} column @param {number[]} ends @param {string} kind @param {() => void} lift */
   const chip = (column, ends, kind, lift) => {

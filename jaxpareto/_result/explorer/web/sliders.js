@@ -90,6 +90,10 @@ function slider(store, column) {
   const shift = (step) =>
     clamp(store, column, scale().value(scale().share(store.clamps.get(column) ?? 0) + step));
   const stop = handle(`stop ${sign > 0 ? "upper" : "lower"}`, `Clamp on ${name}`, shift, release);
+  thumb.addEventListener("focus", () => {
+    store.objective = column; // The trade-offs are of the slider in hand.
+    store.show(store.design);
+  });
   const [spans, ghost, barred, lost] = [div("spans"), div("ghost"), div("barred"), div("barred")];
   const track = div("track", spans, barred, lost, ghost, stop, thumb);
   const [ends, delta] = [[div("caption"), div("caption")], div("delta")];
@@ -105,8 +109,9 @@ function slider(store, column) {
       (isClamp ? clamp : move)(store, column, scale().value(share + offset));
     (isClamp ? stop : thumb).focus({ preventScroll: true });
     store.show(store.design);
-    if (!isClamp && event.target !== thumb) drag(start);
-    return { drag };
+    const jump = () => !isClamp && event.target !== thumb && drag(start);
+    if (event.pointerType !== "touch") jump(); // A finger may only mean to scroll.
+    return { drag, click: jump };
   });
 
   store.on([], () => {

@@ -7,7 +7,7 @@ import { Scale } from "./scale.js";
 /** @typedef {"layout" | "selection" | "design" | "pins" | "clamps"} Topic */
 
 const FIRST_AXES = 9; // More crowd a laptop's screen. Every objective is shown all the same.
-const FIRST_OF_A_KIND = { objective: Infinity, metric: 4, constraint: 2, variable: 6 };
+const FIRST_OF_A_KIND = 5;
 
 export class Store {
   /** @type {Map<Column, [number, number]>} */ brushes = new Map();
@@ -30,8 +30,11 @@ export class Store {
     this.design = single(Math.max(front.knee, 0));
     this.objective = objectives[0];
     this.logs = new Set(columns.filter((column) => column.looksLogarithmic));
-    this.shown = firstShown(columns);
-    const [x, y = x, colour = null] = this.shown;
+    this.shown = firstShown(front);
+    const [x, y = x, third] = this.shown;
+    // One among very many variables, such as a network's weights, would colour to no purpose.
+    const isAmongFew = front.groups.some((group) => group.isWhole && group.columns.includes(third));
+    const colour = isAmongFew ? third : null;
     /** @type {{x: Column, y: Column, colour: Column | null}} */
     this.axes = { x, y, colour };
     this.select();
@@ -113,15 +116,14 @@ export class Store {
   }
 }
 
-/** @param {Column[]} columns */
-function firstShown(columns) {
+/** Of each kind, those that change most, while there is room. @param {Front} front */
+function firstShown({ groups, columns }) {
   /** @type {Column[]} */
-  const shown = [];
-  for (const column of columns) {
-    const hasRoom =
-      shown.length < FIRST_AXES &&
-      shown.filter(({ kind }) => kind === column.kind).length < FIRST_OF_A_KIND[column.kind];
-    if (column.kind === "objective" || (hasRoom && column.isTelling)) shown.push(column);
+  const shown = [...groups[0].columns];
+  for (const group of groups.slice(1)) {
+    const room = Math.min(FIRST_OF_A_KIND, Math.max(FIRST_AXES - shown.length, 0));
+    const telling = group.columns.filter((column) => column.isTelling);
+    shown.push(...telling.sort((a, b) => b.high - b.low - (a.high - a.low)).slice(0, room));
   }
-  return shown;
+  return columns.filter((column) => shown.includes(column));
 }

@@ -17,7 +17,7 @@ export function table(store) {
   const scroll = div("scroll", html("table", {}, html("thead", {}, head), body), empty);
   /** @type {Column | null} */
   let sortedBy = null;
-  let direction = 1;
+  let [direction, isScrolled] = [1, false];
   /** @type {number[]} */
   let order = [];
 
@@ -65,9 +65,9 @@ export function table(store) {
       set(head.cells[index], { "aria-sort": column === sortedBy && way });
     }
     empty.hidden = order.length > 0;
+    if (isScrolled) scroll.scrollTop = 0; // Only then, as this makes the browser lay the page out.
     fill(body);
     grow();
-    scroll.scrollTop = 0;
   };
 
   store.on([], () => {
@@ -76,6 +76,7 @@ export function table(store) {
   store.on(["selection"], drawRows);
   store.on(["design"], markCurrent);
   scroll.addEventListener("scroll", () => {
+    isScrolled = scroll.scrollTop > 0;
     if (scroll.scrollTop + 1.3 * scroll.clientHeight > scroll.scrollHeight) grow();
   });
   body.addEventListener("keydown", (event) => {
@@ -95,7 +96,9 @@ export function table(store) {
       order.map((row) => [row, single(row)]),
     );
   const left = front.groups.filter(({ isWhole }) => !isWhole).map(({ title }) => title);
-  const hint = div("hint", left.length > 0 && `In this page and its CSV. ${left.join(". ")}.`);
+  const held = `The page and the CSV hold only ${left.join(", and ").toLowerCase()}.`;
+  const hint = div("hint", left.length > 0 && held);
+  scroll.style.setProperty("--rows", String(front.count));
   return card("table", "Selected points", [hint, button("Download CSV", save)], scroll);
 }
 
