@@ -211,7 +211,7 @@ class Front(Rows):
         """
         from jaxpareto._result import plots
 
-        several = highlight if isinstance(highlight, list | tuple) else [highlight]
+        several: Any = highlight if isinstance(highlight, list | tuple) else [highlight]
         points = [
             each if hasattr(each, "f") else self[each] for each in several if each is not None
         ]

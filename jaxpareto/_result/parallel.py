@@ -69,7 +69,8 @@ class Parallel:
             return shares.clip(-_OVERHANG, 1 + _OVERHANG)
 
         for lines, values in self.lines:
-            lines.set_segments(np.dstack(np.broadcast_arrays(range(len(low)), heights(values))))
+            places = np.broadcast_arrays(np.arange(len(low)), heights(values))
+            lines.set_segments(list(np.dstack(places)))
         for tick in self.ticks:
             tick.remove()
         self.ticks = []

@@ -73,8 +73,17 @@ def lab(tmp_path, pytestconfig):
             server.kill()
 
 
+def test_a_frame_takes_the_theme_around_it_and_the_height_it_needs(browser):
+    page = browser.new_page()
+    page.set_content(f'<body style="color: #eee">{LINE.explore()._repr_html_()}</body>')
+    root = page.frame_locator("iframe").locator("html")
+    expect(root).to_have_class("dark")
+    _until(lambda: abs(root.evaluate("document.body.offsetHeight - innerHeight")) <= 1)
+    page.close()
+
+
 def test_selected_follows_the_brushes(browser, lab):
-    context = browser.new_context(viewport={"width": 1600, "height": 3000})
+    context = browser.new_context(viewport={"width": 1600, "height": 3600})
     context.set_default_timeout(1000 * PATIENCE)
     page = context.new_page()
     page.goto(lab)
@@ -105,7 +114,9 @@ def test_selected_follows_the_brushes(browser, lab):
     brush(frame)
     selects([0.3, 0.4, 0.5])
     # Shown again, as when a notebook moves the cell, the page has its brushes still.
-    frame.locator("body").evaluate("body => { body.replaceChildren(); location.reload(); }")
+    frame.locator("body").evaluate(
+        "body => { body.replaceChildren(); setTimeout(() => location.reload()); }"
+    )
     expect(frame.locator("#count")).to_have_text("3 of 11 points selected")
     frame.get_by_role("button", name="Clamp b").click()
     selects([0.5])

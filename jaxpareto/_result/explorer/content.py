@@ -113,7 +113,7 @@ def _binding(host: Any, usable: np.ndarray) -> dict[str, Any]:
 
     counts, shape = np.zeros(len(host), int), (len(host), min(_MOST_BINDING, len(kinds)))
     which, multipliers = np.full(shape, -1), np.zeros(shape)
-    for row in np.flatnonzero(usable & (len(kinds) > 0)):
+    for row in np.flatnonzero(usable & (len(kinds) > 0)).tolist():
         own = every.row(row)
         binds = np.flatnonzero((own > 0) | (kinds == 1))
         first = binds[np.lexsort((-np.abs(own[binds]), kinds[binds]))][:_MOST_BINDING]

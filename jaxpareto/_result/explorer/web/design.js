@@ -1,7 +1,7 @@
 // The current design: where it comes from, its trade-offs, what binds, and its values.
 
 import { card, div, fill, html, named, percent, set } from "./dom.js";
-import { mixed } from "./front.js";
+import { byChange, mixed } from "./front.js";
 import { active, normal } from "./limits.js";
 import { pinButton } from "./pins.js";
 import { roundStep, written } from "./scale.js";
@@ -11,6 +11,7 @@ import { roundStep, written } from "./scale.js";
 /** @import { Store } from "./store.js" */
 
 const STEP = 0.01; // Of an objective's axis: the size of the change that a trade-off speaks of.
+const IN_VIEW = 12; // Of more columns of a kind, those that change most come first.
 const NO_WEIGHT = 1e-6; // In shares of the ranges. With less, the front is upright or level.
 
 /** @param {Store} store */
@@ -101,10 +102,12 @@ function values(store) {
     const gauge = set(div("gauge", dot), { title });
     return div("pair", named(column.name), gauge, html("span", {}, scale.text(value)));
   };
+  /** @param {Column[]} columns */
+  const ordered = (columns) => (columns.length > IN_VIEW ? byChange(columns) : columns);
   const groups = store.front.groups.slice(1);
   return groups.flatMap(({ title, columns }) => [
     heading(title),
-    div("list", ...columns.map(line)),
+    div("list", ...ordered(columns).map(line)),
   ]);
 }
 

@@ -79,13 +79,15 @@ export class Column {
     /** Where a logarithmic axis starts. */
     this.leastPositive = sorted.find((value) => value > floor) ?? Number.NaN;
     this.canBeLog = this.varies && this.leastPositive < high;
-    // The median is at the very end of a linear axis, and well inside a logarithmic one.
-    const median = sorted[sorted.length >> 1];
-    const onLog = Math.log(median / this.leastPositive) / Math.log(high / this.leastPositive);
-    this.looksLogarithmic =
-      sign !== 0 && this.canBeLog && median - low < 0.03 * range && onLog > 0.25;
+    // It spans decades, and half its values would lie on the very end of a linear axis.
+    const isCrowded = sorted[sorted.length >> 1] - low < 0.01 * range;
+    this.looksLogarithmic = sign !== 0 && isCrowded && high > 1000 * this.leastPositive;
   }
 }
+
+/** Those that change most come first. @param {Column[]} columns */
+export const byChange = (columns) =>
+  columns.toSorted((a, b) => (b.high - b.low || 0) - (a.high - a.low || 0));
 
 export class Front {
   /** @param {Content} content */

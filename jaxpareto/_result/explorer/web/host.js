@@ -1,9 +1,16 @@
-// What the page tells the notebook whose frame it is in.
+// What passes between the page and the notebook whose frame it is in.
 
 /** @import { Store } from "./store.js" */
 /** @typedef {{brushes: [number, (number | null)[]][], clamps: number[][], withFailed: boolean}} Limits */
 
 const PAUSE = 100; // Milliseconds. A brush in motion need not wake the kernel in every frame.
+
+/** A notebook has a theme of its own, which is dark if its text is light. */
+export function isDarkAround() {
+  if (!frameElement) return matchMedia("(prefers-color-scheme: dark)").matches;
+  const [, green] = parent.getComputedStyle(frameElement).color.match(/[\d.]+/g) ?? [];
+  return Number(green) > 127;
+}
 
 /** A notebook reloads a frame whenever it moves the cell, so the widget keeps the limits for it.
  * @param {Store} store */

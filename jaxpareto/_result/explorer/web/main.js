@@ -3,7 +3,7 @@
 import { panel } from "./design.js";
 import { button, div, fill, html } from "./dom.js";
 import { Front } from "./front.js";
-import { connect } from "./host.js";
+import { connect, isDarkAround } from "./host.js";
 import { parallel } from "./parallel.js";
 import { pins } from "./pins.js";
 import { scatter } from "./scatter.js";
@@ -15,7 +15,6 @@ import { table } from "./table.js";
 const store = new Store(new Front(JSON.parse(document.getElementById("front")?.textContent ?? "")));
 connect(store);
 
-const system = matchMedia("(prefers-color-scheme: dark)");
 const themeButton = button("", () => setTheme(!document.documentElement.matches(".dark")));
 /** @param {boolean} isDark */
 function setTheme(isDark) {
@@ -23,8 +22,8 @@ function setTheme(isDark) {
   fill(themeButton, isDark ? "Light" : "Dark").title = "Change the theme";
   store.emit("layout");
 }
-system.addEventListener("change", () => setTheme(system.matches));
-setTheme(system.matches);
+matchMedia("(prefers-color-scheme: dark)").onchange = () => setTheme(isDarkAround());
+setTheme(isDarkAround());
 
 const title = html("h1", {}, "Pareto front");
 const views = [sliders, scatter, panel, parallel, pins, table].map((view) => view(store));

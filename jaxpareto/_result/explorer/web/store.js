@@ -1,6 +1,6 @@
 // What the reader has chosen. Views change it, and redraw in the next frame on the topics they name.
 
-import { single } from "./front.js";
+import { byChange, single } from "./front.js";
 import { Scale } from "./scale.js";
 
 /** @import { Column, Design, Front } from "./front.js" */
@@ -123,7 +123,7 @@ function firstShown({ groups, columns }) {
   for (const group of groups.slice(1)) {
     const room = Math.min(FIRST_OF_A_KIND, Math.max(FIRST_AXES - shown.length, 0));
     const telling = group.columns.filter((column) => column.isTelling);
-    shown.push(...telling.sort((a, b) => b.high - b.low - (a.high - a.low)).slice(0, room));
+    shown.push(...byChange(telling).slice(0, room));
   }
   return columns.filter((column) => shown.includes(column));
 }
