@@ -235,6 +235,21 @@ def test_an_approximate_point_says_so(show):
     assert reader.text("#source").startswith("Approximate")
 
 
+def test_a_finger_brushes_and_taps_a_slider(show):
+    reader = show(LINE, width=380, has_touch=True, is_mobile=True)
+    (track := reader.page.locator(".track").first).tap(
+        position={"x": 0.25 * track.bounding_box()["width"], "y": 12}
+    )
+    reader.settle()
+    close(reader.design(), [0.25, 0.75], 0.01)
+    (strip := reader.page.locator(".strip").first).scroll_into_view_if_needed()
+    box, screen = strip.bounding_box(), reader.page.context.new_cdp_session(reader.page)
+    for kind, share in [("Start", 0.25), ("Move", 0.4), ("Move", 0.55), ("End", 0.55)]:
+        finger = {"x": box["x"] + box["width"] / 2, "y": box["y"] + share * box["height"]}
+        screen.send("Input.dispatchTouchEvent", {"type": f"touch{kind}", "touchPoints": [finger]})
+    expect(reader.page.locator("#table tbody th")).to_have_text(["5 ★ knee", "6", "7"])
+
+
 def test_a_brush_works_from_the_keyboard(show):
     reader = show(LINE)
     low, high = reader.part("axis", "a").get_by_role("slider").all()
