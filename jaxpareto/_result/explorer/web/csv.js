@@ -7,10 +7,10 @@ import { mixed } from "./front.js";
 
 // A spreadsheet runs a cell that starts like this. Where it splits lines at semicolons or tabs, a
 // cell may also start in the middle of a name. An apostrophe in front keeps it text.
-const FORMULA = /(^|[;\t\r\n])(?=[\s"\p{C}]*[=+\-@＝＋－＠])|^(?=[\t\r\n])/gu;
+const FORMULA = /(?<=^|[;\t\r\n])(?=[\s"\p{C}]*[=+\-@＝＋－＠])|^(?=[\t\r\n])/gu;
 
 /** @param {string} text */
-const quoted = (text) => `"${text.replace(FORMULA, "$&'").replaceAll('"', '""')}"`;
+const quoted = (text) => `"${text.replace(FORMULA, "'").replaceAll('"', '""')}"`;
 
 /** The fewest digits that give the value back. "-inf" would be a formula, so it is left out too.
  * @param {number} value @param {Column} column */
