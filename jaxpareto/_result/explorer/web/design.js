@@ -12,6 +12,7 @@ import { roundStep, written } from "./scale.js";
 
 const STEP = 0.01; // Of an objective's axis: the size of the change that a trade-off speaks of.
 const IN_VIEW = 12; // Of more columns of a kind, those that change most come first.
+const MOST_PARENTS = 5; // More of an interpolated design are only counted.
 const NO_WEIGHT = 1e-6; // In shares of the ranges. With less, the front is upright or level.
 
 /** @param {Store} store */
@@ -32,9 +33,10 @@ const heading = (...parts) => html("h3", {}, ...parts);
 function source({ front, design: { rows } }) {
   const status = front.status(rows[0]);
   const point = `Point ${rows[0]}${rows[0] === front.knee ? ", the knee" : ""}`;
-  const parents = new Intl.ListFormat("en-GB").format(rows.map(String));
+  const listed = `points ${new Intl.ListFormat("en-GB").format(rows.map(String))}`;
+  const parents = rows.length > MOST_PARENTS ? `${rows.length} points` : listed;
   let [kind, text] = ["Computed", `${point}. It was checked for optimality.`];
-  if (rows.length > 1) [kind, text] = ["Interpolated", `Between points ${parents}. An estimate.`];
+  if (rows.length > 1) [kind, text] = ["Interpolated", `Between ${parents}. An estimate.`];
   else if (!front.usable[rows[0]]) [kind, text] = ["Failed", `${point}: ${status}. Do not use it.`];
   else if (status !== "converged")
     [kind, text] = ["Approximate", `${point}. Not checked for optimality.`];

@@ -135,9 +135,14 @@ export class Front {
       return rows.slice(end - size, end);
     });
     /** The best share of each objective in each cell. */
-    this.corners = this.cells.map((cell) =>
-      signs.map((_, index) => cell.reduce((least, row) => Math.min(least, this.z[row][index]), 1)),
-    );
+    this.corners = this.cells.map((cell) => {
+      const corner = [...this.z[cell[0]]];
+      for (const row of cell) {
+        for (let at = 0; at < corner.length; at++)
+          corner[at] = Math.min(corner[at], this.z[row][at]);
+      }
+      return corner;
+    });
     this.members = [...new Set(rows)];
     this.edges = signs.length === 2 ? this.cells.filter((cell) => cell.length === 2) : [];
   }

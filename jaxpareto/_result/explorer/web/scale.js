@@ -7,12 +7,14 @@ import { clip } from "./dom.js";
 // Of a column's range. A value this near zero is the solver's error, and a linear axis writes 0.
 const NOISE = { objective: 1e-12, metric: 1e-12, variable: 1e-7, constraint: 1e-7 };
 
+const PLAIN_UNDER = 1e6; // Larger numbers are read more easily with an exponent.
+
 /** @param {number} value */
 export function written(value, digits = 4) {
   if (!Number.isFinite(value)) return Number.isNaN(value) ? "–" : value > 0 ? "∞" : "−∞";
   const rounded = Number(value.toPrecision(digits));
   const size = Math.abs(rounded);
-  const isPlain = size === 0 || (size >= 1e-3 && size < 1e6);
+  const isPlain = size === 0 || (size >= 1e-3 && size < PLAIN_UNDER);
   const text = isPlain ? String(rounded) : rounded.toExponential().replace("+", "");
   return text.replace(/^-/, "−");
 }
@@ -62,7 +64,8 @@ export class Scale {
     const { low, high, kind, varies } = this.column;
     if (!this.isLog && Math.abs(value) < NOISE[kind] * (high - low)) return "0";
     const shared = varies ? Math.ceil(Math.log10(Math.abs(value) / (high - low))) : 0;
-    return written(value, clip(3 + (shared || 0), 4, 15));
+    const whole = Math.abs(value) < PLAIN_UNDER ? Math.ceil(Math.log10(Math.abs(value))) : 0;
+    return written(value, clip(Math.max(3 + (shared || 0), whole), 4, 15));
   }
 
   /** What a screen reader needs of a handle at this value. @param {number} value */

@@ -56,11 +56,14 @@ function stretch(element, from, to) {
 /** The stretches of a slider on which there are designs. @param {Store} store @param {Column} column */
 function covered(store, column) {
   const shares = store.shares(column);
-  const spans = store.front.cells.map((cell) =>
-    [Math.min, Math.max].map((end) =>
-      cell.reduce((a, row) => end(a, shares[row]), shares[cell[0]]),
-    ),
-  );
+  const spans = store.front.cells.map((cell) => {
+    const span = [1, 0];
+    for (const row of cell) {
+      span[0] = Math.min(span[0], shares[row]);
+      span[1] = Math.max(span[1], shares[row]);
+    }
+    return span;
+  });
   /** @type {number[][]} */
   const joined = [];
   for (const span of spans.sort((a, b) => a[0] - b[0])) {
