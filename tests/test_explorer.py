@@ -54,7 +54,7 @@ def _crowded(m, variables, dtype=float):
     ineq = random.normal(size=(100, 300)).clip(0)
     front = replace(front, x=x, _values=-ineq, _labels=((), (("stress", 300),)))
     front = replace(front, multipliers=Multipliers(np.zeros((100, 0)), ineq, lower, upper))
-    front = front.measure({"load": lambda x: x["thickness"][:3]})
+    front = front.measure({"load": lambda x: x["thickness"][:20]})
     return jax.tree.map(lambda a: a.astype(dtype) if a.dtype == float else a, front)
 
 

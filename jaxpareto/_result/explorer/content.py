@@ -19,7 +19,7 @@ MAX_POINTS, MAX_OBJECTIVES = 20_000, 20  # Past these, a slider no longer follow
 _MOST = {"objective": MAX_OBJECTIVES, "metric": 12, "constraint": 10}  # More are not read.
 # Variables get the room that is left in a file that can be mailed: 150 kB for 100 points.
 _BYTES_A_POINT, _LEAST_POINTS, _BYTES_A_NAME = 680, 100, 80
-_FEWEST_VARIABLES, _MOST_VARIABLES = 10, 100
+_FEWEST_VARIABLES, _MOST_VARIABLES = 5, 100
 _MOST_BINDING = 8  # For each point. The rest are counted.
 
 
