@@ -77,6 +77,16 @@ def test_a_level_is_met_to_the_accuracy_of_the_points_and_never_passed():
     close(front[2:5].near({"f2": 0}).x, front.x[4], 1e-7)
 
 
+def test_a_level_that_is_tiny_beside_its_range_is_met(tmp_path):
+    objectives, x0 = [lambda x: jnp.exp(x), lambda x: jnp.exp(-x)], 0.3
+    front = jp.trace(objectives, x0, bounds=(-18, 18), log=True, points=30)
+    front.save(tmp_path / "front.npz")
+    for level in (1e-7, 1e-4, 0.03):
+        close(solved(front.near({0: level})).x, np.log(level), 1e-5)
+        assert level / 2 < jp.load(tmp_path / "front.npz").near({0: level}).f[0] <= 1.00001 * level
+    assert len(front[::2].merge(front[1::2])) == len(front.merge(front)) == 30
+
+
 def test_a_part_of_a_surface_is_not_left():
     front = _trace(CENTRES[:3], points=60)
     part = front[np.asarray(front.f[:, 0] > np.median(front.f[:, 0]))]

@@ -15,9 +15,9 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.feasible import inside_constraints
 from jaxpareto._placement.even.placer import Placed
-from jaxpareto._placement.even.points import Points, normalised
+from jaxpareto._placement.even.points import Points
 from jaxpareto._placement.even.solver import Solver
-from jaxpareto._placement.nearest import achieve
+from jaxpareto._placement.nearest import achieve, better_than
 from jaxpareto._result.columns import flat_variables
 from jaxpareto._result.memory import Origin
 from jaxpareto._result.mixtures import Mesh
@@ -57,8 +57,6 @@ class Traced:
             points = solver.none.then(*(point for point, _ in found))
             if self._job.settings.tol is None:
                 points = inside_constraints(solver, points, chart)
-            computed = wish.best(mesh.z)
-            best = wish.best(np.vstack([mesh.z[computed], chart(points.f)]))
             if not found[0][1] and len(guesses[0].members) > 1:
                 warnings.warn(
                     "near could not solve for the design between the computed points, so this "
@@ -66,14 +64,10 @@ class Traced:
                     ConvergenceWarning,
                     stacklevel=3,
                 )
-            if not best:
+            computed = wish.best(mesh.z)
+            if not len(point := better_than(mesh.z[computed], points, chart, wish)):
                 return map_rows(lambda column: column[mesh.rows[[computed]]], host)
-            # What is left of the weight that broke ties would show as a huge trade-off.
-            point = points.take([best - 1])
-            weights = normalised(point.weights * (chart.weights(point) > wish.tolerance))
-            return assemble_placed(
-                self._job, Placed.apart(point.replace(weights=weights)), solver.work
-            )
+            return assemble_placed(self._job, Placed.apart(point), solver.work)
 
     def _start(self, solver: Solver, mixed: Rows) -> Points:
         old = as_earlier(mixed, self._problem, self._job.settings.corrector.extra)
@@ -125,7 +119,7 @@ def _within_ranges(
             break
     if (is_beyond := np.any(chart(point.f) < -mesh.noise, axis=0)).any():
         # The front is only a part of the whole. Hold those objectives, and better the rest.
-        held = Wish(chart(start.f)[0], is_beyond, wish.tolerance)
+        held = wish._replace(levels=chart(start.f)[0], is_named=is_beyond)
         point, miss = achieve(solver, chart, held, start, False)
     is_inside = np.all(np.abs(chart(point.f) - 1 / 2) <= 1 / 2 + mesh.noise, axis=1)
     return point.take(is_inside & (point.status == Status.CONVERGED)), miss <= mesh.noise

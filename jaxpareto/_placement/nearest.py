@@ -33,7 +33,10 @@ def achieve(
     for turn in range(_MOST_TURNS):
         # A limit that does not move with the rank must be stiffer than what it trades against.
         is_fixed = wish.targets(rank + wish.tolerance) == wish.targets(rank - wish.tolerance)
-        give = np.where(is_fixed, max(shares[~is_fixed].sum(), chart.eps**_NEAREST), 1)
+        sizes = wish.slack / wish.tolerance
+        give = np.where(
+            is_fixed, np.clip(shares[~is_fixed].sum(), chart.eps**_NEAREST * sizes, sizes), 1
+        )
         inside = wish.tolerance * give  # So that no level is passed by the error.
         tilt = max(_FIRST_TILT * _FADING**turn, chart.eps**_LEVEL)
         aim = chart.aims(
@@ -51,3 +54,17 @@ def achieve(
         if miss <= wish.tolerance or fruitless == _FRUITLESS:
             break
     return best, least
+
+
+def better_than(known: np.ndarray, points: Points, chart: Chart, wish: Wish) -> Points:
+    """The best of the solved points, or none if the `known` design is as good."""
+    z = np.vstack([known, chart(points.f)])
+    row, root = wish.best(z), np.sqrt(wish.tolerance)
+    # Beside an objective's minimum, an error in it buys a gain like its root. That is no gain.
+    is_beside = np.abs(z[row] - known).max() < root
+    if is_beside and wish.rank(known) <= wish.rank(z[row]) + wish.slack.min():
+        return points.take(slice(0))
+    # What is left of the tilt on an objective that has room would show as a huge trade-off.
+    point, has_room = points.take([row - 1]), z[row] < wish.targets(wish.rank(z[row])) - root
+    is_idle = has_room & (chart.weights(point) < wish.tolerance)
+    return point.replace(weights=normalised(point.weights * ~is_idle))

@@ -60,9 +60,12 @@ def merge(first: _Rows, second: Rows, functions: metrics.Functions) -> _Rows:
     rows = analysis.nondominated(both := _joined(both, mesh, offset))
     rows = rows[np.argsort(~both.converged[rows], kind="stable")]  # Of repeats, the first stays.
     z = (both.f[rows] * both._signs - mesh.low) / mesh.span
-    kept = np.delete(
-        np.arange(len(rows)), _tree(z).query_pairs(mesh.noise, output_type="ndarray")[:, 1]
-    )
+    pairs = _tree(z).query_pairs(mesh.noise, output_type="ndarray")
+    # Over many decades, distinct points differ by a tiny share of the ranges. A zero has no digits.
+    own, other = (both.f[rows[side]] for side in pairs.T)
+    floor = np.finfo(both.f.dtype).eps * mesh.span
+    is_same = np.all(np.abs(own - other) <= np.sqrt(mesh.noise) * np.abs(own) + floor, axis=1)
+    kept = np.delete(np.arange(len(rows)), pairs[is_same, 1])
     return map_rows(lambda column: column[rows[kept[np.lexsort(z[kept].T[::-1])]]], both)
 
 

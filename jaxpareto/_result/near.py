@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -18,6 +19,7 @@ _Rows = TypeVar("_Rows", bound=Rows)
 _FARTHEST = 1e9  # In ranges. A level farther off is as good as infinite.
 _TIED = 0.3  # Of the promised accuracy. Shares that differ by less are equal.
 _LOCAL = 1e-6  # The cost of mixing distant points. It only decides among equal mixtures.
+_FINEST = 1e-6  # Of a range. Finer units would leave the programme ill-conditioned.
 _EXACT = 1e-10  # The least tolerance that HiGHS takes.
 
 
@@ -31,6 +33,7 @@ class Wish(NamedTuple):
     levels: np.ndarray
     is_named: np.ndarray
     tolerance: float
+    slack: np.ndarray  # For each objective. A level far smaller than its range gets less.
 
     @staticmethod
     def of(front: Rows, mesh: Mesh, levels: Mapping[Objective, float]) -> "Wish":
@@ -38,14 +41,18 @@ class Wish(NamedTuple):
         given = by_objective(front.names, levels, "levels", np.nan) * front._signs
         shares = np.clip((given - mesh.low) / mesh.span, -_FARTHEST, _FARTHEST)
         tolerance = _TIED * promised_accuracy(front.f.dtype)
-        return Wish(np.nan_to_num(shares), ~np.isnan(shares), tolerance)
+        sizes = np.fmin(np.where(given == 0, 1, np.abs(given) / mesh.span), 1).clip(
+            np.finfo(float).eps
+        )
+        return Wish(np.nan_to_num(shares), ~np.isnan(shares), tolerance, tolerance * sizes)
 
     def rank(self, z: np.ndarray) -> np.ndarray:
         excess = z - self.levels
         miss = np.max(excess, axis=-1, where=self.is_named, initial=-np.inf)
         if self.is_named.all():
             return miss
-        return np.where(miss > self.tolerance, miss, excess[..., ~self.is_named].max(axis=-1) - 1)
+        is_missed = np.any(self.is_named & (excess > self.slack), axis=-1)
+        return np.where(is_missed, miss, excess[..., ~self.is_named].max(axis=-1) - 1)
 
     def targets(self, rank: np.ndarray) -> np.ndarray:
         """The worst design of each rank, within the front's ranges."""
@@ -60,8 +67,9 @@ class Wish(NamedTuple):
 
     def best(self, z: np.ndarray) -> int:
         """Ties go to the least sum, and then to the first."""
-        ranks, sums = self.rank(z), z.sum(axis=1)
-        sums[ranks > ranks.min() + 2 * self.tolerance] = np.inf
+        first = np.argmin(ranks := self.rank(z))
+        limits = np.maximum(self.targets(ranks[first]), z[first]) + 2 * self.slack
+        sums = np.where(np.all(z <= limits, axis=1), z.sum(axis=1), np.inf)
         return int(np.argmax(sums <= sums.min() + z.shape[1] * self.tolerance))
 
 
@@ -103,18 +111,20 @@ def _candidates(mesh: Mesh, wish: Wish) -> Iterator[Mixture]:
 
 def _best_shares(z: np.ndarray, wish: Wish) -> np.ndarray:
     """Of the rows of z: least miss, then least shortfall, then least sum."""
-    named, levels = wish.is_named, wish.levels
+    named, levels, least = wish.is_named, wish.levels, partial(_least, wish.slack / wish.tolerance)
     shares = np.eye(1, len(z), wish.best(z))[0]
     if wish.rank(shares @ z) > 0 or named.all():
-        shares = _least(z[:, named], levels[named] - levels[named].min(), named[named], shares)
+        shares = least(z, np.where(named, levels - levels[named].min(), 1), named, shares)
     if wish.rank(shares @ z) <= 0 and not named.all():
         limits = np.where(named, np.maximum(levels, shares @ z), levels)
-        shares = _least(z, limits, ~named, shares)
+        shares = least(z, limits, ~named, shares)
     limits = np.maximum(wish.targets(wish.rank(shares @ z)), shares @ z)
-    return _least(z, limits, np.zeros(len(named)), shares)
+    return least(z, limits, np.zeros(len(named)), shares)
 
 
-def _least(z: np.ndarray, limits: np.ndarray, give: np.ndarray, known: np.ndarray) -> np.ndarray:
+def _least(
+    units: np.ndarray, z: np.ndarray, limits: np.ndarray, give: np.ndarray, known: np.ndarray
+) -> np.ndarray:
     """The mixture under limits + t·give with the least t, or with no give the least sum.
 
     The `known` one is feasible, and stays if rounding hides that from the solver.
@@ -124,10 +134,11 @@ def _least(z: np.ndarray, limits: np.ndarray, give: np.ndarray, known: np.ndarra
     costs = np.append(np.sum(z + _LOCAL * z**2, axis=1) * (not give.any()), give.any())
     total, bounds = np.append(np.ones(len(z)), 0)[None], np.tile([0, np.inf], (len(z) + 1, 1))
     bounds[-1, 0] = -np.inf
+    units = np.maximum(units, _FINEST)  # The solver's tolerance is absolute.
     options = dict.fromkeys(["primal_feasibility_tolerance", "dual_feasibility_tolerance"], _EXACT)
     found = linprog(
-        costs, np.column_stack([z.T, -1.0 * give]), limits, total, [1], bounds,
-        options=options | {"presolve": False},
+        costs, np.column_stack([z.T, -1.0 * give]) / units[:, None], limits / units, total, [1],
+        bounds, options=options | {"presolve": False},
     )  # fmt: skip
     if not found.success:
         return known
