@@ -3,6 +3,7 @@
 from jaxpareto import problems
 from jaxpareto._api.solve_each import solve_each
 from jaxpareto._api.trace import trace
+from jaxpareto._api.train import train
 from jaxpareto._placement.grid import simplex_grid
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import ConvergenceWarning, Status
@@ -17,5 +18,6 @@ __all__ = [
     "simplex_grid",
     "solve_each",
     "trace",
+    "train",
 ]
 __version__ = "0.1.0"

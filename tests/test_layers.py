@@ -10,6 +10,7 @@ import jaxpareto as jp
 
 LAYERS = [
     "_api",
+    "_training",
     "_placement",
     "_search",
     "_runtime",

@@ -13,7 +13,7 @@ from jaxpareto._kkt import choose
 from jaxpareto._nonsmooth.formulate import choose_corrector, formulate
 from jaxpareto._numerics.arrays import Values, is_traced, working_dtype
 from jaxpareto._problem.layout import real_array
-from jaxpareto._problem.problem import Problem
+from jaxpareto._problem.problem import Posed, Problem
 from jaxpareto._result.gap import check_objectives
 from jaxpareto._runtime.devices import Devices, spans_processes
 from jaxpareto._scalarisation.interface import Scalarisation
@@ -26,7 +26,7 @@ _FEW_COLUMNS = 4  # NumPy adds so few columns faster one by one.
 _SUMS_TO_ONE = 4e-16  # Rows within rounding of this come back unchanged.
 
 
-def check_weights(weights: Values, problem: Problem) -> tuple[Values, Values]:
+def check_weights(weights: Values, problem: Posed) -> tuple[Values, Values]:
     """The rows rescaled to sum to one, and which are valid: None if all are known to be."""
     m = len(problem.names)
     if is_traced(weights):
@@ -73,7 +73,7 @@ def _refuse_bad_row(rows: np.ndarray) -> None:
             )
 
 
-def check_front_size(rows: int, problem: Problem) -> None:
+def check_front_size(rows: int, problem: Posed) -> None:
     if rows * problem.layout.size > MAX_FRONT_ENTRIES:
         raise ValueError(
             f"{rows:,} points of {problem.layout.size:,} variables are more than the limit of "

@@ -10,7 +10,7 @@ from jaxpareto._api.arguments import check_front_size
 from jaxpareto._numerics.arrays import Values, namespace
 from jaxpareto._placement.even.chart import Axes
 from jaxpareto._problem.layout import real_array
-from jaxpareto._problem.problem import Problem
+from jaxpareto._problem.problem import Posed, Problem
 from jaxpareto._result.naming import by_column, columns_of
 from jaxpareto._scalarisation.epsilon_constraint import EpsilonConstraint
 
@@ -30,12 +30,16 @@ def check_placement(named: dict[str, object], **for_points: bool) -> None:
 
 
 def with_senses(problem: Problem, maximize: Values) -> Problem:
+    return replace(problem, maximized=check_senses(problem, maximize))
+
+
+def check_senses(problem: Posed, maximize: Values) -> tuple[int, ...]:
     if isinstance(maximize, bool | np.bool_):
         raise TypeError(
             f"maximize takes names or indices, as in maximize=[{problem.names[-1]!r}], "
             f"not {maximize!r}."
         )
-    return replace(problem, maximized=columns_of(problem.names, maximize, "maximize"))
+    return columns_of(problem.names, maximize, "maximize")
 
 
 def check_targets(problem: Problem, targets: Values) -> tuple[EpsilonConstraint, Values, Values]:
@@ -78,7 +82,7 @@ def check_targets(problem: Problem, targets: Values) -> tuple[EpsilonConstraint,
     return limited, rows, None
 
 
-def check_axes(problem: Problem, within: Values, log: Values) -> Axes:
+def check_axes(problem: Posed, within: Values, log: Values) -> Axes:
     names, signs = problem.names, problem.signs.astype(np.float64)
     axes = Axes.plain(len(names))
     logs = list(columns_of(names, log, "log"))

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpareto._placement.even.ends import Loss, Reason
-from jaxpareto._problem.problem import Problem
+from jaxpareto._problem.problem import Posed, Problem
 from jaxpareto._result.status import Status
 from jaxpareto._result.tables import counted
 
@@ -101,7 +101,7 @@ def not_positive(problem: Problem, index: int, value: float) -> str:
     )
 
 
-def empty_window(problem: Problem, f: np.ndarray, is_cut: bool) -> str:
+def empty_window(problem: Posed, f: np.ndarray, is_cut: bool) -> str:
     spans = [
         f"{name!r} from {values.min():.6g} to {values.max():.6g}"
         for name, values in zip(problem.names, (f * problem.signs).T, strict=True)

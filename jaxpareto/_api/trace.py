@@ -14,6 +14,7 @@ from jaxpareto._api.by_rows import sweep_rows
 from jaxpareto._api.origin import Traced
 from jaxpareto._api.report import Outcome, report, some_x
 from jaxpareto._api.starts import as_earlier, plain_start
+from jaxpareto._api.train import suggest_train
 from jaxpareto._continuation.job import Job
 from jaxpareto._nonsmooth.audit import start_audit
 from jaxpareto._nonsmooth.kinks.jumps import name_jumps
@@ -109,6 +110,7 @@ def trace(
     with Watch(arguments.check_progress(progress), time_limit) as watch:
         problem = build_problem(objectives, plain_start(x0), args, bounds, eq, ineq)
         problem = choices.with_senses(problem, maximize)
+        suggest_train(problem)
         scalarisation: Scalarisation = SmoothChebyshev()
         place = partial(spread_evenly, points, accuracy, starts, within, log)
         if targets is not None:

@@ -98,7 +98,7 @@ def program_of(traced: core.ClosedJaxpr, *, differentiable: bool) -> tuple[Progr
     summary = summarise(traced, lift=True)
     constants, slots = pack(summary.values)
     key = summary.key, slots, differentiable
-    shelf = _shelf(key, *summary.rules)
+    shelf = _shelf(key, *(summary.rules if differentiable else ()))
     if not shelf:
         unusual = bool(
             summary.rules or structure.primitives(traced.jaxpr) & {"while", "pure_callback"}

@@ -55,6 +55,21 @@ def hidden(x: PyTree) -> PyTree:
     )
 
 
+def is_stored(leaf: Any) -> bool:
+    """Whether this is an array of numbers that NumPy can hold, as a PRNG key is not."""
+    if not isinstance(leaf, Array | np.ndarray | np.generic):
+        return False
+    return jnp.issubdtype(leaf.dtype, jnp.number) or jnp.issubdtype(leaf.dtype, bool)
+
+
+def only_arrays(x: PyTree) -> PyTree:
+    """As `hidden`, for a result or a network: beside arrays, a plain number is a setting too."""
+    marks = list(map(is_stored, jax.tree.leaves(x)))
+    if all(marks) or not any(marks):
+        return x
+    return jax.tree.map(lambda leaf: leaf if is_stored(leaf) else Carried(leaf), x)
+
+
 def revealed(x: PyTree) -> PyTree:
     """x as the user knows it."""
     leaves, structure = jax.tree.flatten(x, is_leaf=_is_carried)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +71,17 @@ class Problem:
         count = len(self.names)
         f = [-value if i in self.maximized else value for i, value in enumerate(outputs[:count])]
         return f, jnp.concatenate(outputs[count:] or [jnp.zeros(0, f[0].dtype)])
+
+
+class Posed(Protocol):
+    """What the checks of a call's arguments read, of a `Problem` or of a network."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+    @property
+    def signs(self) -> np.ndarray: ...
+    @property
+    def layout(self) -> Layout: ...
 
 
 def signs_of(count: int, maximized: tuple[int, ...]) -> np.ndarray:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxpareto._numerics.arrays import PyTree, is_traced
 from jaxpareto._problem.functions import Labels
-from jaxpareto._problem.layout import hidden, revealed
+from jaxpareto._problem.layout import only_arrays, revealed
 from jaxpareto._problem.problem import signs_of
 from jaxpareto._result.status import USABLE, Status
 
@@ -59,7 +59,7 @@ class Solved:
     _metric_names: tuple[str, ...] = field(default=(), metadata=_STATIC)
 
     def __post_init__(self) -> None:
-        vars(self).update(_with_x(hidden(self.x)))
+        vars(self).update(_with_x(only_arrays(self.x)))
 
     @property
     def _x(self) -> PyTree:

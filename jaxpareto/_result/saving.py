@@ -45,7 +45,13 @@ def save(front: Rows, path: str | os.PathLike[str]) -> None:
     trees["metric"] = host._metrics
     for name, tree in trees.items():
         entries |= {f"{name}_{number}": leaf for number, leaf in enumerate(jax.tree.leaves(tree))}
+    # NumPy's format has no bfloat16 or the like, and float32 holds their values exactly.
+    entries |= {name: a.astype(np.float32) for name, a in entries.items() if is_foreign(a.dtype)}
     write_atomically(Path(path).expanduser(), lambda file: np.savez(file, **entries))
+
+
+def is_foreign(dtype: np.dtype) -> bool:
+    return dtype.type.__module__ != "numpy"
 
 
 def write_atomically(path: Path, write: Callable[[BinaryIO], object]) -> None:

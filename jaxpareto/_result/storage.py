@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,12 +11,12 @@ import jax
 import numpy as np
 
 from jaxpareto._numerics.arrays import PyTree
-from jaxpareto._problem.layout import Layout, flatten_start
+from jaxpareto._problem.layout import flatten_start, only_arrays
 from jaxpareto._result import structure
 from jaxpareto._result.archive import Archive, UnreadableError
 from jaxpareto._result.front import Front
 from jaxpareto._result.record import Multipliers, Stats, to_device
-from jaxpareto._result.saving import FORMAT, OPTIONAL, VERSION
+from jaxpareto._result.saving import FORMAT, OPTIONAL, VERSION, is_foreign
 from jaxpareto._result.status import Status
 
 _MAX_TEXT = 2**24  # Bytes beyond the file's own size. No other entry bounds the size of a text.
@@ -51,11 +52,11 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         except Exception as error:  # Damage can surface as nearly any error of zipfile or NumPy.
             raise ValueError(f"Cannot load {path}: it is damaged ({error!r:.200}).") from error
     if like is not None:
-        layout = _matching_layout(like, header["x"], leaves["x"], path)
-        trees = {
-            tree: layout.structure.unflatten(each) if each else None
-            for tree, each in leaves.items()
-        }
+        given, shape = jax.tree.flatten(_matching_arrays(like, header["x"], leaves["x"], path))
+        for number, leaf in enumerate(given):
+            if is_foreign(dtype := getattr(leaf, "dtype", np.dtype(float))):
+                leaves["x"][number] = leaves["x"][number].astype(dtype)
+        trees = {tree: shape.unflatten(each) if each else None for tree, each in leaves.items()}
     elif classes:
         warnings.warn(
             f"x in {path} was saved from {', '.join(sorted(classes))}, which comes back as a dict. "
@@ -155,7 +156,7 @@ def _arrays(
             check(name, kind, start, ndim)
     for number in range(len(header["metrics"])):
         check(f"metric_{number}", "biuf", (p,), None)
-    shapes = [check(name, "f", (p,), None) for name in leaf_names["x"]]
+    shapes = [check(name, "biufc", (p,), None) for name in leaf_names["x"]]
     for side in ("lower", "upper"):
         for name, shape in zip(leaf_names[side], shapes, strict=False):
             check(name, "f", shape, len(shape))
@@ -172,11 +173,18 @@ def _count_named(labels: Any) -> int | None:
     return sum(sizes) if are_names and all(type(n) is int and n >= 0 for n in sizes) else None
 
 
-def _matching_layout(like: PyTree, saved: object, leaves: list[np.ndarray], path: object) -> Layout:
-    layout, flat = flatten_start(like)
-    found = dict(zip(structure.leaf_paths(saved), (leaf.shape[1:] for leaf in leaves), strict=True))
-    paths = structure.leaf_paths(structure.describe(layout.unflatten(flat)))
-    given = dict(zip(paths, layout.shapes, strict=True))
-    if list(found.items()) != list(given.items()):
-        raise ValueError(f"like holds {given}, but x in {path} holds {found}.")
-    return layout
+def _matching_arrays(like: PyTree, saved: object, leaves: list[np.ndarray], path: object) -> PyTree:
+    """`like` with arrays where the file has them. `train` holds numbers that `trace` varies."""
+
+    def shapes(x: PyTree) -> list[tuple[str, tuple[int, ...]]]:
+        paths = structure.leaf_paths(structure.describe(x))
+        return list(zip(paths, map(np.shape, jax.tree.leaves(x)), strict=True))
+
+    found = list(zip(structure.leaf_paths(saved), (a.shape[1:] for a in leaves), strict=True))
+    if (given := shapes(x := only_arrays(like))) == found:
+        return x
+    with suppress(TypeError, ValueError):  # A network may be no start for `trace`.
+        layout, flat = flatten_start(like)
+        if (given := shapes(x := layout.unflatten(flat))) == found:
+            return x
+    raise ValueError(f"like holds {dict(given)}, but x in {path} holds {dict(found)}.")

@@ -11,10 +11,10 @@ _TICK_SECONDS = 0.25  # Often enough that the clock skips no second.
 
 
 class Bar:
-    """The call sets `share` and `is_compiling`. `wanted` is None for long interactive calls."""
+    """The call sets `share`, `detail` and `is_compiling`. `wanted` None is for long calls."""
 
     def __init__(self, wanted: bool | None, began: float) -> None:
-        self.share, self.is_compiling = 0.0, False
+        self.share, self.detail, self.is_compiling = 0.0, "", False
         self._wanted, self._began = wanted, began
         self._closed = threading.Event()
         self._thread: threading.Thread | None = None
@@ -51,7 +51,8 @@ class Bar:
         if share == 0:
             return f"jaxpareto: {'compiling' if self.is_compiling else 'working'} {clock}"
         ahead = ", compiling" if self.is_compiling else "<{remaining}"
-        return "jaxpareto: {percentage:3.0f}%|{bar}| " + clock + ahead
+        detail = self.detail and ", " + self.detail.replace("{", "{{").replace("}", "}}")
+        return "jaxpareto: {percentage:3.0f}%|{bar}| " + clock + ahead + detail
 
 
 def _is_interactive() -> bool:

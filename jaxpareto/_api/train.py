@@ -1,0 +1,283 @@
+"""Check a call of `train`, run it, and report."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpareto._api import arguments, choices, notes
+from jaxpareto._corrector.judge import Errors, Findings, Trend, judge, status_of
+from jaxpareto._numerics.arrays import PyTree, is_staged_out, is_traced, working_dtype
+from jaxpareto._problem.layout import is_list_of_numbers, revealed
+from jaxpareto._problem.problem import Problem
+from jaxpareto._result.front import Front, FrontPoint, Multipliers, Stats
+from jaxpareto._result.naming import Objective
+from jaxpareto._result.record import to_device
+from jaxpareto._result.status import ConvergenceWarning, Status
+from jaxpareto._result.tables import counted
+from jaxpareto._runtime.watch import OutOfTimeError, Watch
+from jaxpareto._training import batches
+from jaxpareto._training.corrector import Corrector, Model, batch_at
+from jaxpareto._training.network import Network, on_device, row_of
+from jaxpareto._training.recognise import is_large_network
+
+DEFAULT_POINTS, MAX_POINTS, MAX_STEPS = 10, 200, 2**31 - 1
+
+
+def train(
+    objectives: Any,
+    x0: Any,
+    optimizer: Any = None,
+    *,
+    steps: int,
+    data: Any = None,
+    batch_size: int | None = None,
+    points: int = DEFAULT_POINTS,
+    weights: Any = None,
+    within: Mapping[Objective, tuple[float | None, float | None]] | None = None,
+    maximize: Objective | Sequence[Objective] = (),
+    args: tuple[Any, ...] = (),
+    seed: int = 0,
+    time_limit: float | None = None,
+    progress: bool | None = None,
+) -> Front:
+    """Train networks that lie evenly along the front of their losses.
+
+    Args:
+        objectives: A list, tuple or dict of scalar JAX functions `f(params, batch, *args)`, or one
+            function that returns all the values. With no `data` they get no `batch`.
+        x0: Flax parameters, an NNX or Equinox model, or any pytree. Its arrays of floats are
+            trained, and the rest is held. Or an earlier `Front`, to go on from.
+        optimizer: An optax optimiser. It starts afresh for each run, in which its steps are scaled
+            down to zero. None is Adam, with a step size found by short trials.
+        steps: The whole budget of the optimiser's steps, for all points together.
+        data: A pytree of arrays with a row for each example; a function from a PRNG key to a
+            batch; or a loader that gives batches, and can be iterated again.
+        batch_size: The rows of the arrays in each step. None is all of them.
+        points: At most this many networks, spread evenly over the front.
+        weights: In place of `points`, rows of weights, (p, m). Each row trains its weighted sum.
+        within: With `points`, `{objective: (low, high)}`: the part of the front to cover. Either
+            side may be None.
+        maximize: The names or indices of the objectives to maximise.
+        args: Passed to every objective, after the batch.
+        seed: Of the order of the rows, and of the keys that `data` gets.
+        time_limit: Seconds, compiling included, after which the finished points are returned, with
+            a warning.
+        progress: Whether to show a bar. None shows one on long interactive runs only.
+
+    Returns:
+        A `Front` of `APPROXIMATE` points, whose `f` is evaluated on all the data, or on a fixed
+        sample of a stream. One `ConvergenceWarning` tells of any run that diverged.
+    """
+    import optax
+
+    is_default = points is None or (type(points) is int and points == DEFAULT_POINTS)
+    named = {"points": None if is_default else points, "weights": weights}
+    choices.check_placement(named, within=within is not None)
+    count = arguments.check_count(DEFAULT_POINTS if is_default else points, "points", 1, MAX_POINTS)
+    steps = arguments.check_count(steps, "steps", 1, MAX_STEPS)
+    rng = np.random.default_rng(arguments.check_count(seed, "seed", 0, 2**64 - 1))
+    if has_rate := optimizer is not None:
+        arguments.check_optimizer(optimizer, "optimizer")
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For a single argument write args=(value,).")
+    if is_traced((x0, args, weights, data)) or is_staged_out():
+        raise ValueError("train chooses its runs as it goes, so it cannot run under jit or vmap.")
+    limit = arguments.check_time_limit(time_limit, None)
+
+    with Watch(arguments.check_progress(progress), limit) as watch:
+        starts = _starts(x0)
+        network = Network.of(objectives, starts[len(starts) // 2][0], args)
+        source = _batches(data, batch_size, rng)
+        entries, arrays = source.sample[0].entries, network.arrays_of(network.leaves)
+        jax.eval_shape(lambda each: network.values(arrays, batch_at(source, each, 0)), entries)
+        network = replace(network, maximized=choices.check_senses(network, maximize))
+        axes, m = choices.check_axes(network, within, False), len(network.names)
+        if weights is None and m == 1:
+            weights = [[1.0]]
+        rows = None if weights is None else _check_rows(weights, network, steps)
+        arguments.check_front_size(count if rows is None else len(rows), network)
+
+        def measured(x: PyTree, weights: np.ndarray | None) -> Model:
+            is_known = weights is not None and weights.shape == (m,) and weights.sum() > 0
+            arrays = network.arrays_of(jax.tree.leaves(x) if len(starts) > 1 else network.leaves)
+            return corrector.measure(arrays, weights if is_known else np.full(m, 1 / m))
+
+        def finished() -> list[Model]:
+            if path is None or rows is not None:
+                return [found[row] for row in sorted(found)]
+            return path.chosen(count)
+
+        path, sentences, found = None, [], dict[int, Model]()
+        watch.finished = lambda: _as_front(network, finished(), steps - corrector.steps_left)
+        watch.bar.open()
+        try:
+            corrector = Corrector(network, source, optimizer or optax.adam(1.0), steps, watch)
+            # SciPy is slow to import, so that waits until the programs are compiling.
+            from jaxpareto._training.path import Path
+
+            models = _finite([measured(*start) for start in starts], network)
+            earlier = models if isinstance(x0, Front) else []
+            path = Path(corrector, models[len(models) // 2], earlier, axes, has_rate)
+            del models, earlier, starts
+            with np.errstate(all="ignore"):  # A run that diverged holds NaN.
+                path.spread(count) if rows is None else path.follow(rows, found)
+        except OutOfTimeError:
+            sentences = [notes.out_of_time(limit, watch.compile_seconds, len(finished()))]
+        models = finished()
+        if path and path.failures:
+            if rows is None and not sentences:
+                models += [path.failed] * min(min(count, steps) - len(models), path.failures)
+            sentences.append(_diverged(path.failures, models))
+        if path and path.models and not models and not sentences:
+            f = np.array([each.f for each in path.models])
+            raise ValueError(notes.empty_window(network, f, False))
+        front = _as_front(network, models, steps - corrector.steps_left if path else 0)
+        watch.finish(front)
+    if sentences:
+        warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=2)
+    return front
+
+
+def suggest_train(problem: Problem) -> None:
+    """For `trace`, before it compiles anything."""
+    if is_large_network(problem):
+        warnings.warn(
+            f"This looks like a neural network, of {problem.layout.size:,} weights. On a problem so "
+            "large and not convex, trace may take minutes a point. It carries on, but "
+            "jaxpareto.train(objectives, x0, steps=10_000) is made for this, and takes minibatches.",
+            stacklevel=3,
+        )
+
+
+def _starts(x0: PyTree) -> list[tuple[PyTree, np.ndarray | None]]:
+    """Models, each with the weights at which it was trained, if it was."""
+    if isinstance(x0, str | os.PathLike):
+        raise TypeError(f"x0 must be a model, not {x0!r:.60}. For a file, pass load(path).")
+    if not isinstance(x0, Front):
+        return [(x0.x if isinstance(x0, FrontPoint) else x0, None)]
+    if x0.status.ndim != 1:
+        raise ValueError("x0 is a batch of fronts. Pick one first, as in fronts[0].")
+    if not x0._usable.any():
+        raise ValueError("x0 is a front with no usable point to start from. Pass a plain start.")
+    weights = np.asarray(x0.weights, float)
+    return [
+        (revealed(jax.tree.map(partial(row_of, row=row), x0._x)), weights[row])
+        for row in np.flatnonzero(x0._usable)
+    ]
+
+
+def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Batches:
+    if isinstance(data, Iterator):
+        raise TypeError(
+            "data is an iterator, which is spent after one pass. Pass the loader that it came from, "
+            "list(data), or a function from a PRNG key to a batch."
+        )
+    if _is_arrays(data, batch_size is not None):
+        data = on_device(batches.as_arrays(data))
+        if batch_size is None:
+            return batches.Batches(data)
+        size = arguments.check_count(batch_size, "batch_size", 1, MAX_STEPS)
+        shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
+        if len(lengths := {shape[:1] for shape in shapes}) != 1 or lengths & {(), (0,)}:
+            raise ValueError(
+                f"The arrays in data must have the same number of rows, at least 1, but their shapes "
+                f"are {shapes!s:.200}. Pass what is the same for all rows in args."
+            )
+        return batches.Rows(data, size, rng) if size < shapes[0][0] else batches.Batches(data)
+    if batch_size is not None:
+        kind = "None" if data is None else "a function or a loader, which makes its own batches"
+        raise ValueError(f"batch_size belongs to data that is arrays, but data is {kind}.")
+    if data is None:
+        return batches.Batches()
+    if callable(data) and not isinstance(data, Iterable):
+        return batches.Stream(data, rng) if _is_jax(data) else batches.Loader(_Drawn(data, rng))
+    return batches.Loader(data)
+
+
+def _is_arrays(data: Any, has_batch_size: bool) -> bool:
+    """Without `batch_size`, a list of containers, or of arrays that are alike, is one of batches."""
+    if isinstance(data, list) and not has_batch_size and not is_list_of_numbers(data):
+        tails = {np.shape(each)[1:] if hasattr(each, "shape") else None for each in data}
+        return len(tails) > 1
+    is_loader = callable(data) or hasattr(data, "__iter__") or hasattr(data, "__getitem__")
+    is_container = data is not None and not jax.tree_util.all_leaves([data])
+    return is_container or hasattr(data, "__array__") or not (is_loader or data is None)
+
+
+def _is_jax(draw: Callable[[jax.Array], PyTree]) -> bool:
+    """One that draws with NumPy would be traced once, and give the same batch for ever."""
+    try:
+        traced = jax.make_jaxpr(draw)(jax.random.key(0)).jaxpr
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        return False
+    read = [*traced.outvars, *(var for eqn in traced.eqns for var in eqn.invars)]
+    return any(var is traced.invars[0] for var in read)
+
+
+class _Drawn:
+    """A function of a key that must run in Python, as a loader with no end."""
+
+    def __init__(self, draw: Callable[[jax.Array], PyTree], rng: np.random.Generator) -> None:
+        self._draw, self._rng = draw, rng
+
+    def __iter__(self) -> Iterator[PyTree]:
+        while True:
+            yield self._draw(jax.random.key(self._rng.integers(2**31)))
+
+
+def _check_rows(weights: Any, network: Network, steps: int) -> np.ndarray:
+    rows, _ = arguments.check_weights(weights, network)
+    if steps < len(rows):
+        raise ValueError(
+            f"steps={steps} is the budget of the whole call, too little for {len(rows):,} rows of "
+            "weights. A few hundred steps a row are usual."
+        )
+    return rows.astype(float)
+
+
+def _finite(starts: list[Model], network: Network) -> list[Model]:
+    is_finite = np.isfinite([[each.f, each.mean] for each in starts]).all(axis=1)
+    if not is_finite.all(axis=1).any():
+        column = int(np.argmin(is_finite[0]))
+        where = "some batches" if np.isfinite(starts[0].f[column]) else "x0"
+        raise ValueError(
+            f"Objective {network.names[column]!r} is NaN or infinite at {where}, before any step. "
+            "Check x0 and the data, and divisions by a count that may be zero in a batch."
+        )
+    return [each for each, marks in zip(starts, is_finite, strict=True) if marks.all()]
+
+
+def _diverged(runs: int, models: list[Model]) -> str:
+    lost = sum(each.has_diverged for each in models)
+    cost = f"cost {counted(lost, 'point')}, marked by `status`" if lost else "cost no point"
+    return (
+        f"{counted(runs, 'run')} of the optimiser diverged or met NaN, which {cost}. Lower its step "
+        "size, clip gradients with optax.clip_by_global_norm, or keep the objectives finite."
+    )
+
+
+def _as_front(network: Network, models: list[Model], steps: int) -> Front:
+    """Each point is a branch of its own, since a mixture of two networks is not between them."""
+    count, m, floats = len(models), len(network.names), partial(np.asarray, dtype=working_dtype())
+    f = np.reshape([each.f for each in models], (count, m)) * network.signs
+    stuck = status_of(Findings(is_stuck=np.True_))
+    not_finite = judge(Errors(), Trend(is_finite=np.False_), None, None).status
+    failure = np.where(np.isfinite(f).all(axis=1), stuck, not_finite)
+    status = np.where([each.has_diverged for each in models], failure, Status.APPROXIMATE)
+    weights = np.reshape([each.weights for each in models], (count, m))
+    none = floats(np.zeros((count, 0)))
+    with np.errstate(over="ignore"):
+        front = Front(
+            network.stack([each.arrays for each in models]), floats(f), floats(weights),
+            floats(np.full(count, np.nan)), status.astype(np.int32),
+            Multipliers(none, none, None, None), network.names,
+            Stats(*np.array([steps, 0, 0, 0], np.int32)), np.zeros(count, np.int32),
+            _branch=np.arange(count, dtype=np.int32), _maximized=network.maximized, _values=none,
+        )  # fmt: skip
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else to_device(a), front)
