@@ -111,9 +111,10 @@ def test_a_surface_is_covered(m):
     x, z = np.asarray(front.x), front.f / units / 2
     assert len(front) == 15 and x.min() > -0.02 and np.allclose(x.sum(axis=1), 1, atol=0.03)
     assert z.min(axis=0).max() < 0.01 and pdist(z).min() > 0.15
-    exact = np.random.default_rng(0).dirichlet(np.ones(m), 500)
-    exact = np.sum((exact[:, None] - np.eye(m)) ** 2, axis=2) / 2
-    assert cdist(exact, z).min(axis=1).max() < {3: 0.3, 5: 0.55}[m]
+    some = np.random.default_rng(0).dirichlet(np.ones(m), 500)
+    lattice = jp.simplex_grid(m, {3: 4, 5: 2}[m], boundary=True)  # Also of 15 points.
+    exact, even = (np.sum((a[:, None] - np.eye(m)) ** 2, axis=2) / 2 for a in (some, lattice))
+    assert cdist(exact, z).min(axis=1).max() < 1.5 * cdist(exact, even).min(axis=1).max()
 
 
 def test_weights_give_their_own_minimisers_in_order():
@@ -368,7 +369,7 @@ class Normed(nnx.Module):
 
 def _linen():
     layers = flax.linen.Sequential([flax.linen.Dense(8), jnp.tanh, flax.linen.Dense(1)])
-    return layers.init(jax.random.key(0), X), layers.apply
+    return layers.init(jax.random.key(0), np.ones(4)), layers.apply
 
 
 @pytest.mark.parametrize(
@@ -382,16 +383,19 @@ def _linen():
 )
 def test_models_of_other_libraries_come_back_ready_to_call(make, tmp_path):
     with jax.enable_x64(False):
-        x0, apply = make()
+        (x0, apply), data = make(), (X.astype(np.float32), Y.astype(np.float32))
+        options = {"points": 4, "data": data, "batch_size": 32}
         losses = lambda model, batch: jnp.mean((apply(model, batch[0]) - batch[1]) ** 2, axis=0)
-        front = jp.train(losses, x0, optax.adamw(0.01), steps=2000, points=4, **ROWS)
-        front = jp.train(losses, front, optax.adamw(0.01), steps=500, points=4, **ROWS)
+        front = jp.train(losses, x0, optax.adamw(0.01), steps=2000, **options)
+        front = jp.train(losses, front, optax.adamw(0.01), steps=500, **options)
         model = _round_trip(front, x0, tmp_path / "front.npz").best(0).x
         if isinstance(model, nnx.Module):  # Its running statistics were kept up, and not trained.
-            np.testing.assert_allclose(model.norm.var[...], model.first(X).var(axis=0), rtol=0.4)
+            np.testing.assert_allclose(
+                model.norm.var[...], model.first(data[0]).var(axis=0), rtol=0.4
+            )
             model.eval()
         assert type(model) is type(x0) and front.f.dtype == np.float32
-        assert losses(model, (X, Y))[0] < FITS[:, 0].min() + 0.05 * np.ptp(FITS[:, 0])
+        assert losses(model, data)[0] < FITS[:, 0].min() + 0.05 * np.ptp(FITS[:, 0])
 
 
 @pytest.mark.parametrize("kind", [jax.sharding.AxisType.Auto, jax.sharding.AxisType.Explicit])

@@ -2,9 +2,10 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import jax
@@ -86,61 +87,50 @@ def train(
         arguments.check_optimizer(optimizer, "optimizer")
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For a single argument write args=(value,).")
-    if is_traced((x0, args, weights, data)) or is_staged_out():
+    if is_traced((x0, args, weights)) or is_staged_out():
         raise ValueError("train chooses its runs as it goes, so it cannot run under jit or vmap.")
     limit = arguments.check_time_limit(time_limit, None)
 
     with Watch(arguments.check_progress(progress), limit) as watch:
-        starts = _starts(x0)
-        network = Network.of(objectives, starts[len(starts) // 2][0], args)
+        earlier = _usable_rows(x0)
+        network = Network.of(objectives, _model_in(x0, earlier), args)
         source = _batches(data, batch_size, rng)
-        entries, arrays = source.sample[0].entries, network.arrays_of(network.leaves)
-        jax.eval_shape(lambda each: network.values(arrays, batch_at(source, each, 0)), entries)
+        jax.eval_shape(  # It checks the objectives, and learns their names.
+            lambda entries: network.values(network.start, batch_at(source, entries, 0)),
+            source.sample[0].entries,
+        )
         network = replace(network, maximized=choices.check_senses(network, maximize))
-        axes, m = choices.check_axes(network, within, False), len(network.names)
-        if weights is None and m == 1:
-            weights = [[1.0]]
+        axes = choices.check_axes(network, within, False)
+        weights = [[1.0]] if weights is None and len(network.names) == 1 else weights
         rows = None if weights is None else _check_rows(weights, network, steps)
         arguments.check_front_size(count if rows is None else len(rows), network)
 
-        def measured(x: PyTree, weights: np.ndarray | None) -> Model:
-            is_known = weights is not None and weights.shape == (m,) and weights.sum() > 0
-            arrays = network.arrays_of(jax.tree.leaves(x) if len(starts) > 1 else network.leaves)
-            return corrector.measure(arrays, weights if is_known else np.full(m, 1 / m))
+        def finished() -> Front:
+            models, taken = (path.finished(), steps - corrector.steps_left) if path else ([], 0)
+            watch.finished = lambda: None  # The models are used up.
+            return _as_front(network, models, taken)
 
-        def finished() -> list[Model]:
-            if path is None or rows is not None:
-                return [found[row] for row in sorted(found)]
-            return path.chosen(count)
-
-        path, sentences, found = None, [], dict[int, Model]()
-        watch.finished = lambda: _as_front(network, finished(), steps - corrector.steps_left)
+        path, is_late, watch.finished = None, False, finished
         watch.bar.open()
         try:
             corrector = Corrector(network, source, optimizer or optax.adam(1.0), steps, watch)
             # SciPy is slow to import, so that waits until the programs are compiling.
             from jaxpareto._training.path import Path
 
-            models = _finite([measured(*start) for start in starts], network)
-            earlier = models if isinstance(x0, Front) else []
-            path = Path(corrector, models[len(models) // 2], earlier, axes, has_rate)
-            del models, earlier, starts
+            path = Path(corrector, _starts(x0, earlier, network, corrector), axes, has_rate)
             with np.errstate(all="ignore"):  # A run that diverged holds NaN.
-                path.spread(count) if rows is None else path.follow(rows, found)
+                path.spread(count) if rows is None else path.follow(rows)
         except OutOfTimeError:
-            sentences = [notes.out_of_time(limit, watch.compile_seconds, len(finished()))]
-        models = finished()
-        if path and path.failures:
-            if rows is None and not sentences:
-                models += [path.failed] * min(min(count, steps) - len(models), path.failures)
-            sentences.append(_diverged(path.failures, models))
-        if path and path.models and not models and not sentences:
-            f = np.array([each.f for each in path.models])
-            raise ValueError(notes.empty_window(network, f, False))
-        front = _as_front(network, models, steps - corrector.steps_left if path else 0)
-        watch.finish(front)
+            is_late = True
+        watch.finish(front := finished())
+
+    sentences = [notes.out_of_time(limit, watch.compile_seconds, len(front))] * is_late
+    if path and path.failures:
+        sentences.append(_diverged(path.failures, np.count_nonzero(~front._usable)))
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=2)
+    elif path and not len(front):
+        raise ValueError(notes.empty_window(network, np.array([a.f for a in path.models]), False))
     return front
 
 
@@ -155,21 +145,43 @@ def suggest_train(problem: Problem) -> None:
         )
 
 
-def _starts(x0: PyTree) -> list[tuple[PyTree, np.ndarray | None]]:
-    """Models, each with the weights at which it was trained, if it was."""
+def _usable_rows(x0: PyTree) -> list[int]:
+    """Of an earlier front. Anything else has none."""
     if isinstance(x0, str | os.PathLike):
         raise TypeError(f"x0 must be a model, not {x0!r:.60}. For a file, pass load(path).")
     if not isinstance(x0, Front):
-        return [(x0.x if isinstance(x0, FrontPoint) else x0, None)]
+        return []
     if x0.status.ndim != 1:
         raise ValueError("x0 is a batch of fronts. Pick one first, as in fronts[0].")
     if not x0._usable.any():
         raise ValueError("x0 is a front with no usable point to start from. Pass a plain start.")
-    weights = np.asarray(x0.weights, float)
-    return [
-        (revealed(jax.tree.map(partial(row_of, row=row), x0._x)), weights[row])
-        for row in np.flatnonzero(x0._usable)
-    ]
+    return np.flatnonzero(x0._usable).tolist()
+
+
+def _model_in(x0: PyTree, rows: list[int]) -> PyTree:
+    if rows:
+        return revealed(jax.tree.map(partial(row_of, row=rows[0]), x0._x))
+    return x0.x if isinstance(x0, FrontPoint) else x0
+
+
+def _starts(x0: PyTree, rows: list[int], network: Network, corrector: Corrector) -> list[Model]:
+    """An earlier front's models are measured anew, as the objectives or the data may differ."""
+    m = len(network.names)
+    starts = [] if rows else [corrector.measure(network.start, np.full(m, 1 / m))]
+    for row in rows:
+        weights = np.asarray(x0.weights, float)[row]
+        weights = weights if len(weights) == m and weights.sum() > 0 else np.full(m, 1 / m)
+        arrays = network.arrays_of(jax.tree.leaves(_model_in(x0, [row])))
+        starts.append(corrector.measure(arrays, weights))
+    is_finite = np.isfinite([[each.f, each.mean] for each in starts]).all(axis=1)
+    if not is_finite.all(axis=1).any():
+        column = int(np.argmin(is_finite[0]))
+        where = "some batches" if np.isfinite(starts[0].f[column]) else "x0"
+        raise ValueError(
+            f"Objective {network.names[column]!r} is NaN or infinite at {where}, before any step. "
+            "Check x0 and the data, and divisions by a count that may be zero in a batch."
+        )
+    return list(compress(starts, is_finite.all(axis=1)))
 
 
 def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Batches:
@@ -196,7 +208,7 @@ def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Ba
     if data is None:
         return batches.Batches()
     if callable(data) and not isinstance(data, Iterable):
-        return batches.Stream(data, rng) if _is_jax(data) else batches.Loader(_Drawn(data, rng))
+        return batches.drawn_by(data, rng)
     return batches.Loader(data)
 
 
@@ -210,27 +222,6 @@ def _is_arrays(data: Any, has_batch_size: bool) -> bool:
     return is_container or hasattr(data, "__array__") or not (is_loader or data is None)
 
 
-def _is_jax(draw: Callable[[jax.Array], PyTree]) -> bool:
-    """One that draws with NumPy would be traced once, and give the same batch for ever."""
-    try:
-        traced = jax.make_jaxpr(draw)(jax.random.key(0)).jaxpr
-    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        return False
-    read = [*traced.outvars, *(var for eqn in traced.eqns for var in eqn.invars)]
-    return any(var is traced.invars[0] for var in read)
-
-
-class _Drawn:
-    """A function of a key that must run in Python, as a loader with no end."""
-
-    def __init__(self, draw: Callable[[jax.Array], PyTree], rng: np.random.Generator) -> None:
-        self._draw, self._rng = draw, rng
-
-    def __iter__(self) -> Iterator[PyTree]:
-        while True:
-            yield self._draw(jax.random.key(self._rng.integers(2**31)))
-
-
 def _check_rows(weights: Any, network: Network, steps: int) -> np.ndarray:
     rows, _ = arguments.check_weights(weights, network)
     if steps < len(rows):
@@ -241,20 +232,7 @@ def _check_rows(weights: Any, network: Network, steps: int) -> np.ndarray:
     return rows.astype(float)
 
 
-def _finite(starts: list[Model], network: Network) -> list[Model]:
-    is_finite = np.isfinite([[each.f, each.mean] for each in starts]).all(axis=1)
-    if not is_finite.all(axis=1).any():
-        column = int(np.argmin(is_finite[0]))
-        where = "some batches" if np.isfinite(starts[0].f[column]) else "x0"
-        raise ValueError(
-            f"Objective {network.names[column]!r} is NaN or infinite at {where}, before any step. "
-            "Check x0 and the data, and divisions by a count that may be zero in a batch."
-        )
-    return [each for each, marks in zip(starts, is_finite, strict=True) if marks.all()]
-
-
-def _diverged(runs: int, models: list[Model]) -> str:
-    lost = sum(each.has_diverged for each in models)
+def _diverged(runs: int, lost: int) -> str:
     cost = f"cost {counted(lost, 'point')}, marked by `status`" if lost else "cost no point"
     return (
         f"{counted(runs, 'run')} of the optimiser diverged or met NaN, which {cost}. Lower its step "

@@ -5,7 +5,8 @@ The host makes a `Feed` of many steps at once, and a compiled loop turns each en
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sized
-from itertools import groupby, islice
+from contextlib import suppress
+from itertools import groupby, islice, repeat
 from typing import Any, NamedTuple
 
 import jax
@@ -106,12 +107,12 @@ class Stream(Batches):
 class Loader(Batches):
     """Anything that gives batches each time that it is iterated, with or without an end."""
 
-    def __init__(self, loader: Iterable[PyTree]) -> None:
+    def __init__(self, loader: Iterable[PyTree], endless: int = _ENDLESS) -> None:
         self._loader, self._kept, self._is_kept_whole, size = loader, [], False, 0
         for batch in map(as_arrays, loader):
             self._kept.append(jax.tree.map(_own, batch))
             size += _bytes(batch)
-            if size > _MOST_KEPT or (len(self._kept) >= _ENDLESS and not isinstance(loader, Sized)):
+            if size > _MOST_KEPT or (len(self._kept) >= endless and not isinstance(loader, Sized)):
                 break
         else:
             self._is_kept_whole = True
@@ -154,6 +155,18 @@ class Loader(Batches):
                 padded = some + some[-1:] * (self.room - len(some))
                 entries = jax.tree.map(lambda *column: stacked(list(column)), *padded)
                 yield Feed(entries, len(some), rows_of(some[0]))
+
+
+def drawn_by(draw: Callable[[Array], PyTree], rng: np.random.Generator) -> Batches:
+    """A function that draws with NumPy runs in Python. Traced, it would give one batch for ever."""
+    with suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        traced = jax.make_jaxpr(draw)(jax.random.key(0)).jaxpr
+        read = [*traced.outvars, *(var for eqn in traced.eqns for var in eqn.invars)]
+        if any(var is traced.invars[0] for var in read):
+            return Stream(draw, rng)
+    return Loader(
+        (draw(jax.random.key(rng.integers(2**31))) for _ in repeat(0)), _SAMPLE_BATCHES[1]
+    )
 
 
 def as_arrays(data: PyTree) -> PyTree:

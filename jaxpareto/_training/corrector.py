@@ -90,7 +90,7 @@ class Corrector:
 
         self._network, self._batches, self._watch = network, batches, watch
         self._optimizer = optax.with_extra_args_support(optimizer)
-        self._start = network.arrays_of(network.leaves)
+        self._start = network.start
         self._advance = _Compiled(self._take_steps, watch)
         self._on_sample = _Compiled(partial(self._evaluate, batches), watch)
         self._budget, self.steps_left, self._pace = steps, steps, 1.0

@@ -57,7 +57,11 @@ class Network:
     @property
     def layout(self) -> Layout:
         shapes = tuple(self.leaves[i].shape for i in self.trained)
-        return Layout(jax.tree.structure(self.for_optimizer(self.arrays_of(self.leaves))), shapes)
+        return Layout(jax.tree.structure(self.for_optimizer(self.start)), shapes)
+
+    @property
+    def start(self) -> Arrays:
+        return self.arrays_of(self.leaves)
 
     def arrays_of(self, leaves: list[Any]) -> Arrays:
         given = {i: on_device(leaves[i]) for i in self.trained + self.stateful}

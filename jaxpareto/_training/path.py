@@ -41,15 +41,21 @@ class Target(NamedTuple):
 
 
 class Path:
-    """`models` holds what is finished, and `failures` counts the runs that diverged."""
+    """The `starts` are one model, or those of an earlier front, which count as points.
+
+    `has_rate` says that the optimiser is the user's, whose step size is not to be searched for.
+    """
 
     def __init__(
-        self, corrector: Corrector, start: Model, earlier: list[Model], axes: Axes, has_rate: bool
+        self, corrector: Corrector, starts: list[Model], axes: Axes, has_rate: bool
     ) -> None:
         self._corrector, self._axes, self._has_rate = corrector, axes, has_rate
-        self.models, self.failures, self.failed = earlier, 0, start
-        self._start = self._head = start  # A walk goes on from the head, which is never an end.
-        self._m, self._count, self._rate = len(start.f), 0, 1.0 if has_rate else _FIRST_RATE
+        self._rate = 1.0 if has_rate else _FIRST_RATE
+        # A walk goes on from the head, which is never an end.
+        self._start = self._head = self._failed = start = starts[len(starts) // 2]
+        self.models, self.failures = starts if len(starts) > 1 else [], 0
+        self._m, self._wanted, self._count = len(start.f), 0, 0
+        self._by_row: dict[int, Model] | None = None
         self._floor, self._falls = axes.low.copy(), np.zeros(self._m)
         self._settled: list[Target] = []
         # The ranges of f, those of the batches' means, and the latter with the start's way there.
@@ -80,17 +86,18 @@ class Path:
         for runs in range(min(self._count + _SPARE, self._corrector.steps_left), 0, -1):
             tries[self._settle(self._corrector.steps_left // runs, tries)] += 1
 
-    def follow(self, rows: np.ndarray, found: dict[int, Model]) -> None:
-        """Fill `found` with a model for each row of weights.
+    def follow(self, rows: np.ndarray) -> None:
+        """Train a model for each row of weights.
 
         The way is outward from the centre, as a network that has collapsed at an end stays so.
         """
-        budget = self._corrector.steps_left
+        budget, earlier = self._corrector.steps_left, list(self.models)
+        self._by_row = found = {}
+        self._count = len(earlier) + self._m
         if budget * (1 - _CENTRE - _PROBE * (_MOST_RUNGS + 1)) > len(rows):
             self._probe()
-            self._centre(int(_CENTRE * budget) * (len(rows) > 1))
-        # Each place lies between 0 and 1, however far apart the units are.
-        places, starts, self.models = self._shares(rows), [self._head], []
+            self._centre(int(_CENTRE * budget) * (len(rows) > 1 and not earlier))
+        places, starts, self.models = self._shares(rows), earlier or [self._head], []
         for runs in range(len(rows), 0, -1):
             apart = distances(self._shares(np.array([each.weights for each in starts])), places)
             apart[:, list(found)] = np.inf
@@ -102,14 +109,17 @@ class Path:
             found[row] = (model or self.failed)._replace(weights=rows[row])
             starts += [model] if model else []
 
-    def chosen(self, count: int) -> list[Model]:
-        """The models within the limits that best fill even places, by the first objective."""
-        inside = [each for each in self.models if not self._excess([each]).any()]
+    def finished(self) -> list[Model]:
+        """Those within the limits that best fill even places. A failure stands for each one lost."""
+        if self._by_row is not None:
+            return [self._by_row[row] for row in sorted(self._by_row)]
+        count, inside = self._wanted, list(compress(self.models, self._excess(self.models) == 0))
         if len(inside) > count:
             # Fewer points than there are ends go to those, but a single one to the middle.
             targets = (self._plan(self._m + 1)[1] * (count == 1) or self._places())[:count]
             inside = [inside[row] for row in self._match(targets, inside)[1]]
-        return sorted(inside, key=lambda each: each.f[0])
+        lost = min(count - len(inside), self.failures)
+        return sorted(inside, key=lambda each: each.f[0]) + [self._failed] * lost
 
     # The stages.
 
@@ -121,9 +131,11 @@ class Path:
         start = self._corrector.measure(self._start.arrays, self._start.weights, is_rough=True)
 
         def probes(rate: float) -> list[Model]:
-            aims = [Aim(row, self._scale) for row in np.eye(self._m)]
+            # An objective may start near zero, so the user's optimiser sees none enlarged.
+            units = np.minimum(self._unit, self._scale if self._has_rate else [np.inf] * self._m)
             return [
-                self._corrector.correct(start, a, steps, rate, self._unit, True)[0] for a in aims
+                self._corrector.correct(start, Aim(row, self._scale), steps, rate, unit, True)[0]
+                for row, unit in zip(np.eye(self._m), units, strict=True)
             ]
 
         def gain(old: list[Model], new: list[Model]) -> float:
@@ -132,8 +144,10 @@ class Path:
             return np.nan_to_num((before - after) / np.where(spread > 0, spread, 1), nan=-1).sum()
 
         best = probes(self._rate)
-        self._falls += (fallen := [not np.isfinite(each.f).all() for each in best])
-        self.failures += sum(fallen)
+        for j, model in enumerate(best):
+            if not np.isfinite(model.f).all():
+                self._falls[j] += 1
+                self._fail(model)
         if not self._has_rate:
             factor = _RUNG
             for rung in range(_MOST_RUNGS):
@@ -169,9 +183,10 @@ class Path:
         (ends, targets), new = self._plan(count), list[Model]()
         steps = int(budget / max(len(targets), 1))
         while targets and steps:
+            new = [each for each in new if _is_among(each, self.models)]
             apart = distances(self._z(starts := new or [self._head]), self._z(targets))
             start, row = np.unravel_index(np.argmin(apart), apart.shape)
-            model = self._aim_at(target := targets.pop(row), starts[start], steps, new)
+            model = self._aim_at(target := targets.pop(row), starts[start], steps, ())
             # One that fell into an end may have collapsed or saturated there.
             if model and np.argmin(distances(self._z([model]), self._z([target, *ends]))) == 0:
                 self._head = model
