@@ -32,7 +32,7 @@ X = np.array([0.7, -1.3, 2.1])
 def _smoothed(function, x, width=0.0):
     """The value and the gradient, with the kinks rounded off."""
     problem = build_problem([function], x, ())
-    found = analyse(problem.program).kinks
+    found = analyse(problem).kinks
     zeros = np.zeros(found.size)
 
     def value(x):
@@ -106,7 +106,7 @@ def _ruled(function, slope):
     ],
 )
 def test_a_rule_is_set_aside_only_if_it_is_the_functions_own_slope(function, slope, count):
-    found = analyse(build_problem([_ruled(function, slope)], X, ()).program).kinks
+    found = analyse(build_problem([_ruled(function, slope)], X, ())).kinks
     assert (found.size if found else 0) == count
 
 
@@ -223,7 +223,7 @@ def test_a_special_function_is_sparse_and_has_no_kinks(special_function):
     function = lambda x: special_function(x).sum() + special.gamma(x).sum()
     problem = build_problem([function], X, ())
     assert detect(problem.program.jaxpr, [None] * len(problem.constants), 1).hessian.nnz == len(X)
-    assert analyse(problem.program).kinks is None
+    assert analyse(problem).kinks is None
     assert is_smooth_but_for_kinks(Graph(jax.make_jaxpr(function)(X), [True]))
 
 

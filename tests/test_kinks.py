@@ -369,7 +369,7 @@ def _by_hand_softplus(x):
     ],
 )
 def test_a_smooth_function_has_no_kinks_to_pay_for(smooth):
-    assert analyse(build_problem([smooth, quadratics()[0]], [0, 0], ()).program).kinks is None
+    assert analyse(build_problem([smooth, quadratics()[0]], [0, 0], ())).kinks is None
 
 
 def test_a_softplus_written_by_hand_has_its_true_slope_at_zero():

@@ -51,7 +51,8 @@ class Job(NamedTuple):
     def prepared(self) -> Subproblem:
         """The same for a compiled loop, which this must be called outside of."""
         outside = Outside.here(self.problem.constants)
-        return replace(self.family, constant_derivatives=self.constants, outside=outside)
+        family = self.settings.corrector.prepare(self.family)
+        return replace(family, constant_derivatives=self.constants, outside=outside)
 
     def take_constants(self) -> PyTree:
         return self.settings.corrector.kkt.take_constants(self.family)

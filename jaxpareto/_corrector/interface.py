@@ -214,6 +214,9 @@ class Corrector(Protocol):
 
     def guarded(self, safeguards: tuple[Safeguard, ...]) -> Self: ...
 
+    def prepare(self, subproblem: Subproblem) -> Subproblem:
+        """With what it can compute once for all points. Without that it is only slower."""
+
     def init(self, subproblem: Subproblem, start: Values, xp: Namespace) -> Warm: ...
 
     def correct(self, subproblem: Subproblem, task: Task, stop: Stop) -> Result: ...

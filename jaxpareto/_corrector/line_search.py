@@ -136,6 +136,8 @@ class Backtracking:
             merit, error, flaw = merit + cost, error + slack, flaw + more
         # A weight of zero cannot hide an objective that is not finite: it makes the value NaN.
         is_finite, share = jnp.isfinite(trial.value + flaw), ray.share
+        if region.passes_pole is not None:
+            is_finite &= ~region.passes_pole(start.x, trial.x)
         rise, promised = merit - ray.ceiling, share * ray.slope
         passed = (rise <= self.sufficient_decrease(ray) * promised) | (error < ray.error)
 

@@ -61,6 +61,9 @@ class Newton:
     def guarded(self, safeguards: tuple[Safeguard, ...]) -> "Newton":
         return replace(self, safeguards=safeguards)
 
+    def prepare(self, subproblem: Subproblem) -> Subproblem:
+        return subproblem
+
     def init(self, subproblem: Subproblem, start: Values, xp: Namespace) -> Warm:
         x = start if subproblem.bounds is None else xp.clip(start, *subproblem.bounds)
         theta, no = subproblem.theta, xp.zeros((), bool)

@@ -13,7 +13,7 @@ from jax.extend import core
 from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.key import describe, fixed_rule, has_jaxs_rule, is_from_jax
-from jaxpareto._jaxpr.library import hypot_places, is_special_function
+from jaxpareto._jaxpr.library import hypot_places, interp_ends, is_special_function
 from jaxpareto._jaxpr.lifting import bind, scan_counts
 from jaxpareto._jaxpr.structure import KINKS, MOVES, Atom, is_ref, primitives, touches_ref
 
@@ -58,7 +58,8 @@ class Node:
 
     @property
     def out(self) -> Value:
-        return self.outputs[0]
+        """Its main result: the values, where others are their indices or vectors."""
+        return self.outputs[self.name == "eigh"]
 
     @property
     def is_live(self) -> bool:
@@ -188,7 +189,11 @@ class Graph:
         name = eqn.primitive.name
         if name in ("jit", "remat2", "closed_call"):
             body = eqn.params.get("jaxpr", eqn.params.get("call_jaxpr"))
-            return None if hypot_places(eqn) else body  # A norm, with guards against overflow.
+            is_table = operands[0].varies and interp_ends(eqn) is not None
+            return None if is_table or hypot_places(eqn) else body  # Their guards hide the kinks.
+        if name == "clamp" and any(value.varies for value in operands):
+            clip = jax.make_jaxpr(lambda low, x, high: jax.lax.min(jax.lax.max(x, low), high))
+            return clip(*(value.aval for value in operands))
         if name == "dot_general" and any(v.depends and not v.varies for v in operands):
             return _as_sum_of_products(eqn)
         if name in CUSTOM and (not self._keeps_rules or _hides_kink(eqn, operands)):
@@ -197,7 +202,7 @@ class Graph:
 
 
 def may_have_kinks(jaxpr: core.Jaxpr) -> bool:
-    return bool(primitives(jaxpr) & {*_MAY_KINK, "pow", "cbrt"})
+    return bool(primitives(jaxpr) & {*_MAY_KINK, "pow", "cbrt", "eigh", "svd"})
 
 
 def only_passes_nan(node: Node) -> bool:

@@ -36,7 +36,7 @@ class Program:
     ) -> None:
         self.jaxpr, self._may_rewrite = jaxpr, differentiable
         self.stray_index = structure.stray_index(jaxpr)
-        self.analyses: dict[type, object] = {}  # What higher layers have learnt of it.
+        self.analyses: dict[Hashable, object] = {}  # What higher layers have learnt of it.
         self.mode = Mode.FORWARD_OVER_REVERSE
         self.guard: Guard = unguarded
         derivatives: list[core.ClosedJaxpr] = []

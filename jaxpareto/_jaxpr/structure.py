@@ -18,6 +18,7 @@ _LINEAR = {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "select_n", *
 _LINEAR |= {"dynamic_update_slice", "scatter", "scatter-add", "scatter-sub", "optimization_barrier"}
 # Linear between their kinks.
 KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sort", "top_k", "cummax", "cummin"}
+KINKS |= {"clamp", "scatter-max", "scatter-min", "reduce_window_max", "reduce_window_min"}
 _FACTORISATIONS = {"cholesky", "lu", "qr", "eigh", "eig", "svd", "triangular_solve"}
 _VECTORISED = 4  # The terms of a product of matrices cost this much less than other operations.
 _TURNS, _CALLBACK = 100, 10**7  # Guesses: at a loop's length, and at the cost of outside code.

@@ -8,23 +8,27 @@ from jax import Array
 
 from jaxpareto._jaxpr.graph import Graph
 from jaxpareto._jaxpr.program import Program
+from jaxpareto._nonsmooth import poles
 from jaxpareto._nonsmooth.kinks.cusps import Cusps
 from jaxpareto._nonsmooth.kinks.find import find_sites
 from jaxpareto._nonsmooth.kinks.jumps import is_smooth_but_for_kinks
 from jaxpareto._nonsmooth.kinks.kinks import Kinks
+from jaxpareto._problem.problem import Problem
 
 
 class Analysis:
-    def __init__(self, program: Program) -> None:
-        self._graph, self._guard = program.graph, program.guard
+    """The program's last results are `limits` inequalities."""
+
+    def __init__(self, program: Program, limits: int) -> None:
+        self._graph, self._guard, self.limits = program.graph, program.guard, limits
         self._whole_graph = partial(Graph, program.jaxpr, program.is_x)
 
     @cached_property
     def rewriting(self) -> Kinks | None:
         if self._graph is None:
             return None
-        sites, rewrites = find_sites(self._graph)
-        return Kinks(self._graph, sites, rewrites, self._guard) if sites or rewrites else None
+        found = find_sites(self._graph, self.limits)
+        return Kinks(self._graph, found, self._guard) if found.sites or found.rewrites else None
 
     @property
     def kinks(self) -> Kinks | None:
@@ -41,6 +45,12 @@ class Analysis:
         return Cusps(self._graph) or None if self._graph else None
 
     @cached_property
+    def passes_pole(self) -> Callable[..., Array] | None:
+        """From the constants and the two ends of a move."""
+        matrices = self._graph and poles.log_determinants(self._graph)
+        return partial(poles.passes_pole, self._graph, matrices) if matrices else None
+
+    @cached_property
     def has_roots(self) -> bool:
         """Whether a slope can be infinite where the values are finite."""
         nodes = self._graph.walk() if self._graph else ()
@@ -49,10 +59,11 @@ class Analysis:
     @cached_property
     def is_smooth_between_kinks(self) -> bool:
         """Whether no jump or untreated kink can hide what a step would do."""
-        return is_smooth_but_for_kinks(self._graph or self._whole_graph())
+        return is_smooth_but_for_kinks(self._graph or self._whole_graph(), self.limits)
 
 
-def analyse(program: Program) -> Analysis:
-    if Analysis not in program.analyses:
-        program.analyses[Analysis] = Analysis(program)
-    return cast(Analysis, program.analyses[Analysis])
+def analyse(problem: Problem) -> Analysis:
+    known, key = problem.program.analyses, (Analysis, problem.inequality_arrays)
+    if key not in known:
+        known[key] = Analysis(problem.program, problem.inequality_arrays)
+    return cast(Analysis, known[key])

@@ -1,7 +1,7 @@
 """Check the rewritten functions against those that the user wrote, in value and in slope."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import jax
@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.program import Program
-from jaxpareto._nonsmooth.analysis import analyse
+from jaxpareto._nonsmooth.analysis import Analysis, analyse
 from jaxpareto._problem.problem import Problem
 
 _PLACES = 4  # The start, and three of the answers.
@@ -22,6 +22,8 @@ _MARGIN = 100  # Over the rounding that the sizes of the terms explain.
 @dataclass(frozen=True)
 class _Static:
     program: Program
+    limits: int
+    analysis: Analysis = field(compare=False)
 
 
 def start_audit(
@@ -35,12 +37,12 @@ def start_audit(
         problem.start,
         problem.bounds,
     )
-    if analyse(program).rewriting is None:
+    if (analysis := analyse(problem)).rewriting is None:
         return lambda _: True
     first = np.asarray(start)
     low, high = map(np.asarray, bounds or (-np.inf, np.inf))
     first = np.clip(first, low, high).astype(first.dtype)
-    given = _Static(program), list(constants)
+    given = _Static(program, analysis.limits, analysis), list(constants)
     wait = compile_soon(_differs, *given, np.zeros((_PLACES, 2, len(first)), first.dtype), first)
 
     def agrees(answers: ArrayLike) -> bool:
@@ -67,12 +69,14 @@ def _share(like: Array | np.ndarray) -> float:
 def _differs(static: _Static, constants: list[Array], points: Array, size: Array) -> Array:
     """Whether a rewriting is wrong at both points of any pair. Rounding may explain one."""
     program = static.program
-    kinks, mended = analyse(program).kinks, analyse(program).mended
+    kinks, mended = static.analysis.kinks, static.analysis.mended
 
     def smoothed(*arrays: Array) -> tuple[list[Array], Array]:
         assert kinks is not None
         middle = jnp.full(kinks.size, 1 / 2, points.dtype)
-        outputs, slopes = kinks.smoothed(arrays, middle, 0 * middle)
+        outputs, slopes = kinks.smoothed(
+            [*kinks.prepare(arrays[:-1]), arrays[-1]], middle, 0 * middle
+        )
         is_tied = kinks.is_inside(slopes) & (jnp.abs(slopes - jnp.round(slopes)) > _share(points))
         return outputs, jnp.any(is_tied)
 
@@ -80,9 +84,12 @@ def _differs(static: _Static, constants: list[Array], points: Array, size: Array
         shaken = [_shaken(array, number, is_second) for number, array in enumerate(constants)]
         return [_measure(partial(version, *shaken), x) for version in versions]
 
-    written = [program, mended] if mended else [program]
+    def plain(function: Callable[..., list[Array]], *arrays: Array) -> tuple[list[Array], Array]:
+        outputs = function(*arrays)
+        return kinks.without_implied(outputs) if kinks else outputs, jnp.array(False)
+
     versions: list[Callable[..., tuple[list[Array], Array]]] = [
-        *(lambda *arrays, each=each: (each(*arrays), jnp.array(False)) for each in written),
+        *(partial(plain, each) for each in (program, mended) if each),
         *([smoothed] if kinks else []),
     ]
     flat = points.reshape(-1, points.shape[-1])

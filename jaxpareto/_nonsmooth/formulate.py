@@ -18,11 +18,13 @@ from jaxpareto._scalarisation.subproblem import Subproblem
 
 
 def formulate(problem: Problem, scalarisation: Scalarisation) -> Subproblem:
-    found, subproblem = analyse(problem.program), Subproblem.of(problem, scalarisation)
+    found, subproblem = analyse(problem), Subproblem.of(problem, scalarisation)
     if subproblem.degrees.constraints > 2 and not found.is_smooth_between_kinks:
         subproblem = replace(subproblem, is_smooth=False)
     if found.mended is not None:
         subproblem = replace(subproblem, outputs=partial(found.mended, *problem.constants))
+    if found.passes_pole is not None:
+        subproblem = replace(subproblem, passes_pole=partial(found.passes_pole, problem.constants))
     if found.cusps and problem.bounds is None:  # A cusp holds a variable as two equal bounds would.
         endless = np.full(problem.start.shape, np.inf, problem.start.dtype)
         subproblem = replace(subproblem, bounds=(-endless, endless))
@@ -34,7 +36,7 @@ def formulate(problem: Problem, scalarisation: Scalarisation) -> Subproblem:
 
 def choose_corrector(subproblem: Subproblem, linear_solver: str, tuned: bool) -> Corrector:
     problem = subproblem.problem
-    kinks = analyse(problem.program).kinks if problem.treats_kinks else None
+    kinks = analyse(problem).kinks if problem.treats_kinks else None
     if kinks is None:
         return Newton(choose_solver(subproblem, linear_solver, tuned))
     kkt = choose_solver(replace(subproblem, is_abrupt=True), linear_solver, tuned)

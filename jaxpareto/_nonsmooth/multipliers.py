@@ -126,6 +126,9 @@ class MethodOfMultipliers:
     def guarded(self, safeguards: tuple[Safeguard, ...]) -> "MethodOfMultipliers":
         return replace(self, newton=self.newton.guarded(safeguards))
 
+    def prepare(self, subproblem: Subproblem) -> Subproblem:
+        return replace(subproblem, prepared=views.prepared(subproblem))
+
     def init(self, subproblem: Subproblem, start: Values, xp: Namespace) -> Warm:
         """It remembers the softness with which to begin at the next point."""
         warm = self.newton.init(subproblem, start, xp)
@@ -360,7 +363,7 @@ def _update(
     moves = {"by_round": x - last.x, "by_corners": x - found}
     moved = measure({}, {name: jnp.abs(move) > tolerance for name, move in moves.items()})
     return _Round(
-        result, x, slopes, bands.widths, kinks.largest(bands.widths * changes),
+        result, x, slopes, bands.widths, kinks.length(bands.widths * changes),
         largest(jnp.where(is_inside, changes, 0)),
         is_solved & ~moved.by_round, is_solved & ~moved.by_corners,
         jnp.where(is_nothing, last.seen, seen),

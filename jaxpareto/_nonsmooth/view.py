@@ -93,14 +93,17 @@ class View(NamedTuple):
 
 
 def kinks_of(subproblem: Subproblem) -> Kinks:
-    kinks = analyse(subproblem.problem.program).kinks
+    kinks = analyse(subproblem.problem).kinks
     assert kinks is not None
     return kinks
 
 
+def prepared(subproblem: Subproblem) -> list[Array]:
+    return subproblem.prepared or kinks_of(subproblem).prepare(subproblem.problem.constants)
+
+
 def _enveloped(subproblem: Subproblem, bands: Bands, x: Array) -> tuple[list[Array], Array]:
-    arrays = [*subproblem.problem.constants, x]
-    return kinks_of(subproblem).smoothed(arrays, bands.slopes, bands.widths)
+    return kinks_of(subproblem).smoothed([*prepared(subproblem), x], bands.slopes, bands.widths)
 
 
 def smoothed(subproblem: Subproblem, bands: Bands) -> Subproblem:
@@ -150,10 +153,10 @@ def view_at(
     size_from: Callable[[Point, Array], Sizes],
 ) -> View:  # fmt: skip
     """`size_from` is given the point, and the size of the terms of its gradient."""
-    problem, kinks, taps = subproblem.problem, kinks_of(subproblem), jnp.zeros_like(slopes)
+    arrays, kinks, taps = prepared(subproblem), kinks_of(subproblem), jnp.zeros_like(slopes)
 
     def held(x: Array, taps: Array) -> tuple[PyTree, Array]:
-        outputs, z, terms = kinks.held([*problem.constants, x], slopes, taps)
+        outputs, z, terms = kinks.held([*arrays, x], slopes, taps)
         f, constraints = subproblem.split(outputs)
         return (jnp.stack(f), constraints, z), terms
 
@@ -168,6 +171,7 @@ def view_at(
 
     # With their signs scrambled, the slopes' terms no longer cancel.
     pulls = _signs(2, len(z), z.dtype) * (load * jnp.maximum(jnp.abs(slopes), _LEAST_SLOPE))[None]
+    pulls = jax.vmap(lambda pull: kinks.in_play(pull, slopes))(pulls)
     force = jnp.max(_finite_size(jax.vmap(jax.vjp(argument, x)[1])(pulls)[0]), axis=0)
 
     point = Point(x, y, f, value, weights, constraints, subproblem.slopes.tame(x, gradient))
@@ -176,7 +180,8 @@ def view_at(
     ahead = jax.vmap(subproblem.project)(x[None] + moves)
     if subproblem.bounds is not None:
         ahead = jnp.where(ahead == x[None], jax.vmap(subproblem.project)(x[None] - moves), ahead)
-    changes = _finite_size(jax.vmap(argument)(ahead) - z[None]) / _PROBE_LENGTH
+    rivals = jax.vmap(lambda x: kinks.rivals(argument(x)))(ahead)
+    changes = _finite_size(rivals - kinks.rivals(z)[None]) / _PROBE_LENGTH
     scale = kinks.typical(jnp.max(changes, axis=0), slopes)
     # An argument that does not move here, as behind another kink, may move farther on.
     fallback = largest(scale)
@@ -204,7 +209,7 @@ def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:
     ahead, behind, own = jax.vmap(lambda z: kinks.nearest(z, none, none))(
         view.z[None] + jnp.stack([tilt, -tilt, none])
     )
-    is_tied = kinks.largest(jnp.abs(ahead - behind)) > 1 / 2
+    is_tied = kinks.length(jnp.abs(ahead - behind)) > 1 / 2
     slopes = jnp.where(is_tied & (view.side < 0), ahead, own)
     return finite(slopes), is_tied
 

@@ -49,6 +49,12 @@ class Problem:
         return self.equalities + self.inequalities
 
     @property
+    def inequality_arrays(self) -> int:
+        """How many of the program's results, the last ones, hold the inequalities."""
+        sizes = [getattr(var.aval, "size", 1) for var in reversed(self.program.jaxpr.outvars)]
+        return int(np.sum(np.cumsum(sizes) <= self.inequalities))
+
+    @property
     def degrees(self) -> Degrees:
         return self.by_kind(self.program.degrees)
 

@@ -37,6 +37,8 @@ class Region:
     bounds: tuple[Values, Values] | None
     equalities: int
     inequalities: int
+    # Whether a move between two points leaps over a place where the functions are infinite.
+    passes_pole: Callable[[Array, Array], Array] | None = field(default=None, kw_only=True)
 
     @property
     def constraint_count(self) -> int:
@@ -125,6 +127,7 @@ class Subproblem(Region):
     is_abrupt: bool = False  # Whether any step may change the curvature by orders of magnitude.
     is_smooth: bool = True  # Whether the constraints' linear model can be trusted near x.
     constant_derivatives: PyTree = None  # What the linear solver took once for all points.
+    prepared: PyTree = None  # What the corrector did.
     outside: Outside | None = None  # Of the loops that solve it.
 
     @staticmethod

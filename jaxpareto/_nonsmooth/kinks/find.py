@@ -1,7 +1,9 @@
 """Decide which operations of a graph have kinks that a solution can lie on."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,79 +11,104 @@ from jax import Array
 
 from jaxpareto._jaxpr.graph import Graph, Node, Read, Value
 from jaxpareto._jaxpr.structure import MOVES
+from jaxpareto._nonsmooth.kinks import maxima, ranks
 from jaxpareto._nonsmooth.kinks.affine import is_affine, roots
 from jaxpareto._nonsmooth.kinks.norms import norm_site, squared
-from jaxpareto._nonsmooth.kinks.ranks import ranking_site, running_site
-from jaxpareto._nonsmooth.kinks.sets import Interval, Simplex
-from jaxpareto._nonsmooth.kinks.site import Kink, Site, as_columns, finite, larger
+from jaxpareto._nonsmooth.kinks.quadratic import quadratic_site
+from jaxpareto._nonsmooth.kinks.sets import Interval
+from jaxpareto._nonsmooth.kinks.site import Site, finite, larger
 from jaxpareto._nonsmooth.kinks.spelled import spelled_site
-
-_SIGNS = {"max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
+from jaxpareto._nonsmooth.kinks.tables import interp_site
 
 Rewrite = Callable[[Read], Array]
 
 
-def find_sites(graph: Graph) -> tuple[dict[Node, Site], dict[Node, Rewrite]]:
-    """The sites, and the operations that are no kink but must be written another way."""
+class Found(NamedTuple):
+    sites: dict[Node, Site]
+    rewrites: dict[Node, Rewrite]  # Of operations that are no kink but must be written another way.
+    implied: dict[Node | Value, np.ndarray]  # As in a `Site`, for all of them.
+
+
+def find_sites(graph: Graph, limits: int = 0) -> Found:
+    """The graph's last results are `limits` inequalities."""
     nodes = [n for n in graph.walk() if n.outputs and n.out.is_live and n.out.aval.size]
     softplus = {node: partner for node in nodes if (partner := _completes_a_softplus(node))}
-    sites: dict[Node, Site] = {}
     # At zero JAX gives max the middle slope, but abs that of one side, and their sum is wrong.
-    rewrites: dict[Node, Rewrite] = {node: _centred_abs(node) for node in softplus}
+    found = Found({}, {node: _centred_abs(node) for node in softplus}, {})
+    first = len(graph.outputs) - limits
+    limited = set(graph.outputs[first:]) - set(graph.outputs[:first])
     for node in nodes:
-        if (site := _site(node)) is None or node.is_special:
+        if node.is_special or (site := _site(node, limited, found.implied.get(node))) is None:
             continue
         if _is_idle_floor(node):
-            rewrites[node] = lambda read, node=node: read(node.inputs[1])  # type: ignore[misc]
+            found.rewrites[node] = lambda read, node=node: read(node.inputs[1])  # type: ignore[misc]
+        elif node in found.implied and site.entries == 1:
+            found.rewrites[node] = partial(_only_candidate, node, found.implied[node])
         elif not (
             node in softplus
             or node in softplus.values()
             or _stabilises_exponentials(node)
-            or _has_no_finite_corner(node)
+            or (site.is_zero_there and _has_no_finite_corner(node))
             or _shields_a_branch(node)
         ):
-            sites[node] = site
-    return sites, rewrites
+            found.sites[node] = site
+            for key, entries in site.implied.items():
+                found.implied[key] = entries | found.implied.get(key, False)
+    return found
 
 
-def _site(node: Node) -> Site | None:
+def _site(node: Node, limits: Collection[Value], implied: np.ndarray | None) -> Site | None:
     if not node.inputs or not jnp.issubdtype(node.out.aval.dtype, jnp.floating):
         return None
-    if site := norm_site(node) or ranking_site(node) or running_site(node) or spelled_site(node):
-        return site if site.entries else None
-    operand, shape, sign = node.inputs[0], node.out.aval.shape, _SIGNS.get(node.name, 0)
+    site = (
+        norm_site(node)
+        or quadratic_site(node)
+        or ranks.ranking_site(node, limits)
+        or ranks.eigenvalue_site(node, limits)
+        or ranks.singular_value_site(node, limits)
+        or maxima.reduction_site(node, implied)
+        or maxima.chain_site(node)
+        or maxima.window_site(node)
+        or maxima.segment_site(node)
+        or maxima.running_site(node)
+        or spelled_site(node)
+        or interp_site(node)
+        or _entrywise_site(node)
+    )
+    return site if site and site.entries else None
+
+
+def _entrywise_site(node: Node) -> Site | None:
+    operand, shape, sign = node.inputs[0], node.out.aval.shape, maxima.sign_of(node)
 
     def operands(read: Read) -> list[Array]:
         arrays = [read(v) if v.depends else finite(read(v)) for v in node.inputs]
         return [sign * jnp.broadcast_to(array, shape) for array in arrays]
 
     def as_row(read: Read) -> Array:
-        return (jnp.subtract(*operands(read)) if sign else read(operand)).reshape(1, -1)
+        is_abs = node.name == "abs"
+        return (read(operand) if is_abs else jnp.subtract(*operands(read))).reshape(1, -1)
 
     if node.name == "abs":
         return Site(
-            Interval(-1),
-            1,
-            math.prod(shape),
-            lambda read, kink: kink(as_row(read)),
-            (operand,),
-            as_row,
-        )
-    if node.name in ("max", "min") and not any(v.equals(-sign * np.inf) for v in node.inputs):
-        terms = tuple(value for value in node.inputs if value.depends)[:1]
-        terms = terms if len(roots(node.inputs, is_affine)) == 1 else ()
-        return Site(
-            Interval(0), 1, math.prod(shape),
-            lambda read, kink: sign * larger(*operands(read), kink), terms, as_row,  # type: ignore[call-arg,arg-type]
+            Interval(-1), 1, math.prod(shape), lambda read, kink: kink(as_row(read)), (operand,),
+            as_row, is_zero_there=True,
         )  # fmt: skip
-    if node.name in ("reduce_max", "reduce_min") and operand.aval.size > math.prod(shape):
+    is_idle = any(value.equals(-sign * np.inf) for value in node.inputs)
+    if node.name not in ("max", "min") or is_idle or maxima.is_link(node):
+        return None
+    terms = tuple(value for value in node.inputs if value.depends)[:1]
+    terms = terms if len(roots(node.inputs, is_affine)) == 1 else ()
+    return Site(
+        Interval(0), 1, math.prod(shape),
+        lambda read, kink: sign * larger(*operands(read), kink), terms, as_row,  # type: ignore[call-arg,arg-type]
+        is_zero_there=any(value.equals(0) for value in node.inputs),
+    )  # fmt: skip
 
-        def apply(read: Read, kink: Kink) -> Array:
-            return sign * kink(as_columns(sign * finite(read(operand)), node.eqn.params["axes"]))
 
-        count = math.prod(shape)
-        return Site(Simplex(np.ones(count)), operand.aval.size // count, count, apply)
-    return None
+def _only_candidate(node: Node, implied: np.ndarray, read: Read) -> Array:
+    places = maxima.deciding(node, implied).reshape(node.out.aval.shape)
+    return read(node.inputs[0]).ravel()[places]
 
 
 def _centred_abs(node: Node) -> Rewrite:
@@ -89,9 +116,10 @@ def _centred_abs(node: Node) -> Rewrite:
 
 
 def _is_idle_floor(node: Node) -> bool:
-    """JAX's ∞-norm takes the larger of zero and the largest size."""
+    """JAX's ∞-norm and spectral norm take the larger of zero and the largest size."""
     top = node.inputs[-1].node
-    is_largest_size = top is not None and top.name == "reduce_max" and top.inputs[0].source == "abs"
+    is_largest = top is not None and top.name == "reduce_max"
+    is_largest_size = top is not None and is_largest and top.inputs[0].source in ("abs", "svd")
     return node.name == "max" and node.inputs[0].equals(0) and is_largest_size
 
 
@@ -176,8 +204,6 @@ def _has_no_finite_corner(node: Node) -> bool:
 
     A `where` that feeds only those keeps them off their poles, and is never meant as a kink.
     """
-    is_zero_there = node.name not in (*_SIGNS, "sort", "top_k", "cummax", "cummin")
-    is_zero_there |= node.name in ("max", "min") and any(v.equals(0) for v in node.inputs)
 
     def hides(user: Node, value: Value) -> bool:
         if user.name in ("log", "sqrt", "rsqrt") or (
@@ -191,4 +217,4 @@ def _has_no_finite_corner(node: Node) -> bool:
         return is_power or squared(user) is not None
 
     users = list(consumers(node.out, only_carries))
-    return is_zero_there and bool(users) and all(hides(*each) for each in users)
+    return bool(users) and all(hides(*each) for each in users)

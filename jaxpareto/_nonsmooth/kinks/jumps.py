@@ -28,10 +28,10 @@ _PAST_BOUND = 4  # A move of this many times the room to a bound shows a zero th
 _NEARLY_SQUARE = 0.1  # Terms of third order may add this share to a difference of second order.
 _COMPARISONS = {"gt", "ge", "lt", "le", "lt_to", "le_to"}
 _JUMPS = {*STEPS, *_COMPARISONS, "sign", "argmax", "argmin"}
-_KINKS = {"sort", "top_k", "cummax", "cummin", "clamp", "rem", "scatter-max", "scatter-min"}
+_KINKS = {"sort", "top_k", "cummax", "cummin", "rem", "scatter-max", "scatter-min"}
 # A matrix's sorted values have kinks where two are equal.
 _KINKS |= {"reduce_window_max", "reduce_window_min", "svd", "eigh", "eig"}
-_ALWAYS_TREATED = {"abs", "max", "min", "reduce_max", "reduce_min"}  # But not in a loop or branch.
+_ALWAYS_TREATED = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}  # Outside loops.
 _SPELLING = dict.fromkeys([*_COMPARISONS, "eq", "ne"], "a comparison (for where or cond)")
 _SPELLING |= {"convert_element_type": "a cast to integers", "shift_right_arithmetic": "signbit"}
 _SPELLING |= {"reduce_max": "max", "reduce_min": "min"}
@@ -39,12 +39,12 @@ _SPELLING |= {"reduce_max": "max", "reduce_min": "min"}
 _Place = tuple[str, core.JaxprEqn]
 
 
-def is_smooth_but_for_kinks(graph: Graph) -> bool:
+def is_smooth_but_for_kinks(graph: Graph, limits: int = 0) -> bool:
     """False if x may meet a jump, or a kink or cusp that is not treated. It reads no numbers.
 
     A comparison does not count, as most join pieces that meet, like those of Huber's loss.
     """
-    sites, held = find_sites(graph)[0], Cusps(graph).powers
+    sites, held = find_sites(graph, limits).sites, Cusps(graph).powers
     for node in graph.walk():
         is_free = node.name == "abs" and node not in held and not node.is_special
         if is_free and any(is_root(user) for user, _ in consumers(node.out, only_carries)):
@@ -91,7 +91,7 @@ def name_jumps(
 
 
 def _causes(graph: Graph, problem: Problem, stuck: Sequence[np.ndarray]) -> list[str]:
-    sites = find_sites(graph)[0] if problem.treats_kinks else {}
+    sites = find_sites(graph, problem.inequality_arrays).sites if problem.treats_kinks else {}
     if unsure := [node for node in graph.nodes if node in sites and sites[node].jumps]:
         read = graph.values([jnp.asarray(problem.start)])
         broken = {node for node in unsure if (test := sites[node].jumps) and test(read)}

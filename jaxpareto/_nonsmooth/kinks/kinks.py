@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.graph import Graph, Node, Read, Value
 from jaxpareto._jaxpr.lifting import scan_like
 from jaxpareto._jaxpr.probe import Guard
 from jaxpareto._jaxpr.structure import touches_ref
 from jaxpareto._nonsmooth.kinks import affine
-from jaxpareto._nonsmooth.kinks.find import Rewrite
+from jaxpareto._nonsmooth.kinks.find import Found
 from jaxpareto._nonsmooth.kinks.sets import Pair, envelope, linear, over_entries
 from jaxpareto._nonsmooth.kinks.site import Site
+from jaxpareto._numerics.arrays import PyTree
 
 # (site, z, the pair of which z is the difference, the site's inputs) -> values, and what to report.
 _Rule = Callable[..., tuple[Array, tuple[Array, ...]]]
@@ -37,11 +39,11 @@ class Corners(NamedTuple):
 class Kinks:
     """Of one program. `guard` adapts a function of the graph as the program's own had to be."""
 
-    def __init__(
-        self, graph: Graph, sites: dict[Node, Site], rewrites: dict[Node, Rewrite],
-        guard: Guard,
-    ) -> None:  # fmt: skip
+    def __init__(self, graph: Graph, found: Found, guard: Guard) -> None:
+        sites, rewrites, self._implied = found
         self._graph, self._sites, self._rewrites = graph, sites, rewrites
+        self._bypassed = {user: node for node, site in sites.items() for user in site.bypassing}
+        self._preparations = [s.prepared for n in graph.nodes if (s := sites.get(n)) and s.prepared]
         self._shapes = dict(_shapes(graph, sites, ()))
         self._exact = _deciding_by_rank(graph, sites)
         self.has_rewrites = bool(rewrites)
@@ -52,15 +54,30 @@ class Kinks:
             for rule in (_round_off, _hold)
         )
 
+    def prepare(self, constants: Sequence[Array]) -> list[Array]:
+        """What `smoothed` and `held` take before x: all that sites find from them, and these."""
+        found = dict(zip(self._graph.inputs, constants, strict=False))
+
+        def read(value: Value) -> PyTree:
+            if value not in found and (node := value.node):
+                found.update(zip(node.outputs, node.apply(*map(read, node.inputs)), strict=True))
+            return found.get(value, value.known)
+
+        return [*(a for _, compute in self._preparations for a in compute(read)), *constants]
+
     def as_written(self, *arrays: Array) -> list[Array]:
-        return self._run(self._graph, arrays, {}, _hold, {})
+        return self._run(self._graph, arrays, {}, _hold, {}, {})
 
     def smoothed(
         self, arrays: Sequence[Array], slopes: Array, widths: Array
     ) -> tuple[list[Array], Array]:
         """The values with each kink's envelope in its place, and the envelopes' slopes."""
         *outputs, found = self._smoothed(slopes, widths, *arrays)
-        return outputs, found
+        return self.without_implied(outputs), found
+
+    def without_implied(self, outputs: list[Array]) -> list[Array]:
+        """Limits that others imply would only share out their multipliers, so they get room."""
+        return self._on_implied(outputs, lambda *_: -1)
 
     def held(
         self, arrays: Sequence[Array], slopes: Array, taps: Array
@@ -68,9 +85,24 @@ class Kinks:
         """The true values, whose derivatives take the given slopes; z; and the size of its terms.
 
         Each tap, a zero, is added to its kink's value. A derivative by it is the kink's weight.
+        A limit that another really implies is excused with that one.
         """
+
+        def excused(values: Array, implied: np.ndarray) -> Array:
+            worst = jnp.max(values, where=~implied, initial=0)
+            return jnp.where(values <= worst, jnp.minimum(values, 0), values)
+
         *outputs, z, terms = self._held(slopes, taps, *arrays)
-        return outputs, z, terms
+        return self._on_implied(outputs, excused), z, terms
+
+    def _on_implied(
+        self, outputs: list[Array], function: Callable[[Array, np.ndarray], ArrayLike]
+    ) -> list[Array]:
+        masks = map(self._implied.get, self._graph.outputs)
+        return [
+            a if mask is None else jnp.where(mask, function(a, mask), a)
+            for a, mask in zip(outputs, masks, strict=True)
+        ]
 
     def nearest(self, z: Array, slopes: Array, widths: Array) -> Array:
         return self._map(
@@ -85,17 +117,18 @@ class Kinks:
         """For each entry, the largest over its kink."""
         return self._map(lambda _, a: jnp.max(a, axis=-2, keepdims=True), values)
 
+    def length(self, sizes: Array) -> Array:
+        """For each entry, that of a change in its kink's slope."""
+        return self._map(lambda site, a: site.slopes.length(a), sizes)
+
+    def rivals(self, z: Array) -> Array:
+        return self._map(lambda site, z: site.slopes.rivals(z), z)
+
     def typical(self, values: Array, slopes: Array) -> Array:
-        """For each entry, the mean over its kink. Of a maximum, only the entries in play count."""
+        return self._map(lambda site, a, u: site.slopes.typical(a, u), values, slopes)
 
-        def one(site: Site, a: Array, u: Array) -> Array:
-            if not site.slopes.picks:
-                return over_entries(a) / site.entries
-            total = over_entries(jnp.abs(u))
-            in_play = over_entries(jnp.where(u != 0, jnp.abs(u) * a, 0)) / total
-            return jnp.where(in_play > 0, in_play, jnp.mean(a, axis=-2, keepdims=True))
-
-        return self._map(one, values, slopes)
+    def in_play(self, made_up: Array, slopes: Array) -> Array:
+        return self._map(lambda site, a, u: site.slopes.in_play(a, u), made_up, slopes)
 
     @cached_property
     def _on_variables(self) -> list[Node]:
@@ -136,16 +169,17 @@ class Kinks:
 
     def _map(self, function: Callable[..., Array], *vectors: Array) -> Array:
         parts = list(map(self._split, vectors))
-        return self._join(
-            {n: function(self._sites[n], *(p[n] for p in parts)) for n in self._shapes}
-        )
+        found = {n: function(self._sites[n], *(p[n] for p in parts)) for n in self._shapes}
+        return vectors[0] if all(found[n] is parts[0][n] for n in found) else self._join(found)
 
     def _evaluate(self, rule: _Rule, slopes: Array, others: Array, *arrays: Array) -> list[Array]:
         given = zip(self._split(slopes).values(), self._split(others).values(), strict=True)
         reports: _Parts = {}
+        values = [value for values, _ in self._preparations for value in values]
         outputs = self._run(
-            self._graph, arrays, dict(zip(self._shapes, given, strict=True)), rule, reports
-        )
+            self._graph, arrays[len(values) :], dict(zip(self._shapes, given, strict=True)), rule,
+            reports, dict(zip(values, arrays, strict=False)),
+        )  # fmt: skip
         kinds = zip(*(reports[node] for node in self._shapes), strict=True)
         return [
             *outputs,
@@ -154,7 +188,7 @@ class Kinks:
 
     def _run(
         self, graph: Graph, inputs: Sequence[Array], given: _Parts, rule: _Rule,
-        reports: _Parts,
+        reports: _Parts, prepared: dict[Value, Array],
     ) -> list[Array]:  # fmt: skip
         exact: dict[Value, Array] = {}
 
@@ -170,8 +204,12 @@ class Kinks:
                 return [self._rewrites[node](read)]
             if node.body and any(n in given or n in self._rewrites for n in node.body.walk()):
                 return self._scan(node, list(map(read, node.inputs)), given, rule, reports)
-            if node not in given:
-                return None
+            if (source := self._bypassed.get(node)) and source in given:
+                written = source.apply(*map(read, source.inputs))[source.outputs.index(source.out)]
+                return node.apply(*(written if v is source.out else read(v) for v in node.inputs))
+            return at_site(node, read) if node in given else None
+
+        def at_site(node: Node, plain: Read) -> list[Array]:
             site, like = self._sites[node], node.out.aval
 
             def kink(z: Array, pair: Pair = None) -> Array:
@@ -179,14 +217,25 @@ class Kinks:
                 value, reports[node] = rule(site, *cast, *given[node])
                 return value.astype(z.dtype)
 
+            def read(value: Value) -> Array:
+                if site.prepared and value in site.prepared[0] and value not in prepared:
+                    prepared.update(zip(site.prepared[0], site.prepared[1](plain), strict=True))
+                return prepared[value] if value in prepared else plain(value)
+
+            def still(value: Value) -> Array:
+                return lax.stop_gradient(read(value))
+
             value = site.apply(read, kink).reshape(like.shape).astype(like.dtype)
             if rule is _round_off and len(node.outputs) == 1:
                 return [value]
-            true, *indices = node.apply(*(lax.stop_gradient(read(each)) for each in node.inputs))
-            return [
-                value if rule is _round_off else true + (value - lax.stop_gradient(value)),
-                *indices,
-            ]
+            is_shared = any(other.is_live for other in node.outputs if other is not node.out)
+            results = list(node.apply(*map(read if is_shared else still, node.inputs)))
+            place = node.outputs.index(node.out)
+            if rule is _hold:
+                true = site.exactly(still) if site.exactly else lax.stop_gradient(results[place])
+                value = true + (value - lax.stop_gradient(value))
+            results[place] = value
+            return results
 
         return graph.run(inputs, replace)
 
@@ -203,7 +252,7 @@ class Kinks:
             inputs: list[Array], own: list[tuple[Array, ...]]
         ) -> tuple[list[Array], list[tuple[Array, ...]]]:
             found: _Parts = {}
-            results = self._run(body, inputs, dict(zip(inner, own, strict=True)), rule, found)
+            results = self._run(body, inputs, dict(zip(inner, own, strict=True)), rule, found, {})
             return results, [found[each] for each in inner]
 
         results, found = scan_like(node.eqn, operands, turn, [given[each] for each in inner])
@@ -250,6 +299,5 @@ def _round_off(
 def _hold(
     site: Site, z: Array, pair: Pair, u: Array, taps: Array
 ) -> tuple[Array, tuple[Array, ...]]:
-    terms = jnp.abs(z) if site.slopes.picks else jnp.zeros_like(z)
-    terms = terms if pair is None else jnp.minimum(*map(jnp.abs, pair))
+    terms = site.slopes.terms(z) if pair is None else jnp.minimum(*map(jnp.abs, pair))
     return linear(z, u, pair) + over_entries(taps), (z, terms)

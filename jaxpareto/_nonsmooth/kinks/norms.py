@@ -40,10 +40,13 @@ def squared(node: Node | None) -> Value | None:
     return first if is_square.get(node.name) else None
 
 
+def is_square_root(node: Node) -> bool:
+    return node.name == "sqrt" or (node.name == "pow" and node.inputs[1].equals(1 / 2))
+
+
 def norm_site(node: Node) -> Site | None:
     shape, sum_ = node.out.aval.shape, node.inputs[0]
-    is_root = node.name == "sqrt" or (node.name == "pow" and node.inputs[1].equals(1 / 2))
-    if is_root:
+    if is_square_root(node):
         squares = _as_squares(sum_)
     elif places := hypot_places(node.eqn):
         squares = _joined(list(map(_taken, node.inputs, places)), shape)
@@ -64,7 +67,8 @@ def norm_site(node: Node) -> Site | None:
         is_norm = jnp.all(jnp.stack([jnp.all(holds(read)) for holds in squares.provisos]))
         return jnp.where(is_norm, length, jnp.sqrt(jnp.where(is_norm, 1, read(sum_))))
 
-    return Site(Ball(), squares.length, math.prod(shape), apply, squares.bases, combine)
+    columns = math.prod(shape)
+    return Site(Ball(), squares.length, columns, apply, squares.bases, combine, is_zero_there=True)
 
 
 def is_positive(value: Value) -> bool:

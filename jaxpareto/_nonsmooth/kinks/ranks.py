@@ -1,27 +1,34 @@
-"""`sort` and `top_k`, as differences between sums of the largest entries; and running maxima.
+"""Sorted values, as differences between sums of the largest: `sort`, `top_k`, `eigh` and `svd`.
 
 Each such sum is one kink. A run of ranks that is only ever added up needs one at each end.
 """
+
+import math
+from collections.abc import Collection
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxpareto._jaxpr.graph import Node, Read, Value
+from jaxpareto._nonsmooth.kinks.norms import squared
+from jaxpareto._nonsmooth.kinks.readers import Readers, symmetric_users
 from jaxpareto._nonsmooth.kinks.sets import Simplex
-from jaxpareto._nonsmooth.kinks.site import Kink, Site, as_columns, finite
+from jaxpareto._nonsmooth.kinks.site import MOST_ENTRIES, Kink, Site, as_columns, finite
+from jaxpareto._nonsmooth.kinks.spectral import Fantope, KyFan, product
 
-MOST_ENTRIES = 2**18  # Of all the sums of one axis. It lets 512 entries each have their own weight.
+_MOST_CUTS = 8  # Of a matrix's values. Each costs a decomposition of its own.
 
 
-def ranking_site(node: Node) -> Site | None:
+def ranking_site(node: Node, limits: Collection[Value]) -> Site | None:
     operand, given = node.inputs[0], node.eqn.params
     if node.name not in ("sort", "top_k") or len(node.inputs) > 1:
         return None
     axis = given.get("dimension", given.get("axis", -1)) % operand.aval.ndim
     length, shape = operand.aval.shape[axis], node.out.aval.shape
-    ranks = np.arange(shape[axis])[:: -1 if node.name == "sort" else 1]  # Rank 0 is the largest.
-    cuts = np.array(sorted(_cuts(node.out, axis, ranks) - {0, length}), int)
+    ranks = np.arange(shape[axis])[:: -1 if node.name == "sort" else 1]
+    readers = Readers(node.out, axis, ranks, limits)
+    cuts = np.array(sorted(readers.cuts - {0, length}), int)
     if not 0 < len(cuts) * length <= max(MOST_ENTRIES, 2 * length):
         return None
     columns, edges = operand.aval.size // length, np.array([0, *cuts, length])
@@ -37,57 +44,95 @@ def ranking_site(node: Node) -> Site | None:
             means[runs].reshape(len(ranks), *shape[:axis], *shape[axis + 1 :]), 0, axis
         )
 
-    return Site(Simplex(np.repeat(cuts, columns)), length, len(cuts) * columns, apply)
+    slopes = Simplex(np.repeat(cuts, columns))
+    return Site(slopes, length, len(cuts) * columns, apply, implied=readers.implied)
 
 
-def running_site(node: Node) -> Site | None:
-    """`cummax` or `cummin`, as one maximum for each place."""
-    if node.name not in ("cummax", "cummin"):
+def eigenvalue_site(node: Node, limits: Collection[Value]) -> Site | None:
+    if node.name != "eigh" or not node.eqn.params["sort_eigenvalues"] or not _is_whole(node):
         return None
-    axis = node.eqn.params["axis"]
-    shape = node.out.aval.shape
-    sign = 1 if node.name == "cummax" else -1
-    length = shape[axis]
-    if length**2 > MOST_ENTRIES:
+    length, smooth = node.out.aval.shape[-1], symmetric_users(node.out)
+    ranks = np.arange(length)[::-1]
+    readers = Readers(node.out, node.out.aval.ndim - 1, ranks, limits, smooth)
+    cuts = np.array(sorted(readers.cuts - {0, length}), int)
+    if not _is_affordable(node, cuts):
         return None
-    is_before = np.tri(length, dtype=bool)  # Entries by places, if it runs backward.
-    is_before = is_before if node.eqn.params["reverse"] else is_before.T
+    # A cut in the lower half sums the least values, lest they be rounded away in the trace.
+    is_low = 2 * cuts > length
+    signs, counts = np.where(is_low, -1, 1), np.where(is_low, length - cuts, cuts)
+    sums = np.eye(len(cuts) + 1)  # From the kinks and the trace to the sums above each edge.
+    sums[:-1, -1] = is_low
 
-    def apply(read: Read, kink: Kink) -> Array:
-        z = as_columns(sign * read(node.inputs[0]), [axis])
-        maxima = kink(
-            finite(jnp.where(is_before[:, :, None], z[:, None], -np.inf)).reshape(length, -1)
-        )
-        return sign * jnp.moveaxis(
-            maxima.reshape(length, *shape[:axis], *shape[axis + 1 :]), 0, axis
-        )
+    def terms(read: Read, kink: Kink) -> Array:
+        given = read(node.inputs[0])
+        half = jnp.tril(given if node.eqn.params["lower"] else given.conj().mT, -1)
+        diagonal = jnp.where(np.broadcast_to(np.eye(length, dtype=bool), given.shape), given, 0)
+        matrices = _as_real(half + half.conj().mT + diagonal)
+        z = as_columns(matrices, [-2, -1])
+        found = kink(jnp.hstack([z if sign > 0 else -z for sign in signs])) / _copies(node)
+        trace = jnp.sum(diagonal.real, axis=(-2, -1)).reshape(1, -1)
+        return jnp.vstack([found.reshape(len(cuts), -1), trace])
 
-    return Site(Simplex(np.ones(node.out.aval.size)), length, node.out.aval.size, apply)
+    size, columns = _copies(node) * length, node.out.aval.size // length
+    mix = _to_means(np.array([0, *cuts, length]), ranks) @ sums
+    return Site(
+        Fantope(_copies(node) * np.repeat(counts, columns), (size, size)), size**2,
+        len(cuts) * columns, lambda read, kink: _mixed(mix, terms(read, kink)),
+        implied=readers.implied, bypassing=smooth,
+    )  # fmt: skip
 
 
-def _cuts(value: Value, axis: int, ranks: np.ndarray) -> set[int]:
-    """The places between ranks that some user of `value` treats differently."""
-    every, cuts = {*ranks.tolist(), *(ranks + 1).tolist()}, set()
-    for user in value.users:
-        given = getattr(user.eqn, "params", {})
-        others = [each for each in user.inputs if each is not value]
-        is_scaled = len(others) == 1 and not others[0].aval.shape
-        if user.name == "reduce_sum" and axis in given["axes"]:
-            cuts |= set(ranks.tolist()) ^ set((ranks + 1).tolist())
-        elif user.name == "slice":
-            stride = given["strides"][axis] if given["strides"] else 1
-            kept = ranks[given["start_indices"][axis] : given["limit_indices"][axis] : stride]
-            cuts |= _cuts(user.out, axis, kept)
-        elif user.name == "rev":
-            cuts |= _cuts(user.out, axis, ranks[:: -1 if axis in given["dimensions"] else 1])
-        elif user.name in ("neg", "convert_element_type") or (
-            is_scaled
-            and (
-                user.name in ("mul", "add", "sub")
-                or (user.name == "div" and user.inputs[0] is value)
-            )
-        ):
-            cuts |= _cuts(user.out, axis, ranks)
-        else:
-            return every
-    return cuts
+def singular_value_site(node: Node, limits: Collection[Value]) -> Site | None:
+    if node.name != "svd" or not _is_whole(node):
+        return None
+    # At zero a singular value turns back, which a sum feels unless it is one of squares.
+    smooth = list(filter(squared, symmetric_users(node.out)))
+    ranks = np.arange(node.out.aval.shape[-1])
+    readers = Readers(node.out, node.out.aval.ndim - 1, ranks, limits, smooth)
+    cuts = np.array(sorted(readers.cuts - {0}), int)
+    if not _is_affordable(node, cuts):
+        return None
+    rows, across = (_copies(node) * size for size in node.inputs[0].aval.shape[-2:])
+
+    def terms(read: Read, kink: Kink) -> Array:
+        z = as_columns(_as_real(read(node.inputs[0])), [-2, -1] if rows >= across else [-1, -2])
+        return kink(jnp.tile(z, (1, len(cuts)))).reshape(len(cuts), -1) / _copies(node)
+
+    # Nothing depends on the values below the last cut, so they may repeat the run above.
+    mix = _to_means(np.array([0, *cuts]), np.minimum(ranks, cuts[-1] - 1))
+    columns, shape = node.out.aval.size // len(ranks), (max(rows, across), min(rows, across))
+    return Site(
+        KyFan(_copies(node) * np.repeat(cuts, columns), shape), math.prod(shape),
+        len(cuts) * columns, lambda read, kink: _mixed(mix, terms(read, kink)),
+        implied=readers.implied, bypassing=smooth,
+    )  # fmt: skip
+
+
+def _is_whole(node: Node) -> bool:
+    return node.out.aval.shape[-1] == min(node.inputs[0].aval.shape[-2:])
+
+
+def _is_affordable(node: Node, cuts: np.ndarray) -> bool:
+    """Where vectors go with each value, as in a function of the matrix, they must stay a pair."""
+    has_vectors = any(value.is_live for value in node.outputs if value is not node.out)
+    is_paired = has_vectors and len(cuts) >= node.out.aval.shape[-1] - 1
+    return 0 < len(cuts) <= _MOST_CUTS and not is_paired
+
+
+def _copies(node: Node) -> int:
+    """How often the real form of its matrix has each value."""
+    return 2 if jnp.issubdtype(node.inputs[0].aval.dtype, jnp.complexfloating) else 1
+
+
+def _as_real(a: Array) -> Array:
+    return jnp.block([[a.real, -a.imag], [a.imag, a.real]]) if jnp.iscomplexobj(a) else a
+
+
+def _to_means(edges: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """From the sums above each edge but the first, to the mean of each rank's run."""
+    means = np.diff(np.eye(len(edges)), axis=0)[:, 1:] / np.diff(edges)[:, None]
+    return means[np.searchsorted(edges, ranks, side="right") - 1]
+
+
+def _mixed(mix: np.ndarray, terms: Array) -> Array:
+    return product(terms.T, jnp.asarray(mix.T, terms.dtype))

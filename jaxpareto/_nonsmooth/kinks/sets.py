@@ -17,7 +17,7 @@ Pair = tuple[Array, Array] | None  # For max(a, b), the two of which z is the di
 
 _MOST_ROUNDS = 100  # Halving crosses the range of any float in fewer.
 _NEWTON_ROUNDS = 6  # After these, every other round halves, as Newton's steps may creep.
-_NARROWEST = 64  # In ulps of z. A narrower band could not tell entries that tie from the others.
+NARROWEST = 64  # In ulps of z. A narrower band could not tell entries that tie from the others.
 
 
 def over_entries(values: Array, shares: Array | None = None) -> Array:
@@ -30,7 +30,7 @@ def over_entries(values: Array, shares: Array | None = None) -> Array:
     return values if values.shape[-2] == 1 else jnp.sum(values, axis=-2, keepdims=True)
 
 
-def _ramp(z: Array, u: Array, width: Array, least: ArrayLike = 0.0) -> Array:
+def ramp(z: Array, u: Array, width: Array, least: ArrayLike = 0.0) -> Array:
     """u + z / width. With no width, z only chooses a side."""
     narrowest = jnp.maximum(least, np.finfo(z.dtype).tiny ** (1 / 2))
     return u + jnp.where(width > 0, z, lax.stop_gradient(z)) / jnp.maximum(width, narrowest)
@@ -49,6 +49,30 @@ class Slopes(ABC):
     def is_inside(self, u: Array) -> Array:
         """Whether a slope says that z is on the kink."""
 
+    def length(self, a: Array) -> Array:
+        """Of a change in each kink's slope, from the sizes of its entries."""
+        return jnp.max(a, axis=-2, keepdims=True)
+
+    def terms(self, z: Array) -> Array:
+        """The size of what cancels when the kink compares z's entries."""
+        return jnp.abs(z) if self.picks else jnp.zeros_like(z)
+
+    def rivals(self, z: Array) -> Array:
+        """The numbers that the kink compares, in z's shape."""
+        return z
+
+    def typical(self, a: Array, u: Array) -> Array:
+        """For each kink, the mean of a size. Of a maximum, only the entries in play count."""
+        if not self.picks:
+            return over_entries(a) / a.shape[-2]
+        total = over_entries(jnp.abs(u))
+        in_play = over_entries(jnp.where(u != 0, jnp.abs(u) * a, 0)) / total
+        return jnp.where(in_play > 0, in_play, jnp.mean(a, axis=-2, keepdims=True))
+
+    def in_play(self, a: Array, u: Array) -> Array:
+        """The part of a made-up slope that acts where u does, if the rest may be far larger."""
+        return a
+
 
 @dataclass(frozen=True)
 class Interval(Slopes):
@@ -57,7 +81,7 @@ class Interval(Slopes):
     low: float
 
     def nearest(self, z: Array, u: Array, width: Array) -> Array:
-        wanted = _ramp(z, u, width)
+        wanted = ramp(z, u, width)
         # A NaN that a mask hides later gets a finite slope, as in JAX's own gradient.
         side = jnp.where(wanted > 0, 1, jnp.full_like(wanted, self.low))
         return jnp.where(self.is_inside(wanted), wanted, side)
@@ -78,7 +102,7 @@ class Ball(Slopes):
         return jnp.where(length > 0, wanted / jnp.where(length > 0, length, 1), u)
 
     def is_inside(self, u: Array) -> Array:
-        return over_entries(u**2) < 1 - _NARROWEST * np.finfo(u.dtype).eps
+        return over_entries(u**2) < 1 - NARROWEST * np.finfo(u.dtype).eps
 
 
 class _Level(NamedTuple):
@@ -97,19 +121,25 @@ class Simplex(Slopes):
     counts: np.ndarray  # For each kink.
 
     def nearest(self, z: Array, u: Array, width: Array) -> Array:
-        counts, frozen = self.counts.astype(z.dtype), lax.stop_gradient(z)
-        counts, is_real = counts.reshape(*[1] * (z.ndim - 1), -1), frozen > -farthest(z.dtype)
+        frozen = lax.stop_gradient(z)
+        is_real = frozen > -farthest(z.dtype)
         size = jnp.max(jnp.where(is_real, jnp.abs(frozen), 0), axis=-2, keepdims=True)
-        wanted = _ramp(z, u, width, _NARROWEST * np.finfo(z.dtype).eps * size)
-        above = wanted - _level(*lax.stop_gradient((wanted, u)), is_real, counts)
-        # On a known face the projection is linear, so this has the right derivatives.
-        is_free = (above > 0) & (above < 1)
-        slopes = jnp.where(is_free, above, (above >= 1).astype(z.dtype))
-        free = jnp.maximum(over_entries(is_free.astype(z.dtype)), 1)
-        return jnp.where(is_free, slopes - (over_entries(slopes) - counts) / free, slopes)
+        wanted = ramp(z, u, width, NARROWEST * np.finfo(z.dtype).eps * size)
+        return capped(wanted, u, is_real, self.counts)
 
     def is_inside(self, u: Array) -> Array:
         return (u > 0) & (u < 1)
+
+
+def capped(wanted: Array, u: Array, is_real: Array, counts: np.ndarray) -> Array:
+    """The nearest entries in [0, 1] that add up to `counts`. `u` is a guess at them."""
+    counts = counts.astype(u.dtype).reshape(*[1] * (u.ndim - 1), -1)
+    above = wanted - _level(*lax.stop_gradient((wanted, u)), is_real, counts)
+    # On a known face the projection is linear, so this has the right derivatives.
+    is_free = (above > 0) & (above < 1)
+    slopes = jnp.where(is_free, above, (above >= 1).astype(u.dtype))
+    free = jnp.maximum(over_entries(is_free.astype(u.dtype)), 1)
+    return jnp.where(is_free, slopes - (over_entries(slopes) - counts) / free, slopes)
 
 
 def farthest(dtype: np.dtype) -> float:

@@ -1,14 +1,17 @@
 """What the search gives for each operation that has kinks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxpareto._jaxpr.graph import Read, Value
+from jaxpareto._jaxpr.graph import Node, Read, Value
 from jaxpareto._nonsmooth.kinks.sets import Slopes, farthest
+
+MOST_ENTRIES = 2**18  # Of kinks that repeat entries. It lets 512 ranks each have their own weight.
 
 
 class Kink(Protocol):
@@ -21,11 +24,18 @@ class Site(NamedTuple):
     slopes: Slopes
     entries: int  # Of each kink.
     columns: int  # One for each kink.
-    apply: Callable[[Read, Kink], Array]  # Gives the operation's first result.
+    apply: Callable[[Read, Kink], Array]  # Gives the operation's result.
     # The values that z is made of, entry by entry, and how. Empty if it is not made so.
     terms: tuple[Value, ...] = ()
     combine: Callable[[Read], Array] | None = None
     jumps: Callable[[Read], Array] | None = None  # Whether the numbers make it a jump after all.
+    is_zero_there: bool = False  # Whether its value is zero on the kink.
+    # For a maximum or a limit of its result, the entries that others imply.
+    implied: Mapping[Node | Value, np.ndarray] = {}
+    bypassing: Sequence[Node] = ()  # Smooth users, which read its result as written.
+    # Values that `apply` may read, and how to compute them, once for all x.
+    prepared: tuple[Sequence[Value], Callable[[Read], Sequence[Array]]] | None = None
+    exactly: Callable[[Read], Array] | None = None  # Its result, if the operation loses digits.
 
 
 def finite(array: ArrayLike) -> Array:

@@ -48,14 +48,19 @@ def as_test(node: Node) -> _Test | None:
 
 def _relays(node: Node) -> bool:
     """Whether it only turns the results of tests into other numbers, entry by entry."""
-    is_entrywise = _passes(node) or node.name in ("select_n", "convert_element_type", "not")
+    is_entrywise = _passes(node) or node.name in ("select_n", "convert_element_type", "not", "or")
     return is_entrywise and not any(value.varies for value in node.inputs)
+
+
+def _is_for_nan(node: Node) -> bool:
+    """As in `fmax` and `heaviside`."""
+    return only_passes_nan(node) or (node.name == "ne" and node.inputs[0] is node.inputs[1])
 
 
 def _tests(switch: Value) -> list[_Test]:
     """All that `switch` is made of, if that is tests of one value, as in (r > 0) - (r < 0)."""
     nodes = [value.node for value in roots([switch], _relays, conditions=True)]
-    tests = [node and as_test(node) for node in nodes if not (node and only_passes_nan(node))]
+    tests = [node and as_test(node) for node in nodes if not (node and _is_for_nan(node))]
     found = [test for test in tests if test]
     is_alike = len({t.left for t in found}) == 1 and not any(
         t.right and t.right.depends for t in found
@@ -151,4 +156,4 @@ def spelled_site(node: Node) -> Site | None:
 
     is_plain = len(roots([*sides, *compared], is_affine)) == 1
     terms = tuple(value for value in sides if value.depends)[:1] if is_plain else ()
-    return Site(Interval(0), 1, math.prod(shape), apply, terms, combine, jumps)
+    return Site(Interval(0), 1, math.prod(shape), apply, terms, combine, jumps, is_zero_there=True)
