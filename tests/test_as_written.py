@@ -36,7 +36,7 @@ def _smoothed(function, x, width=0.0):
     zeros = np.zeros(found.size)
 
     def value(x):
-        return found.smoothed([*problem.constants, x], zeros, zeros + width)[0][0]
+        return found.smoothed([*found.prepare(problem.constants), x], zeros, zeros + width)[0][0]
 
     return jax.jit(jax.value_and_grad(value))(x)
 
@@ -318,7 +318,7 @@ def test_only_true_causes_are_named():
     assert not _said(lambda x: jnp.sqrt(x[1] + x[2]), stuck)
     assert "sqrt" in _said(lambda x: jnp.sqrt(jnp.abs(x[1] - x[2])), [np.array([0.0, 1, 1])])
     assert "sign" in _said(lambda x: (x[0] + 1) * jnp.sign(x[0]), stuck)
-    assert "clamp" in _said(lambda x: lax.clamp(0.0, x[0], 9.0), stuck)
+    assert not _said(lambda x: lax.clamp(0.0, x[0], 9.0), stuck)
 
 
 @pytest.mark.parametrize("status", ["MAX_STEPS", "STALLED", "IMPRECISE", "INFEASIBLE"])
@@ -333,7 +333,8 @@ def test_a_warning_opens_with_its_cause(status):
             report(Outcome(front, settings), None, blame)
         return str(caught[0].message)
 
-    assert "svd" in warning(lambda x: jnp.linalg.norm(jnp.diag(x), "nuc")).split("1 of 1")[0]
+    each_value = lambda x: jnp.log1p(jnp.linalg.svdvals(jnp.diag(jnp.tile(x, 3)))).sum()
+    assert "svd" in warning(each_value).split("1 of 1")[0]
     assert "jump" not in warning(lambda x: x @ x)
 
 

@@ -12,7 +12,7 @@ from tests.generated.atoms import ATOMS, ROWS
 from tests.generated.runner import run_structure, script
 
 PLAIN = {"backend": "dense", "dtype": "float64", "objectives": 2}
-PLAIN |= {"warm": False, "search": False, "impossible": False}
+PLAIN |= {"warm": False, "search": False, "impossible": False, "rare": False}
 # A case's seed is its place here. Whatever a case leaves open follows from that seed.
 QUICK = [
     {"mode": "weights", "family": "kinks", "inequalities": 1, "repeated": True},
@@ -23,6 +23,7 @@ QUICK = [
     {"mode": "targets", "family": "poles", "equalities": 1},
     {"mode": "targets", "family": "smooth", "dtype": "float32", "warm": True},
     {"mode": "points", "family": "smooth", "within": True, "log": True},
+    {"mode": "weights", "family": "kinks", "rare": True, "inequalities": 2},
 ]
 
 
@@ -36,7 +37,7 @@ def test_points_and_reasons_are_true(seed):
 @pytest.mark.parametrize(("seed", "index"), [(3007, 0), (308574960, 5), (5018, 7)])
 def test_an_overflow_of_our_own_is_not_blamed_on_the_functions_or_the_precision(seed, index):
     """Multipliers that overflow at targets out of reach; a last point with no gradient."""
-    outcome = run_structure(draw_structure(seed), [index])
+    outcome = run_structure(draw_structure(seed, rare=False), [index])
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
@@ -45,7 +46,7 @@ def test_an_overflow_of_our_own_is_not_blamed_on_the_functions_or_the_precision(
 )
 def test_the_fate_of_a_round_among_kinks_is_not_blamed_on_the_functions(seed, mode, index):
     """x runs off along level envelopes; multipliers overflow between two rounds."""
-    outcome = run_structure(draw_structure(seed, mode=mode), [index])
+    outcome = run_structure(draw_structure(seed, mode=mode, rare=False), [index])
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
@@ -57,7 +58,8 @@ def test_the_two_forms_of_an_atom_agree(name):
     rows = np.random.default_rng(0).normal(0, 2, (3, ROWS))
     for r in (*rows, np.round(rows[0])):  # Whole numbers have ties, and lie on kinks.
         variable.value = r = np.abs(r) + 0.01 if atom.kind == "pole" else r
-        np.testing.assert_allclose(atom.jax(r), expression.value, rtol=1e-12, atol=1e-12)
+        value = atom.jax(r).max() if atom.only_limits else atom.jax(r)
+        np.testing.assert_allclose(value, expression.value, rtol=1e-12, atol=1e-12)
 
 
 def _instance(mode):

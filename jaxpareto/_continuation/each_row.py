@@ -109,7 +109,8 @@ class EachRow:
         """
         is_hard, warm = ~is_final, result.onward(task, is_final)
         if self.can_rescue:  # After a point like this, the plain path would hand back the next too.
-            is_hard |= task.is_hard & (~result.converged | ~result.warm.is_regular)
+            is_singular = ~result.warm.is_regular | (result.last.estimate.errors.curvature == 0)
+            is_hard |= task.is_hard & (~result.converged | is_singular)
         if self.may_start_over:
             start = self.settings.corrector.init(
                 self.family.at(task.theta), self.family.problem.start, jnp

@@ -20,7 +20,7 @@ _VERY_SHORT, _HALVED, _LESSENED = 0.5, 0.5, 0.95
 _HAIR = 1e3  # In ulps. Rounding could carry a shortened move of less than this all the way.
 _LEAST_SHARE = 1e-30  # Where curvature has all but vanished, a step can be this much too long.
 _LEAST_PREDICTION = 0.05  # A smaller share of a prediction is no better than none.
-_MARKUP = 1.5  # Prices lie this far above the multipliers, so that the penalty is exact.
+MARKUP = 1.5  # Prices lie this far above the multipliers, so that the penalty is exact.
 _MOST_MARKUP = 1e3  # They fall by half a step, against cycles, but from no higher than this.
 _LEAST_PRICE = 1e-3  # Even with no multiplier, a violation costs this share of the step's energy.
 _DESCENT_MARGIN = 1.2  # Prices rise until they outweigh a climbing objective by this factor.
@@ -68,7 +68,7 @@ def newton_ray(region: Region, model: Model, point: Point, step: Step, prices: A
         after = point.constraints + change
         leftover = jnp.where(step.y != 0, after, region.project_multipliers(after))
         violation = region.violation(point.constraints - leftover)
-        needed = _MARKUP * jnp.abs(step.y)
+        needed = MARKUP * jnp.abs(step.y)
         energy, size = totals(largest=[move * jnp.sqrt(model.metric), model.size])
         prices = jnp.maximum(needed, jnp.minimum(prices / 2, _MOST_MARKUP * needed))
         prices = jnp.maximum(prices, jnp.where(lengths > 0, _LEAST_PRICE * energy / lengths, 0))
@@ -104,6 +104,10 @@ class Backtracking:
     def begin(self, ray: Ray) -> Ray:
         """With its memory."""
         return ray
+
+    def aim(self, region: Region, model: Model, point: Point, step: Step, last: Ray) -> Ray:
+        """Along a Newton step from `point`, which the `last` ray led to."""
+        return self.begin(newton_ray(region, model, point, step, last.prices))
 
     def sufficient_decrease(self, ray: Ray) -> Values:
         """The share of what the slope promises that a trial must gain."""

@@ -24,7 +24,7 @@ from jaxpareto._corrector.interface import (
     Warm,
 )
 from jaxpareto._corrector.judge import Findings, Verdict
-from jaxpareto._corrector.line_search import Backtracking, Trial, jump, newton_ray
+from jaxpareto._corrector.line_search import Backtracking, Trial, jump
 from jaxpareto._kkt.interface import Arrival, KKTSolver, Linearisation, Product
 from jaxpareto._kkt.model import NEAR_ZERO
 from jaxpareto._numerics.arrays import Namespace, PyTree, Values
@@ -209,9 +209,7 @@ class Newton:
         now = last._replace(
             point=point,
             linearisation=at,
-            ray=self.line_search.begin(
-                newton_ray(subproblem, model, point, at.step, last.ray.prices)
-            ),
+            ray=self.line_search.aim(subproblem, model, point, at.step, last.ray),
             estimate=estimate,
             sizes=backward.from_model(subproblem, model, estimate.size, last.sizes),
             predicted=select(is_first, point, last.predicted),

@@ -27,9 +27,9 @@ MAX_JACOBIAN_ENTRIES = 10**8  # Of a dense one.
 _MOST_SPARSE_VARIABLES = 10**6
 # A Jacobian of more entries stays unformed, unless a factor of so few variables is quick anyway.
 _FORMED_UP_TO, _FEW_VARIABLES = 25 * 10**6, 2000
-# Past these sizes a few Hessian products cost less than a Hessian. Active sets favour factors.
-_DENSE_UP_TO = 200
-_CONSTRAINED_DENSE_UP_TO = 1000
+# Past these sizes a few Hessian products cost less than a Hessian. Active sets favour factors,
+# and so does abrupt curvature, which makes conjugate gradients find new scales at every step.
+_DENSE_UP_TO, _ABRUPT_DENSE_UP_TO, _CONSTRAINED_DENSE_UP_TO = 200, 400, 1000
 _VARIABLES_A_CONSTRAINT = 3  # With fewer, the constraints' own factor is nearly as large.
 _SPARSE_FROM = 120  # A dense factor of fewer variables takes less time than a sparse one.
 # With no constraints, conjugate gradients are kept but for a narrow band of moderate length.
@@ -50,7 +50,8 @@ def choose_solver(subproblem: Subproblem, name: str, tuned: bool = True) -> KKTS
         return Banded(plan, keeps_factor=tuned)
 
     is_linear = tuned and k > 0 and subproblem.degrees.constraints <= 1
-    dense_up_to = _CONSTRAINED_DENSE_UP_TO if subproblem.is_constrained else _DENSE_UP_TO
+    dense_up_to = _ABRUPT_DENSE_UP_TO if subproblem.is_abrupt else _DENSE_UP_TO
+    dense_up_to = _CONSTRAINED_DENSE_UP_TO if subproblem.is_constrained else dense_up_to
     is_large = name == "cg" or (
         name == "auto" and n > max(dense_up_to, _VARIABLES_A_CONSTRAINT * k)
     )

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxpareto._corrector.line_search import Backtracking, Ray, Trial
+from jaxpareto._corrector.line_search import MARKUP, Backtracking, Ray, Trial
+from jaxpareto._kkt.interface import Step
 from jaxpareto._kkt.model import Model
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.vectors import select, totals
@@ -34,6 +35,7 @@ class _Bracket(NamedTuple):
     most: Array  # The longest share that it may end at, which is less than the one that failed.
     fallback: Array  # The share that backtracking would have tried.
     tries: Array  # Zero while there is no bracket.
+    highest: Array  # The most that each multiplier has been in this round.
 
 
 @dataclass(frozen=True)
@@ -41,7 +43,19 @@ class ExactSearch(Backtracking):
     def begin(self, ray: Ray) -> Ray:
         zero = jnp.zeros_like(ray.share)
         end = _End(zero, zero, zero)
-        return ray._replace(memory=_Bracket(end, end, zero, zero, zero, jnp.int32(0)))
+        none = jnp.zeros_like(ray.y)
+        return ray._replace(memory=_Bracket(end, end, zero, zero, zero, jnp.int32(0), none))
+
+    def aim(self, region: Region, model: Model, point: Point, step: Step, last: Ray) -> Ray:
+        """Just outside a band, a step sees one side of a constraint's kink, and needs only part of
+        its multiplier. If prices followed that down, the steps would cycle (Chamberlain, 1979).
+        """
+        if not region.constraint_count:
+            return super().aim(region, model, point, step, last)
+        highest = jnp.maximum(last.memory.highest, jnp.abs(point.y))
+        prices = jnp.maximum(last.prices, 2 * MARKUP * highest)  # They are halved at each step.
+        ray = super().aim(region, model, point, step, last._replace(prices=prices))
+        return ray._replace(memory=ray.memory._replace(highest=highest))
 
     def sufficient_decrease(self, ray: Ray) -> Values:
         """A Newton step gains half of what its slope promises, unless it leaps over a kink."""
@@ -87,7 +101,7 @@ class ExactSearch(Backtracking):
             at.tries > 0,
         )
         most = jnp.where(ray.share == 1, 0.999, 1 / 2) * ray.share
-        opened = _Bracket(first, new, first.slope, most, trial.next_share, at.tries)
+        opened = _Bracket(first, new, first.slope, most, trial.next_share, at.tries, at.highest)
         low, high = select(new.slope < 0, (new, at.high), (at.low, new))
         at = select(is_open, at._replace(low=low, high=high), opened)
 

@@ -5,10 +5,12 @@ An atom returns a number or a vector. An objective sums a vector; a constraint l
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import xlogy
 
 ROWS = 8  # The length of r, where it is a matrix times the variables.
@@ -22,6 +24,7 @@ class Atom:
     entrywise: bool = False  # It ties no entries together, so a chain stays sparse.
     all_rows: bool = False  # It needs r to have ROWS entries.
     endless: bool = False  # It keeps falling along some ray in r.
+    only_limits: bool = False  # CVXPY's form is its largest entry, so it suits no objective.
     curvature: float = 0.0  # A lower bound on the eigenvalues of its sum's Hessian.
 
 
@@ -44,6 +47,45 @@ def _pinball(r):
 def _log_sum_exp(r):
     top = r.max()
     return top + jnp.log(jnp.exp(r - top).sum())
+
+
+def _basis():
+    """Of symmetric matrices with no trace, whose largest eigenvalue therefore cannot fall far."""
+    basis = np.zeros((ROWS, 4, 4))
+    basis[np.arange(6), *np.triu_indices(4, 1)] = 1
+    basis[6:] = np.diag([0.5, -0.5, 0, 0]), np.diag([0, 0, 0.5, -0.5])
+    return (basis + basis.transpose(0, 2, 1)).reshape(ROWS, -1)
+
+
+def _of_eigenvalues(in_jax, in_cvxpy, decompose=jnp.linalg.eigvalsh, **traits):
+    return Atom(
+        "kink",
+        lambda r: in_jax(decompose((r @ _basis().astype(r.dtype)).reshape(4, 4))),
+        lambda r: in_cvxpy(cp.reshape(r @ _basis(), (4, 4), order="C")),
+        all_rows=True,
+        **traits,
+    )
+
+
+def _of_matrix(in_jax, in_cvxpy):
+    return Atom(
+        "kink", lambda r: in_jax(r.reshape(-1, 2)), lambda r: in_cvxpy(_pairs(r)), all_rows=True
+    )
+
+
+_FACTOR = np.sin(np.arange(3.0 * ROWS) ** 2).reshape(3, ROWS)
+_SEGMENTS = np.array([0, 2, 1, 0, 2, 2, 1, 0])
+_svdvals = partial(jnp.linalg.svd, compute_uv=False)
+
+
+def _of_form(factor):
+    form = factor.T @ factor
+    return Atom(
+        "kink",
+        lambda r: jnp.sqrt(r @ form.astype(r.dtype) @ r),
+        lambda r: cp.norm2(factor @ r),
+        all_rows=True,
+    )
 
 
 ATOMS = {
@@ -178,3 +220,53 @@ ATOMS = {
     "stress": Atom("pole", lambda r: jnp.max(1 / r), lambda r: cp.max(cp.inv_pos(r))),
     "stress by min": Atom("pole", lambda r: 1 / r.min(), lambda r: cp.inv_pos(cp.min(r))),
 }
+
+# Kinks that fewer problems have.
+RARE = {
+    "clamp": _each("kink", lambda r: jax.lax.clamp(0 * r, r, jnp.full_like(r, jnp.inf)), cp.pos),
+    "fmax": _each("kink", lambda r: jnp.fmax(r, 0), cp.pos),
+    "interp": _each(
+        "kink",
+        lambda r: jnp.interp(
+            r, np.arange(-1, 3), np.array([1, 0, 0, 2]), left="extrapolate", right="extrapolate"
+        ),
+        lambda r: cp.neg(r) + 2 * cp.pos(r - 1),
+    ),
+    "chain of maxima": _each(
+        "kink",
+        lambda r: reduce(jnp.maximum, [-r, r / 4, 2 * r - 1, r**2 - 2]),
+        lambda r: cp.maximum(-r, r / 4, 2 * r - 1, r**2 - 2),
+    ),
+    "segment maxima": Atom(
+        "kink",
+        lambda r: jax.ops.segment_max(jnp.abs(r), _SEGMENTS, 3),
+        lambda r: cp.hstack([cp.norm_inf(r[i == _SEGMENTS]) for i in range(3)]),
+        all_rows=True,
+    ),
+    "max pooling": Atom(
+        "kink",
+        lambda r: jax.lax.reduce_window(jnp.abs(r), -np.inf, jax.lax.max, (3,), (2,), [(0, 1)]),
+        lambda r: cp.hstack([cp.norm_inf(r[i : i + 3]) for i in range(0, ROWS, 2)]),
+        all_rows=True,
+    ),
+    # Matrices.
+    "largest eigenvalue": _of_eigenvalues(lambda v: v[-1], cp.lambda_max),
+    "least eigenvalue": _of_eigenvalues(
+        lambda v: -v[0].min(), lambda a: -cp.lambda_min(a), jnp.linalg.eigh
+    ),
+    "two eigenvalues": _of_eigenvalues(
+        lambda v: v[-2:].sum(), lambda a: cp.lambda_sum_largest(a, 2)
+    ),
+    "spectral radius": _of_eigenvalues(lambda v: jnp.abs(v).max(), cp.sigma_max),
+    "all eigenvalues": _of_eigenvalues(lambda v: v, cp.lambda_max, only_limits=True),
+    "nuclear norm": _of_matrix(lambda a: jnp.linalg.norm(a, "nuc"), cp.normNuc),
+    "nuclear norm by svd": _of_matrix(lambda a: jnp.linalg.svd(a.T, False)[1].sum(), cp.normNuc),
+    "spectral norm": _of_matrix(lambda a: jnp.linalg.norm(a, 2), cp.sigma_max),
+    "gains": _of_matrix(
+        lambda a: _svdvals(a.reshape(2, 2, 2))[:, 0],
+        lambda a: cp.hstack([cp.sigma_max(a[:2]), cp.sigma_max(a[2:])]),
+    ),
+    "root of a form": _of_form(np.vstack([_FACTOR, np.eye(ROWS)]) / 2),
+    "root of a singular form": _of_form(_FACTOR),
+}
+ATOMS |= RARE

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from tests.generated.atoms import ATOMS
+from tests.generated.atoms import ATOMS, RARE
 
 CHAIN_LENGTH = 120  # The fewest variables for which "auto" looks for a band.
 
@@ -26,6 +26,7 @@ CHOICES = {
     "search": {False: 0.5, True: 0.5},
     "one_function": {False: 0.7, True: 0.3},
     "impossible": {False: 0.65, True: 0.35},
+    "rare": {False: 0.65, True: 0.35},  # Whether its kinks are the rare ones.
 }
 _KINDS = {
     "smooth": {"smooth": 0.8, "linear": 0.2},
@@ -103,12 +104,13 @@ def draw_structure(seed, **fixed):
     if unknown := fixed.keys() - CHOICES.keys():
         raise TypeError(f"{sorted(unknown)} are not among {list(CHOICES)}.")
     rng = np.random.default_rng(seed)
-    choice = {name: pick(rng, shares) for name, shares in CHOICES.items()} | fixed
+    apart = {"rare": np.random.default_rng([seed, 1])}  # So that fixing it changes nothing else.
+    choice = {name: pick(apart.get(name, rng), shares) for name, shares in CHOICES.items()} | fixed
     is_chain, has_points = choice["backend"] == "sparse", choice["mode"] == "points"
     n, m = CHAIN_LENGTH if is_chain else int(rng.integers(2, 7)), choice["objectives"]
 
     counts = [pick(rng, {1: 0.65, 2: 0.35}) for _ in range(m)]
-    terms = _draw_terms(rng, sum(counts) + choice["inequalities"], choice["family"], n, is_chain)
+    terms = _draw_terms(rng, sum(counts) + choice["inequalities"], choice, n)
     objectives = [tuple(terms.pop() for _ in range(count)) for count in counts]
     if rng.random() < (0.7 if is_chain else 0.3):  # A unique minimiser lets x be checked too.
         objectives[0] = (Term("squares", "each"), *objectives[0][1:])
@@ -146,14 +148,24 @@ def pick(rng, shares):
     return list(shares)[rng.choice(len(shares), p=list(shares.values()))]
 
 
-def _draw_terms(rng, count, family, n, is_chain):
-    kinds = [pick(rng, _KINDS[family]) for _ in range(count)]
-    kinds[rng.integers(count)] = next(iter(_KINDS[family]))  # The family's own is always there.
-    return [_draw_term(rng, kind, n, is_chain) for kind in kinds]
+def _draw_terms(rng, count, choice, n):
+    """The inequalities' come first."""
+    shares = _KINDS[choice["family"]]
+    kinds = [pick(rng, shares) for _ in range(count)]
+    kinds[rng.integers(count)] = next(iter(shares))  # The family's own is always there.
+    return [_draw_term(rng, kind, n, choice, i) for i, kind in enumerate(kinds)]
 
 
-def _draw_term(rng, kind, n, is_chain):
-    names = [k for k, a in ATOMS.items() if a.kind == kind and (a.entrywise or not is_chain)]
+def _draw_term(rng, kind, n, choice, place):
+    is_chain, is_rare = choice["backend"] == "sparse", choice["rare"] and kind == "kink"
+    names = [
+        name
+        for name, atom in ATOMS.items()
+        if atom.kind == kind
+        and (name in RARE) == is_rare
+        and (atom.entrywise or not is_chain)
+        and (place < choice["inequalities"] or not atom.only_limits)
+    ]
     name = names[rng.integers(len(names))]
     if kind == "pole":
         reads = {"each": 0.8, "half": 0.2}

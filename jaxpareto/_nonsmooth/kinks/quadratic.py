@@ -101,10 +101,11 @@ def quadratic_site(node: Node) -> Site | None:
 
 def _matrix(forms: Callable[[Array], Array], zero: Array) -> Array:
     """For each form, the G for which it is [v, 1] G [v, 1]."""
-    gradient = jax.jacfwd if len(jax.eval_shape(forms, zero)) > 1 else jax.jacrev
+    constant = forms(zero)  # First, so that what it reads is found outside any transformation.
+    gradient = jax.jacfwd if len(constant) > 1 else jax.jacrev
     slopes, curvature = gradient(forms)(zero), jax.jacfwd(gradient(forms))(zero)
     edge = slopes[:, None] / 2
-    return jnp.block([[curvature / 2, edge.mT], [edge, forms(zero)[:, None, None]]])
+    return jnp.block([[curvature / 2, edge.mT], [edge, constant[:, None, None]]])
 
 
 def _root_values(matrices: Array) -> tuple[Array, Array]:
