@@ -17,6 +17,7 @@ NAMES = [
     "targets",
     "inverse",
     "kinks",
+    "matrices",
     "total_variation",
     "sparse",
     "large",

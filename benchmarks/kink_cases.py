@@ -24,6 +24,8 @@ class Case(NamedTuple):
     specialists: dict[str, Callable[[float], np.ndarray]] | None = None  # A tolerance -> the path.
     constraints: dict[str, Any] | None = None
     compares_x: bool = False
+    solvers: tuple[str, ...] = "Clarabel", "HiGHS", "OSQP"  # CVXPY's.
+    is_symmetric: bool = False  # Whether CVXPY may take x to be.
 
     @property
     def weights(self) -> np.ndarray:

@@ -26,11 +26,12 @@ _CVXPY = {
     "Clarabel": lambda tol: {"tol_gap_abs": tol, "tol_gap_rel": tol, "tol_feas": tol},
     "HiGHS": lambda tol: {},
     "OSQP": lambda tol: {"eps_abs": tol, "eps_rel": tol, "polishing": True},
+    "SCS": lambda tol: {"eps": tol, "max_iters": 10**6},
 }
 
 
-def _convex_sweep(case: Case, solver: str) -> Callable[[float], np.ndarray]:
-    x, cost = cp.Variable(len(case.x0)), cp.Parameter(nonneg=True)
+def convex_sweep(case: Case, solver: str) -> Callable[[float], np.ndarray]:
+    x, cost = cp.Variable(case.x0.shape, symmetric=case.is_symmetric), cp.Parameter(nonneg=True)
     first, second, constraints = case.convex(x)
     problem = cp.Problem(cp.Minimize(first + cost * second), constraints)
 
@@ -39,7 +40,7 @@ def _convex_sweep(case: Case, solver: str) -> Callable[[float], np.ndarray]:
         problem.solve(solver.upper(), warm_start=True, **_CVXPY[solver](tol))
         if x.value is None:
             raise cp.SolverError(problem.status)
-        return x.value
+        return np.clip(x.value, *(case.constraints or {}).get("bounds", (None, None)))
 
     return lambda tol: np.array([solve(value, tol) for value in case.costs])
 
@@ -56,7 +57,7 @@ def _gap(values: np.ndarray, least: np.ndarray) -> float:
 
 def _best_peer(case: Case, ours: np.ndarray) -> tuple[str, Callable[[], Any], np.ndarray]:
     """The quickest that is as accurate as `ours`, and the least values that any such found."""
-    sweeps = case.specialists or {f"CVXPY, {name}": _convex_sweep(case, name) for name in _CVXPY}
+    sweeps = case.specialists or {f"CVXPY, {n}": convex_sweep(case, n) for n in case.solvers}
     best, least = (np.inf, "", None), _values(case, ours)
     for name, sweep in sweeps.items():
         for tol in _TOLERANCES:
@@ -79,7 +80,7 @@ def _best_peer(case: Case, ours: np.ndarray) -> tuple[str, Callable[[], Any], np
     return best[1], best[2], least
 
 
-def _compare(name: str, case: Case) -> None:
+def compare(name: str, case: Case) -> None:
     def trace(objectives: Any) -> jp.Front:
         options = {"weights": case.weights, "progress": False} | (case.constraints or {})
         return jp.trace(objectives, case.x0, **options)
@@ -132,14 +133,18 @@ def _beside_ipopt() -> None:
     )
 
 
-def main(word: str = "") -> None:
+def header() -> None:
     measure.header(
         "Problem", "First call (over a smooth one's)", "Warm call", "Steps a point", "Fastest peer",
         "Faster by", "Our gap",
     )  # fmt: skip
+
+
+def main(word: str = "") -> None:
+    header()
     for name, case in CASES.items():
         if word.lower() in name.lower():
-            _compare(name, case())
+            compare(name, case())
     if word.lower() in "ipopt":
         _beside_ipopt()
 

@@ -189,43 +189,39 @@ def test_matrix_completion_has_the_values_and_ranks_of_cvxpy():
         assert np.linalg.matrix_rank(point.x, 1e-6) == np.linalg.matrix_rank(x.value, 1e-4)
 
 
-ANGLES, LENGTHS = np.radians([10, 50, 95, 140]), np.array([1, 1.3, 1.6, 1.1])
-WAYS = np.column_stack([np.cos(ANGLES), np.sin(ANGLES)])
-BARS = WAYS[:, :, None] * WAYS[:, None] / LENGTHS[:, None, None]
+LENGTHS = np.array([1, 1.3, 1.6, 1.1])
 
 
-def _truss(inertia, **placement):
+def _truss(degrees, inertia):
     """The stiffness of four bars at a joint, over a mass that includes a share of theirs."""
+    ways = np.column_stack([np.cos(np.radians(degrees)), np.sin(np.radians(degrees))])
+    bars, shares = ways[:, :, None] * ways[:, None], inertia * LENGTHS * ways.T**2
+    bars /= LENGTHS[:, None, None]
 
-    def lowest(a, inertia):
-        masses = 1 + inertia * (WAYS**2).T @ (a * LENGTHS)
-        return eigvalsh(jnp.tensordot(a, BARS, 1) / jnp.sqrt(jnp.outer(masses, masses)))[0]
+    def lowest(a):
+        masses = 1 + shares @ a
+        return eigvalsh(jnp.tensordot(a, bars, 1) / jnp.sqrt(jnp.outer(masses, masses)))[0]
 
-    objectives = [lambda a, _: a @ LENGTHS, lowest]
-    options = {"bounds": (0.01, 2), "maximize": 1, "args": (inertia,)}
-    return solved(jp.trace(objectives, np.ones(4), **options, **placement))
+    objectives, a = [lambda a: a @ LENGTHS, lowest], cp.Variable(4)
+    front = jp.trace(objectives, np.ones(4), bounds=(0.01, 2), maximize=1, points=12)
+    return solved(front), a, sum(a[i] * bars[i] for i in range(4)), cp.diag(1 + shares @ a)
 
 
 def test_four_bars():
-    a = cp.Variable(4)
-    convex = a @ LENGTHS, -cp.lambda_min(sum(a[i] * BARS[i] for i in range(4)))
-    agrees_with_cvxpy(_truss(0.0, points=12), convex, [a >= 0.01, a <= 2], (1, -1))
+    front, a, stiffness, _ = _truss([10, 50, 95, 140], 0.0)
+    convex = a @ LENGTHS, -cp.lambda_min(stiffness)
+    agrees_with_cvxpy(front, convex, [a >= 0.01, a <= 2], (1, -1))
 
 
 def test_a_double_frequency_under_the_bars_own_inertia():
-    """It is not convex. But K ⪰ λM is, for each λ, so bisection finds the global optimum."""
-    front, a, level = _truss(0.3, points=12), cp.Variable(4), cp.Parameter()
-    stiffness = sum(a[i] * BARS[i] for i in range(4))
-    masses = cp.diag(1 + 0.3 * (WAYS**2).T @ cp.multiply(a, LENGTHS))
-    lightest = cp.Problem(
-        cp.Minimize(a @ LENGTHS), [stiffness >> level * masses, a >= 0.01, a <= 2]
-    )
-    doubles = 0
+    """It is not convex. But K ⪰ λM is for each λ, which gives the global optimum."""
+    (front, a, stiffness, masses), doubles = _truss([5, 65, 80, 125], 0.3), 0
     for point in front[1:-1]:
-        level.value = float(point.f[1])
+        spare = stiffness - float(point.f[1]) * masses
+        lightest = cp.Problem(cp.Minimize(a @ LENGTHS), [spare >> 0, a >= 0.01, a <= 2])
         close(point.f[0], lightest.solve("CLARABEL"))
         a.value = np.asarray(point.x)
-        doubles += np.abs(stiffness.value - level.value * masses.value).max() < 1e-6
+        doubles += np.abs(spare.value).max() < 1e-6
     assert doubles >= 3
 
 

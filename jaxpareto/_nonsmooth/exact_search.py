@@ -48,7 +48,7 @@ class ExactSearch(Backtracking):
 
     def aim(self, region: Region, model: Model, point: Point, step: Step, last: Ray) -> Ray:
         """Just outside a band, a step sees one side of a constraint's kink, and needs only part of
-        its multiplier. If prices followed that down, the steps would cycle (Chamberlain, 1979).
+        its multiplier. If prices followed that down, the steps would cycle.
         """
         if not region.constraint_count:
             return super().aim(region, model, point, step, last)

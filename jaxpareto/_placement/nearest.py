@@ -62,7 +62,8 @@ def better_than(known: np.ndarray, points: Points, chart: Chart, wish: Wish) -> 
     row, root = wish.best(z), np.sqrt(wish.tolerance)
     # Beside an objective's minimum, an error in it buys a gain like its root. That is no gain.
     is_beside = np.abs(z[row] - known).max() < root
-    if is_beside and wish.rank(known) <= wish.rank(z[row]) + wish.slack.min():
+    is_bought = np.any(wish.is_named & (known <= wish.levels) & (wish.levels < z[row]))
+    if is_beside and (is_bought or wish.rank(known) <= wish.rank(z[row]) + wish.slack.min()):
         return points.take(slice(0))
     # What is left of the tilt on an objective that has room would show as a huge trade-off.
     point, has_room = points.take([row - 1]), z[row] < wish.targets(wish.rank(z[row])) - root

@@ -1,6 +1,6 @@
 """Sets of slopes for sums of a matrix's largest eigenvalues or singular values.
 
-Each projection is the vector one, applied to the values (Lewis, 1996). Its derivative is written
+Each projection is the vector one, applied to the values. Its derivative is written
 from divided differences (Daleckii and Krein), as JAX's is NaN where values repeat.
 """
 
