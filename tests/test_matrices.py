@@ -108,6 +108,7 @@ SPELLINGS = {  # The function, its argument, and how many numbers its kinks have
     "with a smooth sum": (lambda a: eigvalsh(a)[0] + jnp.log(eigvalsh(a)).sum(), FORM, 25),
     "hermitian": (lambda a: eigvalsh(a + 1j * a**2)[0], SQUARE, 100),
     "nuclear": (lambda a: norm(a, "nuc"), TALL, 18),
+    "sizes of eigenvalues": (lambda a: jnp.abs(eigvalsh(a + 1j * a**2)).sum(), BATCH, 3 * 64),
     "spectral": (lambda a: norm(a.T, 2), TALL, 18),
     "least singular": (lambda a: norm(a, -2), TALL, 36),
     "svd": (lambda a: jnp.linalg.svd(a, False)[1][:2].sum(), TALL, 18),

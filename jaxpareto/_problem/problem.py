@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import accumulate
 from typing import Protocol
 
 import jax
@@ -52,7 +53,7 @@ class Problem:
     def inequality_arrays(self) -> int:
         """How many of the program's results, the last ones, hold the inequalities."""
         sizes = [getattr(var.aval, "size", 1) for var in reversed(self.program.jaxpr.outvars)]
-        return int(np.sum(np.cumsum(sizes) <= self.inequalities))
+        return sum(total <= self.inequalities for total in accumulate(sizes))
 
     @property
     def degrees(self) -> Degrees:

@@ -258,6 +258,7 @@ RARE = {
         lambda v: v[-2:].sum(), lambda a: cp.lambda_sum_largest(a, 2)
     ),
     "spectral radius": _of_eigenvalues(lambda v: jnp.abs(v).max(), cp.sigma_max),
+    "sizes of eigenvalues": _of_eigenvalues(lambda v: jnp.abs(v).sum(), cp.normNuc),
     "all eigenvalues": _of_eigenvalues(lambda v: v, cp.lambda_max, only_limits=True),
     "nuclear norm": _of_matrix(lambda a: jnp.linalg.norm(a, "nuc"), cp.normNuc),
     "nuclear norm by svd": _of_matrix(lambda a: jnp.linalg.svd(a.T, False)[1].sum(), cp.normNuc),

@@ -65,6 +65,7 @@ def _site(node: Node, limits: Collection[Value], implied: np.ndarray | None) -> 
         or quadratic_site(node)
         or ranks.ranking_site(node, limits)
         or ranks.eigenvalue_site(node, limits)
+        or ranks.nuclear_site(node)
         or ranks.singular_value_site(node, limits)
         or maxima.reduction_site(node, implied)
         or maxima.chain_site(node)

@@ -53,7 +53,8 @@ def eigenvalue_site(node: Node, limits: Collection[Value]) -> Site | None:
         return None
     length, smooth = node.out.aval.shape[-1], symmetric_users(node.out)
     ranks = np.arange(length)[::-1]
-    readers = Readers(node.out, node.out.aval.ndim - 1, ranks, limits, smooth)
+    apart = [*smooth, *filter(_is_nuclear, node.out.users)]
+    readers = Readers(node.out, node.out.aval.ndim - 1, ranks, limits, apart)
     cuts = np.array(sorted(readers.cuts - {0, length}), int)
     if not _is_affordable(node, cuts):
         return None
@@ -64,22 +65,50 @@ def eigenvalue_site(node: Node, limits: Collection[Value]) -> Site | None:
     sums[:-1, -1] = is_low
 
     def terms(read: Read, kink: Kink) -> Array:
-        given = read(node.inputs[0])
-        half = jnp.tril(given if node.eqn.params["lower"] else given.conj().mT, -1)
-        diagonal = jnp.where(np.broadcast_to(np.eye(length, dtype=bool), given.shape), given, 0)
-        matrices = _as_real(half + half.conj().mT + diagonal)
+        matrices = _symmetric(node, read)
         z = as_columns(matrices, [-2, -1])
-        found = kink(jnp.hstack([z if sign > 0 else -z for sign in signs])) / _copies(node)
-        trace = jnp.sum(diagonal.real, axis=(-2, -1)).reshape(1, -1)
+        found = kink(jnp.hstack([z if sign > 0 else -z for sign in signs]))
+        trace = jnp.trace(matrices, axis1=-2, axis2=-1).reshape(1, -1)
         return jnp.vstack([found.reshape(len(cuts), -1), trace])
 
     size, columns = _copies(node) * length, node.out.aval.size // length
-    mix = _to_means(np.array([0, *cuts, length]), ranks) @ sums
+    mix = _to_means(np.array([0, *cuts, length]), ranks) @ sums / _copies(node)
     return Site(
         Fantope(_copies(node) * np.repeat(counts, columns), (size, size)), size**2,
         len(cuts) * columns, lambda read, kink: _mixed(mix, terms(read, kink)),
         implied=readers.implied, bypassing=smooth,
     )  # fmt: skip
+
+
+def nuclear_site(node: Node) -> Site | None:
+    """The sizes of a symmetric matrix's eigenvalues, where they are only added up."""
+    if not _is_nuclear(node) or (source := node.inputs[0].node) is None:
+        return None
+    *batch, length = shape = node.out.aval.shape
+    size, columns = _copies(source) * length, math.prod(batch)
+
+    def apply(read: Read, kink: Kink) -> Array:
+        total = kink(as_columns(_symmetric(source, read), [-2, -1]))
+        return jnp.broadcast_to(total.reshape(*batch, 1) / size, shape)
+
+    return Site(KyFan(np.full(columns, size), (size, size)), size**2, columns, apply)
+
+
+def _is_nuclear(node: Node) -> bool:
+    operand = node.inputs[0]
+    if node.name != "abs" or not operand.node or operand.source != "eigh":
+        return False
+    last = operand.aval.ndim - 1
+    is_summed = all(u.name == "reduce_sum" and last in u.eqn.params["axes"] for u in node.out.users)
+    return is_summed and operand is operand.node.out and _is_whole(operand.node)
+
+
+def _symmetric(node: Node, read: Read) -> Array:
+    """The real matrices that `eigh` sees. It reads one triangle."""
+    given = read(node.inputs[0])
+    half = jnp.tril(given if node.eqn.params["lower"] else given.conj().mT, -1)
+    is_diagonal = np.broadcast_to(np.eye(given.shape[-1], dtype=bool), given.shape)
+    return _as_real(half + half.conj().mT + jnp.where(is_diagonal, given, 0))
 
 
 def singular_value_site(node: Node, limits: Collection[Value]) -> Site | None:
