@@ -9,7 +9,7 @@ import pytest
 from jaxpareto import ConvergenceWarning, Status
 from tests.generated import checks, draw_instance, draw_structure, model
 from tests.generated.atoms import ATOMS, ROWS
-from tests.generated.runner import run_structure, script
+from tests.generated.runner import run_instance, run_structure, script
 
 PLAIN = {"backend": "dense", "dtype": "float64", "objectives": 2}
 PLAIN |= {"warm": False, "search": False, "impossible": False, "rare": False}
@@ -48,6 +48,11 @@ def test_the_fate_of_a_round_among_kinks_is_not_blamed_on_the_functions(seed, mo
     """x runs off along level envelopes; multipliers overflow between two rounds."""
     outcome = run_structure(draw_structure(seed, mode=mode, rare=False), [index])
     assert not outcome.scripts, "\n".join(outcome.scripts)
+
+
+def test_accuracy_in_float32_cuts_off_the_vertices_far_along_an_axis():
+    front, verdict = run_instance(draw_instance(draw_structure(663670439, rare=False), 3))
+    assert len(front) < 50 and not verdict.findings
 
 
 @pytest.mark.parametrize("name", ATOMS)

@@ -14,7 +14,7 @@ from jaxpareto._result.mixtures import Mesh
 MOST_POINTS = {3: 10_000, 4: 3000, 5: 1000, 6: 400, 7: 150}
 MAX_OBJECTIVES = max(MOST_POINTS)
 _FLAT = 1e-6  # Weights that vary by less in some direction do not span it.
-_FAR = 1e3  # In ranges. Planes that meet farther away are parallel but for rounding.
+FAR = 1e3  # In ranges. Planes that meet farther away are parallel but for rounding.
 _BLOCK = 2**20  # Products of vertices and facets that are held at once.
 
 
@@ -106,7 +106,7 @@ def _outer(z: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return z[:1], np.zeros((1, 1), int)
     lifted = np.column_stack([(normals - middle) @ axes.T, levels])
     around, planes = _hull(np.vstack([lifted, np.append(np.zeros(len(axes)), -1)]))
-    is_upper = (around.max(axis=1) < len(z)) & (planes[:, -2] > 1 / _FAR)
+    is_upper = (around.max(axis=1) < len(z)) & (planes[:, -2] > 1 / FAR)
     around, planes = around[is_upper], planes[is_upper] / -planes[is_upper, -2:-1]
     # Each is the place nearest to its points at which w·z is the facet's b, for every w.
     centres, span = z[around].mean(axis=1), np.vstack([axes, middle])

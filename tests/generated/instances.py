@@ -71,6 +71,7 @@ class Instance:
             "maximize": list(structure.maximize),
             "linear_solver": "auto" if structure.backend == "sparse" else structure.backend,
             "progress": False,
+            "time_limit": 300,  # So that a call which never ends is a finding.
         } | self._request()
         x0 = self._in_x(self.start)
         if structure.warm:

@@ -18,6 +18,7 @@ _MOST_SPLITS, _EVENINGS = 30, 3  # Rounds on a curve. Each split leaves about a 
 _SPARE = 1.015  # Points miss their planned places by a little, so this many times more are planned.
 _TOGETHER = 0.8  # Vertices within this share of the farthest are cut off in one round.
 _TILT = 0.4  # As a power of the precision: the least weight, so that ties are broken.
+_OUTSIDE = 3  # In ranges. A vertex beyond this is far from any point that could cut it off.
 _GROWTH = 1.15, 4  # The least and the most by which a surface's count grows in a round.
 _HOPELESS = 3  # So many rounds that each fail to narrow the gap show that more points will not.
 
@@ -127,21 +128,26 @@ def _sandwich(solve: Solve, chart: Chart, sketch: Points, whole: Mesh, wanted: f
     # An end may have many weights, and its own objective's tangent bounds the front.
     is_loose = whole.normals[ends, range(m)] < 1 - m * tilt
     aims = Aims.beside(sketch.take(ends), np.eye(m), whole.span).take(is_loose)
+    aims = aims.replace(tilt=tilt)
     tried: set[bytes] = set()  # A vertex that its solve left in place is not tried again.
     while True:
-        new = onto_limits(solve, solve(aims.replace(tilt=tilt)), chart)
+        new = onto_limits(solve, solve(aims), chart)
         points = points.then(new.take(new.is_usable & chart.axes.contains(new.f)))
         placed = Placed(points, one := np.zeros(len(points), int), one, [])
         found = gap.vertices(mesh := _mesh(solve, placed, whole.cuts))
         rows = np.flatnonzero(found.distances > wanted).tolist()
-        keys = {row: np.round(found.places[row] / wanted).astype(int).tobytes() for row in rows}
+        places = np.round(np.minimum(found.places, _OUTSIDE) / wanted).astype(int)
+        keys = {row: places[row].tobytes() for row in rows}
         chosen = _farthest(found, [row for row in rows if keys[row] not in tried])
         if not 0 < len(chosen) <= gap.MOST_POINTS[m] - len(points):
             return placed.take(np.lexsort(points.f.T[::-1]))
         tried.update(keys[row] for row in chosen)
         own, known, z = Chart.of(mesh, solve.dtype), sketch.then(points), found.places[chosen]
         near = known.take(np.argmin(np.max(own(known.f)[None] - z[:, None], axis=2), axis=1))
-        aims = own.aims(near, z, found.normals[chosen] + tilt, np.sqrt(found.distances[chosen]))
+        # Tilted planes meet far along an axis. Only a plane with less tilt can cut that off.
+        tilts = np.where(z > _OUTSIDE, min(tilt, wanted / gap.FAR / 2), tilt)
+        distances = np.sqrt(found.distances[chosen])
+        aims = own.aims(near, z, found.normals[chosen] + tilts, distances, tilt=tilts)
 
 
 def _farthest(found: gap.Vertices, rows: list[int]) -> list[int]:
