@@ -98,6 +98,8 @@ SPELLINGS = {  # The function, its argument, and how many numbers its kinks have
     "index": (lambda a: eigvalsh(a)[-1], SQUARE, 25),
     "least of eigh": (lambda a: eigh(a)[0].min(), SQUARE, 25),
     "slice": (lambda a: eigvalsh(a)[:2].mean(), SQUARE, 25),
+    "sorted again": (lambda a: jnp.sort(-eigvalsh(a))[:2].sum(), SQUARE, 25 + 5),
+    "top_k": (lambda a: lax.top_k(eigvalsh(a), 2)[0].sum(), BATCH, 48 + 12),
     "second": (lambda a: eigvalsh(a)[1], SQUARE, 50),
     "condition": (lambda a: (v := eigvalsh(a))[-1] / v[0], FORM, 50),
     "frequency": (lambda a: jnp.sqrt(eigvalsh(a)).min() / 6.28, FORM, 25),

@@ -223,6 +223,8 @@ def _check_warnings(instance, status, caught, verdict):
     text, faults = " ".join(texts), []
     if failed and not texts:
         faults.append("is missing, though points failed")
+    if "time_limit" in text:
+        faults.append("says that the call ran out of time")
     if len(texts) > 1:
         faults.append("is not the only one")
     if structure.mode != "points":

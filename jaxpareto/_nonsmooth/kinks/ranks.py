@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxpareto._jaxpr.graph import Node, Read, Value
 from jaxpareto._nonsmooth.kinks.norms import squared
-from jaxpareto._nonsmooth.kinks.readers import Readers, symmetric_users
+from jaxpareto._nonsmooth.kinks.readers import Readers, ranked_axis, symmetric_users
 from jaxpareto._nonsmooth.kinks.sets import Simplex
 from jaxpareto._nonsmooth.kinks.site import MOST_ENTRIES, Kink, Site, as_columns, finite
 from jaxpareto._nonsmooth.kinks.spectral import Fantope, KyFan, product
@@ -21,10 +21,9 @@ _MOST_CUTS = 8  # Of a matrix's values. Each costs a decomposition of its own.
 
 
 def ranking_site(node: Node, limits: Collection[Value]) -> Site | None:
-    operand, given = node.inputs[0], node.eqn.params
     if node.name not in ("sort", "top_k") or len(node.inputs) > 1:
         return None
-    axis = given.get("dimension", given.get("axis", -1)) % operand.aval.ndim
+    operand, axis = node.inputs[0], ranked_axis(node)
     length, shape = operand.aval.shape[axis], node.out.aval.shape
     ranks = np.arange(shape[axis])[:: -1 if node.name == "sort" else 1]
     readers = Readers(node.out, axis, ranks, limits)

@@ -66,7 +66,7 @@ class Readers:
                 moved = sources(user, given | {copy.value: copy.places}, lambda v: v.known)
                 for value, places in zip(user.outputs, moved, strict=True):
                     self._follow(copy._replace(value=value, places=places))
-            elif (mapped := self._mapped(copy, user)) is not None:
+            elif (mapped := self._mapped(copy, user) or self._sorted(copy, user)) is not None:
                 self._follow(mapped)
             else:
                 self._each(copy.places)
@@ -92,6 +92,20 @@ class Readers:
         if is_square or name == "abs":
             return copy._replace(largest=either, least=frozenset(), is_linear=False)
         return copy._replace(is_linear=copy.is_linear and name not in _RISING)
+
+    def _sorted(self, copy: _Copy, user: Node) -> _Copy | None:
+        """Through a second sort of each line, which only puts it in a known order."""
+        if user.name not in ("sort", "top_k") or len(user.inputs) > 1 or not copy.places.all():
+            return None
+        axis = ranked_axis(user)
+        if len(copy.largest) != 1 or np.ptp((copy.places - 1) // self._length, axis).any():
+            return None
+        places = np.sort(copy.places, axis)
+        places = (
+            np.flip(places, axis) if (copy.largest == _FIRST) == (user.name == "sort") else places
+        )
+        kept = places.take(range(user.out.aval.shape[axis]), axis)
+        return copy._replace(value=user.out, places=kept)
 
     def _is_even(self, other: Value, places: np.ndarray) -> bool:
         """Whether it has one value for all the ranks of a line."""
@@ -133,6 +147,12 @@ class Readers:
         self._each(np.where(implied, 0, places))
         if implied.any():
             self.implied[key] = implied | self.implied.get(key, False)
+
+
+def ranked_axis(node: Node) -> int:
+    """Of `sort` or `top_k`."""
+    given = node.eqn.params
+    return given.get("dimension", given.get("axis", -1)) % node.out.aval.ndim
 
 
 def _cells(reduction: Node) -> np.ndarray:
