@@ -47,8 +47,9 @@ class Analysis:
     @cached_property
     def passes_pole(self) -> Callable[..., Array] | None:
         """From the constants and the two ends of a move."""
-        matrices = self._graph and poles.log_determinants(self._graph)
-        return partial(poles.passes_pole, self._graph, matrices) if matrices else None
+        if self._graph is None or not (matrices := poles.log_determinants(self._graph)):
+            return None
+        return partial(poles.passes_pole, self._graph, matrices)
 
     @cached_property
     def has_roots(self) -> bool:
