@@ -21,7 +21,6 @@ _PROBE, _CENTRE, _FIRST_ENDS, _DEEPER = 0.012, 0.05, 0.06, (0.05, 0.1, 0.2)
 _CATCH_UP, _COARSE, _FINE, _ENDS = 0.25, 0.16, 0.35, 0.1
 _MOVING = 0.08  # Of the ranges. While a run gains more, one model is trained on for all.
 _SETTLING = 0.15  # Of the step size: enough to move along the front, too little to move the front.
-_PATIENCE = 0.5
 _PATIENCE = 0.5  # Each try for a place lowers its claim to another by this factor.
 _SPARE = 2  # Models beyond those to return, and runs beyond one for each when settling.
 _FIRST_RATE, _RUNG, _MOST_RUNGS = 3e-3, 3.0, 8  # The step sizes tried for the default optimiser.
@@ -65,7 +64,7 @@ class Path:
     def spread(self, count: int) -> None:
         """Train for `count` even points, which `chosen` then gives."""
         m, budget = self._m, self._corrector.steps_left
-        self._count = max(count, m + 1)
+        self._wanted, self._count = count, max(count, m + 1)
         self._probe()
         self._centre(int(_CENTRE * budget))
         self._reach_ends(_FIRST_ENDS * budget, _FLAT)
@@ -106,7 +105,7 @@ class Path:
             unit = rows[row] @ self._scale if self._has_rate else None
             steps = self._corrector.steps_left // runs
             model = self._train(starts[start], Aim(places[row], self._scale), steps, unit)
-            found[row] = (model or self.failed)._replace(weights=rows[row])
+            found[row] = (model or self._failed)._replace(weights=rows[row])
             starts += [model] if model else []
 
     def finished(self) -> list[Model]:
@@ -147,7 +146,7 @@ class Path:
         for j, model in enumerate(best):
             if not np.isfinite(model.f).all():
                 self._falls[j] += 1
-                self._fail(model)
+                self.failures += 1; self._failed = model._replace(has_diverged=True)
         if not self._has_rate:
             factor = _RUNG
             for rung in range(_MOST_RUNGS):
@@ -228,7 +227,7 @@ class Path:
         if steps and not model:
             self._falls[j] += 1
             # Once may be chance. Twice, the objective is not defined out there, so stop short.
-            if self._falls[j] > 1 and (way := self.failed.mean[j] - start.mean[j]) < 0:
+            if self._falls[j] > 1 and (way := self._failed.mean[j] - start.mean[j]) < 0:
                 self._floor[j] = start.f[j] + (1 - _RETREAT) * way * self._range[j] / self._scale[j]
 
     def _aim_at(
@@ -248,7 +247,7 @@ class Path:
         model, level = self._corrector.correct(start, aim, steps, self._rate, unit or self._unit)
         if self._is_sound(model, start):
             return model
-        self.failures, self.failed = (
+        self.failures, self._failed = (
             self.failures + 1,
             model._replace(mean=level, has_diverged=True),
         )
