@@ -1,6 +1,6 @@
 """Ten networks on a front, beside Adam with the same steps, in float32
 
-`python -m benchmarks.networks [problem ...] [--seeds 5]`
+`python -m benchmarks.networks [problem ...] [--only quality|timing] [--seeds 5]`
 """
 
 import argparse
@@ -21,7 +21,7 @@ import jaxpareto as jp
 from benchmarks import measure
 from benchmarks.networks_cases import CASES, Case
 
-POINTS, SEEDS = 10, 5
+POINTS, SEEDS, PARTS = 10, 5, ("quality", "timing")
 PEERS = "Adam", "Normalised, warm-started", "Smooth Chebyshev"
 SMOOTHING = 0.1  # Of the smooth Chebyshev function, on normalised objectives.
 FLAT = 0.01  # A tail that gains less than this share of what it gives up is of no use.
@@ -172,43 +172,49 @@ def quality(name: str, case: Case, seeds: int) -> None:
     measure.row(name, *cells, f"{volumes[3] / volumes[:3].max():.3f}×", f"{allowed:.2f}")
 
 
-def speed(name: str, case: Case) -> None:
-    """Our step's cost is what two thirds of the budget add. A call also traces and evaluates."""
+def timing(name: str, case: Case) -> None:
+    """A step's cost is what two thirds of the budget add. A call also traces and evaluates."""
     x0 = case.init(jax.random.key(0))
     m, run = len(judge(case)(x0)), adam(case, weighted)
-    calls = partial(plain, run, x0, m, 0), partial(ours, case, x0, 0, case.steps)
-    theirs, own = map(measure.first_and_warm, calls)
-    short = measure.warm(partial(ours, case, x0, 0, case.steps // 3))
-    steps = theirs.warm / case.steps, (own.warm - short) / (case.steps - case.steps // 3)
-    pairs = steps, (theirs.warm, own.warm), (theirs.first, own.first)
+    calls = {
+        "Adam": partial(plain, run, x0, m, 0),
+        "train": partial(ours, case, x0, 0, case.steps),
+        "third": partial(ours, case, x0, 0, case.steps // 3),
+    }
+    first = []
+    for call in calls["Adam"], calls["train"]:
+        jax.clear_caches()
+        first.append(measure.once(call)[0])
+    theirs, own, short = measure.in_turns(calls, turns=3).values()
+    steps = theirs / case.steps, (own - short) / (case.steps - case.steps // 3)
     weights = sum(leaf.size for leaf in jax.tree.leaves(x0))
-    cells = ("; ".join(map(measure.duration, pair)) for pair in pairs)
+    cells = ("; ".join(map(measure.duration, pair)) for pair in (steps, (theirs, own), first))
     measure.row(name, f"{weights:,}", f"{case.steps:,}", f"{steps[1] / steps[0]:.2f}×", *cells)
 
 
-def main(names: Sequence[str] = (), seeds: int = SEEDS) -> None:
+def main(names: Sequence[str] = (), parts: Sequence[str] = PARTS, seeds: int = SEEDS) -> None:
     with jax.enable_x64(False), warnings.catch_warnings(action="always"):
         cases = {name: CASES[name]() for name in names or CASES}
-        print(f"Hypervolume; largest hole. Means over {seeds} seeds.\n")
-        measure.header(
-            "Problem", *PEERS, "`train`",
-            "`train`, a third of the steps", "Over the best peer", "Hole allowed",
-        )  # fmt: skip
-        for name, case in cases.items():
-            quality(name, case, seeds)
-        print("\nAdam's time; ours.\n")
-        measure.header(
-            "Problem", "Weights", "Steps", "Our step over Adam's", "A step", "Warm call", "First call"
-        )  # fmt: skip
-        for name, case in cases.items():
-            speed(name, case)
+        if "quality" in parts:
+            print(f"Hypervolume; largest hole. Means over {seeds} seeds.\n")
+            own = "`train`", "`train`, a third of the steps"
+            measure.header("Problem", *PEERS, *own, "Over the best peer", "Hole allowed")
+            for name, case in cases.items():
+                quality(name, case, seeds)
+        if "timing" in parts:
+            print("\nAdam's time; ours.\n")
+            times = "A step", "Warm call", "First call"
+            measure.header("Problem", "Weights", "Steps", "Our step over Adam's", *times)
+            for name, case in cases.items():
+                timing(name, case)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.networks")
     parser.add_argument("names", nargs="*", metavar="problem", help=", ".join(CASES))
+    parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--seeds", type=int, default=SEEDS)
     options = parser.parse_args()
     if unknown := set(options.names) - set(CASES):
         parser.error(f"no problem is named {', '.join(unknown)}. Choose from {', '.join(CASES)}.")
-    main(options.names, options.seeds)
+    main(options.names, [options.only] if options.only else PARTS, options.seeds)

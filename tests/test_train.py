@@ -257,7 +257,7 @@ def test_each_pass_holds_each_row_once(length, size, runs):
 @given(st.integers(3, 6), st.integers(2, 12), st.integers(7, 20), st.integers(0, 99))
 def test_places_on_a_surface_are_distinct_mixes(m, known, count, seed):
     z = np.random.default_rng(seed).dirichlet(np.ones(m), known)
-    mixes = np.vstack(places.over_surface(z, z.argmin(axis=0), count, seed % 2))
+    mixes = np.vstack(places.over_surface(z, z.argmin(axis=0), count))
     assert len(mixes) == count and mixes.min() >= 0 and np.allclose(mixes.sum(axis=1), 1)
     assert pdist(mixes @ z).min() > 0
 

@@ -26,6 +26,7 @@ from jaxpareto._training import batches
 from jaxpareto._training.corrector import Corrector, Model, batch_at
 from jaxpareto._training.network import Network, on_device, row_of
 from jaxpareto._training.recognise import is_large_network
+from jaxpareto._training.trainer import Trainer
 
 DEFAULT_POINTS, MAX_POINTS, MAX_STEPS = 10, 200, 2**31 - 1
 
@@ -83,7 +84,7 @@ def train(
     count = arguments.check_count(DEFAULT_POINTS if is_default else points, "points", 1, MAX_POINTS)
     steps = arguments.check_count(steps, "steps", 1, MAX_STEPS)
     rng = np.random.default_rng(arguments.check_count(seed, "seed", 0, 2**64 - 1))
-    if has_rate := optimizer is not None:
+    if optimizer is not None:
         arguments.check_optimizer(optimizer, "optimizer")
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For a single argument write args=(value,).")
@@ -106,31 +107,39 @@ def train(
         arguments.check_front_size(count if rows is None else len(rows), network)
 
         def finished() -> Front:
-            models, taken = (path.finished(), steps - corrector.steps_left) if path else ([], 0)
+            models, taken = (plan.finished(), steps - corrector.steps_left) if plan else ([], 0)
             watch.finished = lambda: None  # The models are used up.
             return _as_front(network, models, taken)
 
-        path, is_late, watch.finished = None, False, finished
+        plan: Path | WeightedSums | None = None
+        is_late, watch.finished = False, finished
         watch.bar.open()
         try:
             corrector = Corrector(network, source, optimizer or optax.adam(1.0), steps, watch)
             # SciPy is slow to import, so that waits until the programs are compiling.
             from jaxpareto._training.path import Path
+            from jaxpareto._training.rows import WeightedSums
 
-            path = Path(corrector, _starts(x0, earlier, network, corrector), axes, has_rate)
+            starts = _starts(x0, earlier, network, corrector)
+            trainer = Trainer(corrector, starts[0], is_tuned=optimizer is not None)
+            if rows is None:
+                plan = Path(trainer, starts, axes, count)
+            else:
+                plan = WeightedSums(trainer, starts, rows)
             with np.errstate(all="ignore"):  # A run that diverged holds NaN.
-                path.spread(count) if rows is None else path.follow(rows)
+                plan.run()
         except OutOfTimeError:
             is_late = True
         watch.finish(front := finished())
 
     sentences = [notes.out_of_time(limit, watch.compile_seconds, len(front))] * is_late
-    if path and path.failures:
-        sentences.append(_diverged(path.failures, np.count_nonzero(~front._usable)))
+    if plan and trainer.failures:
+        sentences.append(_diverged(trainer.failures, np.count_nonzero(~front._usable)))
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=2)
-    elif path and not len(front):
-        raise ValueError(notes.empty_window(network, np.array([a.f for a in path.models]), False))
+    elif not len(front) and isinstance(plan, Path):
+        seen = np.array([each.f for each in plan.archive.models])
+        raise ValueError(notes.empty_window(network, seen, False))
     return front
 
 

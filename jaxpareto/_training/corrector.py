@@ -122,8 +122,8 @@ class Corrector:
 
     def correct(
         self, start: Model, aim: Aim, steps: int, rate: float, unit: float, is_rough: bool = False
-    ) -> tuple[Model, np.ndarray]:
-        """The trained model, and the last finite running mean of its objectives."""
+    ) -> Model:
+        """A run stops at NaN. Its f is then NaN, and its `mean` the last finite running mean."""
         state, tuning = self._begin(start, aim, steps, rate, unit)
         for feed in self._batches.take(steps):
             done = 0
@@ -136,12 +136,14 @@ class Corrector:
                 self._pace = (stop - done) * _CHUNK_SECONDS / (time.perf_counter() - began)
                 done = stop
                 self._show(state)
-        self.steps_left, self._memories = self.steps_left - steps, state.optimizer
+            if not state.is_finite:
+                break
+        self.steps_left, self._memories = self.steps_left - int(state.step), state.optimizer
         weights = np.asarray(state.weights, float) / aim.scale
         model = self.measure(state.arrays, weights / weights.sum(), is_rough)
-        if not state.is_finite:
-            model = model._replace(f=np.full_like(model.f, np.nan))
-        return model, np.asarray(state.level, float)
+        if state.is_finite and np.isfinite([model.f, model.mean]).all():
+            return model
+        return model._replace(f=np.full_like(model.f, np.nan), mean=np.asarray(state.level, float))
 
     def _show(self, state: _State) -> None:
         bar, losses = self._watch.bar, np.asarray(state.level) * self._network.signs

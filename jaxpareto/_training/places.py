@@ -9,7 +9,6 @@ from jaxpareto._placement.even.spacing import Part
 _DRAWS, _FINE = 2000, 20  # Mixes drawn, and kept for each place, as an even sample of a surface.
 _CORNERED = 0.3  # Dirichlet's parameter. Under 1, many mixes lie on the rim.
 _SAME_END = 0.1  # Ends that are closer are one, as where two objectives agree.
-_KNOWN = 0.7  # In spacings. A known point with this much room is as good as a new place.
 _PULL = 0.5  # Of the way to its cell's middle. Lloyd's whole method would leave the rim bare.
 
 
@@ -27,9 +26,7 @@ def along_curve(z: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     return mixes[[0, -1]], mixes[1:-1]
 
 
-def over_surface(
-    z: np.ndarray, ends: np.ndarray, count: int, is_near: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def over_surface(z: np.ndarray, ends: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """The same for three objectives or more. Each next place is the farthest from the others."""
     rng, own = np.random.default_rng(0), np.eye(len(z))
     ends = ends[thin(z[ends], len(ends), np.arange(1), _SAME_END)]
@@ -39,9 +36,6 @@ def over_surface(
     mixes = np.vstack([own, mixes])
     view = flattened(mixes @ z)
     sample, rows = thin(view, _FINE * count, ends), thin(view, count, ends)
-    if is_near:
-        spacing = distances(view[rows[:-1]], view[rows[-1:]]).min(initial=np.inf)
-        rows = thin(view, count, thin(view[: len(z)], count, ends, _KNOWN * spacing))
     places = mixes[rows]
     cells = distances(view[sample], view[rows]).argmin(axis=1)
     for cell in np.setdiff1d(cells, np.arange(len(ends))):
