@@ -43,10 +43,10 @@ def judge(case: Case) -> Callable[[Any], Array]:
 def adam(case: Case, blend: Callable[..., Array]) -> Callable[..., Any]:
     """One point's run as one compiled loop, with a step size that decays to zero."""
     steps = case.steps // POINTS
-    optimizer = optax.adam(optax.cosine_decay_schedule(case.rate, steps))
+    optimizer = optax.adam(optax.cosine_decay_schedule(1.0, steps))
 
     @jax.jit
-    def run(params: Any, draws: Array, *settings: Array) -> Any:
+    def run(params: Any, draws: Array, rate: Array, *settings: Array) -> Any:
         def step(state: Any, draw: Array) -> tuple[Any, None]:
             params, memory = state
             if callable(case.data):
@@ -55,7 +55,7 @@ def adam(case: Case, blend: Callable[..., Array]) -> Callable[..., Any]:
                 batch = jax.tree.map(lambda column: column[draw], case.data)
             gradient = jax.grad(lambda p: blend(values(case, p, batch), *settings))(params)
             updates, memory = optimizer.update(gradient, memory)
-            return (optax.apply_updates(params, updates), memory), None
+            return (jax.tree.map(lambda p, u: p + rate * u, params, updates), memory), None
 
         return jax.lax.scan(step, (params, optimizer.init(params)), draws)[0][0]
 
@@ -82,17 +82,19 @@ def even_weights(m: int) -> np.ndarray:
     return jp.simplex_grid(m, {2: 9, 3: 3}[m], boundary=True)[::-1]
 
 
-def plain(run: Callable[..., Any], x0: Any, m: int, seed: int) -> list[Any]:
-    rng = np.random.default_rng(seed)
-    return [run(x0, rng, row, np.zeros(m), np.ones(m)) for row in even_weights(m)]
+def plain(run: Callable[..., Any], x0: Any, rows: np.ndarray, rate: float, seed: int) -> list[Any]:
+    rng, m = np.random.default_rng(seed), rows.shape[1]
+    return [run(x0, rng, rate, row, np.zeros(m), np.ones(m)) for row in rows]
 
 
-def normalised(run: Callable[..., Any], ends: list[Any], f: np.ndarray, seed: int) -> list[Any]:
+def normalised(
+    run: Callable[..., Any], ends: list[Any], f: np.ndarray, rate: float, seed: int
+) -> list[Any]:
     """The ends give the ranges, and each other point starts from the last."""
     rng, found, params = np.random.default_rng(seed), list(ends), ends[0]
     for row in even_weights(len(ends)):
         if row.max() < 1:
-            found.append(params := run(params, rng, row, f.min(axis=0), np.ptp(f, axis=0)))
+            found.append(params := run(params, rng, rate, row, f.min(axis=0), np.ptp(f, axis=0)))
     return found
 
 
@@ -104,12 +106,11 @@ def ours(case: Case, x0: Any, seed: int, steps: int) -> list[Any]:
 def peers(case: Case, runs: Sequence[Any], evaluate: Any, seed: int) -> dict[str, np.ndarray]:
     x0 = case.init(jax.random.key(seed))
     m = len(evaluate(x0))
-    models = plain(runs[0], x0, m, seed)
-    ends = [models[row] for row in np.argmax(even_weights(m), axis=0)]
+    found = {PEERS[0]: plain(runs[0], x0, even_weights(m), case.rates[0], seed)}
+    ends = plain(runs[0], x0, np.eye(m), case.rates[1], seed)
     at_ends = np.array(list(map(evaluate, ends)))
-    found = {PEERS[0]: models}
     for name, run in zip(PEERS[1:], runs, strict=True):
-        found[name] = normalised(run, ends, at_ends, seed)
+        found[name] = normalised(run, ends, at_ends, case.rates[1], seed)
     return {name: np.array(list(map(evaluate, each)), float) for name, each in found.items()}
 
 
@@ -177,7 +178,7 @@ def timing(name: str, case: Case) -> None:
     x0 = case.init(jax.random.key(0))
     m, run = len(judge(case)(x0)), adam(case, weighted)
     calls = {
-        "Adam": partial(plain, run, x0, m, 0),
+        "Adam": partial(plain, run, x0, even_weights(m), case.rates[0], 0),
         "train": partial(ours, case, x0, 0, case.steps),
         "third": partial(ours, case, x0, 0, case.steps // 3),
     }

@@ -19,7 +19,7 @@ class Case(NamedTuple):
     data: Any
     batch_size: int | None
     steps: int
-    rate: float  # The peers' best among 0.001, 0.003, 0.01 and 0.03.
+    rates: tuple[float, float]  # Plain Adam's and the other peers': their best of 1 or 3 × 10ⁿ.
 
 
 def layers(sizes: list[int], key: Array) -> list[tuple[Array, Array]]:
@@ -59,7 +59,7 @@ def fairness() -> Case:
         return {"loss": optax.sigmoid_binary_cross_entropy(logits, y).mean(), "gap": gap**2}
 
     data = tuple(jnp.asarray(column, jnp.float32) for column in data)
-    return Case(losses, partial(layers, [10, 8, 1]), data, 128, 15_000, 3e-2)
+    return Case(losses, partial(layers, [10, 8, 1]), data, 128, 15_000, (0.1, 0.1))
 
 
 def _coded(params: Any, batch: Any) -> dict[str, Array]:
@@ -75,7 +75,7 @@ def _coder(key: Array) -> Any:
 
 def two_tasks() -> Case:
     """Classify a digit and redraw it, from one code of four numbers. The units are far apart."""
-    return Case(_coded, _coder, _digits(), 64, 15_000, 3e-3)
+    return Case(_coded, _coder, _digits(), 64, 15_000, (0.01, 0.003))
 
 
 def pinn() -> Case:
@@ -94,7 +94,7 @@ def pinn() -> Case:
         return {"data": jnp.mean((u(times) - seen) ** 2), "physics": jnp.mean(residual**2)}
 
     draw = partial(jax.random.uniform, shape=(32,))
-    return Case(losses, partial(layers, [1, 16, 16, 1]), draw, None, 15_000, 3e-2)
+    return Case(losses, partial(layers, [1, 16, 16, 1]), draw, None, 15_000, (0.1, 0.03))
 
 
 def weight_size() -> Case:
@@ -104,7 +104,7 @@ def weight_size() -> Case:
         logits = mlp(params, batch[0], jax.nn.relu)
         return {"loss": _entropy(logits, batch[1]), "size": _size(params)}
 
-    return Case(losses, partial(layers, [64, 16, 10]), _digits(), 64, 15_000, 1e-2)
+    return Case(losses, partial(layers, [64, 16, 10]), _digits(), 64, 15_000, (0.003, 0.01))
 
 
 def three() -> Case:
@@ -113,7 +113,7 @@ def three() -> Case:
     def losses(params: Any, batch: Any) -> dict[str, Array]:
         return _coded(params, batch) | {"size": _size(params)}
 
-    return Case(losses, _coder, _digits(), 64, 15_000, 3e-3)
+    return Case(losses, _coder, _digits(), 64, 15_000, (0.003, 0.003))
 
 
 def convolutional() -> Case:
@@ -134,7 +134,7 @@ def convolutional() -> Case:
         logits = mlp(dense, x.reshape(len(x), -1), jax.nn.relu)
         return {"loss": _entropy(logits, batch[1]), "size": _size(params)}
 
-    return Case(losses, init, _digits(), 32, 4_500, 3e-3)
+    return Case(losses, init, _digits(), 32, 4_500, (0.003, 0.003))
 
 
 def no_conflict() -> Case:
@@ -151,7 +151,7 @@ def no_conflict() -> Case:
         logits, (upper, lower) = mlp(params, batch[0], jax.nn.relu), batch[1]
         return {"upper": _entropy(logits[:, :10], upper), "lower": _entropy(logits[:, 10:], lower)}
 
-    return Case(losses, partial(layers, [100, 96, 20]), draw, None, 6_000, 1e-2)
+    return Case(losses, partial(layers, [100, 96, 20]), draw, None, 6_000, (0.03, 0.01))
 
 
 CASES = {

@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import jaxpareto as jp
+from jaxpareto._result import mixtures
 from jaxpareto._runtime.watch import Watch
 from jaxpareto._training import batches, corrector, places
 
@@ -109,7 +110,8 @@ def test_a_surface_is_covered(m):
     units = np.logspace(-3, 3, m)
     front = train_bowls(x0=np.zeros(m), units=units, points=15, steps=8000)
     x, z = np.asarray(front.x), front.f / units / 2
-    assert len(front) == 15 and x.min() > -0.02 and np.allclose(x.sum(axis=1), 1, atol=0.03)
+    above = (x.sum(axis=1) - 1) ** 2 / m / 2  # The simplex's nearest point is better by this.
+    assert len(front) == 15 and x.min() > -0.02 and above.max() < 0.003
     assert z.min(axis=0).max() < 0.01 and pdist(z).min() > 0.15
     some = np.random.default_rng(0).dirichlet(np.ones(m), 500)
     lattice = jp.simplex_grid(m, {3: 4, 5: 2}[m], boundary=True)  # Also of 15 points.
@@ -291,9 +293,9 @@ def test_stopping_keeps_what_is_done(options, monkeypatch):
     def stop_after(runs, stop):
         correct, done = corrector.Corrector.correct, []
 
-        def counted(*args):
+        def counted(*args, **options):
             done.append(len(done) == runs and stop())
-            return correct(*args)
+            return correct(*args, **options)
 
         return counted
 
@@ -309,11 +311,34 @@ def test_stopping_keeps_what_is_done(options, monkeypatch):
     monkeypatch.setattr(corrector.Corrector, "correct", stop_after(8, expire))
     with pytest.warns(jp.ConvergenceWarning, match="time_limit=100 ran out"):
         front = run(time_limit=100)
-    assert 3 <= len(front) < 10
+    assert 3 <= len(front) == len(front.nondominated()) < 10
     np.testing.assert_array_equal(caught.value.front.x, front.x)
     np.testing.assert_allclose(front.f, [bowls(x) for x in front.x])
     with pytest.warns(jp.ConvergenceWarning, match="only the 0 points"):
         assert run(time_limit=100).x.shape == (0, 3)
+
+
+def test_a_front_in_two_pieces_gets_points_on_both():
+    def hump(x):
+        return [x[0] ** 2 + x[1] ** 2, (x[0] - 1) ** 2 + 0.3 * jnp.exp(-((10 * x[0] - 5) ** 2))]
+
+    front = jp.train(hump, np.array([0.2, 0.3]), steps=6000).nondominated()
+    x = np.asarray(front.x)  # From about 0.34 to 0.56, the hump is dominated.
+    assert (x[:, 0] < 0.35).sum() >= 3 and (x[:, 0] > 0.55).sum() >= 3
+    assert x[:, 0].min() < 0.03 and x[:, 0].max() > 0.97 and abs(x[:, 1]).max() < 0.03
+
+
+@pytest.mark.parametrize("m", [2, 3])
+def test_networks_are_never_mixed(m, tmp_path):
+    front, other = (train_bowls(units=np.ones(m), points=count) for count in (6, 9))
+    front.save(tmp_path / "front.npz")
+    copies = jp.load(tmp_path / "front.npz"), pickle.loads(pickle.dumps(front))
+    for each in front, front[1:], front.merge(other), *copies:
+        assert {len(cell) for cell in mixtures.cells(each)} == {1}
+        point, f = each.near({0: 0.9}), np.asarray(each.f)
+        assert point.status == jp.Status.APPROXIMATE and point.f[0] <= 0.9
+        assert point.x.tolist() in each.x.tolist() and point.f.tolist() in f.tolist()
+    front.explore(tmp_path / "front.html")
 
 
 def test_the_bar_shows_the_losses(capsys):
@@ -452,6 +477,7 @@ def test_trace_names_train_for_a_large_network_only():
 
     network = lambda x: jnp.mean((jax.nn.relu(X @ x[0]) @ x[1] - Y[:, 0]) ** 2)
     assert told(network, (np.ones((4, 300)), np.ones(300)))
+    assert told(jax.jit(network), (np.ones((4, 300)), np.ones(300)))
     assert not told(network, (np.ones((4, 10)), np.ones(10)))
     assert not told(
         lambda x: jax.nn.logsumexp(X @ x[0]) + x[1] @ jnp.log(x[1]),

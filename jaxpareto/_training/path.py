@@ -31,6 +31,7 @@ class Path:
 
     def __init__(self, trainer: Trainer, starts: list[Model], axes: Axes, wanted: int) -> None:
         self._trainer, self._wanted, self._is_done = trainer, wanted, False
+        self._pace = 1.0  # It multiplies the step size.
         self._trunk = start = starts[len(starts) // 2]
         self._m, self._count = len(start.f), max(wanted, len(start.f) + 1)
         self.archive = Archive(starts * (len(starts) > 1), Scales.at(start), axes, self._count)
@@ -53,6 +54,7 @@ class Path:
             for_ends = self._steps(_WALK_ENDS)
             self._walk(count, self._steps(share))
             self._reach_ends(for_ends)
+        self._pace *= _SETTLING
         self._settle()
         self._is_done = True
 
@@ -96,7 +98,7 @@ class Path:
             apart = archive.apart(starts := walked or [self._trunk], targets)
             nearest, row = np.unravel_index(np.argmin(apart), apart.shape)
             target, start = targets.pop(row), starts[nearest]
-            model = self._train(start, self._aim(target, start), steps)
+            model = self._move(start, target, steps)
             # One that fell into an end may have collapsed or saturated there.
             if model and np.argmin(archive.apart([model], [target, *ends])) == 0:
                 self._trunk = model
@@ -119,8 +121,7 @@ class Path:
             room = archive.apart(archive.models, ends).min(axis=1, initial=np.inf)
             starts = [self._trunk, *compress(archive.models, room > 0)]
             shortfalls = np.max(archive.z(starts) - archive.z([targets[worst]]), axis=1)
-            start = starts[np.argmin(shortfalls)]
-            self._train(start, self._aim(targets[worst], start), steps, kept, _SETTLING)
+            self._move(starts[np.argmin(shortfalls)], targets[worst], steps, kept)
 
     def _places(self) -> list[Target]:
         return list(chain(*self.archive.plan(self._count)))
@@ -147,11 +148,18 @@ class Path:
             short = np.where(is_own, np.maximum(start.mean + (1 - _RETREAT) * way, low), low)
             self._train(start, aim(short), self._steps(1) - stop)
 
-    def _aim(self, target: Target, start: Model) -> Aim:
-        """For the front in line with the target: the Pascoletti–Serafini problem."""
+    def _move(
+        self, start: Model, target: Target, steps: int, kept: Sequence[Model] = ()
+    ) -> Model | None:
+        """To the front in line with the target: the Pascoletti–Serafini problem."""
         scales = self.archive.scales
         weights = np.maximum(scales.shares(target.weights), LEAST_WEIGHT)
-        return Aim(weights, scales.batch, True, self._levels(target.f, start), is_relative=True)
+        aim = Aim(weights, scales.batch, True, self._levels(target.f, start), is_relative=True)
+        if model := self._train(start, aim, steps, kept):
+            # A run that strays has steps too long for this front, as they are for a narrow one.
+            before, after = self.archive.apart([start, model], [target])[:, 0]
+            self._pace /= 2 if after > before + 1 / self._count else 1
+        return model
 
     def _levels(self, f: np.ndarray, start: Model) -> np.ndarray:
         """Inside the limits, and in the units of a batch."""
@@ -160,12 +168,12 @@ class Path:
         return scales.in_batches(np.clip(f, axes.low + margin, axes.high - margin), start)
 
     def _train(
-        self, start: Model, aim: Aim, steps: int, kept: Sequence[Model] = (), pace: float = 1
+        self, start: Model, aim: Aim, steps: int, kept: Sequence[Model] = ()
     ) -> Model | None:
         """None if there are no steps, or the run diverged."""
         if not steps:
             return None
-        model = self._trainer.run(start, aim, steps, self.archive.scales, pace)
+        model = self._trainer.run(start, aim, steps, self.archive.scales, self._pace)
         if model.has_diverged:
             return None
         self.archive.add(model, kept)
