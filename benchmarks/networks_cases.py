@@ -19,7 +19,7 @@ class Case(NamedTuple):
     data: Any
     batch_size: int | None
     steps: int
-    rates: tuple[float, float]  # Plain Adam's and the other peers': their best of 1 or 3 × 10ⁿ.
+    rates: tuple[float, float]  # Plain Adam's and the other peers': the best in trials from 0.001.
 
 
 def layers(sizes: list[int], key: Array) -> list[tuple[Array, Array]]:
@@ -75,7 +75,7 @@ def _coder(key: Array) -> Any:
 
 def two_tasks() -> Case:
     """Classify a digit and redraw it, from one code of four numbers. The units are far apart."""
-    return Case(_coded, _coder, _digits(), 64, 15_000, (0.01, 0.003))
+    return Case(_coded, _coder, _digits(), 64, 15_000, (0.03, 0.003))
 
 
 def pinn() -> Case:
@@ -104,7 +104,7 @@ def weight_size() -> Case:
         logits = mlp(params, batch[0], jax.nn.relu)
         return {"loss": _entropy(logits, batch[1]), "size": _size(params)}
 
-    return Case(losses, partial(layers, [64, 16, 10]), _digits(), 64, 15_000, (0.003, 0.01))
+    return Case(losses, partial(layers, [64, 16, 10]), _digits(), 64, 15_000, (0.001, 0.01))
 
 
 def three() -> Case:
@@ -134,7 +134,7 @@ def convolutional() -> Case:
         logits = mlp(dense, x.reshape(len(x), -1), jax.nn.relu)
         return {"loss": _entropy(logits, batch[1]), "size": _size(params)}
 
-    return Case(losses, init, _digits(), 32, 4_500, (0.003, 0.003))
+    return Case(losses, init, _digits(), 32, 4_500, (0.001, 0.003))
 
 
 def no_conflict() -> Case:
