@@ -111,12 +111,12 @@ def train(
             watch.finished = lambda: None  # The models are used up.
             return _as_front(network, models, taken)
 
-        plan: Path | WeightedSums | None = None
+        plan: Any = None
         is_late, watch.finished = False, finished
         watch.bar.open()
         try:
             corrector = Corrector(network, source, optimizer or optax.adam(1.0), steps, watch)
-            # SciPy is slow to import, so that waits until the programs are compiling.
+            # They import SciPy, which is slow, so that waits until the programs are compiling.
             from jaxpareto._training.path import Path
             from jaxpareto._training.rows import WeightedSums
 
@@ -137,7 +137,7 @@ def train(
         sentences.append(_diverged(trainer.failures, np.count_nonzero(~front._usable)))
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=2)
-    elif not len(front) and isinstance(plan, Path):
+    elif not len(front):
         seen = np.array([each.f for each in plan.archive.models])
         raise ValueError(notes.empty_window(network, seen, False))
     return front
@@ -147,9 +147,9 @@ def suggest_train(problem: Problem) -> None:
     """For `trace`, before it compiles anything."""
     if is_large_network(problem):
         warnings.warn(
-            f"This looks like a neural network, of {problem.layout.size:,} weights. On a problem so "
-            "large and not convex, trace may take minutes a point. It carries on, but "
-            "jaxpareto.train(objectives, x0, steps=10_000) is made for this, and takes minibatches.",
+            f"This looks like a neural network, of {problem.layout.size:,} weights. On a problem "
+            "so large and not convex, trace may take minutes a point. It carries on, but "
+            "jaxpareto.train(objectives, x0, steps=10_000) is made for this, and takes batches.",
             stacklevel=3,
         )
 
@@ -196,8 +196,8 @@ def _starts(x0: PyTree, rows: list[int], network: Network, corrector: Corrector)
 def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Batches:
     if isinstance(data, Iterator):
         raise TypeError(
-            "data is an iterator, which is spent after one pass. Pass the loader that it came from, "
-            "list(data), or a function from a PRNG key to a batch."
+            "data is an iterator, which is spent after one pass. Pass the loader that it came "
+            "from, list(data), or a function from a PRNG key to a batch."
         )
     if _is_arrays(data, batch_size is not None):
         data = on_device(batches.as_arrays(data))
@@ -207,8 +207,8 @@ def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Ba
         shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
         if len(lengths := {shape[:1] for shape in shapes}) != 1 or lengths & {(), (0,)}:
             raise ValueError(
-                f"The arrays in data must have the same number of rows, at least 1, but their shapes "
-                f"are {shapes!s:.200}. Pass what is the same for all rows in args."
+                f"The arrays in data must have the same number of rows, at least 1, but their "
+                f"shapes are {shapes!s:.200}. Pass what is the same for all rows in args."
             )
         return batches.Rows(data, size, rng) if size < shapes[0][0] else batches.Batches(data)
     if batch_size is not None:
@@ -222,7 +222,7 @@ def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Ba
 
 
 def _is_arrays(data: Any, has_batch_size: bool) -> bool:
-    """Without `batch_size`, a list of containers, or of arrays that are alike, is one of batches."""
+    """Without `batch_size`, a list of containers, or of arrays that are alike, holds batches."""
     if isinstance(data, list) and not has_batch_size and not is_list_of_numbers(data):
         tails = {np.shape(each)[1:] if hasattr(each, "shape") else None for each in data}
         return len(tails) > 1
@@ -244,8 +244,8 @@ def _check_rows(weights: Any, network: Network, steps: int) -> np.ndarray:
 def _diverged(runs: int, lost: int) -> str:
     cost = f"cost {counted(lost, 'point')}, marked by `status`" if lost else "cost no point"
     return (
-        f"{counted(runs, 'run')} of the optimiser diverged or met NaN, which {cost}. Lower its step "
-        "size, clip gradients with optax.clip_by_global_norm, or keep the objectives finite."
+        f"{counted(runs, 'run')} of the optimiser diverged or met NaN, which {cost}. Lower its "
+        "step size, clip gradients with optax.clip_by_global_norm, or keep the objectives finite."
     )
 
 

@@ -76,7 +76,7 @@ class Archive:
         return outer, inner
 
     def match(self, targets: list[Target], models: list[Model]) -> tuple[list[Model], np.ndarray]:
-        """The models that fill the targets best, and each target's miss: infinite if it has none."""
+        """The models that fill the targets best, and each one's miss: infinite if it has none."""
         costs = self.apart(targets, models)
         costs += self._is_idle(models) / self._count + (self.excess(models) > 0)
         filled, rows = linear_sum_assignment(costs**2)
@@ -95,7 +95,7 @@ class Archive:
         return np.any(np.all(gains >= 0, axis=2) & np.any(gains > 0, axis=2), axis=1)
 
     def _front(self) -> list[Model]:
-        """While one model beats all the rest, the next best are the only sign of the front's shape."""
+        """While one model beats all the rest, only the next best show the front's shape."""
         if len(front := self.best()) > 1:
             return front
         return sorted(self.models, key=lambda each: self.z([each]).sum())[: self._m + 1]

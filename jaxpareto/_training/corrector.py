@@ -205,7 +205,7 @@ class Corrector:
         with jax.numpy_dtype_promotion("standard"):  # Adam, for one, is not written for less.
             updates, memories = self._optimizer.update(
                 gradient, self._memory_structure.unflatten(state.optimizer), params,
-                value=factors @ f, grad=gradient, value_fn=lambda params: factors @ values(params)[0],
+                value=factors @ f, grad=gradient, value_fn=lambda x: factors @ values(x)[0],
             )  # fmt: skip
         done = (state.step.astype(f.dtype) + 0.5) / tuning.steps
         rate = tuning.rate * jnp.minimum(done / _WARM_UP, 1 - done)

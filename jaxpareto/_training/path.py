@@ -59,7 +59,7 @@ class Path:
         self._is_done = True
 
     def finished(self) -> list[Model]:
-        """Those within the limits that best fill even places. A failure stands for each one lost."""
+        """Those within the limits that best fill even places. A failure marks each one lost."""
         archive, count = self.archive, self._wanted
         models = archive.models if self._is_done else archive.best()
         inside = list(compress(models, archive.excess(models) == 0))

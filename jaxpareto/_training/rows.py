@@ -16,7 +16,7 @@ class WeightedSums:
         self._found: dict[int, Model] = {}
 
     def run(self) -> None:
-        """The way is outward from the centre, as a network that has collapsed at an end stays so."""
+        """The way is outward from the centre, as a network that collapses at an end stays so."""
         trainer, rows, starts = self._trainer, self._rows, self._starts
         scales = Scales.at(start := starts[len(starts) // 2])
         if trainer.corrector.steps_left * (1 - MOST_PROBING) > len(rows):

@@ -14,7 +14,7 @@ _BLOWN_UP = 1e3  # A run that raises its loss by so many travels has diverged, t
 
 
 class Trainer:
-    """`is_tuned` says that the optimiser is the user's, whose step size is not to be searched for."""
+    """`is_tuned` says that the optimiser is the user's, whose step size is left alone."""
 
     def __init__(self, corrector: Corrector, start: Model, is_tuned: bool) -> None:
         self.corrector, self.is_tuned = corrector, is_tuned
@@ -58,7 +58,7 @@ class Trainer:
         unit = unit or self._unit(scales)
         model = self.corrector.correct(start, aim, steps, self._rate * pace, unit)
         model = self._checked(model, start, scales)
-        # A run that met NaN on its way down left the objectives' domain: its steps are not to blame.
+        # A run that met NaN while falling left the objectives' domain: its steps are not to blame.
         if model.has_diverged and not self.is_tuned and not _rise(start, model, scales) < 0:
             self._rate /= _RUNG
         return model
@@ -80,7 +80,7 @@ def _rise(start: Model, model: Model, scales: Scales) -> float:
 
 
 def _gain(start: Model, old: list[Model], new: list[Model]) -> float:
-    """Of one trial over another, in shares of the spread. A probe that met NaN loses a whole one."""
+    """Of one trial over another, in shares of the spread. A probe that met NaN loses one."""
     before, after = (np.array([each.f for each in some]) for some in (old, new))
     known = np.vstack([start.f, before, after])
     spread = np.nanmax(known, axis=0) - np.nanmin(known, axis=0)
