@@ -251,7 +251,7 @@ def test_data_too_large_for_one_evaluation_is_still_all_used(options, monkeypatc
 @given(st.integers(2, 40), st.integers(1, 39), st.lists(st.integers(1, 9), min_size=1, max_size=5))
 def test_each_pass_holds_each_row_once(length, size, runs):
     rows = batches.Rows(np.zeros(length), size, np.random.default_rng(0))
-    order = np.hstack([f.entries[: f.count].ravel() for run in runs for f in rows.take(run)])
+    order = np.hstack([f.entries[: f.used].ravel() for run in runs for f in rows.take(run)])
     passes = order[: len(order) // length * length].reshape(-1, length)
     assert len(order) == size * sum(runs) and (np.sort(passes) == np.arange(length)).all()
 

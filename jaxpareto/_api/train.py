@@ -134,7 +134,7 @@ def train(
 
     sentences = [notes.out_of_time(limit, watch.compile_seconds, len(front))] * is_late
     if plan and trainer.failures:
-        sentences.append(_diverged(trainer.failures, np.count_nonzero(~front._usable)))
+        sentences.append(_diverged(trainer.failures, int(np.sum(~front._usable))))
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=2)
     elif not len(front):
@@ -182,7 +182,7 @@ def _starts(x0: PyTree, rows: list[int], network: Network, corrector: Corrector)
         weights = weights if len(weights) == m and weights.sum() > 0 else np.full(m, 1 / m)
         arrays = network.arrays_of(jax.tree.leaves(_model_in(x0, [row])))
         starts.append(corrector.measure(arrays, weights))
-    is_finite = np.isfinite([[each.f, each.mean] for each in starts]).all(axis=1)
+    is_finite = np.isfinite(np.array([each.f + each.mean for each in starts]))
     if not is_finite.all(axis=1).any():
         column = int(np.argmin(is_finite[0]))
         where = "some batches" if np.isfinite(starts[0].f[column]) else "x0"
@@ -251,20 +251,26 @@ def _diverged(runs: int, lost: int) -> str:
 
 def _as_front(network: Network, models: list[Model], steps: int) -> Front:
     """Each point is a branch of its own, since a mixture of two networks is not between them."""
-    count, m, floats = len(models), len(network.names), partial(np.asarray, dtype=working_dtype())
+    count, m = len(models), len(network.names)
     f = np.reshape([each.f for each in models], (count, m)) * network.signs
     stuck = status_of(Findings(is_stuck=np.True_))
     not_finite = judge(Errors(), Trend(is_finite=np.False_), None, None).status
     failure = np.where(np.isfinite(f).all(axis=1), stuck, not_finite)
     status = np.where([each.has_diverged for each in models], failure, Status.APPROXIMATE)
     weights = np.reshape([each.weights for each in models], (count, m))
-    none = floats(np.zeros((count, 0)))
+    none = _floats(np.zeros((count, 0)))
+    return Front(
+        network.stack([each.arrays for each in models]), _floats(f), _floats(weights),
+        _floats(np.full(count, np.nan)), _integers(status), Multipliers(none, none, None, None),
+        network.names, Stats(*map(_integers, (steps, 0, 0, 0))), _integers(np.zeros(count)),
+        _branch=_integers(np.arange(count)), _maximized=network.maximized, _values=none,
+    )  # fmt: skip
+
+
+def _floats(values: np.ndarray) -> jax.Array:
     with np.errstate(over="ignore"):
-        front = Front(
-            network.stack([each.arrays for each in models]), floats(f), floats(weights),
-            floats(np.full(count, np.nan)), status.astype(np.int32),
-            Multipliers(none, none, None, None), network.names,
-            Stats(*np.array([steps, 0, 0, 0], np.int32)), np.zeros(count, np.int32),
-            _branch=np.arange(count, dtype=np.int32), _maximized=network.maximized, _values=none,
-        )  # fmt: skip
-    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else to_device(a), front)
+        return to_device(values.astype(working_dtype()))
+
+
+def _integers(values: np.ndarray | int) -> jax.Array:
+    return to_device(np.asarray(values, np.int32))

@@ -35,7 +35,7 @@ class Archive:
         while len(self.models) > self._count + SPARE:
             z, is_idle = self.z(self.models), self._is_idle(self.models)
             room = np.where(np.tri(len(z), dtype=bool), np.inf, distances(z, z)).min(axis=1)
-            is_needed = among(self.models, [model, *needed, *self.ends()])
+            is_needed = np.array(among(self.models, [model, *needed, *self.ends()]))
             order = np.lexsort([np.where(is_idle, -z.sum(axis=1), room), ~is_idle, is_needed])
             del self.models[order[0]]
 

@@ -24,8 +24,8 @@ _MOST_KEPT, _ENDLESS = 2**28, 2048  # Bytes of a loader, and batches of one that
 
 
 class Feed(NamedTuple):
-    entries: PyTree  # With a leading axis, of which only the first `count` are used.
-    count: int
+    entries: PyTree  # Along a leading axis, the first `used` are batches, and the rest padding.
+    used: int
     rows: int = 1  # In each batch.
 
 

@@ -8,7 +8,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -96,11 +96,12 @@ class Corrector:
         self._budget, self.steps_left, self._pace = steps, steps, 1.0
 
         # Each run overwrites these, so the last one's serve for their shapes and devices.
+        self._memory_structure: Any
         self._memories, self._memory_structure = jax.tree.flatten(self._fresh(self._start))
 
         # All three programs compile side by side.
         zeros, first = np.zeros(len(network.names)), batches.sample[0].entries
-        model = Model(self._start, *[zeros] * 4)
+        model = Model(self._start, zeros, zeros, zeros, zeros)
         self._on_sample.prepare(self._start, first, np.int32(0))
         self._whole = None
         if whole := batches.whole(self._fits):
@@ -113,7 +114,7 @@ class Corrector:
         """For a rough one, a few batches stand for all the data."""
         feeds = self._batches.sample
         if is_rough:
-            feeds = [feeds[0]._replace(count=min(feeds[0].count, _FEW_BATCHES))]
+            feeds = [feeds[0]._replace(used=min(feeds[0].used, _FEW_BATCHES))]
         mean, noise = _moments(self._on_sample, arrays, feeds)
         f = mean
         if self._whole and not is_rough:
@@ -127,8 +128,8 @@ class Corrector:
         state, tuning = self._begin(start, aim, steps, rate, unit)
         for feed in self._batches.take(steps):
             done = 0
-            while done < feed.count and state.is_finite:
-                stop = min(done + max(int(self._pace), 1), feed.count)
+            while done < feed.used and state.is_finite:
+                stop = min(done + max(int(self._pace), 1), feed.used)
                 given = state, tuning, feed.entries, np.int32(done), np.int32(stop)
                 program, began = self._advance.program(*given), time.perf_counter()
                 state = program(*given)
@@ -223,8 +224,8 @@ class Corrector:
         self, state: _State, tuning: _Tuning, entries: PyTree, first: Array, stop: Array
     ) -> _State:
         offset, fresh = first - state.step, jax.tree.leaves(self._fresh(state.arrays))
-        begun = partial(jnp.where, state.step == 0)
-        state = state._replace(optimizer=list(map(begun, fresh, state.optimizer)))
+        pairs = zip(fresh, state.optimizer, strict=True)
+        state = state._replace(optimizer=[jnp.where(state.step == 0, a, b) for a, b in pairs])
 
         def step(state: _State) -> _State:
             return self._step(state, tuning, batch_at(self._batches, entries, state.step + offset))
@@ -290,10 +291,10 @@ def _moments(
     """The objectives' mean over all rows, and their deviation among batches."""
     tables, rows = [], []
     for feed in feeds:
-        given = arrays, feed.entries, np.int32(feed.count)
+        given = arrays, feed.entries, np.int32(feed.used)
         table = evaluate.program(*given)(*given).block_until_ready()
-        tables.append(np.asarray(table, float)[: feed.count])
-        rows += [feed.rows] * feed.count
+        tables.append(np.asarray(table, float)[: feed.used])
+        rows += [feed.rows] * feed.used
     return np.average(np.vstack(tables), 0, rows), np.vstack(tables).std(axis=0)
 
 

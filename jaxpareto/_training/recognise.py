@@ -15,7 +15,10 @@ def is_large_network(problem: Problem) -> bool:
     program, names = problem.program, ("dot_general", "conv_general_dilated")
     products = [eqn for eqn in program.jaxpr.eqns if eqn.primitive.name in names]
     factors = [
-        v for eqn in products if any(a.aval.ndim > 1 for a in eqn.invars) for v in eqn.invars
+        v
+        for eqn in products
+        if any(getattr(a.aval, "ndim", 0) > 1 for a in eqn.invars)
+        for v in eqn.invars
     ]
     degrees = output_degrees(program.jaxpr.replace(outvars=factors), program.is_x)
     return any(
