@@ -1,6 +1,6 @@
 """Ten networks on a front, beside Adam with the same steps, in float32
 
-`python -m benchmarks.networks [problem ...] [--seeds 5]`
+`python -m benchmarks.networks [problem ...] [--only quality|timing] [--seeds 5]`
 """
 
 import argparse
@@ -21,7 +21,7 @@ import jaxpareto as jp
 from benchmarks import measure
 from benchmarks.networks_cases import CASES, Case
 
-POINTS, SEEDS = 10, 5
+POINTS, SEEDS, PARTS = 10, 5, ("quality", "timing")
 PEERS = "Adam", "Normalised, warm-started", "Smooth Chebyshev"
 SMOOTHING = 0.1  # Of the smooth Chebyshev function, on normalised objectives.
 FLAT = 0.01  # A tail that gains less than this share of what it gives up is of no use.
@@ -43,10 +43,10 @@ def judge(case: Case) -> Callable[[Any], Array]:
 def adam(case: Case, blend: Callable[..., Array]) -> Callable[..., Any]:
     """One point's run as one compiled loop, with a step size that decays to zero."""
     steps = case.steps // POINTS
-    optimizer = optax.adam(optax.cosine_decay_schedule(case.rate, steps))
+    optimizer = optax.adam(optax.cosine_decay_schedule(1.0, steps))
 
     @jax.jit
-    def run(params: Any, draws: Array, *settings: Array) -> Any:
+    def run(params: Any, draws: Array, rate: Array, *settings: Array) -> Any:
         def step(state: Any, draw: Array) -> tuple[Any, None]:
             params, memory = state
             if callable(case.data):
@@ -55,7 +55,7 @@ def adam(case: Case, blend: Callable[..., Array]) -> Callable[..., Any]:
                 batch = jax.tree.map(lambda column: column[draw], case.data)
             gradient = jax.grad(lambda p: blend(values(case, p, batch), *settings))(params)
             updates, memory = optimizer.update(gradient, memory)
-            return (optax.apply_updates(params, updates), memory), None
+            return (jax.tree.map(lambda p, u: p + rate * u, params, updates), memory), None
 
         return jax.lax.scan(step, (params, optimizer.init(params)), draws)[0][0]
 
@@ -82,17 +82,19 @@ def even_weights(m: int) -> np.ndarray:
     return jp.simplex_grid(m, {2: 9, 3: 3}[m], boundary=True)[::-1]
 
 
-def plain(run: Callable[..., Any], x0: Any, m: int, seed: int) -> list[Any]:
-    rng = np.random.default_rng(seed)
-    return [run(x0, rng, row, np.zeros(m), np.ones(m)) for row in even_weights(m)]
+def plain(run: Callable[..., Any], x0: Any, rows: np.ndarray, rate: float, seed: int) -> list[Any]:
+    rng, m = np.random.default_rng(seed), rows.shape[1]
+    return [run(x0, rng, rate, row, np.zeros(m), np.ones(m)) for row in rows]
 
 
-def normalised(run: Callable[..., Any], ends: list[Any], f: np.ndarray, seed: int) -> list[Any]:
+def normalised(
+    run: Callable[..., Any], ends: list[Any], f: np.ndarray, rate: float, seed: int
+) -> list[Any]:
     """The ends give the ranges, and each other point starts from the last."""
     rng, found, params = np.random.default_rng(seed), list(ends), ends[0]
     for row in even_weights(len(ends)):
         if row.max() < 1:
-            found.append(params := run(params, rng, row, f.min(axis=0), np.ptp(f, axis=0)))
+            found.append(params := run(params, rng, rate, row, f.min(axis=0), np.ptp(f, axis=0)))
     return found
 
 
@@ -104,12 +106,11 @@ def ours(case: Case, x0: Any, seed: int, steps: int) -> list[Any]:
 def peers(case: Case, runs: Sequence[Any], evaluate: Any, seed: int) -> dict[str, np.ndarray]:
     x0 = case.init(jax.random.key(seed))
     m = len(evaluate(x0))
-    models = plain(runs[0], x0, m, seed)
-    ends = [models[row] for row in np.argmax(even_weights(m), axis=0)]
+    found = {PEERS[0]: plain(runs[0], x0, even_weights(m), case.rates[0], seed)}
+    ends = plain(runs[0], x0, np.eye(m), case.rates[1], seed)
     at_ends = np.array(list(map(evaluate, ends)))
-    found = {PEERS[0]: models}
     for name, run in zip(PEERS[1:], runs, strict=True):
-        found[name] = normalised(run, ends, at_ends, seed)
+        found[name] = normalised(run, ends, at_ends, case.rates[1], seed)
     return {name: np.array(list(map(evaluate, each)), float) for name, each in found.items()}
 
 
@@ -172,43 +173,49 @@ def quality(name: str, case: Case, seeds: int) -> None:
     measure.row(name, *cells, f"{volumes[3] / volumes[:3].max():.3f}×", f"{allowed:.2f}")
 
 
-def speed(name: str, case: Case) -> None:
-    """Our step's cost is what two thirds of the budget add. A call also traces and evaluates."""
+def timing(name: str, case: Case) -> None:
+    """A step's cost is what two thirds of the budget add. A call also traces and evaluates."""
     x0 = case.init(jax.random.key(0))
     m, run = len(judge(case)(x0)), adam(case, weighted)
-    calls = partial(plain, run, x0, m, 0), partial(ours, case, x0, 0, case.steps)
-    theirs, own = map(measure.first_and_warm, calls)
-    short = measure.warm(partial(ours, case, x0, 0, case.steps // 3))
-    steps = theirs.warm / case.steps, (own.warm - short) / (case.steps - case.steps // 3)
-    pairs = steps, (theirs.warm, own.warm), (theirs.first, own.first)
+    calls = {
+        "Adam": partial(plain, run, x0, even_weights(m), case.rates[0], 0),
+        "train": partial(ours, case, x0, 0, case.steps),
+        "third": partial(ours, case, x0, 0, case.steps // 3),
+    }
+    first = []
+    for call in calls["Adam"], calls["train"]:
+        jax.clear_caches()
+        first.append(measure.once(call)[0])
+    theirs, own, short = measure.in_turns(calls, turns=3).values()
+    steps = theirs / case.steps, (own - short) / (case.steps - case.steps // 3)
     weights = sum(leaf.size for leaf in jax.tree.leaves(x0))
-    cells = ("; ".join(map(measure.duration, pair)) for pair in pairs)
+    cells = ("; ".join(map(measure.duration, pair)) for pair in (steps, (theirs, own), first))
     measure.row(name, f"{weights:,}", f"{case.steps:,}", f"{steps[1] / steps[0]:.2f}×", *cells)
 
 
-def main(names: Sequence[str] = (), seeds: int = SEEDS) -> None:
+def main(names: Sequence[str] = (), parts: Sequence[str] = PARTS, seeds: int = SEEDS) -> None:
     with jax.enable_x64(False), warnings.catch_warnings(action="always"):
         cases = {name: CASES[name]() for name in names or CASES}
-        print(f"Hypervolume; largest hole. Means over {seeds} seeds.\n")
-        measure.header(
-            "Problem", *PEERS, "`train`",
-            "`train`, a third of the steps", "Over the best peer", "Hole allowed",
-        )  # fmt: skip
-        for name, case in cases.items():
-            quality(name, case, seeds)
-        print("\nAdam's time; ours.\n")
-        measure.header(
-            "Problem", "Weights", "Steps", "Our step over Adam's", "A step", "Warm call", "First call"
-        )  # fmt: skip
-        for name, case in cases.items():
-            speed(name, case)
+        if "quality" in parts:
+            print(f"Hypervolume; largest hole. Means over {seeds} seeds.\n")
+            own = "`train`", "`train`, a third of the steps"
+            measure.header("Problem", *PEERS, *own, "Over the best peer", "Hole allowed")
+            for name, case in cases.items():
+                quality(name, case, seeds)
+        if "timing" in parts:
+            print("\nAdam's time; ours.\n")
+            times = "A step", "Warm call", "First call"
+            measure.header("Problem", "Weights", "Steps", "Our step over Adam's", *times)
+            for name, case in cases.items():
+                timing(name, case)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.networks")
     parser.add_argument("names", nargs="*", metavar="problem", help=", ".join(CASES))
+    parser.add_argument("--only", choices=PARTS)
     parser.add_argument("--seeds", type=int, default=SEEDS)
     options = parser.parse_args()
     if unknown := set(options.names) - set(CASES):
         parser.error(f"no problem is named {', '.join(unknown)}. Choose from {', '.join(CASES)}.")
-    main(options.names, options.seeds)
+    main(options.names, [options.only] if options.only else PARTS, options.seeds)

@@ -26,6 +26,7 @@ from jaxpareto._training import batches
 from jaxpareto._training.corrector import Corrector, Model, batch_at
 from jaxpareto._training.network import Network, on_device, row_of
 from jaxpareto._training.recognise import is_large_network
+from jaxpareto._training.trainer import Trainer
 
 DEFAULT_POINTS, MAX_POINTS, MAX_STEPS = 10, 200, 2**31 - 1
 
@@ -83,7 +84,7 @@ def train(
     count = arguments.check_count(DEFAULT_POINTS if is_default else points, "points", 1, MAX_POINTS)
     steps = arguments.check_count(steps, "steps", 1, MAX_STEPS)
     rng = np.random.default_rng(arguments.check_count(seed, "seed", 0, 2**64 - 1))
-    if has_rate := optimizer is not None:
+    if optimizer is not None:
         arguments.check_optimizer(optimizer, "optimizer")
     if not isinstance(args, tuple | list):
         raise TypeError("args must be a tuple. For a single argument write args=(value,).")
@@ -106,31 +107,39 @@ def train(
         arguments.check_front_size(count if rows is None else len(rows), network)
 
         def finished() -> Front:
-            models, taken = (path.finished(), steps - corrector.steps_left) if path else ([], 0)
+            models, taken = (plan.finished(), steps - corrector.steps_left) if plan else ([], 0)
             watch.finished = lambda: None  # The models are used up.
             return _as_front(network, models, taken)
 
-        path, is_late, watch.finished = None, False, finished
+        plan: Any = None
+        is_late, watch.finished = False, finished
         watch.bar.open()
         try:
             corrector = Corrector(network, source, optimizer or optax.adam(1.0), steps, watch)
-            # SciPy is slow to import, so that waits until the programs are compiling.
+            # They import SciPy, which is slow, so that waits until the programs are compiling.
             from jaxpareto._training.path import Path
+            from jaxpareto._training.rows import WeightedSums
 
-            path = Path(corrector, _starts(x0, earlier, network, corrector), axes, has_rate)
+            starts = _starts(x0, earlier, network, corrector)
+            trainer = Trainer(corrector, starts[0], is_tuned=optimizer is not None)
+            if rows is None:
+                plan = Path(trainer, starts, axes, count)
+            else:
+                plan = WeightedSums(trainer, starts, rows)
             with np.errstate(all="ignore"):  # A run that diverged holds NaN.
-                path.spread(count) if rows is None else path.follow(rows)
+                plan.run()
         except OutOfTimeError:
             is_late = True
         watch.finish(front := finished())
 
     sentences = [notes.out_of_time(limit, watch.compile_seconds, len(front))] * is_late
-    if path and path.failures:
-        sentences.append(_diverged(path.failures, np.count_nonzero(~front._usable)))
+    if plan and trainer.failures:
+        sentences.append(_diverged(trainer.failures, int(np.sum(~front._usable))))
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=2)
-    elif path and not len(front):
-        raise ValueError(notes.empty_window(network, np.array([a.f for a in path.models]), False))
+    elif not len(front):
+        seen = np.array([each.f for each in plan.archive.models])
+        raise ValueError(notes.empty_window(network, seen, False))
     return front
 
 
@@ -138,9 +147,9 @@ def suggest_train(problem: Problem) -> None:
     """For `trace`, before it compiles anything."""
     if is_large_network(problem):
         warnings.warn(
-            f"This looks like a neural network, of {problem.layout.size:,} weights. On a problem so "
-            "large and not convex, trace may take minutes a point. It carries on, but "
-            "jaxpareto.train(objectives, x0, steps=10_000) is made for this, and takes minibatches.",
+            f"This looks like a neural network, of {problem.layout.size:,} weights. On a problem "
+            "so large and not convex, trace may take minutes a point. It carries on, but "
+            "jaxpareto.train(objectives, x0, steps=10_000) is made for this, and takes batches.",
             stacklevel=3,
         )
 
@@ -173,7 +182,7 @@ def _starts(x0: PyTree, rows: list[int], network: Network, corrector: Corrector)
         weights = weights if len(weights) == m and weights.sum() > 0 else np.full(m, 1 / m)
         arrays = network.arrays_of(jax.tree.leaves(_model_in(x0, [row])))
         starts.append(corrector.measure(arrays, weights))
-    is_finite = np.isfinite([[each.f, each.mean] for each in starts]).all(axis=1)
+    is_finite = np.isfinite(np.array([each.f + each.mean for each in starts]))
     if not is_finite.all(axis=1).any():
         column = int(np.argmin(is_finite[0]))
         where = "some batches" if np.isfinite(starts[0].f[column]) else "x0"
@@ -187,8 +196,8 @@ def _starts(x0: PyTree, rows: list[int], network: Network, corrector: Corrector)
 def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Batches:
     if isinstance(data, Iterator):
         raise TypeError(
-            "data is an iterator, which is spent after one pass. Pass the loader that it came from, "
-            "list(data), or a function from a PRNG key to a batch."
+            "data is an iterator, which is spent after one pass. Pass the loader that it came "
+            "from, list(data), or a function from a PRNG key to a batch."
         )
     if _is_arrays(data, batch_size is not None):
         data = on_device(batches.as_arrays(data))
@@ -198,8 +207,8 @@ def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Ba
         shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
         if len(lengths := {shape[:1] for shape in shapes}) != 1 or lengths & {(), (0,)}:
             raise ValueError(
-                f"The arrays in data must have the same number of rows, at least 1, but their shapes "
-                f"are {shapes!s:.200}. Pass what is the same for all rows in args."
+                f"The arrays in data must have the same number of rows, at least 1, but their "
+                f"shapes are {shapes!s:.200}. Pass what is the same for all rows in args."
             )
         return batches.Rows(data, size, rng) if size < shapes[0][0] else batches.Batches(data)
     if batch_size is not None:
@@ -213,7 +222,7 @@ def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Ba
 
 
 def _is_arrays(data: Any, has_batch_size: bool) -> bool:
-    """Without `batch_size`, a list of containers, or of arrays that are alike, is one of batches."""
+    """Without `batch_size`, a list of containers, or of arrays that are alike, holds batches."""
     if isinstance(data, list) and not has_batch_size and not is_list_of_numbers(data):
         tails = {np.shape(each)[1:] if hasattr(each, "shape") else None for each in data}
         return len(tails) > 1
@@ -235,27 +244,33 @@ def _check_rows(weights: Any, network: Network, steps: int) -> np.ndarray:
 def _diverged(runs: int, lost: int) -> str:
     cost = f"cost {counted(lost, 'point')}, marked by `status`" if lost else "cost no point"
     return (
-        f"{counted(runs, 'run')} of the optimiser diverged or met NaN, which {cost}. Lower its step "
-        "size, clip gradients with optax.clip_by_global_norm, or keep the objectives finite."
+        f"{counted(runs, 'run')} of the optimiser diverged or met NaN, which {cost}. Lower its "
+        "step size, clip gradients with optax.clip_by_global_norm, or keep the objectives finite."
     )
 
 
 def _as_front(network: Network, models: list[Model], steps: int) -> Front:
     """Each point is a branch of its own, since a mixture of two networks is not between them."""
-    count, m, floats = len(models), len(network.names), partial(np.asarray, dtype=working_dtype())
+    count, m = len(models), len(network.names)
     f = np.reshape([each.f for each in models], (count, m)) * network.signs
     stuck = status_of(Findings(is_stuck=np.True_))
     not_finite = judge(Errors(), Trend(is_finite=np.False_), None, None).status
     failure = np.where(np.isfinite(f).all(axis=1), stuck, not_finite)
     status = np.where([each.has_diverged for each in models], failure, Status.APPROXIMATE)
     weights = np.reshape([each.weights for each in models], (count, m))
-    none = floats(np.zeros((count, 0)))
+    none = _floats(np.zeros((count, 0)))
+    return Front(
+        network.stack([each.arrays for each in models]), _floats(f), _floats(weights),
+        _floats(np.full(count, np.nan)), _integers(status), Multipliers(none, none, None, None),
+        network.names, Stats(*map(_integers, (steps, 0, 0, 0))), _integers(np.zeros(count)),
+        _branch=_integers(np.arange(count)), _maximized=network.maximized, _values=none,
+    )  # fmt: skip
+
+
+def _floats(values: np.ndarray) -> jax.Array:
     with np.errstate(over="ignore"):
-        front = Front(
-            network.stack([each.arrays for each in models]), floats(f), floats(weights),
-            floats(np.full(count, np.nan)), status.astype(np.int32),
-            Multipliers(none, none, None, None), network.names,
-            Stats(*np.array([steps, 0, 0, 0], np.int32)), np.zeros(count, np.int32),
-            _branch=np.arange(count, dtype=np.int32), _maximized=network.maximized, _values=none,
-        )  # fmt: skip
-    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else to_device(a), front)
+        return to_device(values.astype(working_dtype()))
+
+
+def _integers(values: np.ndarray | int) -> jax.Array:
+    return to_device(np.asarray(values, np.int32))
