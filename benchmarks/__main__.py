@@ -18,6 +18,7 @@ NAMES = [
     "inverse",
     "kinks",
     "matrices",
+    "networks",
     "total_variation",
     "sparse",
     "large",

@@ -341,6 +341,12 @@ def test_networks_are_never_mixed(m, tmp_path):
     front.explore(tmp_path / "front.html")
 
 
+def test_the_gap_is_to_the_networks_and_not_to_their_mixtures():
+    front = train_bowls(points=6)
+    exact = np.max((np.asarray(front.f)[:, None] - BOWLS) / 2, axis=2).min(axis=0).max()
+    assert 0.9 * exact < front.gap() < 1.3 * exact
+
+
 def test_the_bar_shows_the_losses(capsys):
     jp.train(
         {"a{0}": lambda x: bowls(x)[0], "b": lambda x: bowls(x)[1]}, START, steps=99, progress=True

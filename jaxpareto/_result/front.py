@@ -151,10 +151,13 @@ class Front(Rows):
         """The most by which the true front can beat the mixtures of neighbouring points.
 
         That is in all objectives at once, as a share of each one's range. It is a bound on a
-        convex problem, and otherwise an estimate.
+        convex problem, and otherwise an estimate. Trained networks do not mix, so for them it is
+        an estimate against the points themselves.
         """
         gap.check_objectives(len(self.names), "gap")
-        return gap.gap(mesh_of(self))
+        mesh = mesh_of(self)
+        is_trained = not self.converged.any() and len(set(mesh.branch)) == len(mesh.branch) > 1
+        return gap.unmixed_gap(mesh) if is_trained else gap.gap(mesh)
 
     def merge(self, other: "Front") -> "Front":
         """The usable, nondominated points of two fronts of one problem, without repeats."""

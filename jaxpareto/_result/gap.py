@@ -44,6 +44,15 @@ def gap(mesh: Mesh) -> float:
     return float(mesh.sags(mesh.edges(0 * every if is_convex else mesh.piece)).max(initial=0))
 
 
+def unmixed_gap(mesh: Mesh) -> float:
+    """For trained networks: the front between two neighbours also beats each of them alone."""
+    edges = mesh.edges(0 * mesh.piece)
+    change = mesh.z[edges[:, 0]] - mesh.z[edges[:, 1]]
+    leads = np.array([change.max(axis=1), -change.min(axis=1)]).clip(0)
+    steps = leads.prod(axis=0) / leads.sum(axis=0).clip(np.finfo(float).tiny)
+    return float((steps + mesh.sags(edges)).max(initial=0))
+
+
 def is_bounded(mesh: Mesh) -> bool:
     """Whether tangents bound the front. A demand to be no better than some value is not convex."""
     return (mesh.is_curve or not mesh.cuts[0]) and mesh.is_convex(np.arange(len(mesh.z)))

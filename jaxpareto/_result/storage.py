@@ -56,7 +56,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         for number, leaf in enumerate(given):
             if is_foreign(dtype := getattr(leaf, "dtype", np.dtype(float))):
                 leaves["x"][number] = leaves["x"][number].astype(dtype)
-        trees = {tree: shape.unflatten(each) if each else None for tree, each in leaves.items()}
+        trees = {k: jax.tree.unflatten(shape, each) if each else None for k, each in leaves.items()}
     elif classes:
         warnings.warn(
             f"x in {path} was saved from {', '.join(sorted(classes))}, which comes back as a dict. "
