@@ -11,6 +11,7 @@ import jaxpareto as jp
 LAYERS = [
     "_api",
     "_training",
+    "_discrete",
     "_placement",
     "_search",
     "_runtime",

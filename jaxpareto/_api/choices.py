@@ -29,6 +29,15 @@ def check_placement(named: dict[str, object], **for_points: bool) -> None:
         )
 
 
+def check_discrete(**placements: object) -> None:
+    """For a call with discrete variables, none of these may be given."""
+    for name in (name for name, value in placements.items() if value is not None):
+        raise ValueError(
+            f"integrality= and choices= go with points=, not with {name}=. Write points=100, and "
+            "then choose with front.best or front.near. within= narrows the front."
+        )
+
+
 def with_senses(problem: Problem, maximize: Values) -> Problem:
     return replace(problem, maximized=check_senses(problem, maximize))
 

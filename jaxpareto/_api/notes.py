@@ -93,6 +93,15 @@ def out_of_time(limit: float, compiling: float, finished: int) -> str:
     return note + " Raise time_limit for the rest."
 
 
+def no_assignment(count: int, is_exhaustive: bool) -> str:
+    if is_exhaustive:
+        return f"All {count:,} assignments of the discrete variables were tried, and none gave a point."
+    return (
+        "No assignment of the discrete variables that was tried gave a point. Start from one that "
+        f"is feasible, or search longer with starts={_LONGER}."
+    )
+
+
 def not_positive(problem: Problem, index: int, value: float) -> str:
     return (
         f"log= needs positive objectives, but {problem.names[index]!r} is {value:.6g} on the "

@@ -15,7 +15,7 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.feasible import inside_constraints
 from jaxpareto._placement.even.placer import Placed
-from jaxpareto._placement.even.points import Points
+from jaxpareto._placement.even.points import Points, Solve
 from jaxpareto._placement.even.solver import Solver
 from jaxpareto._placement.nearest import achieve, better_than
 from jaxpareto._result.columns import flat_variables
@@ -37,6 +37,7 @@ class Traced:
 
     def __init__(self, job: Job, options: tuple[Any, ...], devices: Devices) -> None:
         self._problem, self._first_guess = job.problem, job.first_guess
+        self._written = job.problem  # In the variables that a front holds.
         self._options, self._dtype = options, job.problem.start.dtype
         self._devices = None if spans_processes(devices) else devices  # Others would not join in.
 
@@ -49,14 +50,12 @@ class Traced:
         """A computed point stays the answer unless a solve is better."""
         with jax.enable_x64(self._dtype == np.float64), np.errstate(all="ignore"):
             run = Run(self._devices, Watch(False, math.inf), lambda: None)
-            solver = Solver(self._job, Executor(self._job, run, "points"), lambda _: None, 1)
-            solver.has_seen(flat_variables(host._x, mesh.rows))
+            solver = self._solver(run, flat_variables(host._x, mesh.rows))
             chart = Chart.of(mesh, self._dtype)
             starts = [self._start(solver, interpolate(host, mesh, each)) for each in guesses]
             found = [_within_ranges(solver, chart, mesh, wish, start) for start in starts]
             points = solver.none.then(*(point for point, _ in found))
-            if self._job.settings.tol is None:
-                points = inside_constraints(solver, points, chart)
+            points = self._checked(solver, points, chart, run)
             if not found[0][1] and len(guesses[0].members) > 1:
                 warnings.warn(
                     "near could not solve for the design between the computed points, so this "
@@ -67,9 +66,21 @@ class Traced:
             computed = wish.best(mesh.z)
             if not len(point := better_than(mesh.z[computed], points, chart, wish)):
                 return map_rows(lambda column: column[mesh.rows[[computed]]], host)
-            return assemble_placed(self._job, Placed.apart(point), solver.work)
+            return self._assembled(solver, point)
 
-    def _start(self, solver: Solver, mixed: Rows) -> Points:
+    def _solver(self, run: Run, known: np.ndarray) -> Solve:
+        solver = Solver(self._job, Executor(self._job, run, "points"), lambda _: None, 1)
+        solver.has_seen(known)
+        return solver
+
+    def _checked(self, solver: Solve, points: Points, chart: Chart, run: Run) -> Points:
+        has_tolerance = self._job.settings.tol is not None
+        return points if has_tolerance else inside_constraints(solver, points, chart)
+
+    def _assembled(self, solver: Any, point: Points) -> Rows:
+        return assemble_placed(self._job, Placed.apart(point), solver.work)
+
+    def _start(self, solver: Solve, mixed: Rows) -> Points:
         old = as_earlier(mixed, self._problem, self._job.settings.corrector.extra)
         return solver.none.unsolved(old.x, old.f).replace(
             y=old.y, weights=old.weights, is_usable=True
@@ -78,9 +89,9 @@ class Traced:
     def difference(self, other: Rows, its_origin: Origin | None) -> str | None:
         if its_origin is self:
             return None
-        problem, host = self._problem, on_host(other)
+        problem, host = self._written, on_host(other)
         if isinstance(its_origin, Traced):
-            theirs = its_origin._problem
+            theirs = its_origin._written
             if not np.allclose(problem.bounds or 0, theirs.bounds or 0, atol=0):
                 return "their bounds differ"
             pairs = zip(problem.constants, theirs.constants, strict=False)
@@ -110,7 +121,7 @@ class Traced:
 
 
 def _within_ranges(
-    solver: Solver, chart: Chart, mesh: Mesh, wish: Wish, start: Points
+    solver: Solve, chart: Chart, mesh: Mesh, wish: Wish, start: Points
 ) -> tuple[Points, bool]:
     """The solved point, if there is one within the front's ranges, and whether it is exact."""
     for is_needed in (False, True):  # The rescue may have to be compiled.

@@ -79,7 +79,9 @@ def report(
 
 
 def some_x(front: Front, is_wanted: np.ndarray, count: int = 4) -> np.ndarray:
-    return flat_variables(front._x, _few(np.flatnonzero(is_wanted), count))
+    """The variables that were solved for, at a few of the points."""
+    x = flat_variables(front._x, _few(np.flatnonzero(is_wanted), count))
+    return np.delete(x, front._discrete, axis=1)
 
 
 def _few(rows: np.ndarray, count: int = 4) -> np.ndarray:

@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxpareto._api import arguments, choices, notes
+from jaxpareto._api import arguments, notes
 from jaxpareto._api.assemble import no_points
 from jaxpareto._api.by_points import spread_evenly
 from jaxpareto._api.by_rows import sweep_rows
+from jaxpareto._api.choices import check_discrete, check_placement, check_targets, with_senses
 from jaxpareto._api.origin import Traced
 from jaxpareto._api.report import Outcome, report, some_x
 from jaxpareto._api.starts import as_earlier, plain_start
 from jaxpareto._api.train import suggest_train
 from jaxpareto._continuation.job import Job
+from jaxpareto._discrete.declared import declared_lattice
 from jaxpareto._nonsmooth.audit import start_audit
 from jaxpareto._nonsmooth.kinks.jumps import name_jumps
 from jaxpareto._numerics.arrays import is_traced
@@ -51,6 +53,8 @@ def trace(
     bounds: tuple[Any, Any] | None = None,
     eq: Any = None,
     ineq: Any = None,
+    integrality: Any = None,
+    choices: Mapping[Any, Any] | None = None,
     tol: float | None = None,
     max_steps: int = 200,
     method: str = "auto",
@@ -85,6 +89,9 @@ def trace(
         bounds: `(lower, upper)`, each None, a number, or shaped like `x0`.
         eq: A function, or a list or dict of them, with `eq(x, *args) == 0`.
         ineq: The same, with `ineq(x, *args) <= 0`.
+        integrality: With `points`, which variables are integers: a bool, or bools shaped like `x0`
+            or like a prefix of it. Each needs both bounds.
+        choices: With `points`, `{key: values}`: the values that each entry of `x0[key]` may take.
         tol: The largest `residual` that counts as converged. None applies a test that is free of
             units, for x good to about 1e-7 relative in float64 and 1e-4 in float32.
         max_steps: The most Newton steps for one point.
@@ -100,7 +107,7 @@ def trace(
         A `Front`. Points that failed stay in it, marked by `status` and `converged`, and an eager
         call sums them up in one `ConvergenceWarning`.
     """
-    choices.check_placement(
+    check_placement(
         {"points": points, "accuracy": accuracy, "weights": weights, "targets": targets},
         starts=starts is not None and not (isinstance(starts, int) and starts == 0),
         within=within is not None, log=log is not False and log is not None,
@@ -109,12 +116,22 @@ def trace(
     time_limit = arguments.check_time_limit(time_limit, places)
     with Watch(arguments.check_progress(progress), time_limit) as watch:
         problem = build_problem(objectives, plain_start(x0), args, bounds, eq, ineq)
-        problem = choices.with_senses(problem, maximize)
+        problem = with_senses(problem, maximize)
         suggest_train(problem)
+        written = solved = problem, objectives, args, eq, ineq
         scalarisation: Scalarisation = SmoothChebyshev()
         place = partial(spread_evenly, points, accuracy, starts, within, log)
-        if targets is not None:
-            scalarisation, thetas, valid = choices.check_targets(problem, targets)
+        origin: Callable[..., Traced] = Traced
+        if lattice := declared_lattice(problem, integrality, choices):
+            check_discrete(accuracy=accuracy, weights=weights, targets=targets)
+            from jaxpareto._api import by_assignments  # It imports SciPy's slow spatial module.
+
+            discrete = by_assignments.Discrete(problem, lattice)
+            problem, solved = discrete.fixed, discrete.functions
+            place = partial(discrete.spread, points, starts, within, log)
+            origin = partial(by_assignments.TracedDiscrete, discrete)
+        elif targets is not None:
+            scalarisation, thetas, valid = check_targets(problem, targets)
             place = partial(sweep_rows, thetas, valid)
         elif weights is not None:
             scalarisation = WeightedSum()
@@ -136,10 +153,9 @@ def trace(
 
         job, outcome = _solve(problem, pose, place, places, watch)
         if not is_traced(outcome.front):
-            remembering(outcome.front, Memory(Traced(job, options, places)))
+            remembering(outcome.front, Memory(origin(job, options, places)))
         watch.finish(outcome.front)
-        functions = problem, objectives, args, eq, ineq
-        report(outcome, partial(refuse_bad_start, *functions), partial(name_jumps, *functions))
+        report(outcome, partial(refuse_bad_start, *written), partial(name_jumps, *solved))
     return outcome.front
 
 

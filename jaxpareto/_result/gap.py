@@ -46,7 +46,8 @@ def gap(mesh: Mesh) -> float:
 
 def is_bounded(mesh: Mesh) -> bool:
     """Whether tangents bound the front. A demand to be no better than some value is not convex."""
-    return (mesh.is_curve or not mesh.cuts[0]) and mesh.is_convex(np.arange(len(mesh.z)))
+    is_whole = mesh.is_mixable and (mesh.is_curve or not mesh.cuts[0])
+    return is_whole and mesh.is_convex(np.arange(len(mesh.z)))
 
 
 def vertices(mesh: Mesh) -> Vertices:

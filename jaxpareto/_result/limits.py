@@ -61,6 +61,8 @@ def tradeoffs(point: Solved, objective: Objective) -> dict[str, float]:
     """The weights are normal to the front, so Σ ±wᵢ dfᵢ = 0 along it."""
     column = column_of(point.names, objective)
     normal = on_host(point).weights.astype(np.float64) * point._signs
+    if len(point._discrete) == sum(map(np.size, jax.tree.leaves(point._x))):
+        normal *= np.nan  # A set of lone points has no slope.
     with np.errstate(divide="ignore", invalid="ignore"):
         rates = -normal / normal[column] + 0.0  # The sum turns -0 into 0.
     return {name: float(rates[i]) for i, name in enumerate(point.names) if i != column}

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxpareto._result import analysis, metrics, structure
-from jaxpareto._result.columns import flat_variables
+from jaxpareto._result.columns import flat_variables, variable_labels
 from jaxpareto._result.mixtures import Mesh, components, mesh_of
 from jaxpareto._result.record import Rows, Stats, map_rows, on_host
 
@@ -30,6 +30,7 @@ def check_alike(first: Rows, second: Rows) -> None:
             "objectives": list(front.names),
             "maximised objectives": [front.names[index] for index in front._maximized],
             "variables": {f"x{path}": shape for path, shape in zip(paths, shapes, strict=True)},
+            "discrete variables": variable_labels(front._x, front._discrete),
             "counts of eq and ineq": [side.shape[1] for side in front.multipliers[:2]],
             "bounds": "none" if front.multipliers.lower is None else "given",
             "constraints' names": front._labels if are_named else None,

@@ -34,6 +34,7 @@ class Mesh:
     noise: float  # The error of z.
     x: Any = None  # As a front holds it.
     cuts: Cuts = ((), ())
+    is_mixable: bool = True  # False if its points differ in their discrete variables.
 
     @staticmethod
     def through(
@@ -154,8 +155,12 @@ def mesh_of(front: Rows) -> Mesh:
     mesh = Mesh.through(f * host._signs, host.weights[rows], piece[rows], branch[rows], f.dtype)
     mesh = replace(mesh, rows=rows[mesh.rows], x=host._x, cuts=host._cuts)
     parts = np.zeros(len(rows), int)
+    if host._discrete:  # No design lies between two assignments.
+        held = flat_variables(host._x, mesh.rows)[:, host._discrete]
+        parts = np.unique(held, axis=0, return_inverse=True)[1].ravel()
+        mesh = replace(mesh, is_mixable=not parts.any())
     if mesh.is_curve:
-        parts[1:] = np.cumsum(_is_gap(mesh, host))
+        parts = np.append(0, np.cumsum(_is_gap(mesh, host) | (np.diff(parts) != 0)))
 
     def split(labels: np.ndarray) -> np.ndarray:
         return np.unique((labels + 1) * len(rows) + parts, return_inverse=True)[1]

@@ -57,6 +57,7 @@ class Solved:
     _labels: tuple[Labels, Labels] = field(default=((), ()), metadata=_STATIC)  # Likewise.
     _metrics: tuple[Array, ...] = ()  # Not a dict, whose keys JAX would sort.
     _metric_names: tuple[str, ...] = field(default=(), metadata=_STATIC)
+    _discrete: tuple[int, ...] = field(default=(), metadata=_STATIC)  # Columns of the flat x.
 
     def __post_init__(self) -> None:
         vars(self).update(_with_x(only_arrays(self.x)))

@@ -24,7 +24,7 @@ def save(front: Rows, path: str | os.PathLike[str]) -> None:
     host = on_host(front)
     header = {"names": host.names, "maximize": host._maximized, "x": structure.describe(host._x)}
     header |= {"eq": host._labels[0], "ineq": host._labels[1], "metrics": host._metric_names}
-    header |= {"floors": host._cuts[0], "ceilings": host._cuts[1]}
+    header |= {"floors": host._cuts[0], "ceilings": host._cuts[1], "discrete": host._discrete}
     entries = {
         "format": np.array(FORMAT),
         "version": np.array(VERSION),

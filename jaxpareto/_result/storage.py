@@ -1,6 +1,7 @@
 """Read a stored front, and check it. docs/file-format.md describes the file."""
 
 import json
+import math
 import os
 import warnings
 from contextlib import suppress
@@ -76,6 +77,7 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         _metrics=tuple(entries[f"metric_{number}"] for number in range(len(header["metrics"]))),
         _metric_names=tuple(header["metrics"]),
         _cuts=(tuple(header["floors"]), tuple(header["ceilings"])),
+        _discrete=tuple(header["discrete"]),
     )
     return jax.tree.map(to_device, front)
 
@@ -100,17 +102,23 @@ def _header(archive: Archive) -> dict[str, Any]:
         )
     if not isinstance(text := _scalar(archive, "header"), str):
         raise UnreadableError("it is damaged: 'header' is not a text, or is far too long")
-    header = json.loads(text)
+    header = {"discrete": []} | json.loads(text)
     header |= {name: [] for name, since in _LISTS.items() if version < since}
     names = header["names"]
     for what, texts in [("objectives", names), ("metrics", header["metrics"])]:
         if not isinstance(texts, list) or not all(isinstance(name, str) for name in texts):
             raise UnreadableError(f"it is damaged: the {what}' names are not text")
     for key in ("maximize", "floors", "ceilings"):
-        are_indices = isinstance(given := header[key], list) and all(type(i) is int for i in given)
-        if not are_indices or given != sorted(set(given) & set(range(len(names)))):
+        if not _are_indices(header[key], len(names)):
             raise UnreadableError(f"it is damaged: {key!r} does not list objectives")
     return header | {"version": version}
+
+
+def _are_indices(given: object, count: int) -> bool:
+    """Whether it lists some of so many things, in order."""
+    if not isinstance(given, list) or not all(type(i) is int and 0 <= i < count for i in given):
+        return False
+    return given == sorted(set(given))
 
 
 def _leaf_names(archive: Archive, header: dict[str, Any]) -> dict[str, list[str]]:
@@ -157,6 +165,8 @@ def _arrays(
     for number in range(len(header["metrics"])):
         check(f"metric_{number}", "biuf", (p,), None)
     shapes = [check(name, "biufc", (p,), None) for name in leaf_names["x"]]
+    if not _are_indices(header["discrete"], sum(math.prod(shape[1:]) for shape in shapes)):
+        raise UnreadableError("it is damaged: 'discrete' does not list variables")
     for side in ("lower", "upper"):
         for name, shape in zip(leaf_names[side], shapes, strict=False):
             check(name, "f", shape, len(shape))

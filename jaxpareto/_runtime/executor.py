@@ -14,7 +14,7 @@ from jaxpareto._numerics.work import Work
 from jaxpareto._runtime import devices as parts
 from jaxpareto._runtime.cache import compile_soon, shelf_for
 from jaxpareto._runtime.devices import Devices
-from jaxpareto._runtime.watch import OutOfTimeError, Watch
+from jaxpareto._runtime.watch import Watch
 
 _STAGE_SECONDS = 0.5  # Short enough for a bar to move and for Ctrl-C to feel prompt.
 # Each stage allocates its memory anew, which a large problem feels, so long runs pause less.
@@ -137,7 +137,7 @@ class Executor:
     ) -> Callable[[], Callable[..., PyTree]]:
         """Start on a program that is not the job's. Returns a way to wait for it."""
         with self._watch.compiling():
-            return partial(self._wait, compile_soon(function, *args))
+            return partial(self._watch.wait, compile_soon(function, *args))
 
     def _pace(self, name: Hashable) -> float:
         return self.shelf.paces.get(name, 1.0)
@@ -148,15 +148,7 @@ class Executor:
             return self.shelf.prepare(name, function, *args)
 
     def _program(self, name: Hashable) -> Callable[..., PyTree]:
-        return self._wait(partial(self.shelf.program, name))
-
-    def _wait(self, compiled: Callable[[float], Callable[..., PyTree]]) -> Callable[..., PyTree]:
-        self._watch.check()
-        try:
-            with self._watch.compiling():
-                return compiled(self._watch.seconds_left)
-        except TimeoutError:
-            raise OutOfTimeError from None
+        return self._watch.wait(partial(self.shelf.program, name))
 
     def _on_each(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
         def run(shared: tuple[Job, PyTree], part: PyTree) -> PyTree:

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from time import monotonic
 from typing import Self
 
-from jaxpareto._numerics.arrays import is_traced
+from jaxpareto._numerics.arrays import PyTree, is_traced
 from jaxpareto._result.front import Front
 from jaxpareto._runtime.bar import Bar
 
@@ -45,6 +45,15 @@ class Watch:
         """Call before beginning more work."""
         if self.seconds_left <= 0:
             raise OutOfTimeError
+
+    def wait(self, compiled: Callable[[float], Callable[..., PyTree]]) -> Callable[..., PyTree]:
+        """For a program that is compiling, as long as there is time."""
+        self.check()
+        try:
+            with self.compiling():
+                return compiled(self.seconds_left)
+        except TimeoutError:
+            raise OutOfTimeError from None
 
     def finish(self, front: Front) -> None:
         self.finished = lambda: front

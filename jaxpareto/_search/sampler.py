@@ -13,7 +13,7 @@ from jaxpareto._problem.problem import Problem
 _HANDLING = 40  # Drawing and keeping a variable costs about this many operations.
 _OPERATIONS = 2 * 10**6  # In a batch, which then takes about a millisecond.
 # Points in a batch: whole triples. Past this, more turns are the better buy.
-_FEWEST, _MOST = 6, 510
+_FEWEST, MOST_POINTS = 6, 510
 
 
 class Samples(NamedTuple):
@@ -39,9 +39,11 @@ class Samples(NamedTuple):
 class Sampler:
     """`compile` takes a function and its arguments, and gives a way to wait for the program."""
 
-    def __init__(self, problem: Problem, compile: Callable[..., Callable[[], Any]]) -> None:
+    def __init__(
+        self, problem: Problem, compile: Callable[..., Callable[[], Any]], most: int = MOST_POINTS
+    ) -> None:
         cost = problem.program.cost + _HANDLING * len(problem.start)
-        self.size = int(np.clip(_OPERATIONS // cost // 3 * 3, _FEWEST, _MOST))
+        self.size = int(np.clip(_OPERATIONS // cost // 3 * 3, _FEWEST, most))
         self.expense = max(self.size * cost / _OPERATIONS, 1)  # Of a batch, in usual batches.
         self._problem = problem
         self.usual = np.zeros(0)  # The size of each inequality, once there are samples.

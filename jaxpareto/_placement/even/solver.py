@@ -10,6 +10,7 @@ from jaxpareto._continuation.aims import layouts, solve_aims
 from jaxpareto._continuation.job import Job
 from jaxpareto._continuation.lending import LENDERS, finish_aims, lender_columns
 from jaxpareto._continuation.progress import batch_size
+from jaxpareto._corrector.interface import Safeguard
 from jaxpareto._corrector.safeguards import RESCUE, FlatMinimum
 from jaxpareto._numerics.table import width_of
 from jaxpareto._numerics.work import Work
@@ -40,7 +41,7 @@ class Solver:
         self._job, self._executor, self._tell, self._effort = job, executor, tell, effort
         self.dtype, self.work = job.problem.start.dtype, job.constant_work
         self.start, self.bounds = jax.tree.map(np.asarray, (job.problem.start, job.problem.bounds))
-        given, wanted = layouts(job)
+        wanted = layouts(job)[1]
         self.none, self._seen = Points.of(wanted, 0), np.zeros_like(self.start)
         lent = width_of(columns) if (columns := lender_columns(job)) else 0
         self._lenders, self._lent = self.none, np.zeros((0, lent))
@@ -49,9 +50,15 @@ class Solver:
         self._room = int(np.clip(_MOST_NUMBERS // (width_of(wanted) + lent), 1, _MOST_AIMS))
 
         flat = (FlatMinimum(),) if _may_have_flat_ends(job) else ()
-        self._plain = "correct_with_probes" if flat else "correct", partial(solve_aims, flat)
-        executor.prepare_rows(*self._plain, self._seen, self._room, width_of(given))
-        self._chord = "finish", partial(finish_aims, (given, wanted)), None
+        self._plain = "correct_with_probes" if flat else "correct", self._program(flat)
+        executor.prepare_rows(*self._plain, self._seen, self._room, self._row_width(job))
+        self._chord = "finish", partial(finish_aims, layouts(job)), None
+
+    def _program(self, safeguards: tuple[Safeguard, ...]) -> Callable[..., object]:
+        return partial(solve_aims, safeguards)
+
+    def _row_width(self, job: Job) -> int:
+        return width_of(layouts(job)[0])
 
     def prepare_to_finish(self) -> None:
         """Start compiling the chord steps. This must come before `finish`."""
@@ -99,7 +106,7 @@ class Solver:
         # Once the rescue is compiled, it costs little to try it on all.
         self._has_rescued |= bool(np.any(resists & aims.is_needed))
         if self._has_rescued and resists.any():
-            rescue = "rescue", partial(solve_aims, RESCUE)
+            rescue = "rescue", self._program(RESCUE)
             table[resists] = self._correct(rescue, aims.take(resists))
         found = self._points(table)
         self.has_seen(found.x[found.is_usable & aims.is_solved & (aims.sharpness > 0)])

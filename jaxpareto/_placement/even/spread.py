@@ -65,7 +65,7 @@ def spread(solve: Solve, request: Request, challenge: Challenge | None) -> Sprea
         samples = challenge.unsolved(front)
         samples = samples.take(axes.contains(samples.f))
     if axes.has_limits and len(front.known):
-        placed = _within_limits(front, count, samples)
+        placed = within_limits(front, count, samples)
     placed = request.refine(solve, front, placed)
     count = max(count, len(placed.points))
 
@@ -140,7 +140,7 @@ def _search(
     return placed, scout.has_bulge and (len(news) > 0 or scout.is_gaining)
 
 
-def _within_limits(front: Placer, count: int, samples: Samples) -> Placed:
+def within_limits(front: Placer, count: int, samples: Samples) -> Placed:
     try:
         front.narrow()
     except EmptyWindowError:

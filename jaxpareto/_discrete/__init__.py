@@ -1,0 +1,1 @@
+"""Integer and catalogue variables: which assignments of them seed the front."""

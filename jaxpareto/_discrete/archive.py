@@ -1,0 +1,51 @@
+"""Which points are nondominated beyond doubt, and an even choice among them."""
+
+import moocore
+import numpy as np
+
+from jaxpareto._numerics.arrays import Values
+from jaxpareto._placement.even.cover import ends_first, thin
+
+_BISECTIONS = 30  # For the spacing along a curve.
+
+
+def is_proper(f: np.ndarray, noise: Values) -> np.ndarray:
+    """Marks the nondominated rows, and of repeats the first. Values within the `noise` are tied.
+
+    Two assignments often share one objective's value exactly, and rounding must not save the worse.
+    """
+    if not len(f):
+        return np.zeros(0, bool)
+    order, ranks = np.argsort(f, axis=0), np.zeros(f.shape)
+    rising, noise = (np.take_along_axis(a, order, 0) for a in (f, np.broadcast_to(noise, f.shape)))
+    np.put_along_axis(ranks, order[1:], np.cumsum(np.diff(rising, axis=0) > noise[1:], axis=0), 0)
+    return moocore.is_nondominated(f) & moocore.is_nondominated(ranks, keep_weakly=True)
+
+
+def evenly(z: np.ndarray, count: int) -> np.ndarray:
+    """The rows of `count` nondominated points that lie far apart, with the ends, in order."""
+    order = np.lexsort(z.T[::-1])
+    if len(z) <= count:
+        return order
+    z = z[order]
+    if z.shape[1] != 2 or count <= 2:
+        return order[np.sort(ends_first(z, count))]
+    # Halving the largest holes would leave some twice as wide as others. So walk in equal strides.
+    arc = np.append(0, np.cumsum(np.linalg.norm(np.diff(z, axis=0), axis=1)))
+    short, long = 0.0, float(arc[-1])
+    for _ in range(_BISECTIONS):
+        middle = (short + long) / 2
+        short, long = (
+            (middle, long) if len(_strides(arc, middle, count)) > count else (short, middle)
+        )
+    return order[np.sort(thin(z, count, np.array(_strides(arc, long, count))))]
+
+
+def _strides(arc: np.ndarray, length: float, most: int) -> list[int]:
+    """Each ends at the point nearest to its length, so that a gap's near rim is not skipped."""
+    rows = [0]
+    while rows[-1] < len(arc) - 1 and len(rows) <= most:
+        goal = arc[rows[-1]] + length
+        row = min(int(arc.searchsorted(goal)), len(arc) - 1)
+        rows.append(row - bool(row - 1 > rows[-1] and goal - arc[row - 1] < arc[row] - goal))
+    return rows

@@ -1,0 +1,120 @@
+"""Evaluate ranked rows, with no derivative, and tell which are feasible."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+
+from jaxpareto._corrector.judge import Errors, Findings, Trend, judge, status_of
+from jaxpareto._discrete.lattice import Lattice
+from jaxpareto._placement.even.points import Points
+from jaxpareto._problem.problem import Problem
+from jaxpareto._runtime.cache import compile_soon
+from jaxpareto._runtime.watch import Watch
+from jaxpareto._search.box import box_around
+from jaxpareto._search.sampler import MOST_POINTS, Sampler, Samples
+
+_LARGEST_BATCH = 8190  # With no continuous variable to solve for, all the work is here.
+_SURVEYED = 256  # Rows that show the usual size of each function.
+# An equality holds to this power of the precision, times its usual size. That is its rounding, with
+# room to spare. The promised accuracy could let a large sum of integers be off by one.
+_ROUNDED = 0.75
+
+
+class Evaluator(Sampler):
+    """Its values are the objectives, the equalities and the inequalities.
+
+    After `survey`, `is_fixed` marks the constraints that the assignment alone decides.
+    """
+
+    def __init__(self, whole: Problem, lattice: Lattice, watch: Watch) -> None:
+        self.lattice, self.ranked, self.watch = lattice, lattice.in_ranks(whole), watch
+        self.box = box_around(self.ranked, np.asarray(self.ranked.start)[None])
+        self.m, self.spent = len(whole.names), 0  # It counts rows.
+        self.is_fixed, self.spreads = np.zeros(whole.constraint_count, bool), np.ones(self.m)
+        self.check: Callable[[], None] = watch.check
+
+        def compile(*args: Problem) -> Callable[[], object]:
+            with watch.compiling():
+                return cache(partial(watch.wait, compile_soon(*args)))  # type: ignore[arg-type]
+
+        most = MOST_POINTS if len(lattice.continuous) else _LARGEST_BATCH
+        every = replace(whole, equalities=0, inequalities=whole.constraint_count)
+        super().__init__(every, compile, most)
+
+    def survey(self, rng: np.random.Generator) -> None:
+        x = self.box.draw(rng, _SURVEYED)
+        twins = self.lattice.assigned(self.box.draw(rng, _SURVEYED), x[:, self.lattice.columns])
+        values, others = self.values(x), self.values(twins)
+        self.usual = _usual(np.abs(values[:, self.m :]))
+        self.spreads = _usual(np.abs(values - np.roll(others, 1, axis=0))[:, : self.m])
+        is_same = np.isclose(values, others, 0, 0, equal_nan=True).all(axis=0)
+        self.is_fixed = (is_same & np.isfinite(values).any(axis=0))[self.m :]
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        found = [np.zeros((0, self.m + len(self.is_fixed)))]
+        for start in range(0, len(x), self.size):
+            self.check()
+            rows = self.lattice.values(x[start : start + self.size])
+            padded = np.vstack(
+                [rows, np.broadcast_to(rows[0], (self.size - len(rows), x.shape[1]))]
+            )
+            found.append(super().values(padded)[: len(rows)])
+        self.spent += len(x)
+        return np.vstack(found)
+
+    def violations(self, constraints: np.ndarray) -> np.ndarray:
+        """Of each constraint, in its usual size. Infinite if it is undefined."""
+        shares, eq = constraints / self.usual, slice(self.ranked.equalities)
+        shares[:, eq] = np.abs(shares[:, eq]) - np.finfo(self.ranked.start.dtype).eps ** _ROUNDED
+        return np.where(np.isnan(shares), np.inf, np.maximum(shares, 0))
+
+    def samples(self, x: np.ndarray, values: np.ndarray | None = None) -> Samples:
+        values = self.values(x) if values is None else values
+        f, violation = values[:, : self.m], self.violations(values[:, self.m :]).sum(axis=1)
+        violation[~np.isfinite(f @ np.zeros(self.m))] = np.inf
+        return Samples(self.lattice.snapped(x), f, violation)
+
+    def failures(self, none: Points, x: np.ndarray) -> Points:
+        """Rows that no solve could help, with the status of what they are."""
+        values = self.values(x)
+        points = none.unsolved(x, values[:, : self.m]).replace(constraints=values[:, self.m :])
+        undefined = judge(Errors(), Trend(is_finite=np.False_), None, None).status
+        outside = status_of(Findings(is_infeasible=np.True_))
+        return points.replace(status=np.where(np.isfinite(values).all(axis=1), outside, undefined))
+
+    def fixed_violation(self, values: np.ndarray) -> np.ndarray:
+        """The part that no continuous variable can mend."""
+        return self.violations(values[:, self.m :])[:, self.is_fixed].sum(axis=1)
+
+    def repaired(self, x: np.ndarray) -> np.ndarray:
+        """A row moved until the constraints on its assignment hold, or no move helps.
+
+        Each pass tries the best move, the best two of different variables, and so on.
+        """
+        lattice, (least,) = self.lattice, self.fixed_violation(self.values(x[None]))
+        while least > 0 and len((moves := lattice.moves(x))[0]):
+            order = np.argsort(self.fixed_violation(self.values(lattice.moved(x, *moves))))
+            order = order[np.sort(np.unique(moves[0][order], return_index=True)[1])]
+            rows = x + np.cumsum(lattice.moved(0 * x, moves[0][order], moves[1][order]), axis=0)
+            left = self.fixed_violation(self.values(rows))
+            if not left.min() < least:
+                break
+            x, least = rows[np.argmin(left)], left.min()
+        return x
+
+    def better_step(self, x: np.ndarray, f: np.ndarray, noise: np.ndarray) -> Samples:
+        """A feasible single step from a row that dominates f by more than the `noise`, if any."""
+        variables, lengths = self.lattice.moves(x)
+        is_step = np.abs(lengths) == 1
+        steps = self.samples(self.lattice.moved(x, variables[is_step], lengths[is_step]))
+        is_better = np.all(steps.f <= f, axis=1) & np.any(steps.f < f - noise, axis=1)
+        return steps.take(np.flatnonzero(is_better & (steps.violation == 0))[:1])
+
+
+def _usual(sizes: np.ndarray) -> np.ndarray:
+    """Each column's median, of the entries that are finite and not zero. Else 1."""
+    counts = np.sum(is_known := np.isfinite(sizes) & (sizes > 0), axis=0)
+    ordered = np.sort(np.where(is_known, sizes, np.inf), axis=0)
+    return np.where(counts > 0, ordered[counts // 2, np.arange(sizes.shape[1])], 1)

@@ -1,0 +1,226 @@
+"""The front of a problem with no continuous variable: by enumeration, or by Pareto local search.
+
+That search (Paquete, Chiarandini and Stützle) tries the neighbours of every nondominated point,
+until they bring no new one. Here the next few layers are kept too, and breed between the passes.
+"""
+
+import moocore
+import numpy as np
+
+from jaxpareto._corrector.judge import Errors, Trend, judge
+from jaxpareto._discrete.archive import evenly, is_proper
+from jaxpareto._discrete.evaluator import Evaluator
+from jaxpareto._discrete.search import Wanted
+from jaxpareto._numerics.precision import VALUE_ROUNDING
+from jaxpareto._numerics.work import Work
+from jaxpareto._placement.even.ends import NotPositiveError
+from jaxpareto._placement.even.placer import EmptyWindowError, Placed
+from jaxpareto._placement.even.points import Points, normalised
+from jaxpareto._placement.even.spread import Spread
+from jaxpareto._result.analysis import scaled
+from jaxpareto._search.breeding import breed
+from jaxpareto._search.sampler import Samples
+
+# In the sampler's usual batches, or as many rows: all assignments are tried if that takes fewer,
+# and a search ends after so many.
+_ENUMERATED, _SEARCHED = 1500, 300
+_BATCHES_A_PASS = 4
+_LAYERS, _LEAST_POOL = 3, 400  # A better point is often a step from a slightly worse one.
+_LEAST_VIOLATED = 50  # Infeasible points in the pool. They lead across infeasible ground.
+_MOST_PAIRS = 2000  # Of steps, tried at one point. Of more, a random choice is.
+_PATIENCE = 8  # Passes with no news, once every nondominated point has been looked around.
+_LAST_LOOKS = 3  # Passes of single moves, for the points of a run that was stopped.
+_SIEVE = 8  # Known points that strike out most of a batch, before the rest are sorted.
+_PROGRESS = 0.01  # Of the ranges. A search that ends on a gain this large is unfinished.
+
+
+class SetSearch:
+    """A `Search`. `none` has the columns of its points."""
+
+    def __init__(self, none: Points, evaluator: Evaluator, wanted: Wanted) -> None:
+        self._none, self._evaluator, self._lattice = none, evaluator, evaluator.lattice
+        self._wanted, self._rng = wanted, np.random.default_rng(0)
+        self._batch = wanted.effort * max(evaluator.size / evaluator.expense, 1)
+        self.best = self._near = self.closest = Samples.none(self._lattice.width, evaluator.m)
+        self._explored = np.zeros(0, np.int64)
+        self.is_exhaustive = wanted.roams and self._lattice.size <= _ENUMERATED * self._batch
+
+    @property
+    def work(self) -> Work:
+        return Work.none().plus(gradients=min(self._evaluator.spent, 2**31 - 1))
+
+    @np.errstate(all="ignore")  # Functions may be undefined at some assignments.
+    def run(self) -> Spread:
+        evaluator, lattice, starts = self._evaluator, self._lattice, self._wanted.starts
+        evaluator.survey(self._rng)
+        is_unfinished = False
+        if self.is_exhaustive:
+            for block in lattice.every(_BATCHES_A_PASS * evaluator.size):
+                self._keep(block, has_layers=False)
+                evaluator.watch.bar.share = min(evaluator.spent / lattice.size, 1)
+        else:
+            self._keep(np.vstack([starts, evaluator.repaired(starts[0])]))
+            is_unfinished = self._search()
+        if not self.best.size:
+            closest = self.closest.then(evaluator.samples(starts)).x[:1]
+            return Spread(Placed.apart(evaluator.failures(self._none, closest)))
+        for row, column in np.argwhere((signed := self._wanted.axes.logs * self.best.f) < 0)[:1]:
+            raise NotPositiveError(column, signed[row, column])
+        while not self.is_exhaustive and self._look_around(self._chosen()):
+            pass
+        if not (chosen := self._chosen()).size:
+            raise EmptyWindowError(self.best.f, False)
+        return Spread(self._placed(chosen), is_unfinished=is_unfinished)
+
+    @np.errstate(all="ignore")
+    def so_far(self) -> Placed:
+        for _ in range(_LAST_LOOKS):
+            self._look_around(self._chosen())
+        chosen = self._chosen()
+        return self._placed(chosen.take(np.isin(self._lattice.keys(chosen.x), self._explored)))
+
+    def _chosen(self) -> Samples:
+        axes, eps = self._wanted.axes, np.finfo(self._evaluator.ranked.start.dtype).eps
+        best = self.best.take(is_proper(self.best.f, VALUE_ROUNDING * eps * np.abs(self.best.f)))
+        if not (best := best.take(axes.contains(best.f))).size:
+            return best
+        return best.take(evenly(scaled(axes.lengths(best.f)), self._wanted.points))
+
+    def _placed(self, chosen: Samples) -> Placed:
+        """With nothing to solve for there is no error, and any weights will do."""
+        ranges = np.ptp(chosen.f, axis=0) if chosen.size else np.zeros(self._evaluator.m)
+        points = Points.of(
+            self._none.columns, chosen.size, x=chosen.x, f=chosen.f, is_usable=True,
+            status=judge(Errors(), Trend(), None, None).status,
+            weights=normalised(1 / np.where(ranges > 0, ranges, 1)),
+            constraints=self._evaluator.values(chosen.x)[:, self._evaluator.m :],
+        )  # fmt: skip
+        return Placed(points, labels := np.arange(chosen.size), labels, [])
+
+    def _look_around(self, points: Samples) -> bool:
+        """Try each move at those that have had none. Says whether there were any."""
+        is_new = ~np.isin(keys := self._lattice.keys(points.x), self._explored)
+        if is_new.any():
+            self._keep(np.vstack([self._around(x, 0) for x in points.x[is_new]]), has_layers=False)
+            self._explored = np.append(self._explored, keys[is_new])
+        return bool(is_new.any())
+
+    def _search(self) -> bool:
+        """Says whether it ended while it was still gaining."""
+        evaluator, quiet, mark, last_leap = self._evaluator, 0, self.best.f, 0
+        budget = _SEARCHED * self._batch
+        while evaluator.spent < budget and quiet < self._wanted.effort * _PATIENCE:
+            before, least = (
+                self._lattice.keys(self.best.x),
+                self.closest.violation.min(initial=np.inf),
+            )
+            pool = self.best.then(self._near).then(self.closest)
+            rows = self._neighbours(pool)
+            self._keep(
+                np.vstack([*rows, self._children(pool.x) if self._wanted.roams else pool.x[:0]])
+            )
+            is_quiet = np.isin(self._lattice.keys(self.best.x), before).all() and (
+                np.isin(before, self._explored).all()
+                if len(before)
+                else not self.closest.violation.min(initial=np.inf) < least
+            )
+            quiet = quiet + 1 if is_quiet else 0
+            if self.best.size and (not len(mark) or _lead(self.best.f, mark) > _PROGRESS):
+                mark, last_leap = self.best.f, evaluator.spent
+            evaluator.watch.bar.share = min(evaluator.spent / budget, 1)
+        return evaluator.spent >= budget and last_leap > 0.9 * budget
+
+    def _neighbours(self, pool: Samples) -> list[np.ndarray]:
+        """Of the points that are still to be looked around: the wanted and nondominated first."""
+        keys, rows, room = self._lattice.keys(pool.x), [], _BATCHES_A_PASS * self._evaluator.size
+        is_behind = np.arange(pool.size) >= self.best.size
+        order = np.lexsort(
+            (self._rng.random(pool.size), ~self._wanted.axes.contains(pool.f), is_behind)
+        )
+        order = order[~np.isin(keys[order], self._explored)]
+        for row in order:
+            if room <= 0:
+                break
+            rows.append(self._around(pool.x[row], _MOST_PAIRS))
+            room -= len(rows[-1])
+        self._explored = np.append(self._explored, keys[order[: len(rows)]])
+        return rows
+
+    def _around(self, x: np.ndarray, pairs: int) -> np.ndarray:
+        """Each move, and pairs of single steps, such as the swaps that keep a sum."""
+        variables, lengths = self._lattice.moves(x)
+        rows, steps = self._lattice.moved(x, variables, lengths), np.flatnonzero(abs(lengths) == 1)
+        if len(steps) ** 2 <= 2 * pairs:
+            first, second = steps[np.array(np.nonzero(np.tri(len(steps), k=-1, dtype=bool)))]
+        else:
+            first, second = self._rng.choice(steps, (2, pairs))
+        first, second = (a[variables[first] != variables[second]] for a in (first, second))
+        return np.vstack(
+            [rows, self._lattice.moved(rows[first], variables[second], lengths[second])]
+        )
+
+    def _children(self, parents: np.ndarray) -> np.ndarray:
+        """Bred as samples are, or moved by the difference of two points that lie side by side.
+
+        Such a move keeps linear equalities, and has paid on this part of the front.
+        """
+        box, count, rng = self._evaluator.box, max(self._evaluator.size // 2, 6), self._rng
+        if not self.best.size:
+            return breed(parents, box, 2 * count, rng) if len(parents) else box.draw(rng, count)
+        best = self.best.x[np.argsort(self.best.f[:, 0])]
+        reach = len(best) ** rng.random((2, count)) * rng.uniform(-1, 1, (2, count))
+        own = rng.integers(len(best), size=count)
+        first, second = best[np.rint(own + reach).astype(int).clip(0, len(best) - 1)]
+        return np.vstack([breed(parents, box, count, rng), best[own] + first - second])
+
+    def _keep(self, x: np.ndarray, has_layers: bool = True) -> None:
+        found = self._evaluator.samples(x)
+        if has_layers or not self.best.size:
+            outside = self.closest.then(found.take(found.violation > 0))
+            self.closest = self._least_violated(outside)
+        rows = np.flatnonzero(found.violation == 0)
+        sieve = (
+            self._near.f
+            if has_layers and self._near.size
+            else self.best.f[: 0 if has_layers else None]
+        )
+        for f in sieve[np.argsort(sieve[:, 0])][
+            len(sieve) // (2 * _SIEVE) :: len(sieve) // _SIEVE + 1
+        ]:
+            rows = rows[(found.f[rows] < f) @ np.ones(len(f)) > 0]
+        if not len(rows):
+            return
+        rest = self.best.then(self._near).then(found.take(rows))
+        if has_layers:
+            rest = rest.take(np.sort(np.unique(self._lattice.keys(rest.x), return_index=True)[1]))
+        layers: list[Samples] = []
+        while rest.size and len(layers) < (_LAYERS if has_layers else 1):
+            layers.append(rest.take(is_best := moocore.is_nondominated(rest.f)))
+            rest = rest.take(~is_best)
+        self.best, self._near = layers[0], layers[0].take(slice(0))
+        for layer in layers[1:]:
+            self._near = self._near.then(layer)
+        # A front of few points has thin layers, and needs more of them.
+        if (
+            has_layers
+            and rest.size
+            and (room := _LEAST_POOL - self.best.size - self._near.size) > 0
+        ):
+            rest = rest.take(slice(None, None, rest.size // (10 * _LEAST_POOL) + 1))
+            order = np.argsort(moocore.pareto_rank(rest.f), kind="stable")
+            self._near = self._near.then(rest.take(order[:room]))
+
+    def _least_violated(self, outside: Samples) -> Samples:
+        """Once there is a front, only those that it does not dominate."""
+        order = np.argsort(outside.violation, kind="stable")[: 20 * _LEAST_VIOLATED]
+        outside = outside.take(order)
+        rows = np.sort(np.unique(self._lattice.keys(outside.x), return_index=True)[1])
+        some = self.best.f[:: self.best.size // _LEAST_VIOLATED + 1]
+        rows = rows[~np.all(some[None] <= outside.f[rows, None], axis=2).any(axis=1)]
+        return outside.take(rows[:_LEAST_VIOLATED])
+
+
+def _lead(f: np.ndarray, before: np.ndarray) -> float:
+    """The most by which a point beats all of those `before`, as a share of the ranges."""
+    ranges = np.ptp(np.vstack([f, before]), axis=0)
+    return moocore.epsilon_additive(*(a / np.where(ranges > 0, ranges, 1) for a in (before, f)))

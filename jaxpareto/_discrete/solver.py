@@ -1,0 +1,103 @@
+"""The solver of `points=`, for aims and points whose x is ranked."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxpareto._continuation.aims import layouts, point_columns, solve_aims
+from jaxpareto._continuation.job import Job
+from jaxpareto._corrector.interface import Safeguard
+from jaxpareto._discrete.fixing import at_assignment
+from jaxpareto._discrete.lattice import Lattice
+from jaxpareto._numerics.table import width_of
+from jaxpareto._numerics.work import Work
+from jaxpareto._placement.even.points import Aims, Points
+from jaxpareto._placement.even.solver import Solver
+from jaxpareto._problem.problem import Problem
+from jaxpareto._runtime.executor import Executor, Run
+
+
+def _solve_each(
+    safeguards: tuple[Safeguard, ...], job: Job, seen: Array, part: tuple[Array, Array]
+) -> tuple[Array, Work]:
+    """`solve_aims` for rows that end in what `at_assignment` takes."""
+    (rows, count), (given, wanted), eq = part, layouts(job), job.problem.equalities
+
+    def solve(index: Array, state: tuple[Array, Work]) -> tuple[Array, Work]:
+        row = lax.dynamic_slice_in_dim(rows, index, 1)
+        aim, rest = row[:, : width_of(given)], row[0, width_of(given) :]
+        own = job._replace(problem=at_assignment(job.problem, rest[eq:], rest[:eq]), constants=None)
+        if job.settings.corrector.kkt.has_constants:  # They are so for one assignment only.
+            own = own._replace(constants=own.take_constants())
+        found, work = solve_aims(safeguards, own, seen, (aim, jnp.int32(1)))
+        work = work.plus(**state[1]._asdict()).plus(**job.constant_work._asdict())
+        return state[0].at[index].set(found[0]), work
+
+    table = jnp.zeros((len(rows), width_of(wanted)), seen.dtype)
+    return lax.fori_loop(jnp.int32(0), count, solve, (table, Work.none()))
+
+
+class _WithAssignments(Solver):
+    def _program(self, safeguards: tuple[Safeguard, ...]) -> Callable[..., object]:
+        return partial(_solve_each, safeguards)
+
+    def _row_width(self, job: Job) -> int:
+        return super()._row_width(job) + sum(map(len, job.problem.constants[-2:]))
+
+
+def no_points(whole: Problem, job: Job) -> Points:
+    k, constraints = whole.constraint_count + job.settings.corrector.extra, whole.constraint_count
+    sizes = len(whole.names), len(whole.start), k, whole.inequalities
+    return Points.of(point_columns(*sizes, True, constraints), 0)
+
+
+class AssignedSolver:
+    """A `Solve` for the `job` of a fixed problem. Each aim keeps the assignment of its origin.
+
+    So a guess may mix points of several, as the placers' do.
+    """
+
+    lends = False  # A neighbour's factor may be that of another assignment.
+
+    def __init__(self, whole: Problem, lattice: Lattice, job: Job, run: Run, effort: float) -> None:
+        job = job._replace(settings=replace(job.settings, tuned=False))
+        self._executor, self._lattice = Executor(job, run, "assignments"), lattice
+        self.inner = _WithAssignments(job, self._executor, lambda _: None, effort)
+        ranked, self._columns = lattice.in_ranks(whole), layouts(job)[0]
+        self.start, self.dtype = np.asarray(ranked.start), self.inner.dtype
+        self.bounds: tuple[np.ndarray, np.ndarray] | None = ranked.bounds  # type: ignore[assignment]
+        self.none, self.heeds = no_points(whole, job), np.ones(whole.equalities)
+        self.has_tolerance, self.descends = job.settings.tol is not None, bool(job.first_guess)
+        end = width_of(self._columns)
+        width = len(self.heeds) + len(lattice.columns)
+        self._columns = self._columns | {"assignment": slice(end, end + width)}
+
+    @property
+    def is_tired(self) -> bool:
+        return self.inner.is_tired
+
+    def first_guess(self, weights: np.ndarray) -> np.ndarray:
+        """Where the user's optimiser gets to from x0, if it `descends`."""
+        x = self.start.astype(np.float64)
+        x[self._lattice.continuous], work = self._executor.first_guess(weights.astype(self.dtype))
+        self.inner.work = self.inner.work.plus(**work._asdict())
+        return x
+
+    def __call__(self, aims: Aims) -> Points:
+        lattice, free = self._lattice, self._lattice.continuous
+        held = lattice.values(aims.origin)[:, lattice.columns]
+        given = {name: getattr(aims, name) for name in aims.columns}
+        given |= {"x": aims.x[:, free], "origin": aims.origin[:, free]}
+        given["assignment"] = np.hstack([np.tile(self.heeds, (len(aims), 1)), held])
+        found = self.inner(Aims.of(self._columns, len(aims), **given))
+
+        x, gradient = lattice.snapped(aims.origin), np.zeros(aims.x.shape)
+        x[:, free], gradient[:, free[: found.gradient.shape[1]]] = found.x, found.gradient
+        known = {name: getattr(found, name) for name in found.columns}
+        return Points.of(self.none.columns, len(aims), **known | {"x": x, "gradient": gradient})
+
+    finish = __call__

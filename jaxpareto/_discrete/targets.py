@@ -1,0 +1,95 @@
+"""Where other assignments could better a set of points: at the points, in gaps, and past the ends."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.spatial.distance import cdist
+
+from jaxpareto._numerics.arrays import Values
+from jaxpareto._placement.even.chart import GRIP, Chart
+from jaxpareto._placement.even.goal import CUT
+from jaxpareto._placement.even.points import Points, normalised
+
+_MOST_POINTS = 100  # Of a sketch, that are targets at one time.
+_INSIDE = 0.02  # Of a gap's sides. What lies nearer to its rims than this fills nothing.
+_DOUBT = 0.02  # Added to the weights at a gap, whose rims have extreme ones.
+_LEAST_SHARPNESS = 1e-3  # As good as a weighted sum.
+
+
+class Targets(NamedTuple):
+    f: np.ndarray
+    near: Points  # The known point that each is approached from.
+    weights: np.ndarray  # Expected there, in the chart.
+    sharpness: np.ndarray  # For the assignment of that point, and for all if it `is_once`.
+    names: np.ndarray  # Hashes, to count the tries by.
+    gaps: np.ndarray  # The same for those that belong together.
+    is_once: np.ndarray  # Whether one solve of an assignment does all that can be done.
+    is_beyond: np.ndarray  # Whether the assignment of that point may itself better it.
+    has_rivals: np.ndarray
+
+    @staticmethod
+    def of(f: np.ndarray, near: Points, weights: np.ndarray, **options: Values) -> "Targets":
+        names = _hashes(f)
+        given = {"sharpness": 0.0, "names": names, "gaps": names, "is_once": False}
+        given |= {"is_beyond": True, "has_rivals": True} | options
+        columns = {name: np.broadcast_to(a, len(f)) for name, a in given.items()}
+        return Targets(f, near, normalised(weights), **columns)
+
+    def take(self, rows: np.ndarray) -> "Targets":
+        return Targets(self.f[rows], self.near.take(rows), *(a[rows] for a in self[2:]))
+
+    def then(self, *others: "Targets") -> "Targets":
+        f, near, *rest = zip(self, *others, strict=True)
+        return Targets(np.vstack(f), Points.then(*near), *map(np.concatenate, rest))
+
+
+def _hashes(f: np.ndarray) -> np.ndarray:
+    return np.array([hash(tuple(row)) for row in f.tolist()], np.int64)
+
+
+def at_points(points: Points, chart: Chart) -> Targets:
+    return Targets.of(points.f, points, chart.weights(points), is_beyond=False)
+
+
+def past_ends(points: Points, chart: Chart) -> Targets:
+    """Each objective's least, with the tilt at which an endless front is cut."""
+    m = points.f.shape[1]
+    weights = np.eye(m) + CUT
+    ends = points.take(np.argmin(chart(points.f) @ (np.eye(m) + CUT**2), axis=0))
+    names = np.arange(m)
+    return Targets.of(
+        ends.f, ends, weights, sharpness=_LEAST_SHARPNESS, names=names, gaps=names, is_once=True
+    )
+
+
+def links(z: np.ndarray, spacing: float) -> np.ndarray:
+    """Pairs of rows that join all points by the shortest ways."""
+    if z.shape[1] == 2:
+        order = np.argsort(z[:, 0])
+        return np.column_stack([order[:-1], order[1:]])
+    rows = sketch(z, spacing)
+    return rows[np.column_stack(minimum_spanning_tree(cdist(z[rows], z[rows])).nonzero())]
+
+
+def sketch(z: np.ndarray, spacing: float) -> np.ndarray:
+    """The oldest row in each cell of a grid, so that the choice seldom changes."""
+    while len(rows := np.unique(z // spacing, axis=0, return_index=True)[1]) > _MOST_POINTS:
+        spacing *= 1.5
+    return rows
+
+
+def in_gaps(points: Points, keys: np.ndarray, pairs: np.ndarray, chart: Chart) -> Targets:
+    """The corner of each pair's box, from both sides. And the middle, if they share a key."""
+    z, weights = chart(points.f)[pairs], chart.weights(points)[pairs].mean(axis=1) + _DOUBT
+    sides = np.ptp(z, axis=1)
+    corners, middles = chart.values(z.max(axis=1) - _INSIDE * sides), chart.values(z.mean(axis=1))
+    shared = {"sharpness": GRIP / np.linalg.norm(sides, axis=1), "gaps": _hashes(middles)}
+    is_inner = keys[pairs[:, 0]] == keys[pairs[:, 1]]
+    is_open = ~np.all(points.f[None] <= corners[:, None], axis=2).any(axis=1)
+    first, last = points.take(pairs[:, 0]), points.take(pairs[:, 1])
+    inner = Targets.of(middles, first, weights, **shared, is_once=True, has_rivals=False)
+    first, last = (
+        Targets.of(corners, near, weights, **shared, is_beyond=~is_inner) for near in (first, last)
+    )
+    return inner.take(is_inner).then(first.take(is_open), last.take(is_open & ~is_inner))
