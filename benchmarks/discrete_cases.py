@@ -15,6 +15,7 @@ class Case(NamedTuple):
     ineq: Callable[[Any], Any] | None = None
     eq: Callable[[Any], Any] | None = None
     choices: dict[int, np.ndarray] | None = None
+    repair: Callable[[np.ndarray], np.ndarray] | None = None  # For pymoo: makes rows feasible.
 
     @property
     def options(self) -> dict[str, Any]:
@@ -71,11 +72,19 @@ def lots() -> Case:
 def few_assets(most: int, count: int) -> Case:
     """x holds the shares, and then a binary variable for each."""
     returns, covariance = market(count)
+
+    def repair(x: np.ndarray) -> np.ndarray:
+        """Keep the largest of the shares that are switched on, and scale them to sum to one."""
+        ranks = np.argsort(np.argsort(-x[:, :count] - x[:, count:], axis=1), axis=1)
+        is_held = (ranks == 0) | (ranks < most) & (x[:, count:] > 0)
+        shares = np.where(is_held, x[:, :count] + 1e-12, 0)
+        return np.hstack([shares / shares.sum(axis=1, keepdims=True), is_held])
+
     return _case(
         lambda x: [x[:count] @ covariance @ x[:count], -returns @ x[:count]],
         [(0, 1)] * (2 * count), np.repeat([False, True], count),
         ineq=lambda x: jnp.append(x[:count] - x[count:], x[count:].sum() - most),
-        eq=lambda x: x[:count].sum() - 1,
+        eq=lambda x: x[:count].sum() - 1, repair=repair,
     )  # fmt: skip
 
 

@@ -4,7 +4,10 @@ The rivals supply seeds, the placer of `points=` follows their pieces and spread
 the rivals then have the last word on each point.
 """
 
+from functools import partial
+
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxpareto._discrete import targets
 from jaxpareto._discrete.archive import evenly, is_proper
@@ -16,19 +19,25 @@ from jaxpareto._discrete.solver import AssignedSolver
 from jaxpareto._numerics.precision import promised_accuracy
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.cover import thin
 from jaxpareto._placement.even.curve import Curve
+from jaxpareto._placement.even.ends import End, Loss, Reason, has_logarithms
 from jaxpareto._placement.even.feasible import inside_constraints
+from jaxpareto._placement.even.limits import onto_limits
+from jaxpareto._placement.even.minima import minimum
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed, Placer
-from jaxpareto._placement.even.points import Points
+from jaxpareto._placement.even.points import Points, run_together
 from jaxpareto._placement.even.spread import SKETCH, Spread, best_of, within_limits
 from jaxpareto._placement.even.surface import REPEAT, Surface
 from jaxpareto._result.status import Status
 from jaxpareto._search.news import MARGIN, gains
 from jaxpareto._search.sampler import Samples
 
-_CURVE_SPACING, _SURFACE_SPACING = 0.04, 0.1  # Of the seeds, in the chart.
-_MOST_PIECES = 12
-_CHOICES = 3  # Solved points for each that is chosen, where the pieces are too many to follow.
+# Of the targets, in the chart. A coarse search first moves the whole front near to its place.
+_CURVE_SPACINGS, _SURFACE_SPACINGS = (0.3, 0.06), (0.4, 0.15)
+# Each piece takes a walk of its own, and more would leave only a few points on each.
+_MOST_PIECES = 16
+_FINER = 8  # The model of a curve, beside the spacing of its points.
 _PLACINGS = 3  # The points are placed again if rivals beat them by much, but not for ever.
 
 
@@ -87,38 +96,42 @@ class Mixed:
         self._solve.inner.allow_rounding(evaluator.usual[eq:])
 
     def _place(self, count: int) -> Placed:
-        rivals, spacing = self._rivals, _CURVE_SPACING if self._is_curve else _SURFACE_SPACING
-        rivals.improve(lambda: self._targets(spacing, False), REPEAT)
-        if self._axes.has_limits:
-            rivals.improve(lambda: self._targets(spacing, True), REPEAT)
-        wanted = rivals.best.take(self._axes.contains(rivals.best.f))
-        if self._is_curve and len(np.unique(self._keys(wanted.x))) > _MOST_PIECES:
-            placed = self._chosen(count)
-        else:
-            placed = self._followed(count)
-        return placed
+        spacings = _CURVE_SPACINGS if self._is_curve else _SURFACE_SPACINGS
+        for is_narrowed in {False, self._axes.has_limits}:
+            for spacing in spacings:
+                self._rivals.improve(partial(self._targets, spacing, is_narrowed))
+        if self._is_curve and len(np.unique(self._keys(self._rivals.best.x))) > _MOST_PIECES:
+            return self._chosen(count, spacings[-1])
+        return self._followed(count)
 
-    def _targets(
-        self, spacing: float, is_narrowed: bool, challenges: bool = True
-    ) -> targets.Targets:
-        """Sets the chart to the part of the front that they cover."""
-        rivals, axes, points = self._rivals, self._axes, self._rivals.best
-        pairs = targets.links(rivals.chart(points.f), spacing)
-        is_wanted = axes.contains(points.f) | (not is_narrowed)
+    def _links(self, spacing: float, is_narrowed: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Pairs of neighbours among the best points, and their distances.
+
+        It sets the chart to the part of the front that they cover.
+        """
+        rivals, axes, f = self._rivals, self._axes, self._rivals.best.f
+        pairs = targets.links(rivals.chart(f), spacing)
         if is_narrowed:
-            f = points.f[pairs]
-            pairs = pairs[
-                np.all((f.max(axis=1) >= axes.low) & (f.min(axis=1) <= axes.high), axis=1)
-            ]
-        shown = np.vstack([points.f[is_wanted], points.f[pairs.ravel()]])
-        chart = rivals.chart = rivals.chart.around(shown)
-        z, wanted = chart(points.f), points.take(is_wanted)
-        pairs = pairs[np.linalg.norm(z[pairs[:, 0]] - z[pairs[:, 1]], axis=1) > spacing]
-        gaps = targets.in_gaps(points, self._keys(points.x), pairs, chart)
-        if not challenges:
-            return gaps._replace(has_rivals=np.zeros(len(gaps.f), bool))
-        some = wanted.take(targets.sketch(z[is_wanted], spacing))
-        return gaps.then(targets.at_points(some, chart), targets.past_ends(points, chart))
+            low, high = f[pairs].min(axis=1), f[pairs].max(axis=1)
+            pairs = pairs[np.all((high >= axes.low) & (low <= axes.high), axis=1)]
+        shown = f[axes.contains(f) | (not is_narrowed)]
+        rivals.chart = rivals.chart.around(np.vstack([shown, f[pairs.ravel()]]))
+        return pairs, np.linalg.norm(np.ptp(rivals.chart(f)[pairs], axis=1), axis=1)
+
+    def _middles(self, spacing: float, is_narrowed: bool) -> tuple[targets.Targets, np.ndarray]:
+        pairs, lengths = self._links(spacing, is_narrowed)
+        pairs, rivals = pairs[lengths > spacing], self._rivals
+        return targets.along(rivals.best, pairs, np.full(len(pairs), 1 / 2), rivals.chart), pairs
+
+    def _targets(self, spacing: float, is_narrowed: bool) -> targets.Targets:
+        middles, pairs = self._middles(spacing, is_narrowed)
+        best, chart = self._rivals.best, self._rivals.chart
+        some = best.take(self._axes.contains(best.f) | (not is_narrowed))
+        some = some.take(targets.sketch(chart(some.f), spacing))
+        return middles.then(
+            targets.past_ends(best, chart), targets.in_gaps(best, pairs, chart),
+            targets.at_points(some, chart),
+        )  # fmt: skip
 
     def _followed(self, count: int) -> Placed:
         rivals, solve = self._rivals, self._solve
@@ -134,15 +147,55 @@ class Mixed:
                 break
         return unbeaten
 
-    def _chosen(self, count: int) -> Placed:
-        rivals = self._rivals
-        spacing = 1.5 / (_CHOICES * count)
-        rivals.improve(lambda: self._targets(spacing, True, False), np.inf)
-        wanted = rivals.best.take(self._axes.contains(rivals.best.f))
-        if not len(wanted):
+    def _chosen(self, count: int, spacing: float) -> Placed:
+        """A curve of many pieces: solve at even places on the line through its points, and choose."""
+        rivals, solve, axes = self._rivals, self._solve, self._axes
+        losses = self._reach_ends()
+        if rivals.is_cheap:
+            spacing = min(spacing, 1 / count)
+            rivals.improve(lambda: self._middles(spacing, True)[0])
+        pairs, lengths = self._links(spacing, True)
+        if not len(pairs):
             raise EmptyWindowError(rivals.best.f, False)
-        chosen = wanted.take(evenly(rivals.chart(wanted.f), count))
-        return self._unbeaten(Placed(chosen, one := np.zeros(len(chosen), int), one, []))
+        z, step = rivals.chart(rivals.best.f), lengths.sum() / (_FINER * count)
+        parts = np.where(lengths > spacing, 1, np.ceil(lengths / step)).astype(int)  # Gaps stay.
+        along = np.append(
+            np.concatenate([row + np.arange(k) / k for row, k in enumerate(parts)]), len(pairs)
+        )
+        rows = np.minimum(along.astype(int), len(pairs) - 1)
+        line = z[pairs[rows, 0]] + (along - rows)[:, None] * (z[pairs[rows, 1]] - z[pairs[rows, 0]])
+        inside = np.flatnonzero(axes.contains(rivals.chart.values(line)) | (along % 1 == 0))
+        picks = inside[evenly(line[inside], count)]
+        new = picks[along[picks] % 1 > 0]
+        places = targets.along(rivals.best, pairs[rows[new]], along[new] % 1, rivals.chart)
+        rivals.improve(lambda: places)
+
+        if not len(wanted := rivals.best.take(axes.contains(rivals.best.f))):
+            raise EmptyWindowError(rivals.best.f, False)
+        z = rivals.chart(wanted.f)
+        chosen = wanted.take(thin(z, count, np.unique(KDTree(z).query(line[picks])[1]), REPEAT))
+        return self._unbeaten(Placed(chosen, one := np.zeros(len(chosen), int), one, losses))
+
+    def _reach_ends(self) -> list[Loss]:
+        """Solve for the least of each objective, and for the points on the limits."""
+        rivals, solve, losses = self._rivals, self._solve, []
+        for index, alone in enumerate(np.eye(2, dtype=bool)):
+            end, chart = rivals.best.take([np.argmin(rivals.best.f[:, index])]), rivals.chart
+            if self._axes.contains(end.f)[0]:
+                search = minimum(end, alone, chart.units(end.f[0]), chart.eps, solve.bounds, True)
+                (found,) = run_together(solve, [search])
+                if not found.is_usable[0]:
+                    is_endless = found.status[0] == Status.UNBOUNDED
+                    reason = End(
+                        Reason.ENDLESS if is_endless else Reason.FAILURE, int(found.status[0])
+                    )
+                    losses.append(Loss(reason, index, end.f[0, index], is_outer=True))
+                elif has_logarithms(found, end, chart, solve.dtype):
+                    rivals.keep(found)
+        pairs = self._links(0, True)[0]
+        pairs = pairs[~self._axes.contains(rivals.best.f)[pairs].all(axis=1)].ravel()
+        rivals.keep(onto_limits(solve, rivals.best.take(pairs), rivals.chart))
+        return losses
 
     def _unbeaten(self, placed: Placed) -> Placed:
         """Each point that a rival dominates gives way to the one that beats it most evenly."""
@@ -160,7 +213,7 @@ class Mixed:
             return targets.at_points(points.take(rows), rivals.chart)
 
         if len(rows):
-            rivals.improve(replaced, noise)
+            rivals.improve(replaced)
             replaced()
         is_kept = ~points.is_usable
         is_kept[rows] = is_proper(rivals.chart(points.f[rows]), noise)

@@ -27,11 +27,13 @@ from jaxpareto._search.news import MARGIN, gains
 # a sharp one settles a near tie.
 _SHARPNESS = np.array([0.5, 50, 1000, 10_000])
 _FAILURES = 2  # An assignment with no solved point is given up after so many.
-_BATCH, _PATIENCE = 96, 4  # Solves in a round, and rounds with no news that end the search.
+_BATCH, _LEAST_QUOTA = 192, 2  # Solves in a round: in all, and at first for each target.
 _USUAL_SOLVES, _ALMOST = 2000, 0.99  # The bar nears its end ever more slowly.
-_OVERTIME = 8  # Rounds that are allowed once the solver is tired.
-_LONGER_MOVES = 64  # At each point, the most promising of those beyond a single step are rivals.
-_INCUMBENTS = 8  # So are the assignments of this many nearest points.
+# Rivals that are tried for one target before it is left alone: where solves are cheap, and dear.
+_MOST_PATIENCE, _LEAST_PATIENCE = 64, 4
+_OVERTIME = 30  # Rounds that a tired solver still runs, as long as each brings a clear gain.
+_CLEARLY = 5 * MARGIN
+_INCUMBENTS = 8  # The assignments of up to so many nearest points are rivals too.
 _PENALTY = 1e-2  # On squared violations, in a rival's promise. It orders those that prices cannot.
 _NEARLY_FEASIBLE = 1e-4  # In usual sizes. A solve that fails here may be worth the rescue.
 
@@ -74,7 +76,7 @@ class Solved(NamedTuple):
 class Candidates(NamedTuple):
     keys: np.ndarray
     promise: np.ndarray  # The gain that each may bring, in the chart.
-    is_due: np.ndarray  # Whether it is tried even when the search has lost its patience.
+    is_due: np.ndarray  # Whether it is tried however many others have been.
 
 
 class Rivals:
@@ -87,7 +89,7 @@ class Rivals:
         self.effort, self.is_exhaustive, self.is_unfinished = wanted.effort, False, False
         self._noise = promised_accuracy(solve.dtype) / 10
         self._solved = Solved(solve.none, self.every, np.zeros(0), solve.none.f)
-        self._tries, self._failures = self.every, Counter[int]()
+        self._tries, self._efforts, self._failures = self.every, self.every, Counter[int]()
         self._assignments: dict[int, np.ndarray] = {}
         self._around: dict[bytes, Candidates] = {}
 
@@ -137,46 +139,56 @@ class Rivals:
         self._evaluator.watch.bar.share = _ALMOST * np.tanh(len(self._solved.keys) / _USUAL_SOLVES)
         return gain
 
-    def improve(self, choose: Callable[[], Targets], margin: float) -> None:
-        """Try rivals for the targets, until they bring no gain of more than the `margin`."""
-        quiet, overtime = 0, 0
-        while overtime < _OVERTIME:
-            overtime += self._solve.is_tired
-            is_patient = quiet < self.effort * _PATIENCE and not self._solve.is_tired
-            if not len(aims := self._next_aims(choose(), is_patient)):
-                return
-            gain = self.attempt(aims)
-            quiet = 0 if gain > margin else quiet + 1
-            self.is_unfinished |= overtime == _OVERTIME and gain > MARGIN
+    @property
+    def is_cheap(self) -> bool:
+        """Whether a solve costs so little that rivals with no promise are worth one too."""
+        return self._patience >= _MOST_PATIENCE / 2
 
-    def _next_aims(self, targets: Targets, is_patient: bool) -> Aims:
+    @property
+    def _patience(self) -> int:
+        return int(self.effort * max(_MOST_PATIENCE / self._solve.expense, _LEAST_PATIENCE))
+
+    def improve(self, choose: Callable[[], Targets]) -> None:
+        """Try rivals for the targets, which are chosen anew each round, until none is left."""
+        overtime = 0
+        while len(aims := self._next_aims(choose())):
+            gain = self.attempt(aims)
+            overtime += self._solve.is_tired
+            if overtime > (_OVERTIME if gain > _CLEARLY else 1):
+                self.is_unfinished |= gain > _CLEARLY
+                return
+
+    def _next_aims(self, targets: Targets) -> Aims:
         rows, rivals = self._pairs(targets)
         keys, is_own = rivals.keys, np.arange(len(rows)) < len(targets.f)
         is_once, names = targets.is_once[rows], keys + targets.names[rows]
-        tries = np.subtract(*(np.searchsorted(self._tries, names, s) for s in ("right", "left")))
-        room, shown, counts = self._solved.room(keys, targets.f[rows])
-        hopeless = [key for key, count in self._failures.items() if count >= _FAILURES]
-        is_open = np.where(is_once, tries == 0, (room > self._noise) & (tries < len(_SHARPNESS)))
-        is_open &= (counts > 0) | is_own | ~np.isin(keys, hopeless)
-        is_open &= np.where(is_own, targets.is_beyond[rows], rivals.is_due | is_patient)
+        tries, spent = _counts(self._tries, names), _counts(self._efforts, targets.names)[rows]
+        is_open = np.where(is_own, targets.is_beyond[rows], keys != keys[rows])
+        is_open &= tries < np.where(is_once, 1, len(_SHARPNESS))
+        is_open &= rivals.is_due | (spent < self._patience) | (tries > 0)
         # A gap is first for the assignments beside it to close.
         is_open &= is_own | ~np.isin(targets.gaps[rows], targets.gaps[rows[is_open & is_own]])
-        is_open[~is_own] &= keys[~is_own] != keys[rows[~is_own]]
 
-        promise = np.where(
-            is_own, np.inf, np.where(is_once, rivals.promise, np.fmin(rivals.promise, room))
-        )
-        order = np.flatnonzero(is_open)
-        order = order[np.argsort(-promise[order], kind="stable")]
-        order = order[np.sort(np.unique(names[order], return_index=True)[1])]
-        # One solve may settle many of an assignment's targets, so its count only doubles.
-        chosen = order[(_earlier_repeats(keys[order]) <= counts[order] // 2) | is_own[order]][
-            :_BATCH
-        ]
+        pairs = np.flatnonzero(is_open)
+        room, shown, counts = self._solved.room(keys[pairs], targets.f[rows[pairs]])
+        room[is_once[pairs]] = np.inf
+        hopeless = [key for key, count in self._failures.items() if count >= _FAILURES]
+        is_open = (room > self._noise) & ((counts > 0) | ~np.isin(keys[pairs], hopeless))
+        order = np.flatnonzero(is_open | is_own[pairs])
+        order = order[np.argsort(-np.fmin(rivals.promise[pairs], room)[order], kind="stable")]
+        order = order[np.sort(np.unique(names[pairs[order]], return_index=True)[1])]
+        # One solve may settle many of an assignment's targets, or beat a target and so end it.
+        # So the solves of each only double from round to round.
+        is_taken = _earlier_repeats(keys[pairs[order]]) <= counts[order]
+        order = order[is_taken | is_own[pairs[order]]]
+        turns = _earlier_repeats(rows[pairs[order]])
+        is_taken = turns < np.maximum(spent[pairs[order]], _LEAST_QUOTA)
+        order = order[is_taken][np.argsort(turns[is_taken], kind="stable")[:_BATCH]]
+
+        chosen, asked = pairs[order], targets.take(rows[pairs[order]])
         self._tries = np.sort(np.append(self._tries, names[chosen]))
-        return self._aims(
-            targets.take(rows[chosen]), keys[chosen], tries[chosen], shown[chosen], is_own[chosen]
-        )
+        self._efforts = np.sort(np.append(self._efforts, asked.names))
+        return self._aims(asked, keys[chosen], tries[chosen], shown[order], is_own[chosen])
 
     def _aims(
         self, targets: Targets, keys: np.ndarray, tries: np.ndarray, shown: np.ndarray,
@@ -192,8 +204,7 @@ class Rivals:
         near = near.put(is_again, self._solved.points.take(shown[is_again]))
         weights = np.where((tries > 1)[:, None], self.chart.weights(near), targets.weights)
         aims = self.chart.aims(near, self.chart(targets.f), weights, 1, is_needed=False)
-        sharpness = np.maximum(_SHARPNESS[tries], targets.sharpness * is_own)
-        sharpness = np.where(targets.is_once, targets.sharpness, sharpness)
+        sharpness = np.where(targets.is_once, targets.sharpness, _SHARPNESS[tries])
         return aims.replace(sharpness=sharpness, budget=TRIAL_STEPS)
 
     def _pairs(self, targets: Targets) -> tuple[np.ndarray, Candidates]:
@@ -203,7 +214,7 @@ class Rivals:
         near, z, count = targets.near, self.chart(targets.f), len(targets.f)
         others = np.tile(self.every, (count, 1))
         if not self.is_exhaustive:
-            ranks = np.arange(min(_INCUMBENTS, len(self.best))) + 1
+            ranks = np.arange(min(_INCUMBENTS, self._patience // 2, len(self.best))) + 1
             others = self._lattice.keys(self.best.x)[
                 KDTree(self.chart(self.best.f)).query(z, ranks)[1]
             ]
@@ -252,15 +263,21 @@ class Rivals:
             is_equality = column - m < evaluator.ranked.equalities
             is_held &= ~((np.abs(total) if is_equality else total) > self._noise)
         first, second = first[is_held], second[is_held]
-        best = np.argsort(-(alone[first] + alone[second]), kind="stable")[: 2 * _LONGER_MOVES]
+        best = np.argsort(-(alone[first] + alone[second]), kind="stable")[: 2 * self._patience]
         pairs = lattice.moved(rows[first[best]], variables[second[best]], lengths[second[best]])
 
         rows, values = np.vstack([rows, pairs]), np.vstack([values, evaluator.values(pairs)])
         gain, is_step = promise(values), np.append(is_step, np.zeros(len(pairs), bool))
         order = np.lexsort((-gain, ~is_step))
         order = order[evaluator.fixed_violation(values)[order] == 0]
-        order = order[: is_step[order].sum() + _LONGER_MOVES]
-        return Candidates(self.note(rows[order]), gain[order], is_step[order])
+        order = order[self.is_cheap | (gain[order] > self._noise)]
+        is_due = is_step[order] & (self.is_cheap | (np.arange(len(order)) < self._patience))
+        is_kept = is_due | ~is_step[order] & (np.cumsum(~is_step[order]) <= 2 * self._patience)
+        return Candidates(self.note(rows[order[is_kept]]), gain[order[is_kept]], is_due[is_kept])
+
+
+def _counts(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return np.searchsorted(ordered, wanted, "right") - np.searchsorted(ordered, wanted)
 
 
 def _earlier_repeats(keys: np.ndarray) -> np.ndarray:

@@ -131,12 +131,11 @@ class SetSearch:
         return evaluator.spent >= budget and last_leap > 0.9 * budget
 
     def _neighbours(self, pool: Samples) -> list[np.ndarray]:
-        """Of the points that are still to be looked around: the wanted and nondominated first."""
+        """Of the points that are still to be looked around: first those that would be returned."""
         keys, rows, room = self._lattice.keys(pool.x), [], _BATCHES_A_PASS * self._evaluator.size
         is_behind = np.arange(pool.size) >= self.best.size
-        order = np.lexsort(
-            (self._rng.random(pool.size), ~self._wanted.axes.contains(pool.f), is_behind)
-        )
+        is_spare = ~np.isin(keys, self._lattice.keys(self._chosen().x))
+        order = np.lexsort((self._rng.random(pool.size), is_spare, is_behind))
         order = order[~np.isin(keys[order], self._explored)]
         for row in order:
             if room <= 0:

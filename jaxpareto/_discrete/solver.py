@@ -16,7 +16,7 @@ from jaxpareto._discrete.lattice import Lattice
 from jaxpareto._numerics.table import width_of
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.points import Aims, Points
-from jaxpareto._placement.even.solver import Solver
+from jaxpareto._placement.even.solver import STEP_OVERHEAD, Solver
 from jaxpareto._problem.problem import Problem
 from jaxpareto._runtime.executor import Executor, Run
 
@@ -72,6 +72,9 @@ class AssignedSolver:
         self.bounds: tuple[np.ndarray, np.ndarray] | None = ranked.bounds  # type: ignore[assignment]
         self.none, self.heeds = no_points(whole, job), np.ones(whole.equalities)
         self.has_tolerance, self.descends = job.settings.tol is not None, bool(job.first_guess)
+        n, k = len(lattice.continuous), whole.constraint_count
+        # Of a Newton step, beside that of a tiny problem: the functions, and a few factorisations.
+        self.expense = 1 + (job.problem.program.cost + n * n * (n + k) / 2) / STEP_OVERHEAD
         end = width_of(self._columns)
         width = len(self.heeds) + len(lattice.columns)
         self._columns = self._columns | {"assignment": slice(end, end + width)}

@@ -21,7 +21,7 @@ class Targets(NamedTuple):
     f: np.ndarray
     near: Points  # The known point that each is approached from.
     weights: np.ndarray  # Expected there, in the chart.
-    sharpness: np.ndarray  # For the assignment of that point, and for all if it `is_once`.
+    sharpness: np.ndarray  # Of the one aim, if it `is_once`.
     names: np.ndarray  # Hashes, to count the tries by.
     gaps: np.ndarray  # The same for those that belong together.
     is_once: np.ndarray  # Whether one solve of an assignment does all that can be done.
@@ -79,17 +79,24 @@ def sketch(z: np.ndarray, spacing: float) -> np.ndarray:
     return rows
 
 
-def in_gaps(points: Points, keys: np.ndarray, pairs: np.ndarray, chart: Chart) -> Targets:
-    """The corner of each pair's box, from both sides. And the middle, if they share a key."""
-    z, weights = chart(points.f)[pairs], chart.weights(points)[pairs].mean(axis=1) + _DOUBT
-    sides = np.ptp(z, axis=1)
-    corners, middles = chart.values(z.max(axis=1) - _INSIDE * sides), chart.values(z.mean(axis=1))
-    shared = {"sharpness": GRIP / np.linalg.norm(sides, axis=1), "gaps": _hashes(middles)}
-    is_inner = keys[pairs[:, 0]] == keys[pairs[:, 1]]
+def along(points: Points, pairs: np.ndarray, shares: np.ndarray, chart: Chart) -> Targets:
+    """At a share of the way from one of each pair to the other, for the assignments of both."""
+    z, weights = chart(points.f)[pairs], chart.weights(points)[pairs]
+    ways = np.column_stack([1 - shares, shares])[:, :, None]
+    f, weights = chart.values(np.sum(ways * z, axis=1)), np.sum(ways * weights, axis=1) + _DOUBT
+    options = {"sharpness": GRIP / np.linalg.norm(z[:, 0] - z[:, 1], axis=1), "is_once": True}
+    options |= {"gaps": _hashes(points.f[pairs].sum(axis=1)), "has_rivals": False}
+    first, last = (Targets.of(f, points.take(rows), weights, **options) for rows in pairs.T)
+    return first.then(last)
+
+
+def in_gaps(points: Points, pairs: np.ndarray, chart: Chart) -> Targets:
+    """The corner of each pair's box, from both sides. A point that dominates it fills the gap."""
+    z = chart(points.f)[pairs]
+    corners = chart.values(z.max(axis=1) - _INSIDE * np.ptp(z, axis=1))
     is_open = ~np.all(points.f[None] <= corners[:, None], axis=2).any(axis=1)
-    first, last = points.take(pairs[:, 0]), points.take(pairs[:, 1])
-    inner = Targets.of(middles, first, weights, **shared, is_once=True, has_rivals=False)
-    first, last = (
-        Targets.of(corners, near, weights, **shared, is_beyond=~is_inner) for near in (first, last)
-    )
-    return inner.take(is_inner).then(first.take(is_open), last.take(is_open & ~is_inner))
+    f, pairs = corners[is_open], pairs[is_open]
+    weights = chart.weights(points)[pairs].mean(axis=1) + _DOUBT
+    options = {"gaps": _hashes(points.f[pairs].sum(axis=1)), "is_beyond": False}
+    first, last = (Targets.of(f, points.take(rows), weights, **options) for rows in pairs.T)
+    return first.then(last)

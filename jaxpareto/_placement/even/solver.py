@@ -29,7 +29,7 @@ _LONGEST_BUDGET = 2**24  # It travels as a float.
 _BLURRED_WEIGHTS = 1e-3  # Sharpness is capped where rounding changes the weights by this share.
 _SPARE_OPERATIONS = 10**10  # Some seconds' work, after which nothing optional is begun.
 _GRADIENT, _PRODUCT = 3, 5  # In evaluations of the functions. The product is with the Hessian.
-_STEP_OVERHEAD = 10**5  # Of a Newton step, in operations.
+STEP_OVERHEAD = 10**5  # Of a Newton step, in operations.
 
 
 class Solver:
@@ -87,7 +87,7 @@ class Solver:
         columns, step = self._job.settings.corrector.kkt.cost(len(self._seen))
         evaluations = _GRADIENT * work.gradients + _PRODUCT * work.hessian_products
         evaluations += columns * work.hessians
-        steps = (work.newton_steps + 1) * (_STEP_OVERHEAD + step)
+        steps = (work.newton_steps + 1) * (STEP_OVERHEAD + step)
         return evaluations * self._job.problem.program.cost + steps
 
     def allow_rounding(self, sizes: np.ndarray) -> None:
