@@ -1,12 +1,14 @@
 """Which points are nondominated beyond doubt, and an even choice among them."""
 
+from bisect import bisect_left
+
 import moocore
 import numpy as np
 
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.cover import ends_first, thin
 
-_BISECTIONS = 30  # For the spacing along a curve.
+_BISECTIONS = 14  # For the spacing along a curve.
 
 
 def is_proper(f: np.ndarray, noise: Values) -> np.ndarray:
@@ -31,21 +33,22 @@ def evenly(z: np.ndarray, count: int) -> np.ndarray:
     if z.shape[1] != 2 or count <= 2:
         return order[np.sort(ends_first(z, count))]
     # Halving the largest holes would leave some twice as wide as others. So walk in equal strides.
-    arc = np.append(0, np.cumsum(np.linalg.norm(np.diff(z, axis=0), axis=1)))
-    short, long = 0.0, float(arc[-1])
+    arc = np.append(0, np.cumsum(np.linalg.norm(np.diff(z, axis=0), axis=1))).tolist()
+    short, long = 0.0, 2 * arc[-1] / (count - 1)
     for _ in range(_BISECTIONS):
         middle = (short + long) / 2
         short, long = (
             (middle, long) if len(_strides(arc, middle, count)) > count else (short, middle)
         )
-    return order[np.sort(thin(z, count, np.array(_strides(arc, long, count))))]
+    rows = [*_strides(arc, long, count)[:-1][: count - 1], len(arc) - 1]
+    return order[np.sort(thin(z, count, np.array(rows)))]
 
 
-def _strides(arc: np.ndarray, length: float, most: int) -> list[int]:
+def _strides(arc: list[float], length: float, most: int) -> list[int]:
     """Each ends at the point nearest to its length, so that a gap's near rim is not skipped."""
     rows = [0]
     while rows[-1] < len(arc) - 1 and len(rows) <= most:
         goal = arc[rows[-1]] + length
-        row = min(int(arc.searchsorted(goal)), len(arc) - 1)
-        rows.append(row - bool(row - 1 > rows[-1] and goal - arc[row - 1] < arc[row] - goal))
+        row = bisect_left(arc, goal, rows[-1] + 1, len(arc) - 1)
+        rows.append(row - (row - 1 > rows[-1] and goal - arc[row - 1] < arc[row] - goal))
     return rows

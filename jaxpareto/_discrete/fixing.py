@@ -58,7 +58,7 @@ def at_assignment(fixed: Problem, held: Values, heeds: Values) -> Problem:
 def _run(
     jaxpr: core.Jaxpr, constants: list[Array], lattice: Lattice, held: Array, free: Array
 ) -> list[Array]:
-    """A part of x that is all discrete is read from `held`, so that it does not depend on `free`."""
+    """A part of x that is all of one kind is read from that, and so depends on it alone."""
     places = np.argsort(np.append(lattice.columns, lattice.continuous))  # In both, end to end.
     known = dict(zip(jaxpr.invars, [*constants, _joined(held, free, places)], strict=True))
     parts: dict[Atom, np.ndarray] = {jaxpr.invars[-1]: places}
@@ -75,6 +75,8 @@ def _run(
             for var, part in zip(eqn.outvars, picked, strict=True):
                 if part.size and part.max() < len(held):
                     known[var] = held[np.asarray(part, np.int32)]
+                elif part.size and part.min() >= len(held) and np.all(np.diff(part.ravel()) == 1):
+                    known[var] = free[part.min() - len(held) :][: part.size].reshape(part.shape)
                 else:
                     parts[var] = part
     return list(map(read, jaxpr.outvars))

@@ -85,7 +85,7 @@ class Mixed:
         """Points that were solved elsewhere, once the rivals have had their turn."""
         self._survey()
         self._rivals.chart = chart
-        placed = self._unbeaten_by_steps(self._inside(self._unbeaten(Placed.apart(points))))
+        placed = self._unbeaten_by_steps(self._inside(self._unbeaten(Placed.apart(points), False)))
         return placed.points.usable
 
     def _survey(self) -> None:
@@ -127,10 +127,9 @@ class Mixed:
         middles, pairs = self._middles(spacing, is_narrowed)
         best, chart = self._rivals.best, self._rivals.chart
         some = best.take(self._axes.contains(best.f) | (not is_narrowed))
-        some = some.take(targets.sketch(chart(some.f), spacing))
         return middles.then(
             targets.past_ends(best, chart), targets.in_gaps(best, pairs, chart),
-            targets.at_points(some, chart),
+            targets.sketch(some, chart, spacing),
         )  # fmt: skip
 
     def _followed(self, count: int) -> Placed:
@@ -197,28 +196,53 @@ class Mixed:
         rivals.keep(onto_limits(solve, rivals.best.take(pairs), rivals.chart))
         return losses
 
-    def _unbeaten(self, placed: Placed) -> Placed:
-        """Each point that a rival dominates gives way to the one that beats it most evenly."""
-        rivals, noise = self._rivals, self._noise
+    def _unbeaten(self, placed: Placed, is_whole: bool = True) -> Placed:
+        """Let the rivals try each point, and then each that takes the place of one."""
+        rivals, count = self._rivals, len(placed.points)
+        rivals.keep(placed.points)
+
+        def challenged() -> targets.Targets:
+            nonlocal placed
+            placed = self._replaced(placed, count, is_whole)
+            return targets.at_points(placed.points.usable, rivals.chart)
+
+        if not placed.points.is_usable.any() or not len(rivals.best):
+            return placed
+        rivals.improve(challenged)
+        return self._replaced(placed, count, is_whole)
+
+    def _replaced(self, placed: Placed, count: int, is_whole: bool) -> Placed:
+        """A dominated point gives way to the one that beats it most evenly.
+
+        On a whole front, an end gives way to a farther one too, and repeats are made up for.
+        """
+        best, chart, noise = self._rivals.best, self._rivals.chart, self._noise
         points, rows = placed.points, np.flatnonzero(placed.points.is_usable)
-        rivals.keep(points)
-
-        def replaced() -> targets.Targets:
-            nonlocal points
-            least, most = gains(rivals.chart(points.f[rows]), rivals.chart(rivals.best.f))
-            is_better = (least >= -noise) & (most > 10 * noise)
-            is_beaten = is_better.any(axis=0)
-            winners = np.argmin(np.where(is_better, most - least, np.inf), axis=0)[is_beaten]
-            points = points.put(rows[is_beaten], rivals.best.take(winners))
-            return targets.at_points(points.take(rows), rivals.chart)
-
-        if len(rows):
-            rivals.improve(replaced)
-            replaced()
+        least, most = gains(chart(points.f[rows]), chart(best.f))
+        is_better = (least >= -noise) & (most > 10 * noise)
+        if is_whole and len(rows) > 1 and (is_wanted := self._axes.contains(best.f)).any():
+            for own, theirs in zip(chart(points.f[rows]).T, chart(best.f).T, strict=True):
+                row = np.flatnonzero(is_wanted)[np.argmin(theirs[is_wanted])]
+                if theirs[row] < own.min() - REPEAT:
+                    is_better[:, np.argmin(own)] = np.arange(len(best)) == row
+        if not (is_beaten := is_better.any(axis=0)).any():
+            return placed
+        winners = np.argmin(np.where(is_better, most - least, np.inf), axis=0)[is_beaten]
+        points = points.put(rows[is_beaten], best.take(winners))
         is_kept = ~points.is_usable
-        is_kept[rows] = is_proper(rivals.chart(points.f[rows]), noise)
-        is_kept &= self._axes.contains(points.f) | ~points.is_usable
-        return placed._replace(points=points).take(np.flatnonzero(is_kept))
+        is_kept[rows] = is_proper(chart(points.f[rows]), noise) & self._axes.contains(
+            points.f[rows]
+        )
+        placed = placed._replace(points=points).take(np.flatnonzero(is_kept))
+        if (
+            is_whole
+            and len(kept := placed.points.usable)
+            and (missing := count - len(placed.points))
+        ):
+            both = kept.then(best.take(self._axes.contains(best.f)))
+            rows = thin(chart(both.f), len(kept) + missing, np.arange(len(kept)), MARGIN)
+            placed = placed.then(both.take(rows[len(kept) :]))
+        return placed
 
     def _inside(self, placed: Placed) -> Placed:
         if self._solve.has_tolerance:  # It bounds the violation, and a margin would spoil that.

@@ -23,7 +23,7 @@ from jaxpareto._search.sampler import Samples
 
 # In the sampler's usual batches, or as many rows: all assignments are tried if that takes fewer,
 # and a search ends after so many.
-_ENUMERATED, _SEARCHED = 1500, 300
+_ENUMERATED, _SEARCHED = 1500, 500
 _BATCHES_A_PASS = 4
 _LAYERS, _LEAST_POOL = 3, 400  # A better point is often a step from a slightly worse one.
 _LEAST_VIOLATED = 50  # Infeasible points in the pool. They lead across infeasible ground.
@@ -115,9 +115,12 @@ class SetSearch:
                 self.closest.violation.min(initial=np.inf),
             )
             pool = self.best.then(self._near).then(self.closest)
-            rows = self._neighbours(pool)
+            chosen = self._chosen()
+            rows = self._neighbours(pool, chosen)
             self._keep(
-                np.vstack([*rows, self._children(pool.x) if self._wanted.roams else pool.x[:0]])
+                np.vstack(
+                    [*rows, self._children(pool, chosen) if self._wanted.roams else pool.x[:0]]
+                )
             )
             is_quiet = np.isin(self._lattice.keys(self.best.x), before).all() and (
                 np.isin(before, self._explored).all()
@@ -130,11 +133,11 @@ class SetSearch:
             evaluator.watch.bar.share = min(evaluator.spent / budget, 1)
         return evaluator.spent >= budget and last_leap > 0.9 * budget
 
-    def _neighbours(self, pool: Samples) -> list[np.ndarray]:
+    def _neighbours(self, pool: Samples, chosen: Samples) -> list[np.ndarray]:
         """Of the points that are still to be looked around: first those that would be returned."""
         keys, rows, room = self._lattice.keys(pool.x), [], _BATCHES_A_PASS * self._evaluator.size
         is_behind = np.arange(pool.size) >= self.best.size
-        is_spare = ~np.isin(keys, self._lattice.keys(self._chosen().x))
+        is_spare = ~np.isin(keys, self._lattice.keys(chosen.x))
         order = np.lexsort((self._rng.random(pool.size), is_spare, is_behind))
         order = order[~np.isin(keys[order], self._explored)]
         for row in order:
@@ -158,19 +161,25 @@ class SetSearch:
             [rows, self._lattice.moved(rows[first], variables[second], lengths[second])]
         )
 
-    def _children(self, parents: np.ndarray) -> np.ndarray:
+    def _children(self, pool: Samples, chosen: Samples) -> np.ndarray:
         """Bred as samples are, or moved by the difference of two points that lie side by side.
 
         Such a move keeps linear equalities, and has paid on this part of the front.
         """
-        box, count, rng = self._evaluator.box, max(self._evaluator.size // 2, 6), self._rng
-        if not self.best.size:
-            return breed(parents, box, 2 * count, rng) if len(parents) else box.draw(rng, count)
+        box, count, rng = self._evaluator.box, max(self._evaluator.size, 6), self._rng
+        if not chosen.size:
+            return breed(pool.x, box, 2 * count, rng) if pool.size else box.draw(rng, count)
+        # An end has neighbours on one side only, and mostly lies on constraints. It needs more.
+        z, broods = (pool.f - chosen.f.min(axis=0)) / (np.ptp(chosen.f, axis=0) + 1e-300), []
+        for column in z.T:
+            rows = np.argsort(np.abs(column), kind="stable")[:_LEAST_VIOLATED]
+            broods.append(breed(pool.x[rows], box, max(count // len(z.T), 6), rng))
+        parents = chosen.then(self.closest).x
         best = self.best.x[np.argsort(self.best.f[:, 0])]
         reach = len(best) ** rng.random((2, count)) * rng.uniform(-1, 1, (2, count))
         own = rng.integers(len(best), size=count)
         first, second = best[np.rint(own + reach).astype(int).clip(0, len(best) - 1)]
-        return np.vstack([breed(parents, box, count, rng), best[own] + first - second])
+        return np.vstack([*broods, breed(parents, box, count, rng), best[own] + first - second])
 
     def _keep(self, x: np.ndarray, has_layers: bool = True) -> None:
         found = self._evaluator.samples(x)

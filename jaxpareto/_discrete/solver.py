@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -13,6 +14,8 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._corrector.interface import Safeguard
 from jaxpareto._discrete.fixing import at_assignment
 from jaxpareto._discrete.lattice import Lattice
+from jaxpareto._jaxpr.structure import output_degrees
+from jaxpareto._numerics.arrays import PyTree
 from jaxpareto._numerics.table import width_of
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.points import Aims, Points
@@ -27,14 +30,25 @@ def _solve_each(
     """`solve_aims` for rows that end in what `at_assignment` takes."""
     (rows, count), (given, wanted), eq = part, layouts(job), job.problem.equalities
 
+    def assigned(heeds: Array, held: Array) -> Job:
+        return job._replace(problem=at_assignment(job.problem, held, heeds), constants=None)
+
+    def constants(held: Array) -> PyTree:
+        own = assigned(heeds, held)
+        return own.take_constants() if job.settings.corrector.kkt.has_constants else None
+
+    # Derivatives that never change with x may still do so with the assignment.
+    heeds, first = jnp.split(rows[0, width_of(given) :], [eq])
+    are_shared = not any(output_degrees(jax.make_jaxpr(constants)(first).jaxpr, [1]))
+    shared = constants(first) if are_shared else None
+
     def solve(index: Array, state: tuple[Array, Work]) -> tuple[Array, Work]:
         row = lax.dynamic_slice_in_dim(rows, index, 1)
-        aim, rest = row[:, : width_of(given)], row[0, width_of(given) :]
-        own = job._replace(problem=at_assignment(job.problem, rest[eq:], rest[:eq]), constants=None)
-        if job.settings.corrector.kkt.has_constants:  # They are so for one assignment only.
-            own = own._replace(constants=own.take_constants())
+        aim, held = row[:, : width_of(given)], row[0, width_of(given) + eq :]
+        own = assigned(heeds, held)._replace(constants=shared if are_shared else constants(held))
         found, work = solve_aims(safeguards, own, seen, (aim, jnp.int32(1)))
-        work = work.plus(**state[1]._asdict()).plus(**job.constant_work._asdict())
+        work = work.plus(**state[1]._asdict())
+        work = work if are_shared else work.plus(**job.constant_work._asdict())
         return state[0].at[index].set(found[0]), work
 
     table = jnp.zeros((len(rows), width_of(wanted)), seen.dtype)

@@ -10,6 +10,8 @@ from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.chart import GRIP, Chart
 from jaxpareto._placement.even.goal import CUT
 from jaxpareto._placement.even.points import Points, normalised
+from jaxpareto._placement.even.surface import REPEAT
+from jaxpareto._result.mixtures import groups
 
 _MOST_POINTS = 100  # Of a sketch, that are targets at one time.
 _INSIDE = 0.02  # Of a gap's sides. What lies nearer to its rims than this fills nothing.
@@ -57,10 +59,8 @@ def past_ends(points: Points, chart: Chart) -> Targets:
     m = points.f.shape[1]
     weights = np.eye(m) + CUT
     ends = points.take(np.argmin(chart(points.f) @ (np.eye(m) + CUT**2), axis=0))
-    names = np.arange(m)
-    return Targets.of(
-        ends.f, ends, weights, sharpness=_LEAST_SHARPNESS, names=names, gaps=names, is_once=True
-    )
+    options = {"names": np.arange(m), "gaps": _hashes(ends.f) + 1 + np.arange(m), "is_once": True}
+    return Targets.of(ends.f, ends, weights, sharpness=_LEAST_SHARPNESS, **options)
 
 
 def links(z: np.ndarray, spacing: float) -> np.ndarray:
@@ -68,15 +68,29 @@ def links(z: np.ndarray, spacing: float) -> np.ndarray:
     if z.shape[1] == 2:
         order = np.argsort(z[:, 0])
         return np.column_stack([order[:-1], order[1:]])
-    rows = sketch(z, spacing)
+    rows = np.array([cell[0] for cell in _cells(z, spacing)])
     return rows[np.column_stack(minimum_spanning_tree(cdist(z[rows], z[rows])).nonzero())]
 
 
-def sketch(z: np.ndarray, spacing: float) -> np.ndarray:
-    """The oldest row in each cell of a grid, so that the choice seldom changes."""
-    while len(rows := np.unique(z // spacing, axis=0, return_index=True)[1]) > _MOST_POINTS:
+def _cells(z: np.ndarray, spacing: float) -> list[np.ndarray]:
+    """The rows in each cell of a grid, which is coarser if those would be too many."""
+    while (
+        labels := np.unique(z // spacing, axis=0, return_inverse=True)[1].ravel()
+    ).max() >= _MOST_POINTS:
         spacing *= 1.5
-    return rows
+    return groups(labels)
+
+
+def sketch(points: Points, chart: Chart, spacing: float) -> Targets:
+    """One point in each cell: that which the others beat least at its own weights.
+
+    The rest may be left from poor assignments. Of equals it is the oldest, which seldom changes.
+    """
+    z, weights, rows = chart(points.f), chart.weights(points), []
+    for cell in _cells(z, spacing) if len(z) else []:
+        sums = weights[cell] @ z[cell].T
+        rows.append(cell[np.argmin(np.round((np.diag(sums) - sums.min(axis=1)) / REPEAT))])
+    return at_points(points.take(np.array(rows, int)), chart)
 
 
 def along(points: Points, pairs: np.ndarray, shares: np.ndarray, chart: Chart) -> Targets:
