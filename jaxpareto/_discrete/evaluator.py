@@ -64,6 +64,19 @@ class Evaluator(Sampler):
         self.spent += len(x)
         return np.vstack(found)
 
+    def slopes(
+        self, x: np.ndarray, columns: np.ndarray, sizes: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The values at a row, and their rough slopes by some variables of these sizes, as rows."""
+        steps = float(np.finfo(self.ranked.start.dtype).eps) ** (1 / 2) * sizes
+        steps = np.where(x[columns] + steps > self.box.high[columns], -steps, steps)
+        rows = np.tile(x, (1 + len(columns), 1))
+        rows[1 + np.arange(len(columns)), columns] += steps
+        values = self.values(rows)
+        return values[0], np.nan_to_num(
+            (values[1:] - values[0]) / steps[:, None], posinf=0, neginf=0
+        )
+
     def violations(self, constraints: np.ndarray) -> np.ndarray:
         """Of each constraint, in its usual size. Infinite if it is undefined."""
         shares, eq = constraints / self.usual, slice(self.ranked.equalities)

@@ -13,6 +13,7 @@ from jaxpareto._discrete import targets
 from jaxpareto._discrete.archive import evenly, is_proper
 from jaxpareto._discrete.evaluator import Evaluator
 from jaxpareto._discrete.rivals import Rivals
+from jaxpareto._discrete.rounding import within_inequalities
 from jaxpareto._discrete.search import Wanted
 from jaxpareto._discrete.seeds import Seeder
 from jaxpareto._discrete.solver import AssignedSolver
@@ -93,7 +94,6 @@ class Mixed:
         evaluator.survey(np.random.default_rng(0))
         # No Newton step could mend the rounding error of an equality with no continuous variable.
         self._solve.heeds = 1.0 - evaluator.is_fixed[:eq]
-        self._solve.inner.allow_rounding(evaluator.usual[eq:])
 
     def _place(self, count: int) -> Placed:
         spacings = _CURVE_SPACINGS if self._is_curve else _SURFACE_SPACINGS
@@ -166,8 +166,12 @@ class Mixed:
         inside = np.flatnonzero(axes.contains(rivals.chart.values(line)) | (along % 1 == 0))
         picks = inside[evenly(line[inside], count)]
         new = picks[along[picks] % 1 > 0]
-        places = targets.along(rivals.best, pairs[rows[new]], along[new] % 1, rivals.chart)
-        rivals.improve(lambda: places)
+        shares, pairs = along[new] % 1, pairs[rows[new]]
+        pairs[shares > 1 / 2] = pairs[
+            shares > 1 / 2, ::-1
+        ]  # If solves are dear, the nearer will do.
+        places = targets.along(rivals.best, pairs, np.minimum(shares, 1 - shares), rivals.chart)
+        rivals.improve(lambda: places if rivals.is_cheap else places.take(np.arange(len(new))))
 
         if not len(wanted := rivals.best.take(axes.contains(rivals.best.f))):
             raise EmptyWindowError(rivals.best.f, False)
@@ -247,9 +251,8 @@ class Mixed:
     def _inside(self, placed: Placed) -> Placed:
         if self._solve.has_tolerance:  # It bounds the violation, and a margin would spoil that.
             return placed
-        return placed._replace(
-            points=inside_constraints(self._solve, placed.points, self._rivals.chart)
-        )
+        points = inside_constraints(self._solve, placed.points, self._rivals.chart)
+        return placed._replace(points=within_inequalities(self._evaluator, points))
 
     def _unbeaten_by_steps(self, placed: Placed) -> Placed:
         """If a step dominates a point as it stands, its solve has failed. It is shown as a sample."""

@@ -27,7 +27,7 @@ def neighbours(
     variables, lengths = lattice.moves(x)
     rows, is_step = lattice.moved(x, variables, lengths), np.abs(lengths) == 1
     here, values = np.vsplit(evaluator.values(np.vstack([x, rows])), [1])
-    prices = np.append(point.weights, _least_multipliers(evaluator, point, here[0, m:]))
+    prices = np.append(point.weights, _least_multipliers(evaluator, point))
     prices /= point.weights[0] @ chart.units(point.f[0])
 
     def promise(values: np.ndarray) -> np.ndarray:
@@ -62,24 +62,19 @@ def neighbours(
     return np.vstack([rows, pairs])[order], gains[order], is_step[order]
 
 
-def _least_multipliers(evaluator: Evaluator, point: Points, constraints: np.ndarray) -> np.ndarray:
+def _least_multipliers(evaluator: Evaluator, point: Points) -> np.ndarray:
     """A switch such as 0 ≤ x ≤ z holds x from both sides at z = 0, so any large price would do.
 
     Only the least tells what switching on is worth. It leaves the bound without load.
     """
     x, gradient, free = point.x[0], point.gradient[0], evaluator.lattice.continuous
-    y = point.y[0, : len(constraints)] * ~evaluator.is_fixed
+    y = point.y[0, : len(evaluator.usual)] * ~evaluator.is_fixed
     low, high = (np.asarray(side, np.float64) for side in evaluator.ranked.bounds or ())
     side = (x == low) * 1.0 - (x == high)
     limits = evaluator.ranked.equalities + np.flatnonzero(y[evaluator.ranked.equalities :] > 0)
     if not (len(limits) and side[free].any()):
         return y
-    share = float(np.finfo(evaluator.ranked.start.dtype).eps) ** (1 / 2)
-    steps = share * (evaluator.box.width * np.where(side < 0, -1, 1))[free]
-    rows = np.tile(x, (len(free), 1))
-    rows[np.arange(len(free)), free] += steps
-    changes = evaluator.values(rows)[:, evaluator.m + limits] - constraints[limits]
-    slopes = np.nan_to_num(changes / steps[:, None])
+    slopes = evaluator.slopes(x, free, evaluator.box.width[free])[1][:, evaluator.m + limits]
     # Each limit may shed load until a bound has none left. Those on one variable share its room.
     pushes = slopes * side[free, None]
     room = np.abs(gradient[free, None]) / (pushes * np.sum(pushes > 0, axis=1, keepdims=True))

@@ -30,7 +30,7 @@ _FAILURES = 2  # An assignment with no solved point is given up after so many.
 _BATCH, _LEAST_QUOTA = 192, 2  # Solves in a round: in all, and at first for each target.
 _USUAL_SOLVES, _ALMOST = 2000, 0.99  # The bar nears its end ever more slowly.
 # A target is left alone after so many rivals. Where solves are dear, all the targets share a number.
-_MOST_PATIENCE, _LEAST_PATIENCE, _SHARED_PATIENCE = 64, 2, 3200
+_MOST_PATIENCE, _LEAST_PATIENCE, _SHARED_PATIENCE = 64, 1, 1600
 _CHEAP = 2  # The expense of a solve, up to which rivals with no promise are worth one too.
 _OVERTIME = 30  # Rounds that a tired solver still runs, as long as each brings a clear gain.
 _CLEARLY = 5 * MARGIN
@@ -179,7 +179,7 @@ class Rivals:
         near, z, count = targets.near, self.chart(targets.f), len(targets.f)
         others = np.tile(self.every, (count, 1))
         if not self.is_exhaustive:
-            ranks = np.arange(min(_INCUMBENTS, self._patience(targets), len(self.best))) + 1
+            ranks = np.arange(min(_INCUMBENTS, self._patience(targets) + 1, len(self.best))) + 1
             others = self._lattice.keys(self.best.x)[
                 KDTree(self.chart(self.best.f)).query(z, ranks)[1]
             ]

@@ -97,7 +97,7 @@ def along(points: Points, pairs: np.ndarray, shares: np.ndarray, chart: Chart) -
     """At a share of the way from one of each pair to the other, for the assignments of both."""
     z, weights = chart(points.f)[pairs], chart.weights(points)[pairs]
     ways = np.column_stack([1 - shares, shares])[:, :, None]
-    f, weights = chart.values(np.sum(ways * z, axis=1)), np.sum(ways * weights, axis=1) + _DOUBT
+    f, weights = chart.values(np.sum(ways * z, axis=1)), np.sum(ways * weights, axis=1) + CUT
     options = {"sharpness": GRIP / np.linalg.norm(z[:, 0] - z[:, 1], axis=1), "is_once": True}
     options |= {"gaps": _hashes(points.f[pairs].sum(axis=1)), "has_rivals": False}
     first, last = (Targets.of(f, points.take(rows), weights, **options) for rows in pairs.T)
