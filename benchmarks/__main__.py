@@ -22,6 +22,7 @@ NAMES = [
     "large",
     "evolution",
     "branches",
+    "discrete",
     "starts",
     "choosing",
     "processes",

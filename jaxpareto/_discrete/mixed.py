@@ -252,7 +252,9 @@ class Mixed:
         if self._solve.has_tolerance:  # It bounds the violation, and a margin would spoil that.
             return placed
         points = inside_constraints(self._solve, placed.points, self._rivals.chart)
-        return placed._replace(points=within_inequalities(self._evaluator, points))
+        return placed._replace(
+            points=within_inequalities(self._evaluator, points, self._rivals.chart)
+        )
 
     def _unbeaten_by_steps(self, placed: Placed) -> Placed:
         """If a step dominates a point as it stands, its solve has failed. It is shown as a sample."""

@@ -7,34 +7,38 @@ import numpy as np
 
 from jaxpareto._discrete.evaluator import Evaluator
 from jaxpareto._numerics.precision import ROUNDING, promised_accuracy
+from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.points import Points
 
 _TRIES, _GROWTH = 6, 4  # The margin starts at the constraint's rounding error, and grows so.
-_DUST = 0.1  # Of the accuracy. A variable this near to a bound is put on it.
+_DUST = 0.1  # Of the accuracy. A variable this near to zero or a bound is put there.
 
 
-def within_inequalities(evaluator: Evaluator, points: Points) -> Points:
+def within_inequalities(evaluator: Evaluator, points: Points, chart: Chart) -> Points:
     """One that cannot be moved so stays as it is, within the promised accuracy."""
     m, eq, free = evaluator.m, evaluator.ranked.equalities, evaluator.lattice.continuous
     if not len(rows := np.flatnonzero(points.is_usable & np.any(points.ineq > 0, axis=1))):
         return points
-    dtype, x = evaluator.ranked.start.dtype, points.x[rows]
-    sizes = np.abs(points.usable.x).max(axis=0)
-    sizes = np.where(sizes > promised_accuracy(dtype) * sizes[free].max(), sizes, sizes[free].max())
-    for side in evaluator.ranked.bounds or ():
-        is_dust = np.abs(x - np.asarray(side)) <= _DUST * promised_accuracy(dtype) * sizes
-        x[:, free] = np.where(is_dust, side, x)[:, free]
-    x = np.array(
-        [
-            _projected(evaluator, each, points.ineq[row], sizes)
-            for each, row in zip(x, rows, strict=True)
-        ]
-    )
+    before, accuracy = points.take(rows), promised_accuracy(evaluator.ranked.start.dtype)
+    x, sizes = before.x.copy(), np.abs(points.usable.x).max(axis=0)
+    # A variable that is nowhere more than dust has no size of its own.
+    others = np.minimum(evaluator.box.width, sizes[free].max())
+    sizes = np.where(sizes > accuracy * others, sizes, others)
+    for place in (0.0, *(evaluator.ranked.bounds or ())):
+        is_dust = np.abs(x - np.asarray(place)) <= _DUST * accuracy * sizes
+        x[:, free] = np.where(is_dust, place, x)[:, free]
+    x = np.array([_projected(evaluator, *each, sizes) for each in zip(x, before.ineq, strict=True)])
+
     values = evaluator.values(x)
-    moved = points.take(rows).replace(x=x, f=values[:, :m], constraints=values[:, m:])
-    is_inside = np.all(values[:, m + eq :] <= 0, axis=1) & np.isfinite(values).all(axis=1)
-    is_inside &= np.all(np.abs(x - points.x[rows]) <= promised_accuracy(dtype) * sizes, axis=1)
-    return points.put(rows[is_inside], moved.take(is_inside))
+    after = before.replace(x=x, f=values[:, :m], constraints=values[:, m:])
+    changes = np.hstack([
+        (x - before.x)[:, free] / sizes[free].clip(np.finfo(float).tiny),
+        (after.f - before.f) / (chart.units(before.f) + np.abs(before.f)),
+        (after.constraints - before.constraints)[:, :eq] / evaluator.usual[:eq],
+    ])  # fmt: skip
+    is_good = np.all(after.constraints[:, eq:] <= 0, axis=1) & chart.axes.contains(after.f)
+    is_good &= np.all(np.abs(changes) <= accuracy, axis=1)
+    return points.put(rows[is_good], after.take(is_good))
 
 
 def _projected(

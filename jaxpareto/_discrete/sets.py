@@ -4,6 +4,8 @@ That search (Paquete, Chiarandini and Stützle) tries the neighbours of every no
 until they bring no new one. Here the next few layers are kept too, and breed between the passes.
 """
 
+import itertools
+
 import moocore
 import numpy as np
 
@@ -27,9 +29,11 @@ _ENUMERATED, _SEARCHED = 1500, 500
 _BATCHES_A_PASS = 4
 _LAYERS, _LEAST_POOL = 3, 400  # A better point is often a step from a slightly worse one.
 _LEAST_VIOLATED = 50  # Infeasible points in the pool. They lead across infeasible ground.
-_MOST_PAIRS = 2000  # Of steps, tried at one point. Of more, a random choice is.
+# Pairs of moves that are tried at one point, from among so many times more. The shortest go first.
+_MOST_PAIRS, _LISTED = 2000, 20
 _PATIENCE = 8  # Passes with no news, once every nondominated point has been looked around.
-_LAST_LOOKS = 3  # Passes of single moves, for the points of a run that was stopped.
+_MOST_DESCENTS, _HURRIED_DESCENTS = 1000, 5  # Moves of a chosen point: as a rule, and once stopped.
+_MOST_BEST = 10_000  # Beyond those that are wanted. More would take longer to sort than to find.
 _SIEVE = 8  # Known points that strike out most of a batch, before the rest are sorted.
 _PROGRESS = 0.01  # Of the ranges. A search that ends on a gain this large is unfinished.
 
@@ -42,7 +46,7 @@ class SetSearch:
         self._wanted, self._rng = wanted, np.random.default_rng(0)
         self._batch = wanted.effort * max(evaluator.size / evaluator.expense, 1)
         self.best = self._near = self.closest = Samples.none(self._lattice.width, evaluator.m)
-        self._explored = np.zeros(0, np.int64)
+        self._explored, self._has_dropped = np.zeros(0, np.int64), False
         self.is_exhaustive = wanted.roams and self._lattice.size <= _ENUMERATED * self._batch
 
     @property
@@ -56,7 +60,7 @@ class SetSearch:
         is_unfinished = False
         if self.is_exhaustive:
             for block in lattice.every(_BATCHES_A_PASS * evaluator.size):
-                self._keep(block, has_layers=False)
+                self._keep(block)
                 evaluator.watch.bar.share = min(evaluator.spent / lattice.size, 1)
         else:
             self._keep(np.vstack([starts, evaluator.repaired(starts[0])]))
@@ -66,25 +70,26 @@ class SetSearch:
             return Spread(Placed.apart(evaluator.failures(self._none, closest)))
         for row, column in np.argwhere((signed := self._wanted.axes.logs * self.best.f) < 0)[:1]:
             raise NotPositiveError(column, signed[row, column])
-        while not self.is_exhaustive and self._look_around(self._chosen()):
-            pass
         if not (chosen := self._chosen()).size:
             raise EmptyWindowError(self.best.f, False)
+        if not self.is_exhaustive:
+            chosen = self._descended(chosen, _MOST_PAIRS, _MOST_DESCENTS)
         return Spread(self._placed(chosen), is_unfinished=is_unfinished)
 
     @np.errstate(all="ignore")
     def so_far(self) -> Placed:
-        for _ in range(_LAST_LOOKS):
-            self._look_around(self._chosen())
-        chosen = self._chosen()
-        return self._placed(chosen.take(np.isin(self._lattice.keys(chosen.x), self._explored)))
+        return self._placed(self._descended(self._chosen(), 0, _HURRIED_DESCENTS))
+
+    def _proper(self, points: Samples) -> Samples:
+        """Those that are wanted, and nondominated beyond rounding."""
+        eps = np.finfo(self._evaluator.ranked.start.dtype).eps
+        points = points.take(is_proper(points.f, VALUE_ROUNDING * eps * np.abs(points.f)))
+        return points.take(self._wanted.axes.contains(points.f))
 
     def _chosen(self) -> Samples:
-        axes, eps = self._wanted.axes, np.finfo(self._evaluator.ranked.start.dtype).eps
-        best = self.best.take(is_proper(self.best.f, VALUE_ROUNDING * eps * np.abs(self.best.f)))
-        if not (best := best.take(axes.contains(best.f))).size:
+        if not (best := self._proper(self.best)).size:
             return best
-        return best.take(evenly(scaled(axes.lengths(best.f)), self._wanted.points))
+        return best.take(evenly(scaled(self._wanted.axes.lengths(best.f)), self._wanted.points))
 
     def _placed(self, chosen: Samples) -> Placed:
         """With nothing to solve for there is no error, and any weights will do."""
@@ -97,13 +102,21 @@ class SetSearch:
         )  # fmt: skip
         return Placed(points, labels := np.arange(chosen.size), labels, [])
 
-    def _look_around(self, points: Samples) -> bool:
-        """Try each move at those that have had none. Says whether there were any."""
-        is_new = ~np.isin(keys := self._lattice.keys(points.x), self._explored)
-        if is_new.any():
-            self._keep(np.vstack([self._around(x, 0) for x in points.x[is_new]]), has_layers=False)
-            self._explored = np.append(self._explored, keys[is_new])
-        return bool(is_new.any())
+    def _descended(self, points: Samples, pairs: int, most: int) -> Samples:
+        """Each gives way to its best neighbour that dominates it, until none does, or is left out."""
+        is_settled = np.isin(self._lattice.keys(points.x), self._explored) & (not self._has_dropped)
+        settled, ranges = points.take(is_settled), np.ptp(points.f, axis=0) if points.size else 0
+        for row in np.flatnonzero(~is_settled):
+            point = points.take([row])
+            for _ in range(most):
+                found = self._evaluator.samples(self._around(point.x[0], pairs))
+                is_better = np.all(found.f <= point.f, axis=1) & np.any(found.f < point.f, axis=1)
+                if not (found := found.take(is_better & (found.violation == 0))).size:
+                    settled = settled.then(point)
+                    break
+                point = found.take([np.argmin(found.f @ (1 / np.where(ranges > 0, ranges, 1)))])
+        settled = self._proper(settled)
+        return settled.take(np.lexsort(settled.f.T[::-1]))
 
     def _search(self) -> bool:
         """Says whether it ended while it was still gaining."""
@@ -116,24 +129,25 @@ class SetSearch:
             )
             pool = self.best.then(self._near).then(self.closest)
             chosen = self._chosen()
-            rows = self._neighbours(pool, chosen)
+            rows, keys = self._neighbours(pool, chosen)
             self._keep(
                 np.vstack(
                     [*rows, self._children(pool, chosen) if self._wanted.roams else pool.x[:0]]
                 )
             )
+            self._explored = np.append(self._explored, keys)
             is_quiet = np.isin(self._lattice.keys(self.best.x), before).all() and (
                 np.isin(before, self._explored).all()
                 if len(before)
                 else not self.closest.violation.min(initial=np.inf) < least
             )
             quiet = quiet + 1 if is_quiet else 0
-            if self.best.size and (not len(mark) or _lead(self.best.f, mark) > _PROGRESS):
+            if chosen.size and (not len(mark) or _lead(chosen.f, mark) > _PROGRESS):
                 mark, last_leap = self.best.f, evaluator.spent
             evaluator.watch.bar.share = min(evaluator.spent / budget, 1)
         return evaluator.spent >= budget and last_leap > 0.9 * budget
 
-    def _neighbours(self, pool: Samples, chosen: Samples) -> list[np.ndarray]:
+    def _neighbours(self, pool: Samples, chosen: Samples) -> tuple[list[np.ndarray], np.ndarray]:
         """Of the points that are still to be looked around: first those that would be returned."""
         keys, rows, room = self._lattice.keys(pool.x), [], _BATCHES_A_PASS * self._evaluator.size
         is_behind = np.arange(pool.size) >= self.best.size
@@ -145,21 +159,22 @@ class SetSearch:
                 break
             rows.append(self._around(pool.x[row], _MOST_PAIRS))
             room -= len(rows[-1])
-        self._explored = np.append(self._explored, keys[order[: len(rows)]])
-        return rows
+        return rows, keys[order[: len(rows)]]
 
     def _around(self, x: np.ndarray, pairs: int) -> np.ndarray:
-        """Each move, and pairs of single steps, such as the swaps that keep a sum."""
+        """Each move, and up to so many pairs of equally long ones, as the swaps that keep a sum."""
         variables, lengths = self._lattice.moves(x)
-        rows, steps = self._lattice.moved(x, variables, lengths), np.flatnonzero(abs(lengths) == 1)
-        if len(steps) ** 2 <= 2 * pairs:
-            first, second = steps[np.array(np.nonzero(np.tri(len(steps), k=-1, dtype=bool)))]
+        if len(lengths) ** 2 <= _LISTED * pairs:
+            first, second = np.triu_indices(len(lengths), 1)
         else:
-            first, second = self._rng.choice(steps, (2, pairs))
-        first, second = (a[variables[first] != variables[second]] for a in (first, second))
-        return np.vstack(
-            [rows, self._lattice.moved(rows[first], variables[second], lengths[second])]
-        )
+            first, second = self._rng.integers(max(len(lengths), 1), size=(2, _LISTED * pairs))
+        sizes = np.abs(lengths)
+        is_pair = (variables[first] != variables[second]) & (sizes[first] == sizes[second])
+        order = self._rng.permutation(np.flatnonzero(is_pair))
+        order = order[np.argsort(sizes[first[order]], kind="stable")[:pairs]]
+        rows, second = self._lattice.moved(x, variables, lengths), second[order]
+        both = self._lattice.moved(rows[first[order]], variables[second], lengths[second])
+        return np.vstack([rows, both])
 
     def _children(self, pool: Samples, chosen: Samples) -> np.ndarray:
         """Bred as samples are, or moved by the difference of two points that lie side by side.
@@ -181,42 +196,44 @@ class SetSearch:
         first, second = best[np.rint(own + reach).astype(int).clip(0, len(best) - 1)]
         return np.vstack([*broods, breed(parents, box, count, rng), best[own] + first - second])
 
-    def _keep(self, x: np.ndarray, has_layers: bool = True) -> None:
-        found = self._evaluator.samples(x)
-        if has_layers or not self.best.size:
-            outside = self.closest.then(found.take(found.violation > 0))
-            self.closest = self._least_violated(outside)
-        rows = np.flatnonzero(found.violation == 0)
-        sieve = (
-            self._near.f
-            if has_layers and self._near.size
-            else self.best.f[: 0 if has_layers else None]
+    def _keep(self, x: np.ndarray) -> None:
+        found, is_searching = self._evaluator.samples(x), not self.is_exhaustive
+        if is_searching or not self.best.size:
+            self.closest = self._least_violated(self.closest.then(found.take(found.violation > 0)))
+        rows, sieve = (
+            np.flatnonzero(found.violation == 0),
+            self._near if is_searching else self.best,
         )
-        for f in sieve[np.argsort(sieve[:, 0])][
-            len(sieve) // (2 * _SIEVE) :: len(sieve) // _SIEVE + 1
-        ]:
+        step = sieve.size // _SIEVE + 1
+        for f in sieve.f[np.argsort(sieve.f[:, 0])[step // 2 :: step]]:
             rows = rows[(found.f[rows] < f) @ np.ones(len(f)) > 0]
         if not len(rows):
             return
         rest = self.best.then(self._near).then(found.take(rows))
-        if has_layers:
+        if is_searching:
             rest = rest.take(np.sort(np.unique(self._lattice.keys(rest.x), return_index=True)[1]))
-        layers: list[Samples] = []
-        while rest.size and len(layers) < (_LAYERS if has_layers else 1):
-            layers.append(rest.take(is_best := moocore.is_nondominated(rest.f)))
-            rest = rest.take(~is_best)
-        self.best, self._near = layers[0], layers[0].take(slice(0))
-        for layer in layers[1:]:
-            self._near = self._near.then(layer)
-        # A front of few points has thin layers, and needs more of them.
-        if (
-            has_layers
-            and rest.size
-            and (room := _LEAST_POOL - self.best.size - self._near.size) > 0
-        ):
-            rest = rest.take(slice(None, None, rest.size // (10 * _LEAST_POOL) + 1))
-            order = np.argsort(moocore.pareto_rank(rest.f), kind="stable")
-            self._near = self._near.then(rest.take(order[:room]))
+        self.best = rest.take(is_best := moocore.is_nondominated(rest.f))
+        if is_searching:
+            self._near = self._next_layers(rest.take(~is_best))
+            if self.best.size > _MOST_BEST + self._wanted.points:
+                self._drop_crowded()
+
+    def _next_layers(self, rest: Samples) -> Samples:
+        """A front of few points has thin layers, and needs more of them."""
+        near = rest.take(slice(0))
+        for layer in itertools.count(1):
+            size = self.best.size + near.size
+            if not rest.size or size > _MOST_BEST or (layer >= _LAYERS and size > _LEAST_POOL):
+                break
+            near = near.then(rest.take(is_next := moocore.is_nondominated(rest.f)))
+            rest = rest.take(~is_next)
+        return near
+
+    def _drop_crowded(self) -> None:
+        """Half of them, at random, but for those that would be returned."""
+        is_kept = np.isin(self._lattice.keys(self.best.x), self._lattice.keys(self._chosen().x))
+        is_kept |= self._rng.random(self.best.size) < 1 / 2
+        self.best, self._has_dropped = self.best.take(is_kept), True
 
     def _least_violated(self, outside: Samples) -> Samples:
         """Once there is a front, only those that it does not dominate."""
