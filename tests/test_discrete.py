@@ -22,6 +22,7 @@ from jaxpareto._problem.problem import build_problem
 from jaxpareto._result.mixtures import cells
 from jaxpareto._runtime import watch
 from tests.common import close, solved
+from tests.generated import discrete as generated
 
 
 def discs(low=0, high=3, start=None, radius=1.0, **options):
@@ -353,6 +354,21 @@ def test_assignments_with_no_value_are_passed_over():
         jp.trace(
             [lambda x: jnp.sqrt(x - 2), lambda x: 1 / (x - 2)], 0, bounds=(0, 1), integrality=1
         )
+
+
+@pytest.mark.parametrize("seed", [0, 1, 3])
+def test_generated_problems_agree_with_enumeration(seed):
+    for index in range(6):
+        verdict = generated.check(seed, index)
+        assert verdict.counts["points"] and not verdict.findings, (index, verdict.findings)
+
+
+def test_the_generated_check_sees_a_missing_assignment(monkeypatch):
+    call = generated.call
+    monkeypatch.setattr(
+        generated, "call", lambda a: call(a._replace(values=(*a.values[:2], a.values[2][1:2])))
+    )
+    assert generated.check(1, 1).of(generated.WRONG, generated.LOSS)
 
 
 X0 = {"n": np.zeros(2), "size": {"a": 1.0, "b": 2.0}}

@@ -20,9 +20,9 @@ from jaxpareto._discrete.solver import AssignedSolver
 from jaxpareto._numerics.precision import promised_accuracy
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.chart import Chart
-from jaxpareto._placement.even.cover import thin
+from jaxpareto._placement.even.cover import ends_first, thin
 from jaxpareto._placement.even.curve import Curve
-from jaxpareto._placement.even.ends import End, Loss, Reason, has_logarithms
+from jaxpareto._placement.even.ends import End, Loss, Reason, has_logarithms, supports
 from jaxpareto._placement.even.feasible import inside_constraints
 from jaxpareto._placement.even.limits import onto_limits
 from jaxpareto._placement.even.minima import minimum
@@ -38,6 +38,7 @@ from jaxpareto._search.sampler import Samples
 _CURVE_SPACINGS, _SURFACE_SPACINGS = (0.3, 0.06), (0.4, 0.15)
 # Each piece takes a walk of its own, and more would leave only a few points on each.
 _MOST_PIECES = 16
+_CROWDED = 0.02  # In spacings. Nodes so close would spoil an interpolant.
 _FINER = 8  # The model of a curve, beside the spacing of its points.
 _PLACINGS = 3  # The points are placed again if rivals beat them by much, but not for ever.
 
@@ -102,7 +103,7 @@ class Mixed:
                 self._rivals.improve(partial(self._targets, spacing, is_narrowed))
         if self._is_curve and len(np.unique(self._keys(self._rivals.best.x))) > _MOST_PIECES:
             return self._chosen(count, spacings[-1])
-        return self._followed(count)
+        return self._followed(count, spacings[-1])
 
     def _links(self, spacing: float, is_narrowed: bool) -> tuple[np.ndarray, np.ndarray]:
         """Pairs of neighbours among the best points, and their distances.
@@ -132,19 +133,35 @@ class Mixed:
             targets.sketch(some, chart, spacing),
         )  # fmt: skip
 
-    def _followed(self, count: int) -> Placed:
-        rivals, solve = self._rivals, self._solve
+    def _followed(self, count: int, spacing: float) -> Placed:
+        rivals, solve, axes = self._rivals, self._solve, self._axes
         front: Placer = (Curve if self._is_curve else Surface)(solve, rivals.chart, solve.none.f)
+        front.add(*self._in_runs(rivals.best, spacing))
         for _ in range(_PLACINGS):
-            front.add(rivals.best)
-            placed = front.place(SKETCH if self._axes.has_limits else count)
-            if self._axes.has_limits:
+            placed = front.place(SKETCH if axes.has_limits else count)
+            if axes.has_limits:
                 placed = within_limits(front, count, Samples.none(0, 0))
             rivals.chart = front.chart
-            unbeaten = self._unbeaten(placed)
-            if not front.is_news(rivals.best.f, MARGIN).any() or solve.is_tired:
+            placed, best = self._unbeaten(placed), rivals.best
+            news = best.take(front.is_news(best.f, MARGIN) & axes.contains(best.f))
+            news = news.take(~np.isin(self._keys(news.x), self._keys(front.known.x)))
+            if not len(news) or solve.is_tired:
                 break
-        return unbeaten
+            front.add(*self._in_runs(news, spacing))
+        return placed
+
+    def _in_runs(self, seeds: Points, spacing: float) -> tuple[Points, np.ndarray]:
+        """Those of one piece become its nodes. As seeds they could lie below its interpolant."""
+        z = self._rivals.chart(seeds.f)
+        seeds = seeds.take(ends_first(z, len(z), _CROWDED * spacing))
+        seeds = seeds.take(np.lexsort((seeds.f[:, 0], self._keys(seeds.x))))
+        steps = np.linalg.norm(np.diff(self._rivals.chart(seeds.f), axis=0), axis=1)
+        is_joined = supports(seeds.take(slice(-1)), seeds.take(slice(1, None))) | (
+            steps < 2 * spacing
+        )
+        runs = np.cumsum(np.append(0, ~is_joined | (np.diff(self._keys(seeds.x)) != 0)))
+        # The longest go first, and may end the walks of the others early.
+        return seeds, np.argsort(np.argsort(-np.bincount(runs), kind="stable"))[runs]
 
     def _chosen(self, count: int, spacing: float) -> Placed:
         """A curve of many pieces: solve at even places on the line through its points, and choose."""

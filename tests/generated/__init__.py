@@ -9,6 +9,7 @@
     tolerances.py  how far from those answers the promised accuracy allows a point to be
     checks.py      whether points, statuses and warnings are true
     between.py     whether `gap` and `near` are
+    discrete.py    small problems with discrete variables, against enumeration
     runner.py      call `trace`, check the result, and write a script for each fault
     __main__.py    the command line, which `make fuzz` runs
 

@@ -12,7 +12,7 @@ from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 import jax
 
 from tests.generated.checks import CRASH, EXTENT, FALSE_REASON, FATAL, LOSS, MISSED, WRONG
-from tests.generated.runner import run_structure
+from tests.generated.runner import run_with_discrete
 from tests.generated.structures import CHOICES, draw_structure
 
 # Compiling is most of a run's time. Workers import this module, and so get this too.
@@ -88,7 +88,7 @@ def _in_parallel(structures, indices, jobs):
         running = set()
         while True:
             for structure in itertools.islice(structures, jobs - len(running)):
-                running.add(pool.submit(run_structure, structure, indices))
+                running.add(pool.submit(run_with_discrete, structure, indices))
             if not running:
                 return
             done, running = wait(running, return_when=FIRST_COMPLETED)

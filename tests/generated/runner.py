@@ -10,10 +10,11 @@ from typing import NamedTuple
 import jax
 
 import jaxpareto as jp
-from tests.generated import between, checks
+from tests.generated import between, checks, discrete
 from tests.generated.instances import draw_instance
 from tests.generated.structures import Structure
 
+_DISCRETE_EVERY = 7
 _SCRIPT = """\
 {comments}
 import jaxpareto as jp
@@ -69,6 +70,18 @@ def run_structure(structure, indices):
     # Each program holds hundreds of memory maps, and a process may have only so many.
     jax.clear_caches()
     return Outcome(structure, verdicts, scripts, time.process_time() - began)
+
+
+def run_with_discrete(structure, indices):
+    """Some seeds also draw a problem with discrete variables, and add its verdicts to their own."""
+    outcome = run_structure(structure, indices)
+    for index in indices if structure.seed % _DISCRETE_EVERY == 0 else ():
+        verdict = discrete.check(structure.seed, index)
+        outcome.verdicts[index].findings += verdict.findings
+        outcome.verdicts[index].counts += verdict.counts
+        if verdict.findings:
+            outcome.scripts.append(discrete.script(structure.seed, index, verdict.findings))
+    return outcome
 
 
 def script(instance, findings):
