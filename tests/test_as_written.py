@@ -32,11 +32,11 @@ X = np.array([0.7, -1.3, 2.1])
 def _smoothed(function, x, width=0.0):
     """The value and the gradient, with the kinks rounded off."""
     problem = build_problem([function], x, ())
-    found = analyse(problem.program).kinks
+    found = analyse(problem).kinks
     zeros = np.zeros(found.size)
 
     def value(x):
-        return found.smoothed([*problem.constants, x], zeros, zeros + width)[0][0]
+        return found.smoothed([*found.prepare(problem.constants), x], zeros, zeros + width)[0][0]
 
     return jax.jit(jax.value_and_grad(value))(x)
 
@@ -106,7 +106,7 @@ def _ruled(function, slope):
     ],
 )
 def test_a_rule_is_set_aside_only_if_it_is_the_functions_own_slope(function, slope, count):
-    found = analyse(build_problem([_ruled(function, slope)], X, ()).program).kinks
+    found = analyse(build_problem([_ruled(function, slope)], X, ())).kinks
     assert (found.size if found else 0) == count
 
 
@@ -223,7 +223,7 @@ def test_a_special_function_is_sparse_and_has_no_kinks(special_function):
     function = lambda x: special_function(x).sum() + special.gamma(x).sum()
     problem = build_problem([function], X, ())
     assert detect(problem.program.jaxpr, [None] * len(problem.constants), 1).hessian.nnz == len(X)
-    assert analyse(problem.program).kinks is None
+    assert analyse(problem).kinks is None
     assert is_smooth_but_for_kinks(Graph(jax.make_jaxpr(function)(X), [True]))
 
 
@@ -318,7 +318,7 @@ def test_only_true_causes_are_named():
     assert not _said(lambda x: jnp.sqrt(x[1] + x[2]), stuck)
     assert "sqrt" in _said(lambda x: jnp.sqrt(jnp.abs(x[1] - x[2])), [np.array([0.0, 1, 1])])
     assert "sign" in _said(lambda x: (x[0] + 1) * jnp.sign(x[0]), stuck)
-    assert "clamp" in _said(lambda x: lax.clamp(0.0, x[0], 9.0), stuck)
+    assert not _said(lambda x: lax.clamp(0.0, x[0], 9.0), stuck)
 
 
 @pytest.mark.parametrize("status", ["MAX_STEPS", "STALLED", "IMPRECISE", "INFEASIBLE"])
@@ -333,7 +333,8 @@ def test_a_warning_opens_with_its_cause(status):
             report(Outcome(front, settings), None, blame)
         return str(caught[0].message)
 
-    assert "svd" in warning(lambda x: jnp.linalg.norm(jnp.diag(x), "nuc")).split("1 of 1")[0]
+    each_value = lambda x: jnp.log1p(jnp.linalg.svdvals(jnp.diag(jnp.tile(x, 3)))).sum()
+    assert "svd" in warning(each_value).split("1 of 1")[0]
     assert "jump" not in warning(lambda x: x @ x)
 
 

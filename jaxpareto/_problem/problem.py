@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import accumulate
 from typing import Protocol
 
 import jax
@@ -47,6 +48,12 @@ class Problem:
     @property
     def constraint_count(self) -> int:
         return self.equalities + self.inequalities
+
+    @property
+    def inequality_arrays(self) -> int:
+        """How many of the program's results, the last ones, hold the inequalities."""
+        sizes = [getattr(var.aval, "size", 1) for var in reversed(self.program.jaxpr.outvars)]
+        return sum(total <= self.inequalities for total in accumulate(sizes))
 
     @property
     def degrees(self) -> Degrees:
