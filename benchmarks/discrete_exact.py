@@ -73,9 +73,8 @@ def lots() -> Exact:
     held = np.zeros((1, 0))
     for price in LOT_PRICES[::-1]:
         left = BUDGET - held.sum(axis=1)
-        held = np.vstack([
-            np.insert(held[left >= cost], 0, cost, axis=1) for cost in np.arange(0, BUDGET + 1, price)
-        ])  # fmt: skip
+        costs = np.arange(0, BUDGET + 1, price)
+        held = np.vstack([np.insert(held[left >= cost], 0, cost, axis=1) for cost in costs])
     shares = held[held.sum(axis=1) >= 0.95 * BUDGET] / BUDGET
     return of_points(np.column_stack([np.sum(shares @ covariance * shares, 1), -shares @ returns]))
 

@@ -100,7 +100,8 @@ def test_a_curve_of_many_pieces_has_exact_ends_and_limits():
     def trace(**options):
         return jp.trace(
             [lambda x: x[0] + x[2], lambda x: x[1] - x[2]], [0.0, 0.0, 7.0], integrality=[0, 0, 1],
-            ineq=lambda x: x[0] ** 2 + x[1] ** 2 - 0.81, bounds=([-1, -1, 0], [1, 1, 29]), **options,
+            ineq=lambda x: x[0] ** 2 + x[1] ** 2 - 0.81, bounds=([-1, -1, 0], [1, 1, 29]),
+            **options,
         )  # fmt: skip
 
     whole = solved(trace(points=150))
@@ -117,7 +118,8 @@ def test_a_knapsack_has_the_front_of_a_milp():
     exact, level = [], -np.inf
     while True:
         found = milp(
-            -values[0] - 1e-4 * values[1], integrality=1, bounds=Bounds(0, 1), options={"mip_rel_gap": 0},
+            -values[0] - 1e-4 * values[1], integrality=1, bounds=Bounds(0, 1),
+            options={"mip_rel_gap": 0},
             constraints=LinearConstraint([weights, values[1]], [0, level], [room, np.inf]),
         )  # fmt: skip
         if not found.success:
@@ -173,7 +175,7 @@ def test_tables_and_catalogues_have_no_derivative_and_draw_no_warning():
 
     front = jp.trace(
         objectives, {"material": 0, "gauge": 0.5, "width": 1.5}, log=True, points=30,
-        bounds=({"material": 0, "gauge": None, "width": 1}, {"material": 4, "gauge": None, "width": 2}),
+        bounds=[{"material": a, "gauge": None, "width": b} for a, b in [(0, 1), (4, 2)]],
         integrality={"material": True}, choices={"gauge": GAUGES},
     )  # fmt: skip
     assert set(np.asarray(solved(front).x["gauge"])) == set(GAUGES)
@@ -324,7 +326,7 @@ def test_float32_holds_a_catalogue_as_it_rounds_it(strict_calls):
 
 
 def test_a_feasible_assignment_is_found_far_from_the_start():
-    """No share may pass 0.13, so eight of ten must be on. Each costs 1, which is to be minimised."""
+    """No share may pass 0.13, so eight of the ten must be on."""
     front = jp.trace(
         [lambda x: x[10:].sum(), lambda x: x[:10] @ x[:10]], np.zeros(20), bounds=(0, 1), starts=0,
         integrality=np.arange(20) >= 10, eq=lambda x: x[:10].sum() - 1,

@@ -95,7 +95,7 @@ def out_of_time(limit: float, compiling: float, finished: int) -> str:
 
 def no_assignment(count: int, is_exhaustive: bool) -> str:
     if is_exhaustive:
-        return f"All {count:,} assignments of the discrete variables were tried, and none gave a point."
+        return f"All {count:,} assignments of discrete values were tried, and none gave a point."
     return (
         "No assignment of the discrete variables that was tried gave a point. Start from one that "
         f"is feasible, or search longer with starts={_LONGER}."

@@ -25,7 +25,8 @@ class Cuts:
     def add(self, points: Points, keys: np.ndarray, aims: Aims) -> None:
         new = Table.of(
             self._cuts.columns, len(keys), row=len(self.keys) + np.arange(len(keys)), f=points.f,
-            beta=aims.sharpness, scale=aims.scale, logs=np.log(normalised(points.weights * aims.scale)),
+            beta=aims.sharpness, scale=aims.scale,
+            logs=np.log(normalised(points.weights * aims.scale)),
         )  # fmt: skip
         order = np.argsort(keys := np.append(self.keys, keys), kind="stable")
         self.keys, self._cuts = keys[order], self._cuts.then(new).take(order)

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpareto._corrector.judge import Errors, Findings, Trend, judge, status_of
 from jaxpareto._discrete.lattice import Lattice
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.points import Points
 from jaxpareto._problem.problem import Problem
 from jaxpareto._runtime.cache import compile_soon
@@ -20,6 +21,7 @@ _SURVEYED = 256  # Rows that show the usual size of each function.
 # An equality holds to this power of the precision, times its usual size. That is its rounding, with
 # room to spare. The promised accuracy could let a large sum of integers be off by one.
 _ROUNDED = 0.75
+_SLACK = 1e-6  # In usual sizes: the rounding of a sum of two effects.
 
 
 class Evaluator(Sampler):
@@ -100,6 +102,18 @@ class Evaluator(Sampler):
     def fixed_violation(self, values: np.ndarray) -> np.ndarray:
         """The part that no continuous variable can mend."""
         return self.violations(values[:, self.m :])[:, self.is_fixed].sum(axis=1)
+
+    def may_hold(
+        self, here: np.ndarray, effects: np.ndarray, pairs: np.ndarray, heeded: Values = True
+    ) -> np.ndarray:
+        """The rows of the pairs of moves that keep the `heeded` constraints, if effects add up."""
+        rows, eq = np.arange(len(pairs)), np.arange(len(self.usual)) < self.ranked.equalities
+        here, effects = here[self.m :] / self.usual, effects[:, self.m :] / self.usual
+        is_near = eq | ~(here + 2 * effects.max(axis=0, initial=0) <= 0)
+        for index in np.flatnonzero(heeded & is_near):
+            total = here[index] + effects[pairs[rows, 0], index] + effects[pairs[rows, 1], index]
+            rows = rows[~((np.abs(total) if eq[index] else total) > _SLACK)]
+        return rows
 
     def repaired(self, x: np.ndarray) -> np.ndarray:
         """A row moved until the constraints on its assignment hold, or no move helps.

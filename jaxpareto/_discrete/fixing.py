@@ -39,7 +39,11 @@ def fixed_problem(whole: Problem, lattice: Lattice) -> Problem:
         return outputs
 
     start = lattice.values(lattice.ranked(np.asarray(whole.start)[None]))[0].astype(dtype)
-    given = [*whole.constants, np.ones(whole.equalities, dtype), start[lattice.columns]]
+    given: list[Values] = [
+        *whole.constants,
+        np.ones(whole.equalities, dtype),
+        start[lattice.columns],
+    ]
     traced = jax.make_jaxpr(evaluate)(given[:-2], *given[-2:], start[free])
     program, constants = program_of(traced, differentiable=len(free) > 0)
     bounds = whole.bounds and (whole.bounds[0][free], whole.bounds[1][free])

@@ -40,6 +40,7 @@ _CURVE_SPACINGS, _SURFACE_SPACINGS = (0.3, 0.06), (0.4, 0.15)
 _MOST_PIECES = 16
 _CROWDED = 0.02  # In spacings. Nodes so close would spoil an interpolant.
 _FINER = 8  # The model of a curve, beside the spacing of its points.
+_CLEARLY = 10  # In errors of the values. A smaller gain on a point does not dominate it.
 _PLACINGS = 3  # The points are placed again if rivals beat them by much, but not for ever.
 
 
@@ -48,11 +49,8 @@ class Mixed:
 
     def __init__(self, solve: AssignedSolver, evaluator: Evaluator, wanted: Wanted) -> None:
         self._solve, self._evaluator, self._wanted = solve, evaluator, wanted
-        self._keys, self._axes, self._is_curve = (
-            evaluator.lattice.keys,
-            wanted.axes,
-            evaluator.m == 2,
-        )
+        self._lattice, self._axes = evaluator.lattice, wanted.axes
+        self._keys, self._is_curve = self._lattice.keys, evaluator.m == 2
         self._rivals = Rivals(solve, evaluator, wanted)
         self._noise = promised_accuracy(solve.dtype) / 10
 
@@ -98,9 +96,9 @@ class Mixed:
 
     def _place(self, count: int) -> Placed:
         spacings = _CURVE_SPACINGS if self._is_curve else _SURFACE_SPACINGS
-        for is_narrowed in {False, self._axes.has_limits}:
+        for is_narrowed in range(1 + self._axes.has_limits):
             for spacing in spacings:
-                self._rivals.improve(partial(self._targets, spacing, is_narrowed))
+                self._rivals.improve(partial(self._targets, spacing, bool(is_narrowed)))
         if self._is_curve and len(np.unique(self._keys(self._rivals.best.x))) > _MOST_PIECES:
             return self._chosen(count, spacings[-1])
         return self._followed(count, spacings[-1])
@@ -122,7 +120,8 @@ class Mixed:
     def _middles(self, spacing: float, is_narrowed: bool) -> tuple[targets.Targets, np.ndarray]:
         pairs, lengths = self._links(spacing, is_narrowed)
         pairs, rivals = pairs[lengths > spacing], self._rivals
-        return targets.along(rivals.best, pairs, np.full(len(pairs), 1 / 2), rivals.chart), pairs
+        halves = np.full(len(pairs), 1 / 2)
+        return targets.along(self._lattice, rivals.best, pairs, halves, rivals.chart), pairs
 
     def _targets(self, spacing: float, is_narrowed: bool) -> targets.Targets:
         middles, pairs = self._middles(spacing, is_narrowed)
@@ -156,44 +155,32 @@ class Mixed:
         seeds = seeds.take(ends_first(z, len(z), _CROWDED * spacing))
         seeds = seeds.take(np.lexsort((seeds.f[:, 0], self._keys(seeds.x))))
         steps = np.linalg.norm(np.diff(self._rivals.chart(seeds.f), axis=0), axis=1)
-        is_joined = supports(seeds.take(slice(-1)), seeds.take(slice(1, None))) | (
-            steps < 2 * spacing
-        )
+        is_convex = supports(seeds.take(slice(-1)), seeds.take(slice(1, None)))
+        is_joined = is_convex | (steps < 2 * spacing)
         runs = np.cumsum(np.append(0, ~is_joined | (np.diff(self._keys(seeds.x)) != 0)))
         # The longest go first, and may end the walks of the others early.
         return seeds, np.argsort(np.argsort(-np.bincount(runs), kind="stable"))[runs]
 
     def _chosen(self, count: int, spacing: float) -> Placed:
-        """A curve of many pieces: solve at even places on the line through its points, and choose."""
-        rivals, solve, axes = self._rivals, self._solve, self._axes
-        losses = self._reach_ends()
+        """A curve of many pieces: solve at even places on the line through its points."""
+        rivals, losses = self._rivals, self._reach_ends()
         if rivals.is_cheap:
             spacing = min(spacing, 1 / count)
             rivals.improve(lambda: self._middles(spacing, True)[0])
         pairs, lengths = self._links(spacing, True)
-        if not len(pairs):
-            raise EmptyWindowError(rivals.best.f, False)
-        z, step = rivals.chart(rivals.best.f), lengths.sum() / (_FINER * count)
-        parts = np.where(lengths > spacing, 1, np.ceil(lengths / step)).astype(int)  # Gaps stay.
-        along = np.append(
-            np.concatenate([row + np.arange(k) / k for row, k in enumerate(parts)]), len(pairs)
-        )
-        rows = np.minimum(along.astype(int), len(pairs) - 1)
-        line = z[pairs[rows, 0]] + (along - rows)[:, None] * (z[pairs[rows, 1]] - z[pairs[rows, 0]])
-        inside = np.flatnonzero(axes.contains(rivals.chart.values(line)) | (along % 1 == 0))
-        picks = inside[evenly(line[inside], count)]
-        new = picks[along[picks] % 1 > 0]
-        shares, pairs = along[new] % 1, pairs[rows[new]]
-        pairs[shares > 1 / 2] = pairs[
-            shares > 1 / 2, ::-1
-        ]  # If solves are dear, the nearer will do.
-        places = targets.along(rivals.best, pairs, np.minimum(shares, 1 - shares), rivals.chart)
-        rivals.improve(lambda: places if rivals.is_cheap else places.take(np.arange(len(new))))
-
-        if not len(wanted := rivals.best.take(axes.contains(rivals.best.f))):
+        places = np.zeros((0, 2))
+        if len(pairs):
+            pairs, shares, places = _even_places(
+                rivals.chart(rivals.best.f), pairs, lengths, spacing, count
+            )
+            pairs, shares = pairs[shares > 0], shares[shares > 0]
+            new = targets.along(self._lattice, rivals.best, pairs, shares, rivals.chart)
+            rivals.improve(lambda: new if rivals.is_cheap else new.take(np.arange(len(pairs))))
+        if not len(wanted := rivals.best.take(self._axes.contains(rivals.best.f))):
             raise EmptyWindowError(rivals.best.f, False)
         z = rivals.chart(wanted.f)
-        chosen = wanted.take(thin(z, count, np.unique(KDTree(z).query(line[picks])[1]), REPEAT))
+        nearest = np.unique(KDTree(z).query(places if len(places) else z[:1])[1])
+        chosen = wanted.take(thin(z, count, nearest, REPEAT))
         return self._unbeaten(Placed(chosen, one := np.zeros(len(chosen), int), one, losses))
 
     def _reach_ends(self) -> list[Loss]:
@@ -205,11 +192,9 @@ class Mixed:
                 search = minimum(end, alone, chart.units(end.f[0]), chart.eps, solve.bounds, True)
                 (found,) = run_together(solve, [search])
                 if not found.is_usable[0]:
-                    is_endless = found.status[0] == Status.UNBOUNDED
-                    reason = End(
-                        Reason.ENDLESS if is_endless else Reason.FAILURE, int(found.status[0])
-                    )
-                    losses.append(Loss(reason, index, end.f[0, index], is_outer=True))
+                    status = int(found.status[0])
+                    reason = Reason.ENDLESS if status == Status.UNBOUNDED else Reason.FAILURE
+                    losses.append(Loss(End(reason, status), index, end.f[0, index], is_outer=True))
                 elif has_logarithms(found, end, chart, solve.dtype):
                     rivals.keep(found)
         pairs = self._links(0, True)[0]
@@ -240,7 +225,7 @@ class Mixed:
         best, chart, noise = self._rivals.best, self._rivals.chart, self._noise
         points, rows = placed.points, np.flatnonzero(placed.points.is_usable)
         least, most = gains(chart(points.f[rows]), chart(best.f))
-        is_better = (least >= -noise) & (most > 10 * noise)
+        is_better = (least >= -noise) & (most > _CLEARLY * noise)
         if is_whole and len(rows) > 1 and (is_wanted := self._axes.contains(best.f)).any():
             for own, theirs in zip(chart(points.f[rows]).T, chart(best.f).T, strict=True):
                 row = np.flatnonzero(is_wanted)[np.argmin(theirs[is_wanted])]
@@ -250,16 +235,11 @@ class Mixed:
             return placed
         winners = np.argmin(np.where(is_better, most - least, np.inf), axis=0)[is_beaten]
         points = points.put(rows[is_beaten], best.take(winners))
-        is_kept = ~points.is_usable
-        is_kept[rows] = is_proper(chart(points.f[rows]), noise) & self._axes.contains(
-            points.f[rows]
-        )
+        is_kept, f = ~points.is_usable, points.f[rows]
+        is_kept[rows] = is_proper(chart(f), noise) & self._axes.contains(f)
         placed = placed._replace(points=points).take(np.flatnonzero(is_kept))
-        if (
-            is_whole
-            and len(kept := placed.points.usable)
-            and (missing := count - len(placed.points))
-        ):
+        kept, missing = placed.points.usable, count - len(placed.points)
+        if is_whole and len(kept) and missing:
             both = kept.then(best.take(self._axes.contains(best.f)))
             rows = thin(chart(both.f), len(kept) + missing, np.arange(len(kept)), MARGIN)
             placed = placed.then(both.take(rows[len(kept) :]))
@@ -268,20 +248,32 @@ class Mixed:
     def _inside(self, placed: Placed) -> Placed:
         if self._solve.has_tolerance:  # It bounds the violation, and a margin would spoil that.
             return placed
-        points = inside_constraints(self._solve, placed.points, self._rivals.chart)
-        return placed._replace(
-            points=within_inequalities(self._evaluator, points, self._rivals.chart)
-        )
+        chart = self._rivals.chart
+        points = inside_constraints(self._solve, placed.points, chart)
+        return placed._replace(points=within_inequalities(self._evaluator, points, chart))
 
     def _unbeaten_by_steps(self, placed: Placed) -> Placed:
-        """If a step dominates a point as it stands, its solve has failed. It is shown as a sample."""
+        """A step that dominates a point as it stands has failed to solve. It comes as a sample."""
         points, chart = placed.points, self._rivals.chart
         for row in np.flatnonzero(points.is_usable):
-            f = points.f[row]
-            if (
-                step := self._evaluator.better_step(
-                    points.x[row], f, 100 * self._noise * chart.units(f)
-                )
-            ).size:
+            noise = _CLEARLY * self._noise * chart.units(points.f[row])
+            if (step := self._evaluator.better_step(points.x[row], points.f[row], noise)).size:
                 points = points.put([row], points.unsolved(step.x, step.f))
         return placed._replace(points=points)
+
+
+def _even_places(
+    z: np.ndarray, pairs: np.ndarray, lengths: np.ndarray, widest: float, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """On a chain of pairs, of which those longer than the `widest` are gaps.
+
+    For each place: its pair, with the nearer point first; its share of the way; and the place.
+    """
+    parts = np.where(lengths > widest, 1, np.ceil(lengths * _FINER * count / lengths.sum()))
+    rows = np.append(np.repeat(np.arange(len(pairs)), parts.astype(int)), len(pairs) - 1)
+    shares = np.concatenate([*(np.arange(each) / each for each in parts), [1]])
+    line = z[pairs[rows, 0]] + shares[:, None] * (z[pairs[rows, 1]] - z[pairs[rows, 0]])
+    picks = evenly(line, count)
+    pairs, shares = pairs[rows[picks]], shares[picks]
+    pairs = np.where(shares[:, None] > 1 / 2, pairs[:, ::-1], pairs)
+    return pairs, np.minimum(shares, 1 - shares), line[picks]

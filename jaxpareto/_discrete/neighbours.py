@@ -12,7 +12,6 @@ from jaxpareto._placement.even.points import Points
 
 _PENALTY = 0.3  # On squared violations. A constraint that is slack here has no price, but may bind.
 _HOPELESS = -1e9  # The promise where a function is undefined, as it may not be at other values.
-_SLACK = 1e-6  # In usual sizes: the rounding of a sum of two effects.
 _MOST_STEPS = 300  # Of which all pairs are considered. Of more, the most promising each way.
 
 
@@ -39,13 +38,9 @@ def neighbours(
     alone = promise(values)
     steps = np.argsort(-alone, kind="stable")
     steps = np.concatenate([steps[lengths[steps] == way][: _MOST_STEPS // 2] for way in (1, -1)])
-    first, second = steps[np.array(np.triu_indices(len(steps), 1))]
-    is_held = variables[first] != variables[second]
-    for index in np.flatnonzero(evaluator.is_fixed):
-        effects = values[:, m + index] / evaluator.usual[index]
-        total = effects[first] + effects[second] - here[0, m + index] / evaluator.usual[index]
-        is_held &= ~((np.abs(total) if index < evaluator.ranked.equalities else total) > _SLACK)
-    first, second = first[is_held], second[is_held]
+    pairs = steps[np.column_stack(np.triu_indices(len(steps), 1))]
+    pairs = pairs[variables[pairs[:, 0]] != variables[pairs[:, 1]]]
+    first, second = pairs[evaluator.may_hold(here[0], values - here, pairs, evaluator.is_fixed)].T
     best = np.argsort(-(alone[first] + alone[second]), kind="stable")
     # A promise may be far too high, so one step must not be in all the pairs that are tried.
     repeats = np.maximum(earlier_repeats(first[best]), earlier_repeats(second[best]))

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxpareto._discrete.archive import is_proper
 from jaxpareto._discrete.cuts import Cuts
@@ -29,7 +30,7 @@ _SHARPNESS = np.array([0.5, 50, 1000, 10_000])
 _FAILURES = 2  # An assignment with no solved point is given up after so many.
 _BATCH, _LEAST_QUOTA = 192, 2  # Solves in a round: in all, and at first for each target.
 _USUAL_SOLVES, _ALMOST = 2000, 0.99  # The bar nears its end ever more slowly.
-# A target is left alone after so many rivals. Where solves are dear, all the targets share a number.
+# A target is left alone after so many rivals. Where solves are dear, the targets share a number.
 _MOST_PATIENCE, _LEAST_PATIENCE, _SHARED_PATIENCE = 64, 1, 1600
 _CHEAP = 2  # The expense of a solve, up to which rivals with no promise are worth one too.
 _OVERTIME = 30  # Rounds that a tired solver still runs, as long as each brings a clear gain.
@@ -53,7 +54,7 @@ class Rivals:
         self.best, self.failed, self.every = solve.none, solve.none, np.zeros(0, np.int64)
         self.effort, self.is_exhaustive, self.is_unfinished = wanted.effort, False, False
         self._noise = promised_accuracy(solve.dtype) / 10
-        self._cuts = Cuts(solve.none)
+        self._cuts, self._zeros = Cuts(solve.none), solve.none.f
         self._tries, self._efforts, self._failures = self.every, self.every, Counter[int]()
         self._assignments: dict[int, np.ndarray] = {}
         self._around: dict[bytes, Candidates] = {}
@@ -70,11 +71,8 @@ class Rivals:
 
     def keep(self, points: Points) -> float:
         """The most by which one of them beats or extends what was known."""
-        points, before = points.usable, self.best
-        for row, column in np.argwhere(self.chart.axes.logs * points.f < 0):
-            if abs(points.f[row, column]) > MARGIN * self._evaluator.spreads[column]:
-                raise NotPositiveError(column, self.chart.axes.logs[column] * points.f[row, column])
-        if not len(points := points.take(self.chart.axes.shows(points.f))):
+        points, before = self._on_axes(points.usable), self.best
+        if not len(points):
             return 0.0
         both = before.then(points)
         is_kept = is_proper(self.chart(both.f), self._noise)
@@ -85,6 +83,18 @@ class Rivals:
         least, most = gains(self.chart(before.f), self.chart(news.f))
         is_other = ~np.isin(self._lattice.keys(news.x), self._lattice.keys(before.x))
         return float(max(least.max(initial=0), most.min(axis=1)[is_other].max(initial=0)))
+
+    def _on_axes(self, points: Points) -> Points:
+        """A log axis shows no value that is zero but for its error, nor what such a point beats."""
+        logs, spreads = self.chart.axes.logs, self._evaluator.spreads
+        signed = np.where(logs == 0, np.inf, logs * points.f)
+        is_zero = np.any(signed <= self._noise**2 * spreads, axis=1)
+        is_hopeless = is_zero.all() and not len(self.best)
+        if np.any(signed < -MARGIN * spreads) or (is_hopeless and len(points)):
+            row, column = np.unravel_index(np.argmin(signed / spreads), signed.shape)
+            raise NotPositiveError(int(column), signed[row, column])
+        self._zeros = np.vstack([self._zeros, points.f[is_zero]])
+        return points.take(~is_zero & np.all(gains(self._zeros, points.f)[1] > 0, axis=1))
 
     def attempt(self, aims: Aims) -> float:
         """Solve them, and `keep` the points. A failure that would be news gets the rescue."""
@@ -160,11 +170,11 @@ class Rivals:
         is_own: np.ndarray,
     ) -> Aims:  # fmt: skip
         """From the target's point at first, and then from the rival's own."""
-        assignments = np.array([self._assignments[key] for key in keys.tolist()])
-        x = self._lattice.assigned(
-            targets.near.x, assignments.reshape(len(keys), -1) if len(keys) else 0
+        assignments = np.reshape(
+            [self._assignments[key] for key in keys.tolist()], (-1, len(self._lattice.columns))
         )
-        near = targets.near.replace(x=x, is_usable=is_own)
+        x = self._lattice.assigned(targets.near.x, assignments)
+        near = targets.near.replace(x=x, is_usable=is_own & targets.near.is_usable)
         is_again = (tries > 0) & (shown >= 0)
         near = near.put(is_again, self._cuts.points(shown[is_again]))
         weights = np.where((tries > 1)[:, None], self.chart.weights(near), targets.weights)
@@ -174,15 +184,12 @@ class Rivals:
 
     def _pairs(self, targets: Targets) -> tuple[np.ndarray, Candidates]:
         """Rows of the targets, and a rival for each. Their own assignments come first."""
-        from scipy.spatial import KDTree  # Slow to import.
-
         near, z, count = targets.near, self.chart(targets.f), len(targets.f)
         others = np.tile(self.every, (count, 1))
         if not self.is_exhaustive:
             ranks = np.arange(min(_INCUMBENTS, self._patience(targets) + 1, len(self.best))) + 1
-            others = self._lattice.keys(self.best.x)[
-                KDTree(self.chart(self.best.f)).query(z, ranks)[1]
-            ]
+            nearest = KDTree(self.chart(self.best.f)).query(z, ranks)[1]
+            others = self._lattice.keys(self.best.x)[nearest]
         others[~targets.has_rivals] = (own := self.note(near.x))[~targets.has_rivals, None]
         keys = np.append(own, others)
         rows = [np.arange(count), np.repeat(np.arange(count), others.shape[1])]
@@ -200,13 +207,10 @@ class Rivals:
         """Where solves are dear, only those that promise a gain."""
         most = int(2 * self.effort * _MOST_PATIENCE) // (1 if self.is_cheap else 4)
         rows, promise, is_step = neighbours(self._evaluator, point, self.chart, most)
-        is_kept = self.is_cheap | (promise > self._noise)
-        is_kept &= np.where(is_step, self.is_cheap, np.cumsum(~is_step) <= most) | is_step & (
-            np.cumsum(is_step) <= most
-        )
-        return Candidates(
-            self.note(rows[is_kept]), promise[is_kept], (is_step & self.is_cheap)[is_kept]
-        )
+        is_due = is_step & self.is_cheap
+        places = np.where(is_step, np.cumsum(is_step), np.cumsum(~is_step))
+        is_kept = is_due | (places <= most) & (self.is_cheap | (promise > self._noise))
+        return Candidates(self.note(rows[is_kept]), promise[is_kept], is_due[is_kept])
 
 
 def _counts(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ def _projected(
 ) -> np.ndarray:
     """The least move that keeps the equalities. It leaves variables on bounds and zeros alone."""
     m, eq, dtype = evaluator.m, evaluator.ranked.equalities, evaluator.ranked.start.dtype
-    low, high = evaluator.ranked.bounds or ()
+    low, high = np.asarray(evaluator.ranked.bounds)
     free = evaluator.lattice.continuous
     free = free[(x > low)[free] & (x < high)[free] & (x[free] != 0)]
     values, slopes = evaluator.slopes(x, free, sizes[free])

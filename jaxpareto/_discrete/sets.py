@@ -11,21 +11,25 @@ import numpy as np
 
 from jaxpareto._corrector.judge import Errors, Trend, judge
 from jaxpareto._discrete.archive import evenly, is_proper
+from jaxpareto._discrete.descent import descend
 from jaxpareto._discrete.evaluator import Evaluator
 from jaxpareto._discrete.search import Wanted
 from jaxpareto._numerics.precision import VALUE_ROUNDING
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.ends import NotPositiveError
+from jaxpareto._placement.even.goal import CUT
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import Points, normalised
 from jaxpareto._placement.even.spread import Spread
 from jaxpareto._result.analysis import scaled
 from jaxpareto._search.breeding import breed
+from jaxpareto._search.news import gains
 from jaxpareto._search.sampler import Samples
 
 # In the sampler's usual batches, or as many rows: all assignments are tried if that takes fewer,
 # and a search ends after so many.
 _ENUMERATED, _SEARCHED = 1500, 500
+_DIRECTIONS = 10  # Weighted sums that are minimised before it, besides the objectives alone.
 _BATCHES_A_PASS = 4
 _LAYERS, _LEAST_POOL = 3, 400  # A better point is often a step from a slightly worse one.
 _LEAST_VIOLATED = 50  # Infeasible points in the pool. They lead across infeasible ground.
@@ -33,7 +37,8 @@ _LEAST_VIOLATED = 50  # Infeasible points in the pool. They lead across infeasib
 _MOST_PAIRS, _LISTED = 2000, 20
 _PATIENCE = 8  # Passes with no news, once every nondominated point has been looked around.
 _MOST_DESCENTS, _HURRIED_DESCENTS = 1000, 5  # Moves of a chosen point: as a rule, and once stopped.
-_MOST_BEST = 10_000  # Beyond those that are wanted. More would take longer to sort than to find.
+# Points kept, for up to three objectives and for more. More take longer to sort than to find.
+_MOST_BEST = 10_000, 2000
 _SIEVE = 8  # Known points that strike out most of a batch, before the rest are sorted.
 _PROGRESS = 0.01  # Of the ranges. A search that ends on a gain this large is unfinished.
 
@@ -46,6 +51,8 @@ class SetSearch:
         self._wanted, self._rng = wanted, np.random.default_rng(0)
         self._batch = wanted.effort * max(evaluator.size / evaluator.expense, 1)
         self.best = self._near = self.closest = Samples.none(self._lattice.width, evaluator.m)
+        self._pairs = min(_MOST_PAIRS, _BATCHES_A_PASS * evaluator.size)
+        self._room = _MOST_BEST[evaluator.m > 3] + wanted.points
         self._explored, self._has_dropped = np.zeros(0, np.int64), False
         self.is_exhaustive = wanted.roams and self._lattice.size <= _ENUMERATED * self._batch
 
@@ -60,10 +67,11 @@ class SetSearch:
         is_unfinished = False
         if self.is_exhaustive:
             for block in lattice.every(_BATCHES_A_PASS * evaluator.size):
-                self._keep(block)
+                self._keep(evaluator.samples(block))
                 evaluator.watch.bar.share = min(evaluator.spent / lattice.size, 1)
         else:
-            self._keep(np.vstack([starts, evaluator.repaired(starts[0])]))
+            self._keep(evaluator.samples(np.vstack([starts, evaluator.repaired(starts[0])])))
+            self._descend_by_weights()
             is_unfinished = self._search()
         if not self.best.size:
             closest = self.closest.then(evaluator.samples(starts)).x[:1]
@@ -73,7 +81,7 @@ class SetSearch:
         if not (chosen := self._chosen()).size:
             raise EmptyWindowError(self.best.f, False)
         if not self.is_exhaustive:
-            chosen = self._descended(chosen, _MOST_PAIRS, _MOST_DESCENTS)
+            chosen = self._descended(chosen, self._pairs, _MOST_DESCENTS)
         return Spread(self._placed(chosen), is_unfinished=is_unfinished)
 
     @np.errstate(all="ignore")
@@ -103,7 +111,7 @@ class SetSearch:
         return Placed(points, labels := np.arange(chosen.size), labels, [])
 
     def _descended(self, points: Samples, pairs: int, most: int) -> Samples:
-        """Each gives way to its best neighbour that dominates it, until none does, or is left out."""
+        """Each gives way to neighbours that dominate it. One that never settles is left out."""
         is_settled = np.isin(self._lattice.keys(points.x), self._explored) & (not self._has_dropped)
         settled, ranges = points.take(is_settled), np.ptp(points.f, axis=0) if points.size else 0
         for row in np.flatnonzero(~is_settled):
@@ -118,10 +126,19 @@ class SetSearch:
         settled = self._proper(settled)
         return settled.take(np.lexsort(settled.f.T[::-1]))
 
+    def _descend_by_weights(self) -> None:
+        """Toward each end, and then toward places between them, from the best point for each."""
+        m, scale = self._evaluator.m, self._evaluator.spreads
+        between = self._rng.dirichlet(np.ones(m), int(self._wanted.effort * _DIRECTIONS))
+        for weights in np.vstack([np.eye(m) + CUT, between]) if self.best.size else []:
+            start = self.best.x[np.argmin(self.best.f @ (weights / scale))]
+            for found in descend(self._evaluator, start, weights / scale):
+                self._keep(found.take(found.violation == 0))
+
     def _search(self) -> bool:
         """Says whether it ended while it was still gaining."""
-        evaluator, quiet, mark, last_leap = self._evaluator, 0, self.best.f, 0
-        budget = _SEARCHED * self._batch
+        evaluator, quiet, mark, last_leap = self._evaluator, 0, self._chosen().f, 0
+        budget = evaluator.spent + _SEARCHED * self._batch
         while evaluator.spent < budget and quiet < self._wanted.effort * _PATIENCE:
             before, least = (
                 self._lattice.keys(self.best.x),
@@ -130,11 +147,8 @@ class SetSearch:
             pool = self.best.then(self._near).then(self.closest)
             chosen = self._chosen()
             rows, keys = self._neighbours(pool, chosen)
-            self._keep(
-                np.vstack(
-                    [*rows, self._children(pool, chosen) if self._wanted.roams else pool.x[:0]]
-                )
-            )
+            rows += [self._children(pool, chosen)] if self._wanted.roams else []
+            self._keep(evaluator.samples(np.vstack([pool.x[:0], *rows])))
             self._explored = np.append(self._explored, keys)
             is_quiet = np.isin(self._lattice.keys(self.best.x), before).all() and (
                 np.isin(before, self._explored).all()
@@ -143,7 +157,7 @@ class SetSearch:
             )
             quiet = quiet + 1 if is_quiet else 0
             if chosen.size and (not len(mark) or _lead(chosen.f, mark) > _PROGRESS):
-                mark, last_leap = self.best.f, evaluator.spent
+                mark, last_leap = chosen.f, evaluator.spent
             evaluator.watch.bar.share = min(evaluator.spent / budget, 1)
         return evaluator.spent >= budget and last_leap > 0.9 * budget
 
@@ -157,7 +171,7 @@ class SetSearch:
         for row in order:
             if room <= 0:
                 break
-            rows.append(self._around(pool.x[row], _MOST_PAIRS))
+            rows.append(self._around(pool.x[row], self._pairs))
             room -= len(rows[-1])
         return rows, keys[order[: len(rows)]]
 
@@ -196,8 +210,8 @@ class SetSearch:
         first, second = best[np.rint(own + reach).astype(int).clip(0, len(best) - 1)]
         return np.vstack([*broods, breed(parents, box, count, rng), best[own] + first - second])
 
-    def _keep(self, x: np.ndarray) -> None:
-        found, is_searching = self._evaluator.samples(x), not self.is_exhaustive
+    def _keep(self, found: Samples) -> None:
+        is_searching = not self.is_exhaustive
         if is_searching or not self.best.size:
             self.closest = self._least_violated(self.closest.then(found.take(found.violation > 0)))
         rows, sieve = (
@@ -215,7 +229,7 @@ class SetSearch:
         self.best = rest.take(is_best := moocore.is_nondominated(rest.f))
         if is_searching:
             self._near = self._next_layers(rest.take(~is_best))
-            if self.best.size > _MOST_BEST + self._wanted.points:
+            if self.best.size > self._room:
                 self._drop_crowded()
 
     def _next_layers(self, rest: Samples) -> Samples:
@@ -223,7 +237,7 @@ class SetSearch:
         near = rest.take(slice(0))
         for layer in itertools.count(1):
             size = self.best.size + near.size
-            if not rest.size or size > _MOST_BEST or (layer >= _LAYERS and size > _LEAST_POOL):
+            if not rest.size or size > self._room or (layer >= _LAYERS and size > _LEAST_POOL):
                 break
             near = near.then(rest.take(is_next := moocore.is_nondominated(rest.f)))
             rest = rest.take(~is_next)
@@ -246,6 +260,9 @@ class SetSearch:
 
 
 def _lead(f: np.ndarray, before: np.ndarray) -> float:
-    """The most by which a point beats all of those `before`, as a share of the ranges."""
+    """The most by which they extend those `before`, or beat one in every objective, in ranges."""
     ranges = np.ptp(np.vstack([f, before]), axis=0)
-    return moocore.epsilon_additive(*(a / np.where(ranges > 0, ranges, 1) for a in (before, f)))
+    f, before = (
+        a[:: len(a) // _LEAST_POOL + 1] / np.where(ranges > 0, ranges, 1) for a in (f, before)
+    )
+    return max(gains(before, f)[0].max(), np.max(before.min(axis=0) - f.min(axis=0)))

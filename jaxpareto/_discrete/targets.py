@@ -1,4 +1,4 @@
-"""Where other assignments could better a set of points: at the points, in gaps, and past the ends."""
+"""Where other assignments could better a front: at its points, in gaps, and past its ends."""
 
 from typing import NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
+from jaxpareto._discrete.lattice import Lattice
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.chart import GRIP, Chart
 from jaxpareto._placement.even.goal import CUT
@@ -33,7 +34,12 @@ class Targets(NamedTuple):
     @staticmethod
     def of(f: np.ndarray, near: Points, weights: np.ndarray, **options: Values) -> "Targets":
         names = _hashes(f)
-        given = {"sharpness": 0.0, "names": names, "gaps": names, "is_once": False}
+        given: dict[str, Values] = {
+            "sharpness": 0.0,
+            "names": names,
+            "gaps": names,
+            "is_once": False,
+        }
         given |= {"is_beyond": True, "has_rivals": True} | options
         columns = {name: np.broadcast_to(a, len(f)) for name, a in given.items()}
         return Targets(f, near, normalised(weights), **columns)
@@ -93,15 +99,28 @@ def sketch(points: Points, chart: Chart, spacing: float) -> Targets:
     return at_points(points.take(np.array(rows, int)), chart)
 
 
-def along(points: Points, pairs: np.ndarray, shares: np.ndarray, chart: Chart) -> Targets:
-    """At a share of the way from one of each pair to the other, for the assignments of both."""
+def along(
+    lattice: Lattice, points: Points, pairs: np.ndarray, shares: np.ndarray, chart: Chart
+) -> Targets:
+    """At a share of the way from one of each pair to the other, for the assignments of both.
+
+    If other assignments lie between theirs, the one at that share comes first.
+    """
     z, weights = chart(points.f)[pairs], chart.weights(points)[pairs]
     ways = np.column_stack([1 - shares, shares])[:, :, None]
     f, weights = chart.values(np.sum(ways * z, axis=1)), np.sum(ways * weights, axis=1) + CUT
     options = {"sharpness": GRIP / np.linalg.norm(z[:, 0] - z[:, 1], axis=1), "is_once": True}
     options |= {"gaps": _hashes(points.f[pairs].sum(axis=1)), "has_rivals": False}
-    first, last = (Targets.of(f, points.take(rows), weights, **options) for rows in pairs.T)
-    return first.then(last)
+    first, last = points.take(pairs[:, 0]), points.take(pairs[:, 1])
+    is_far = np.abs(first.x - last.x)[:, lattice.columns].max(axis=1) > 1
+    mixed = first.replace(
+        x=lattice.snapped(np.sum(ways * points.x[pairs], axis=1)), is_usable=False
+    )
+    mixed, first, last = (
+        Targets.of(f, near, weights, **options)
+        for near in (first.unless(is_far, mixed), first, last)
+    )
+    return mixed.then(first.take(is_far), last)
 
 
 def in_gaps(points: Points, pairs: np.ndarray, chart: Chart) -> Targets:

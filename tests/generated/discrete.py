@@ -125,4 +125,5 @@ def check(seed, index):
 
 def script(seed, index, findings):
     comments = "".join(f"# {finding}\n" for finding in findings)
-    return f"{comments}from tests.generated import discrete\n\nprint(discrete.call(discrete.draw({seed}, {index})).f)\n"
+    call = f"print(discrete.call(discrete.draw({seed}, {index})).f)"
+    return f"{comments}from tests.generated import discrete\n\n{call}\n"
