@@ -1,7 +1,7 @@
 """Minimise a weighted sum over the assignments alone, many moves at a time.
 
 Pareto local search creeps along a front by one swap a point. Among hundreds of variables it must
-first be carried to the ends and between them, as in the two-phase method of Lust and Teghem.
+first be carried to the ends and between them, which makes it the two-phase method.
 """
 
 from collections.abc import Iterator

@@ -1,7 +1,7 @@
 """The front of a problem with no continuous variable: by enumeration, or by Pareto local search.
 
-That search (Paquete, Chiarandini and Stützle) tries the neighbours of every nondominated point,
-until they bring no new one. Here the next few layers are kept too, and breed between the passes.
+That search tries the neighbours of every nondominated point, until they bring no new one. Here the
+next few layers are kept too, and breed between the passes.
 """
 
 import itertools
