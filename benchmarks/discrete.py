@@ -20,7 +20,13 @@ from benchmarks.measure import duration
 
 _SEEDS = range(5)
 # Where `--both` shows that it has the greater hypervolume. It takes several times as long.
-_FOR_MIXED_VARIABLE_GA: set[str] = set()
+_FOR_MIXED_VARIABLE_GA = {
+    "Gear train",
+    "4 of 20 assets",
+    "Pressure vessel",
+    "Speed reducer",
+    "Coil spring",
+}
 
 
 def _compare(name: str, runs_both: bool) -> None:

@@ -203,6 +203,25 @@ def test_kinks_and_equalities_with_and_without_continuous_variables():
     shrunk = np.sign(goal) * np.maximum(np.abs(goal) - (3 - w[:, :1]), 0) * [1, 0, 0, 0, 1]
     close(w, shrunk)
     close(w[[0, -1], 0], [3, 0])
+    close(front.near({1: 2.5}).x["w"], [1.5, 0, 0, 0, -1], 1e-5)
+
+
+def test_assignments_between_distant_ones_keep_their_own_equality():
+    front = jp.trace(
+        lambda x: [(x[0] - 1) ** 2 + x[1] + x[2] / 2, (x[0] + 1) ** 2 + x[3] + x[2] / 2],
+        np.zeros(4),
+        bounds=(-1, 3000), integrality=[0, 1, 1, 1], eq=lambda x: x[1:].sum() - 2001, points=30,
+    )  # fmt: skip
+    assert len(solved(front)) == 30 and np.all(np.sum(front.x[:, 1:], axis=1) == 2001)
+
+
+def test_a_large_knapsack_reaches_the_ends_of_a_milp():
+    values, weights, room = items(200)
+    with warnings.catch_warnings(action="ignore", category=jp.ConvergenceWarning):
+        front = solved(knapsack(values, weights, room))
+    limit = LinearConstraint(weights, 0, room)
+    ends = [-milp(-a, integrality=1, bounds=Bounds(0, 1), constraints=limit).fun for a in values]
+    close(np.max(front.f, axis=0), ends, 1e-3)
 
 
 def test_three_objectives_lie_on_the_spheres_that_no_other_hides():

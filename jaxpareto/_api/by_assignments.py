@@ -66,7 +66,7 @@ class Discrete:
         evaluator = Evaluator(whole, lattice, watch)
         try:
             search: Search = (
-                Mixed(AssignedSolver(whole, lattice, job, run, wanted.effort), evaluator, wanted)
+                Mixed(AssignedSolver(whole, evaluator, job, run, wanted.effort), wanted)
                 if len(lattice.continuous)
                 else SetSearch(no_points(whole, job), evaluator, wanted)
             )
@@ -120,18 +120,18 @@ class TracedDiscrete(Traced):
         return map_rows(lambda column: column[mesh.rows[[wish.best(mesh.z)]]], host)
 
     def _solver(self, run: Run, known: np.ndarray) -> AssignedSolver:
-        solver = AssignedSolver(self._written, self._discrete.lattice, self._job, run, 1)
+        evaluator = Evaluator(self._written, self._discrete.lattice, run.watch)
+        solver = AssignedSolver(self._written, evaluator, self._job, run, 1)
         solver.inner.has_seen(known[:, self._discrete.lattice.continuous])
+        solver.survey()
         return solver
 
     def _start(self, solver: Solve, mixed: Rows) -> Points:
         start = super()._start(solver, mixed)
         return start.replace(x=self._discrete.lattice.ranked(start.x))
 
-    def _checked(self, solver: Any, points: Points, chart: Chart, run: Run) -> Points:
-        evaluator = Evaluator(self._written, self._discrete.lattice, run.watch)
-        search = Mixed(solver, evaluator, Wanted(len(points), chart.axes, points.x, True))
-        return search.checked(points, chart)
+    def _checked(self, solver: Any, points: Points, chart: Chart) -> Points:
+        return Mixed(solver, Wanted(len(points), chart.axes, points.x, True)).checked(points, chart)
 
     def _assembled(self, solver: Any, point: Points) -> Rows:
         return self._discrete.assemble(self._job, Placed.apart(point), solver.inner.work)

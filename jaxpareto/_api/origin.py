@@ -55,7 +55,7 @@ class Traced:
             starts = [self._start(solver, interpolate(host, mesh, each)) for each in guesses]
             found = [_within_ranges(solver, chart, mesh, wish, start) for start in starts]
             points = solver.none.then(*(point for point, _ in found))
-            points = self._checked(solver, points, chart, run)
+            points = self._checked(solver, points, chart)
             if not found[0][1] and len(guesses[0].members) > 1:
                 warnings.warn(
                     "near could not solve for the design between the computed points, so this "
@@ -73,7 +73,7 @@ class Traced:
         solver.has_seen(known)
         return solver
 
-    def _checked(self, solver: Solve, points: Points, chart: Chart, run: Run) -> Points:
+    def _checked(self, solver: Solve, points: Points, chart: Chart) -> Points:
         has_tolerance = self._job.settings.tol is not None
         return points if has_tolerance else inside_constraints(solver, points, chart)
 

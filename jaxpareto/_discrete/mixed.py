@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 from scipy.spatial import KDTree
 
+from jaxpareto._corrector.judge import Findings
 from jaxpareto._discrete import targets
 from jaxpareto._discrete.archive import evenly, is_proper
-from jaxpareto._discrete.evaluator import Evaluator
 from jaxpareto._discrete.rivals import Rivals
 from jaxpareto._discrete.rounding import within_inequalities
 from jaxpareto._discrete.search import Wanted
@@ -47,7 +47,8 @@ _PLACINGS = 3  # The points are placed again if rivals beat them by much, but no
 class Mixed:
     """A `Search`."""
 
-    def __init__(self, solve: AssignedSolver, evaluator: Evaluator, wanted: Wanted) -> None:
+    def __init__(self, solve: AssignedSolver, wanted: Wanted) -> None:
+        evaluator = solve.evaluator
         self._solve, self._evaluator, self._wanted = solve, evaluator, wanted
         self._lattice, self._axes = evaluator.lattice, wanted.axes
         self._keys, self._is_curve = self._lattice.keys, evaluator.m == 2
@@ -65,7 +66,7 @@ class Mixed:
     @np.errstate(all="ignore")  # Failed solves hold NaN.
     def run(self) -> Spread:
         rivals, evaluator = self._rivals, self._evaluator
-        self._survey()
+        self._solve.survey()
         rivals.chart = Chart.rough(self._axes, evaluator.spreads, self._solve.dtype)
         if len(failures := Seeder(self._solve, evaluator, rivals, self._wanted).run()):
             return Spread(Placed.apart(failures))
@@ -83,16 +84,9 @@ class Mixed:
 
     def checked(self, points: Points, chart: Chart) -> Points:
         """Points that were solved elsewhere, once the rivals have had their turn."""
-        self._survey()
         self._rivals.chart = chart
         placed = self._unbeaten_by_steps(self._inside(self._unbeaten(Placed.apart(points), False)))
         return placed.points.usable
-
-    def _survey(self) -> None:
-        evaluator, eq = self._evaluator, self._evaluator.ranked.equalities
-        evaluator.survey(np.random.default_rng(0))
-        # No Newton step could mend the rounding error of an equality with no continuous variable.
-        self._solve.heeds = 1.0 - evaluator.is_fixed[:eq]
 
     def _place(self, count: int) -> Placed:
         spacings = _CURVE_SPACINGS if self._is_curve else _SURFACE_SPACINGS
@@ -254,10 +248,15 @@ class Mixed:
 
     def _unbeaten_by_steps(self, placed: Placed) -> Placed:
         """A step that dominates a point as it stands has failed to solve. It comes as a sample."""
-        points, chart = placed.points, self._rivals.chart
+        points, chart, evaluator = placed.points, self._rivals.chart, self._evaluator
+        # An equality may have looked fixed in the survey, and yet move with x at this assignment.
+        violations = evaluator.violations(evaluator.values(points.x)[:, evaluator.m :])
+        is_outside = violations[:, : len(self._solve.heeds)] @ (1 - self._solve.heeds) > 0
+        failed = points.failed(Findings(is_stuck=np.True_))
+        points = points.unless(is_outside & points.is_usable, failed)
         for row in np.flatnonzero(points.is_usable):
             noise = _CLEARLY * self._noise * chart.units(points.f[row])
-            if (step := self._evaluator.better_step(points.x[row], points.f[row], noise)).size:
+            if (step := evaluator.better_step(points.x[row], points.f[row], noise)).size:
                 points = points.put([row], points.unsolved(step.x, step.f))
         return placed._replace(points=points)
 

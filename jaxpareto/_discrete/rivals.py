@@ -98,6 +98,8 @@ class Rivals:
 
     def attempt(self, aims: Aims) -> float:
         """Solve them, and `keep` the points. A failure that would be news gets the rescue."""
+        if self._evaluator.is_fixed.any():  # The solver could not mend these, or not see them.
+            aims = aims.take(self._evaluator.fixed_violation(self._evaluator.values(aims.x)) == 0)
         found = self._solve(aims)
         violation = self._evaluator.violations(found.constraints).sum(axis=1)
         is_worth = ~found.is_usable & ~aims.is_needed & (violation < _NEARLY_FEASIBLE)

@@ -12,8 +12,8 @@ from jax import Array, lax
 from jaxpareto._continuation.aims import layouts, point_columns, solve_aims
 from jaxpareto._continuation.job import Job
 from jaxpareto._corrector.interface import Safeguard
+from jaxpareto._discrete.evaluator import Evaluator
 from jaxpareto._discrete.fixing import at_assignment
-from jaxpareto._discrete.lattice import Lattice
 from jaxpareto._jaxpr.structure import output_degrees
 from jaxpareto._numerics.arrays import PyTree
 from jaxpareto._numerics.table import width_of
@@ -77,11 +77,14 @@ class AssignedSolver:
 
     lends = False  # A neighbour's factor may be that of another assignment.
 
-    def __init__(self, whole: Problem, lattice: Lattice, job: Job, run: Run, effort: float) -> None:
+    def __init__(
+        self, whole: Problem, evaluator: Evaluator, job: Job, run: Run, effort: float
+    ) -> None:
+        self.evaluator, lattice = evaluator, evaluator.lattice
         job = job._replace(settings=replace(job.settings, tuned=False))
         self._executor, self._lattice = Executor(job, run, "assignments"), lattice
         self.inner = _WithAssignments(job, self._executor, lambda _: None, effort)
-        ranked, self._columns = lattice.in_ranks(whole), layouts(job)[0]
+        ranked, self._columns = evaluator.ranked, layouts(job)[0]
         self.start, self.dtype = np.asarray(ranked.start), self.inner.dtype
         self.bounds: tuple[np.ndarray, np.ndarray] | None = ranked.bounds  # type: ignore[assignment]
         self.none, self.heeds = no_points(whole, job), np.ones(whole.equalities)
@@ -96,6 +99,11 @@ class AssignedSolver:
     @property
     def is_tired(self) -> bool:
         return self.inner.is_tired
+
+    def survey(self) -> None:
+        """Comes before any solve. No step could mend the rounding of a fixed equality."""
+        self.evaluator.survey(np.random.default_rng(0))
+        self.heeds = 1.0 - self.evaluator.is_fixed[: len(self.heeds)]
 
     def first_guess(self, weights: np.ndarray) -> np.ndarray:
         """Where the user's optimiser gets to from x0, if it `descends`."""
