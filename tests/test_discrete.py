@@ -210,7 +210,8 @@ def test_assignments_between_distant_ones_keep_their_own_equality():
     front = jp.trace(
         lambda x: [(x[0] - 1) ** 2 + x[1] + x[2] / 2, (x[0] + 1) ** 2 + x[3] + x[2] / 2],
         np.zeros(4),
-        bounds=(-1, 3000), integrality=[0, 1, 1, 1], eq=lambda x: x[1:].sum() - 2001, points=30,
+        bounds=(-1, 3000), integrality=[0, 1, 1, 1], points=30,
+        eq=lambda x: x[1:].sum() - 2001,
     )  # fmt: skip
     assert len(solved(front)) == 30 and np.all(np.sum(front.x[:, 1:], axis=1) == 2001)
 

@@ -18,7 +18,7 @@ _MOST_STEPS = 300  # Of which all pairs are considered. Of more, the most promis
 def neighbours(
     evaluator: Evaluator, point: Points, chart: Chart, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows for every move and the `most` best pairs of steps, with the greatest promise first.
+    """Rows for every move and the `most` best pairs of moves, with the greatest promise first.
 
     Also their promises, in the chart, and which are single steps. All meet the fixed constraints.
     """
@@ -36,10 +36,13 @@ def neighbours(
 
     # The effects of two steps are taken to add up, until the best pairs are evaluated.
     alone = promise(values)
-    steps = np.argsort(-alone, kind="stable")
-    steps = np.concatenate([steps[lengths[steps] == way][: _MOST_STEPS // 2] for way in (1, -1)])
-    pairs = steps[np.column_stack(np.triu_indices(len(steps), 1))]
-    pairs = pairs[variables[pairs[:, 0]] != variables[pairs[:, 1]]]
+    order = np.argsort(-alone, kind="stable")
+    # A fixed constraint may block each long move alone, and single steps would take thousands.
+    order = order[is_step[order] | evaluator.is_fixed.any()]
+    some = np.concatenate([order[way * lengths[order] > 0][: _MOST_STEPS // 2] for way in (1, -1)])
+    pairs = some[np.column_stack(np.triu_indices(len(some), 1))]
+    is_pair = (np.diff(variables[pairs]) != 0) & (np.diff(np.abs(lengths[pairs])) == 0)
+    pairs = pairs[is_pair[:, 0]]
     first, second = pairs[evaluator.may_hold(here[0], values - here, pairs, evaluator.is_fixed)].T
     best = np.argsort(-(alone[first] + alone[second]), kind="stable")
     # A promise may be far too high, so one step must not be in all the pairs that are tried.

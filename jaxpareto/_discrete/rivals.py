@@ -31,9 +31,10 @@ _FAILURES = 2  # An assignment with no solved point is given up after so many.
 _BATCH, _LEAST_QUOTA = 192, 2  # Solves in a round: in all, and at first for each target.
 _USUAL_SOLVES, _ALMOST = 2000, 0.99  # The bar nears its end ever more slowly.
 # A target is left alone after so many rivals. Where solves are dear, the targets share a number.
-_MOST_PATIENCE, _LEAST_PATIENCE, _SHARED_PATIENCE = 64, 1, 1600
+_MOST_PATIENCE, _LEAST_PATIENCE, _SHARED_PATIENCE = 64, 1, 1200
 _CHEAP = 2  # The expense of a solve, up to which rivals with no promise are worth one too.
 _OVERTIME = 30  # Rounds that a tired solver still runs, as long as each brings a clear gain.
+_CLOSE = 0.1  # In the chart.
 _CLEARLY = 5 * MARGIN
 _INCUMBENTS = 8  # The assignments of up to so many nearest points are rivals too.
 _NEARLY_FEASIBLE = 1e-4  # In usual sizes. A solve that fails here may be worth the rescue.
@@ -57,7 +58,7 @@ class Rivals:
         self._cuts, self._zeros = Cuts(solve.none), solve.none.f
         self._tries, self._efforts, self._failures = self.every, self.every, Counter[int]()
         self._assignments: dict[int, np.ndarray] = {}
-        self._around: dict[bytes, Candidates] = {}
+        self._around: dict[tuple[int, bytes], Candidates] = {}
 
     def is_tried(self, x: np.ndarray) -> np.ndarray:
         return np.isin(self._lattice.keys(x), [*self._failures, *self._cuts.keys])
@@ -198,7 +199,9 @@ class Rivals:
         found = [Candidates(keys, np.full(len(keys), np.inf), np.ones(len(keys), bool))]
         leads = np.sum(targets.weights * (z - self.chart(near.f)), axis=1)
         for row in np.flatnonzero(targets.has_rivals & (not self.is_exhaustive)):
-            if (name := near.x[row].tobytes()) not in self._around:
+            # Where solves are dear, so are these, and close points of one assignment share them.
+            place = near.x[row] if self.is_cheap else z[row] // _CLOSE
+            if (name := (own[row], place.tobytes())) not in self._around:
                 self._around[name] = self._neighbours(near.take([row]))
             around = self._around[name]
             found.append(around._replace(promise=around.promise + leads[row]))

@@ -23,6 +23,10 @@ from jaxpareto._placement.even.solver import STEP_OVERHEAD, Solver
 from jaxpareto._problem.problem import Problem
 from jaxpareto._runtime.executor import Executor, Run
 
+# Newton steps after which a search winds down: some seconds' worth of a tiny problem's, and the
+# fewest that bring a costly one's front near to its place.
+_STEPS, _LEAST_STEPS = 25_000, 2000
+
 
 def _solve_each(
     safeguards: tuple[Safeguard, ...], job: Job, seen: Array, part: tuple[Array, Array]
@@ -92,13 +96,14 @@ class AssignedSolver:
         n, k = len(lattice.continuous), whole.constraint_count
         # Of a Newton step, beside that of a tiny problem: the functions, and a few factorisations.
         self.expense = 1 + (job.problem.program.cost + n * n * (n + k) / 2) / STEP_OVERHEAD
+        self._steps = effort * max(_STEPS / self.expense, _LEAST_STEPS)
         end = width_of(self._columns)
         width = len(self.heeds) + len(lattice.columns)
         self._columns = self._columns | {"assignment": slice(end, end + width)}
 
     @property
     def is_tired(self) -> bool:
-        return self.inner.is_tired
+        return self.inner.is_tired or bool(self.inner.work.newton_steps > self._steps)
 
     def survey(self) -> None:
         """Comes before any solve. No step could mend the rounding of a fixed equality."""
