@@ -43,7 +43,8 @@ def descend(evaluator: Evaluator, x: np.ndarray, weights: np.ndarray) -> Iterato
         pairs = pairs[(sums[pairs].sum(axis=1) < 0) & (np.diff(variables[pairs])[:, 0] != 0)]
         pairs = pairs[evaluator.may_hold(values[0], effects, pairs)]
 
-        chosen, used = [], {-1}
+        chosen: list[np.ndarray] = []
+        used = {-1}
         for pair in pairs[np.argsort(sums[pairs].sum(axis=1), kind="stable")][: _AT_ONCE**2]:
             if len(chosen) < _AT_ONCE and not used & (own := set(variables[pair])) - {-1}:
                 chosen.append(pair)

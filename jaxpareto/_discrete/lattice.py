@@ -46,7 +46,7 @@ class Lattice:
     def assignments(self, x: np.ndarray) -> np.ndarray:
         return np.rint(x[:, self.columns]).clip(0, self.counts - 1)
 
-    def assigned(self, x: np.ndarray, assignments: np.ndarray) -> np.ndarray:
+    def assigned(self, x: np.ndarray, assignments: np.ndarray | float) -> np.ndarray:
         x = np.array(x, np.float64)
         x[:, self.columns] = assignments
         return x

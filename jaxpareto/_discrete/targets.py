@@ -116,11 +116,11 @@ def along(
     mixed = first.replace(
         x=lattice.snapped(np.sum(ways * points.x[pairs], axis=1)), is_usable=False
     )
-    mixed, first, last = (
+    nearest, own, other = (
         Targets.of(f, near, weights, **options)
         for near in (first.unless(is_far, mixed), first, last)
     )
-    return mixed.then(first.take(is_far), last)
+    return nearest.then(own.take(is_far), other)
 
 
 def in_gaps(points: Points, pairs: np.ndarray, chart: Chart) -> Targets:
