@@ -24,6 +24,7 @@ NAMES = [
     "large",
     "evolution",
     "branches",
+    "discrete",
     "starts",
     "choosing",
     "processes",

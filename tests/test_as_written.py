@@ -307,7 +307,9 @@ def test_a_rounding_is_named_if_it_hides_a_variable(function, name, bits):
 
 def test_a_rounded_variable_warns_once_though_all_converged():
     objectives = [lambda x: (jnp.round(x[0]) - 3) ** 2 + x @ x, lambda x: jnp.sum((x - 1) ** 2)]
-    with pytest.warns(jp.ConvergenceWarning, match="rounded, by round in .*written.py") as caught:
+    with pytest.warns(
+        jp.ConvergenceWarning, match="by round in .*written.py.*integrality="
+    ) as caught:
         solved(jp.trace(objectives, [0.2, 0.2], weights=[[1, 3]]))
     assert len(caught) == 1
 

@@ -85,7 +85,7 @@ def name_jumps(
         sentences.append(
             f"A variable is rounded, by {_listed(places)}. Derivatives cannot see its effect "
             "through that, so a point marked converged is only the best on its own step. Leave "
-            "the rounding out and round the answers, or trace one front for each value."
+            "the rounding out, and declare the variable with integrality= or choices=."
         )
     return sentences
 
