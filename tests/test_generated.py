@@ -1,15 +1,17 @@
 """A quick seeded part of the generated tests, and tests of their own checks. See `make fuzz`."""
 
 import warnings
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 import pytest
 
-from jaxpareto import ConvergenceWarning, Status
+from jaxpareto import ConvergenceWarning, Status, trace
 from tests.generated import checks, draw_instance, draw_structure, model
 from tests.generated.atoms import ATOMS, ROWS
 from tests.generated.runner import run_instance, run_structure, script
+from tests.generated.structures import Term
 
 PLAIN = {"backend": "dense", "dtype": "float64", "objectives": 2}
 PLAIN |= {"warm": False, "search": False, "impossible": False, "rare": False}
@@ -53,6 +55,21 @@ def test_the_fate_of_a_round_among_kinks_is_not_blamed_on_the_functions(seed, mo
 def test_accuracy_in_float32_cuts_off_the_vertices_far_along_an_axis():
     front, verdict = run_instance(draw_instance(draw_structure(663670439, rare=False), 3))
     assert len(front) < 50 and not verdict.findings
+
+
+def test_near_meets_a_level_that_rounding_would_carry_it_past():
+    structure = draw_structure(898617471, rare=True, family="kinks")
+    last = Term("nuclear norm by svd", "matrix"), Term("logaddexp", "matrix")
+    objectives = structure.objectives[0], (Term("fmax", "matrix"),), last
+    assert not run_instance(draw_instance(replace(structure, objectives=objectives), 6))[1].findings
+
+
+def test_multipliers_that_overflow_prove_no_infeasibility():
+    instance = draw_instance(draw_structure(898617466, rare=True, family="kinks"), 1)
+    objectives, x0, options = instance.call()
+    options["targets"] = {0: options["targets"][0][4:5]}  # CVXPY finds room there.
+    with warnings.catch_warnings(action="ignore"):
+        assert trace(objectives, x0, **options).status != Status.INFEASIBLE
 
 
 @pytest.mark.parametrize("name", ATOMS)

@@ -128,6 +128,10 @@ def _within_ranges(
         point, miss = achieve(solver, chart, wish, start, is_needed)
         if miss <= mesh.noise:
             break
+    if miss <= mesh.noise and wish.rank(chart(start.f)[0]) <= 0 < wish.rank(chart(point.f)[0]):
+        # Rounding has carried it past a level that can be met, so aim that much inside.
+        inside = wish._replace(levels=wish.levels - 2 * miss * wish.is_named)
+        point, miss = achieve(solver, chart, inside, start, False)
     if (is_beyond := np.any(chart(point.f) < -mesh.noise, axis=0)).any():
         # The front is only a part of the whole. Hold those objectives, and better the rest.
         held = wish._replace(levels=chart(start.f)[0], is_named=is_beyond)

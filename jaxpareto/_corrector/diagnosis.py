@@ -97,6 +97,8 @@ class Infeasibility(Safeguard):
         )
         # A solved point shows that they can all hold, and a jump hides what a step could do.
         is_infeasible &= ~context.task.warm.is_solved & subproblem.is_smooth
+        # Multipliers whose squares overflow have drowned the model that all this is read from.
+        is_infeasible &= jnp.isfinite(largest(point.y) ** 2)
         now = now.with_findings(is_stuck=is_cornered, is_infeasible=is_infeasible)
         return now._replace(softness=softness), count
 
