@@ -319,7 +319,7 @@ def test_a_point_stuck_at_a_jump_is_flagged_with_its_line(jump, name):
 
 
 def test_a_kink_that_cannot_be_treated_is_named():
-    size = lambda x: jax.lax.cond(x < 9, jnp.abs, jnp.exp, x)
+    size = lambda x: jax.lax.cond(x < 9, lambda x: jnp.abs(x), jnp.exp, x)
     with pytest.warns(jp.ConvergenceWarning, match=f"abs in .*:{size.__code__.co_firstlineno}"):
         front = jp.trace([lambda x: (x - 2) ** 2, size], 1.0, weights=[[0.1, 0.9], [0.9, 0.1]])
     np.testing.assert_array_equal(front.converged, [False, True])

@@ -145,11 +145,10 @@ def test_a_spelling_is_a_kink_of_its_own_size_with_the_values_and_slopes_as_writ
         (kinks, constants), written = _kinks(function, x), jax.jit(jax.value_and_grad(function))(x)
     assert kinks.size == size
 
-    def smoothed(flat):
-        zeros = np.zeros(size)
+    def smoothed(flat, zeros):
         return kinks.smoothed([*kinks.prepare(constants), flat], zeros, zeros)[0][0]
 
-    value, slope = jax.jit(jax.value_and_grad(smoothed))(x.ravel())
+    value, slope = jax.jit(jax.value_and_grad(smoothed))(x.ravel(), np.zeros(size))
     close(value, written[0], 1e-9)
     close(slope, written[1].ravel(), 1e-9)
 

@@ -180,7 +180,7 @@ def _goes_on(context: Context, now: Iterate, has_soared: Array) -> Array:
     noise = epsilon(move.dtype) ** (1 / 2) * jnp.abs(point.value) + now.ray.noise
     room = abs(model.jacobian) @ jnp.abs(far - point.x) / _FAR
     falls = (value <= point.value + noise) & everywhere(subproblem.violation(constraints) <= room)
-    return is_open & (has_soared | falls)
+    return is_open & (has_soared | falls & largest(is_real))
 
 
 @dataclass(frozen=True)

@@ -105,8 +105,8 @@ def estimate(
         more, slack_noise, unmet = _constraint_errors(subproblem, point, at, tolerance)
         forward, noise = jnp.maximum(forward, more), jnp.maximum(noise, slack_noise)
     step, rounding = attainable(kkt, x, at)
-    if not kkt.is_exact:
-        # Its rounding is estimated from a diagonal. A step of a few ulps shows that there is more.
+    if subproblem.is_abrupt and not kkt.is_exact:
+        # An estimated diagonal misses much of a band's rounding, as a step of a few ulps shows.
         noise = jnp.where(step <= _REAL_MOVE * eps, noise / HIDDEN_NOISE, noise)
     is_shifted, shrinks = working.shift > 0, found.length < SHRINKING * found.last_length
     creeps = (found.length > _CREEPING * found.last_length) & (found.overlap > 0)

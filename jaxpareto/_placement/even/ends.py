@@ -63,7 +63,9 @@ class NotPositiveError(Exception):
 def gains_on(before: Points, after: Points, gains: np.ndarray, dtype: np.dtype) -> bool:
     """Whether the marked objectives fall from one point to the other by more than their errors."""
     weights, eps = np.maximum(before.weights[0], after.weights[0]) * gains, np.finfo(dtype).eps
-    gain, dust = weights @ (before.f[0] - after.f[0]), (_DUST * float(eps)) ** 2 * after.swing[0]
+    gain = weights @ (before.f[0] - after.f[0])
+    # On a kink, a narrow band makes a point's swing huge, so the lesser one counts.
+    dust = (_DUST * float(eps)) ** 2 * min(before.swing[0] or np.inf, after.swing[0])
     if not gain > VALUE_ROUNDING * eps * (weights @ np.abs(after.f[0])) + dust:
         return False
     accuracy = promised_accuracy(dtype) * max(np.abs(before.x).max(), np.abs(after.x).max())

@@ -165,7 +165,7 @@ class Surface:
         chosen, both = len(points), points.then(self.known)
         rows = np.flatnonzero(_is_proper(z := self.chart(both.f), both.is_sole))
         first = rows[rows < chosen]
-        crowded = KDTree(z[first]).query_pairs(_CROWDED * plan.spacing, output_type="ndarray")[:, 1]
+        crowded = _crowding(z[first], plan.spacing)
         first = np.delete(np.arange(len(first)), crowded[first[crowded] >= len(ends)])
         self._keep(points)
         return self._placed(both.take(rows[thin(z[rows], count, first, REPEAT)]), plan.spacing)
@@ -208,6 +208,17 @@ class Surface:
         self._keep(found)
         if not len(self.known):
             raise EmptyWindowError(whole.f, self._has_failed)
+
+
+def _crowding(z: np.ndarray, spacing: float) -> np.ndarray:
+    """The later row of each pair that is too close. Many objectives let a slope hide that."""
+    flat = flattened(z)
+    across = np.median(nearest_others(flat, 1)[0]) if len(z) > 1 else 0
+    pairs = [
+        KDTree(places).query_pairs(_CROWDED * usual, output_type="ndarray")
+        for places, usual in [(z, spacing), (flat, across)]
+    ]
+    return np.vstack(pairs)[:, 1]
 
 
 def _is_proper(z: np.ndarray, is_sole: np.ndarray) -> np.ndarray:
