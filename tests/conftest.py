@@ -1,4 +1,5 @@
 import os
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -18,7 +19,17 @@ matplotlib.use("Agg")
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("quick")
 
-_compiled = []
+
+class _Compiled(list):
+    def clear(self):
+        """A call may return while a program that it did not need is still compiling."""
+        for thread in threading.enumerate():
+            if thread.name.startswith("jaxpareto"):
+                thread.join()
+        super().clear()
+
+
+_compiled = _Compiled()
 
 
 def _record(event, _seconds, **details):

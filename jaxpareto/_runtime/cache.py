@@ -35,7 +35,7 @@ class Shelf:
     def prepare(self, name: Hashable, function: Callable[..., PyTree], *args: PyTree) -> PyTree:
         """Compile in the background, while the caller traces more. Returns the result's shapes."""
         if name not in self.programs:
-            jitted, compiler = _fresh_jit(function), ThreadPoolExecutor(1)
+            jitted, compiler = _fresh_jit(function), ThreadPoolExecutor(1, "jaxpareto")
             lowered = jitted.lower(*args)
             # From sharded arrays XLA shards results as it likes, and only `jit` adapts to that.
             make = (
