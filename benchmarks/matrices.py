@@ -107,11 +107,8 @@ CASES = {
     "Matrix completion, 100 × 100": partial(completion, 100, 100, 5),
     "A truss's lowest frequency, 36 bars": truss,
     "Largest eigenvalue, size 30": largest_eigenvalue,
-    **{f"Graphical lasso, {size} variables": partial(graphical, size) for size in (15, 50)},
-    **{
-        f"Graphical lasso, {size} variables, beside scikit-learn": partial(graphical, size, True)
-        for size in (15, 50)
-    },
+    "Graphical lasso, 15 variables": partial(graphical, 15),
+    "Graphical lasso, 15 variables, beside scikit-learn": partial(graphical, 15, True),
 }
 
 
