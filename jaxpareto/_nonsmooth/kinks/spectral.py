@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxpareto._nonsmooth.kinks.sets import NARROWEST, Slopes, capped, over_entries, ramp
+from jaxpareto._numerics.vectors import finite
 
 _LEAST_RANK = 1 / 2  # The squares of a slope in the set add up to more, unless it is still zero.
 
@@ -80,19 +81,15 @@ class _Spectral(Slopes):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _project(slopes: _Spectral, wanted: Array) -> Array:
-    return slopes._projected(_usable(wanted))
+    """LAPACK may never return from infinities. The kink's value is NaN all the same."""
+    return slopes._projected(finite(wanted))
 
 
 @_project.defjvp
 def _differentiate(
     slopes: _Spectral, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    return _project(slopes, *primals), slopes._change(_usable(*primals), *tangents)
-
-
-def _usable(matrices: Array) -> Array:
-    """LAPACK may never return from infinities. The kink's value is NaN all the same."""
-    return jnp.where(jnp.isfinite(matrices), matrices, 0)
+    return _project(slopes, *primals), slopes._change(finite(*primals), *tangents)
 
 
 def _as_row(numbers: np.ndarray, like: Array) -> np.ndarray:
@@ -129,7 +126,7 @@ class Fantope(_Spectral):
     """For the sum of the largest eigenvalues: 0 ⪯ U ⪯ I, whose trace is their count."""
 
     def _sorted(self, matrices: Array) -> Array:
-        return jnp.linalg.eigvalsh(_usable(matrices))[..., ::-1]
+        return jnp.linalg.eigvalsh(finite(matrices))[..., ::-1]
 
     def _projected(self, wanted: Array) -> Array:
         values, vectors = jnp.linalg.eigh(wanted)
@@ -153,7 +150,7 @@ class KyFan(_Spectral):
     """For the sum of the largest singular values: ‖U‖₂ ≤ 1, and ‖U‖_* at most their count."""
 
     def _sorted(self, matrices: Array) -> Array:
-        return jnp.linalg.svd(_usable(matrices), compute_uv=False)
+        return jnp.linalg.svd(finite(matrices), compute_uv=False)
 
     def _clipped(self, values: Array) -> tuple[Array, Array]:
         """Their shares, and whether the count limits those."""
