@@ -19,14 +19,15 @@ from jaxpareto._result.status import Status
 _SOFTEST = 0.1  # Wider bands would blur the problem away.
 _UNTRIED = 1e-3  # For a start from a solved point, when nothing tells how far the solution is.
 _NOTCH, _LEAP = 10, 100  # The factors by which a softness changes, by little and by much.
-_EASY, _HARD = 3, 8  # Steps of a first round after which the next point starts narrower, or wider.
-# A round leaves z at its band's width times the change of its slope. To hold it, the next band
-# must be this many times as wide as that. Yet it narrows by at least this factor.
-_ROOM, _LEAST_NARROWING = 4, 0.7
+_EASY, _HARD = 2, 8  # Steps of a first round after which the next point starts narrower, or wider.
+# A round leaves z at its band's width times the change of its slope. The next band must be this
+# many times as wide as that: where a kink is curved, as at tied eigenvalues, Newton's model holds
+# only well inside it. Yet it narrows by at least this factor.
+_ROOM, _LEAST_NARROWING = 100, 0.7
 _SLOW = 0.25  # A gap that keeps this share of its size needs a narrower band than the others.
 _TIGHTEST = 1e-20  # Of such a band beside the others: short of underflow.
-_ENOUGH = 0.05  # The share of its error that a round may leave, unless it could be the last.
-_NEARLY_CLOSED = 30  # In tolerances. After such a gap, a round with exact solves could be.
+_ENOUGH = 0.01  # The share of its error that a round may leave, unless it could be the last.
+_NEARLY_CLOSED = 1e3  # In tolerances. After such a gap, a round with exact solves could be.
 _FIRST_PATIENCE = 10  # Steps after which wider bands are the better buy. It doubles each time.
 _ALLOWANCE = 4  # All rounds together may take this many times the steps that one may.
 _MOST_ROUNDS = 80  # Slopes that have not settled by then are cycling.
