@@ -92,11 +92,15 @@ def _inequality(structure, i, data, z):
 
 @partial(jax.jit, static_argnums=0)
 def in_jax(structure, data, rows):
-    """For each row z: the objectives, inequalities and equalities, in one vector."""
+    """For each row z: the objectives, inequalities and equalities, as CVXPY has them."""
+
+    def inequality(i, z):
+        values = _inequality(structure, i, data, z)
+        return values.max() if structure.inequalities[i].atom.only_limits else values
 
     def values(z):
         f = [_objective(structure, i, data, z) for i in range(structure.m)]
-        ineq = [_inequality(structure, i, data, z) for i in range(len(structure.inequalities))]
+        ineq = [inequality(i, z) for i in range(len(structure.inequalities))]
         return jnp.hstack([*f, *ineq, data.eq_matrix @ z - data.eq_values])
 
     return jax.vmap(values)(rows)
