@@ -161,19 +161,15 @@ class MethodOfMultipliers:
 
     def correct(self, subproblem: Subproblem, task: Task, stop: Stop) -> Result:
         subproblem, warm, k = subproblem.at(task.theta), task.warm, subproblem.constraint_count
-        schedule, slopes = (
-            schedules.begin(warm, self.extra),
-            jnp.clip(task.guess[-self.extra :], -1, 1),
-        )
+        schedule = schedules.begin(warm, self.extra)
+        slopes = jnp.clip(task.guess[-self.extra :], -1, 1)
         task = task._replace(guess=task.guess[: -self.extra], warm=warm._replace(y=warm.y[:k]))
         context = Context(subproblem, self.kkt, task, replace(stop, forcing=schedule.enough))
         corners = views.kinks_of(subproblem).corners([*subproblem.problem.constants, warm.x])
 
         result, no = self.newton.begin(context), jnp.array(False)
-        result, zero = (
-            result._replace(point=result.point._replace(y=result.ray.y)),
-            result.ray.noise,
-        )
+        result = result._replace(point=result.point._replace(y=result.ray.y))
+        zero = result.ray.noise
         seen = jnp.where(warm.is_solved, jnp.maximum(warm.seen, jnp.abs(result.ray.x)), warm.seen)
         last = _Round(
             result, result.ray.x, slopes, 0 * slopes, jnp.inf + slopes, zero, no, no, seen
@@ -243,9 +239,8 @@ def _as_written(result: Iterate, written: _Written, tol: Array | None) -> Iterat
     result = result.with_errors(backward=error, residual=written.residual).with_trend(
         stagnant=stagnant
     )
-    if (
-        findings := result.findings
-    ) is not None:  # Envelopes may fall for ever where the functions rise.
+    if (findings := result.findings) is not None:
+        # Envelopes may fall for ever where the functions rise.
         has_fallen = written.point.value <= jnp.abs(result.predicted.value) + result.predicted.value
         result = result.with_findings(is_endless=findings.is_endless & has_fallen)
         if len(y := written.point.y):  # Multipliers that a round left may overflow in the next.
@@ -258,13 +253,8 @@ def _as_written(result: Iterate, written: _Written, tol: Array | None) -> Iterat
 
 def _review(context: Context, state: _State, view: View, can_widen: Array) -> tuple[_State, Array]:
     """Whether the point is done, and if not the next round's plan. Also returns its slopes."""
-    (subproblem, _, task, stop), last, side, tolerance = (
-        context,
-        state.last,
-        view.side,
-        view.tolerance,
-    )
-    result, point = last.result, view.point
+    (subproblem, _, task, stop), last = context, state.last
+    result, point, side, tolerance = last.result, view.point, view.side, view.tolerance
     found = measure(
         sums={
             "value_error": jnp.abs(view.load * last.slopes) * tolerance,

@@ -59,7 +59,7 @@ class Rows(Batches):
 
     def __init__(self, data: PyTree, size: int, rng: np.random.Generator) -> None:
         self._data, self._size, self._rng = data, size, rng
-        self._length, self._order = rows_of(data), np.zeros(0, np.int32)
+        self._length, self._order = rows_of(data), np.zeros(0, int)
         self.room = int(np.clip(_MOST_BYTES // (64 * size), 1, _MOST_STEPS))
         # Whole passes, if there is room for one, leave no error of sampling.
         count = _sample_count(size) // 4
@@ -81,8 +81,8 @@ class Rows(Batches):
     def _feed(self, count: int) -> Feed:
         needed = count * self._size
         if (passes := math.ceil((needed - len(self._order)) / self._length)) > 0:
-            rows = np.tile(np.arange(self._length, dtype=np.int32), (passes, 1))
-            self._order = np.append(self._order, self._rng.permuted(rows, axis=1))
+            rows = np.tile(np.arange(self._length), (passes, 1))  # int32 shuffles half as fast.
+            self._order = np.append(self._order, self._rng.permuted(rows, axis=1, out=rows))
         entries = np.zeros((self.room, self._size), np.int32)
         entries.ravel()[:needed], self._order = self._order[:needed], self._order[needed:]
         return Feed(entries, count, self._size)

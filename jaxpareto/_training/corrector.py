@@ -7,7 +7,7 @@ depend on a running mean over many batches, so each step's gradient is an unbias
 import math
 import time
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ from jax import Array, lax
 from jaxpareto._jaxpr.program import Staged, program_of
 from jaxpareto._numerics.arrays import PyTree, Values, working_dtype
 from jaxpareto._runtime.cache import compile_soon
-from jaxpareto._runtime.watch import OutOfTimeError, Watch
+from jaxpareto._runtime.watch import Watch
 from jaxpareto._training.batches import Batches, Feed, shapes_of
 from jaxpareto._training.network import Arrays, Network
 
@@ -71,14 +71,18 @@ class _Tuning(NamedTuple):
     reset: Values
 
 
-class _State(NamedTuple):
-    arrays: Arrays
-    optimizer: list[Array]
-    step: Values
+class _Control(NamedTuple):
     is_finite: Values
     level: Values  # The running mean of the objectives.
     logits: Values
     weights: Values  # Their running mean.
+
+
+class _State(NamedTuple):
+    arrays: Arrays
+    optimizer: list[Array]
+    step: Values
+    control: _Control
 
 
 class Corrector:
@@ -97,18 +101,18 @@ class Corrector:
 
         # Each run overwrites these, so the last one's serve for their shapes and devices.
         self._memory_structure: Any
-        self._memories, self._memory_structure = jax.tree.flatten(self._fresh(self._start))
+        self._memories, self._memory_structure = jax.tree.flatten(self._blank(self._start))
 
-        # All three programs compile side by side.
+        # All three programs compile side by side, so the largest begins first.
         zeros, first = np.zeros(len(network.names)), batches.sample[0].entries
         model = Model(self._start, zeros, zeros, zeros, zeros)
+        begun = self._begin(model, Aim(zeros + 1, zeros + 1), 1, 1, 1)
+        self._advance.prepare(*begun, first, np.int32(0), np.int32(0))
         self._on_sample.prepare(self._start, first, np.int32(0))
         self._whole = None
         if whole := batches.whole(self._fits):
             self._whole = _Compiled(partial(self._evaluate, whole[0]), watch), whole[1]
             self._whole[0].prepare(self._start, next(iter(whole[1])).entries, np.int32(0))
-        begun = self._begin(model, Aim(zeros + 1, zeros + 1), 1, 1, 1)
-        self._advance.prepare(*begun, first, np.int32(0), np.int32(0))
 
     def measure(self, arrays: Arrays, weights: np.ndarray, is_rough: bool = False) -> Model:
         """For a rough one, a few batches stand for all the data."""
@@ -128,7 +132,7 @@ class Corrector:
         state, tuning = self._begin(start, aim, steps, rate, unit)
         for feed in self._batches.take(steps):
             done = 0
-            while done < feed.used and state.is_finite:
+            while done < feed.used and state.control.is_finite:
                 stop = min(done + max(int(self._pace), 1), feed.used)
                 given = state, tuning, feed.entries, np.int32(done), np.int32(stop)
                 program, began = self._advance.program(*given), time.perf_counter()
@@ -137,17 +141,19 @@ class Corrector:
                 self._pace = (stop - done) * _CHUNK_SECONDS / (time.perf_counter() - began)
                 done = stop
                 self._show(state)
-            if not state.is_finite:
+            if not state.control.is_finite:
                 break
         self.steps_left, self._memories = self.steps_left - int(state.step), state.optimizer
-        weights = np.asarray(state.weights, float) / aim.scale
+        weights = np.asarray(state.control.weights, float) / aim.scale
         model = self.measure(state.arrays, weights / weights.sum(), is_rough)
-        if state.is_finite and np.isfinite([model.f, model.mean]).all():
+        if state.control.is_finite and np.isfinite([model.f, model.mean]).all():
             return model
-        return model._replace(f=np.full_like(model.f, np.nan), mean=np.asarray(state.level, float))
+        return model._replace(
+            f=np.full_like(model.f, np.nan), mean=np.asarray(state.control.level, float)
+        )
 
     def _show(self, state: _State) -> None:
-        bar, losses = self._watch.bar, np.asarray(state.level) * self._network.signs
+        bar, losses = self._watch.bar, np.asarray(state.control.level) * self._network.signs
         bar.share = 1 - (self.steps_left - int(state.step)) / self._budget
         bar.detail = ", ".join(map("{} {:.4g}".format, self._network.names, losses))
 
@@ -171,7 +177,7 @@ class Corrector:
         tuning = _Tuning(aim, steps, rate, unit, least, memory, stiffness, reset)
         floats = partial(np.asarray, dtype=working_dtype())
         control = map(floats, (start.mean, logits, aim.weights / aim.weights.sum()))
-        state = _State(start.arrays, self._memories, np.int32(0), np.True_, *control)
+        state = _State(start.arrays, self._memories, np.int32(0), _Control(np.True_, *control))
         return state, jax.tree.map(floats, tuning)
 
     def _fresh(self, arrays: Arrays) -> PyTree:
@@ -180,8 +186,18 @@ class Corrector:
                 jnp.asarray, self._optimizer.init(self._network.for_optimizer(arrays))
             )
 
+    def _blank(self, arrays: Arrays) -> PyTree:
+        """`init` compiles for each shape, so it runs only to place memories or to make keys."""
+        shapes = jax.eval_shape(self._fresh, arrays)
+        has_keys = any(
+            jnp.issubdtype(a.dtype, jax.dtypes.prng_key) for a in jax.tree.leaves(shapes)
+        )
+        if has_keys or any(array.committed for array in arrays.values()):
+            return self._fresh(arrays)
+        return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), shapes)
+
     def _step(self, state: _State, tuning: _Tuning, batch: tuple[PyTree, ...]) -> _State:
-        network, aim = self._network, tuning.aim
+        network = self._network
 
         def values(params: PyTree) -> tuple[Array, Arrays]:
             trained = dict(zip(network.trained, jax.tree.leaves(params), strict=True))
@@ -190,17 +206,8 @@ class Corrector:
         params = network.for_optimizer(state.arrays)
         f, pull_back, changed = jax.vjp(values, params, has_aux=True)
 
-        is_finite = jnp.isfinite(f).all()
-        level = jnp.where(is_finite, state.level + tuning.memory * (f - state.level), state.level)
-        miss = jnp.maximum(
-            (level - aim.target) / aim.scale, jnp.max((aim.floor - level) / aim.scale)
-        )
-        miss -= aim.is_relative * jnp.sum(jax.nn.softmax(state.logits) * miss)
-        miss = aim.is_steered * jnp.clip(miss, -1, 1)
-        bounded = partial(jnp.clip, min=tuning.least, max=-math.log(LEAST_WEIGHT))
-        logits = bounded(state.logits + tuning.reset * miss)
-        weights = jax.nn.softmax(bounded(logits + tuning.stiffness * miss))
-        factors = tuning.unit * weights / aim.scale
+        control, weights = _steer(state.control, tuning, f)
+        factors = tuning.unit * weights / tuning.aim.scale
 
         (gradient,) = jax.tree.map(jnp.conj, pull_back(factors))
         with jax.numpy_dtype_promotion("standard"):  # Adam, for one, is not written for less.
@@ -214,11 +221,8 @@ class Corrector:
             dtype = state.arrays[i].dtype
             changed[i] = state.arrays[i] + rate.astype(dtype) * update.astype(dtype)
         pairs = zip(jax.tree.leaves(memories), state.optimizer, strict=True)
-        return _State(
-            state.arrays | changed, [jnp.asarray(new, old.dtype) for new, old in pairs],
-            state.step + 1, is_finite, level, logits,
-            state.weights + jnp.minimum(_RESETS / tuning.steps, 1) * (weights - state.weights),
-        )  # fmt: skip
+        memories = [jnp.asarray(new, old.dtype) for new, old in pairs]
+        return _State(state.arrays | changed, memories, state.step + 1, control)
 
     def _take_steps(
         self, state: _State, tuning: _Tuning, entries: PyTree, first: Array, stop: Array
@@ -230,7 +234,9 @@ class Corrector:
         def step(state: _State) -> _State:
             return self._step(state, tuning, batch_at(self._batches, entries, state.step + offset))
 
-        state = lax.while_loop(lambda s: s.is_finite & (s.step + offset < stop), step, state)
+        state = lax.while_loop(
+            lambda s: s.control.is_finite & (s.step + offset < stop), step, state
+        )
         return state._replace(arrays=jax.tree.map(_placed_as, state.arrays, self._start))
 
     def _evaluate(self, batches: Batches, arrays: Arrays, entries: PyTree, count: Array) -> Array:
@@ -251,6 +257,31 @@ class Corrector:
         return sum(sizes) <= _MOST_NUMBERS
 
 
+def _steer(last: _Control, tuning: _Tuning, f: Array) -> tuple[_Control, Array]:
+    """The weights for a batch on which the objectives are f."""
+    aim, is_finite = tuning.aim, _fold(jnp.logical_and, jnp.isfinite(f))
+    level = jnp.where(is_finite, last.level + tuning.memory * (f - last.level), last.level)
+    shortfall = _fold(jnp.maximum, (aim.floor - level) / aim.scale)
+    miss = jnp.maximum((level - aim.target) / aim.scale, shortfall)
+    miss -= aim.is_relative * _fold(jnp.add, _shares(last.logits) * miss)
+    miss = aim.is_steered * jnp.clip(miss, -1, 1)
+    bounded = partial(jnp.clip, min=tuning.least, max=-math.log(LEAST_WEIGHT))
+    logits = bounded(last.logits + tuning.reset * miss)
+    weights = _shares(bounded(logits + tuning.stiffness * miss))
+    mean = last.weights + jnp.minimum(_RESETS / tuning.steps, 1) * (weights - last.weights)
+    return _Control(is_finite, level, logits, mean), weights
+
+
+def _shares(logits: Array) -> Array:
+    """A softmax. The logits are bounded, so it needs no shift."""
+    return jnp.exp(logits) / _fold(jnp.add, jnp.exp(logits))
+
+
+def _fold(join: Callable[[Array, Array], Array], values: Array) -> Array:
+    """A reduction that XLA fuses with what follows. On a small network each kernel counts."""
+    return reduce(join, jnp.unstack(values))
+
+
 class _Compiled:
     """A function, traced once a call for each shape, and compiled only if its trace is new."""
 
@@ -269,12 +300,7 @@ class _Compiled:
         return lambda seconds: partial(wait(seconds), staged)
 
     def program(self, *args: PyTree) -> Callable[..., PyTree]:
-        wait = self.prepare(*args)
-        try:
-            with self._watch.compiling():
-                return wait(self._watch.seconds_left)
-        except TimeoutError:
-            raise OutOfTimeError from None
+        return self._watch.wait(self.prepare(*args))
 
 
 def _run(staged: Staged, *args: PyTree) -> PyTree:

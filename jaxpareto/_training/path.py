@@ -110,9 +110,8 @@ class Path:
         archive, targets = self.archive, self._places()
         tries = np.ones(len(targets))
         for runs in range(min(self._count + SPARE, self._steps(1)), 0, -1):
-            if (
-                self._m == 2
-            ):  # A curve has one even plan, which each run refines. A surface has many.
+            # A curve has one even plan, which each run refines. A surface has many.
+            if self._m == 2:
                 archive.rescale()
                 targets = self._places()
             kept, misses = archive.match(targets, archive.models)

@@ -44,9 +44,8 @@ class Trainer:
                 break
             else:
                 factor = 1 / _RUNG
-        self._rate /= (
-            1 if self.is_tuned else _RUNG
-        )  # Short runs favour larger steps than long ones.
+        if not self.is_tuned:  # Short runs favour larger steps than long ones.
+            self._rate /= _RUNG
         sound = [each for each in best if not self._checked(each, start, scales).has_diverged]
         return [corrector.measure(each.arrays, each.weights) for each in sound]
 
