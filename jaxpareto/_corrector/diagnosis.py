@@ -60,17 +60,14 @@ class Infeasibility(Safeguard):
         lengths, reach = model.constraint_norms, abs(model.jacobian)
         lengths = jnp.where(lengths > 0, lengths, eps * jnp.abs(point.constraints))
         ends = point.constraints, point.constraints + model.jacobian @ (step.x - point.x)
-        violations, noise = (
-            list(map(subproblem.violation, ends)),
-            AT_REST * eps * (reach @ jnp.abs(point.x)),
-        )
+        violations = list(map(subproblem.violation, ends))
+        noise = AT_REST * eps * (reach @ jnp.abs(point.x))
         before, after = (norm(jnp.where(v > noise, v / lengths, 0)) for v in violations)
         left = jnp.where(before > 0, after / before, 0)
 
         least: Array | float = context.kkt.softness(point.x.dtype)[2]
-        if (
-            subproblem.bounds is not None
-        ):  # Only what acts on free variables swamps their curvature.
+        # Only what acts on free variables swamps their curvature.
+        if subproblem.bounds is not None:
             free = jnp.where(step.working.side == 0, 1 / model.metric, 0)
             shares = jnp.where(step.working.stiffness > 0, model.jacobian**2 @ free / lengths**2, 0)
             least *= jnp.where(jnp.max(shares) > 0, jnp.maximum(jnp.max(shares), eps ** (1 / 2)), 1)

@@ -55,10 +55,8 @@ def estimate(
     x, model, working, history = point.x, at.model, at.step.working, last.history
     move, accuracy, eps = at.step.x - x, promised_accuracy(x.dtype), epsilon(x.dtype)
     size, length = jnp.abs(x), jnp.abs(move)
-    gradient, tolerance = (
-        jnp.abs(subproblem.free_gradient(point)),
-        variable_tolerance(x, model.metric),
-    )
+    gradient = jnp.abs(subproblem.free_gradient(point))
+    tolerance = variable_tolerance(x, model.metric)
     # Where the solution is exactly zero, no relative accuracy is ever reached. Terms that cancel
     # inside a function may even hold x at their rounding error, and they are about as large as it.
     # So a variable counts as zero if it has been tiny for two steps, and is still far from settled.

@@ -30,11 +30,9 @@ def descend(evaluator: Evaluator, x: np.ndarray, weights: np.ndarray) -> Iterato
         rows = np.vstack([x, lattice.moved(x, variables, lengths)])
         values = evaluator.values(rows)
         effects, moves = values - values[0], rows - x
-        variables, lengths, sums = (
-            np.append(-1, variables),
-            np.append(0, lengths),
-            effects[:, :m] @ weights,
-        )
+        variables = np.append(-1, variables)
+        lengths = np.append(0, lengths)
+        sums = effects[:, :m] @ weights
         order = np.argsort(sums, kind="stable")
         some = np.concatenate(
             [order[np.sign(lengths[order]) == way][:_PAIRED] for way in (0, 1, -1)]
@@ -69,10 +67,8 @@ def _relaxed(
     here, effects = np.vsplit(values[np.append(0, rows), evaluator.m :] / evaluator.usual, [1])
     if not 0 < effects.size <= _MOST_ENTRIES or not sums[rows].any():
         return moves[:0]
-    effects, once = (
-        (effects - here).T,
-        sparse.coo_array((np.ones(len(rows)), (variables[rows], range(len(rows))))),
-    )
+    effects = (effects - here).T
+    once = sparse.coo_array((np.ones(len(rows)), (variables[rows], range(len(rows)))))
     found = linprog(
         sums[rows] / np.abs(sums[rows]).max(), sparse.vstack([once, effects[eq:]]),
         np.append(np.ones(once.shape[0]), -here[0, eq:]), effects[:eq], np.zeros(eq),

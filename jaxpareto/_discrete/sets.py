@@ -140,10 +140,8 @@ class SetSearch:
         evaluator, quiet, mark, last_leap = self._evaluator, 0, self._chosen().f, 0
         budget = evaluator.spent + _SEARCHED * self._batch
         while evaluator.spent < budget and quiet < self._wanted.effort * _PATIENCE:
-            before, least = (
-                self._lattice.keys(self.best.x),
-                self.closest.violation.min(initial=np.inf),
-            )
+            before = self._lattice.keys(self.best.x)
+            least = self.closest.violation.min(initial=np.inf)
             pool = self.best.then(self._near).then(self.closest)
             chosen = self._chosen()
             rows, keys = self._neighbours(pool, chosen)
@@ -214,10 +212,8 @@ class SetSearch:
         is_searching = not self.is_exhaustive
         if is_searching or not self.best.size:
             self.closest = self._least_violated(self.closest.then(found.take(found.violation > 0)))
-        rows, sieve = (
-            np.flatnonzero(found.violation == 0),
-            self._near if is_searching else self.best,
-        )
+        rows = np.flatnonzero(found.violation == 0)
+        sieve = self._near if is_searching else self.best
         step = sieve.size // _SIEVE + 1
         for f in sieve.f[np.argsort(sieve.f[:, 0])[step // 2 :: step]]:
             rows = rows[(found.f[rows] < f) @ np.ones(len(f)) > 0]

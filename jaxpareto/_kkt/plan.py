@@ -69,9 +69,8 @@ class Plan:
         blocks, numbers = -(-inner // size), np.arange(len(keys), dtype=np.int32)
         band = np.full((blocks * size, 2 * size), zero, np.int32)
         is_inner = row < inner
-        offset = (
-            column - (row // size - 1) * size
-        )  # In its block row: the block before, then its own.
+        # In its block row: the block before, then its own.
+        offset = column - (row // size - 1) * size
         band[row[is_inner], offset[is_inner]] = numbers[is_inner]
         padding = np.arange(inner, blocks * size)
         band[padding, size + padding % size] = zero + 1

@@ -31,12 +31,10 @@ def start_audit(
     compile_soon: Callable[..., Callable[[], Callable[..., Array]]],
 ) -> Callable[[ArrayLike], bool]:  # fmt: skip
     """Start compiling, for an eager call. The result takes rows of x, and says if all agree."""
-    program, constants, start, bounds = (
-        problem.program,
-        problem.constants,
-        problem.start,
-        problem.bounds,
-    )
+    program = problem.program
+    constants = problem.constants
+    start = problem.start
+    bounds = problem.bounds
     if (analysis := analyse(problem)).rewriting is None:
         return lambda _: True
     first = np.asarray(start)

@@ -95,11 +95,9 @@ class ExactSearch(Backtracking):
                 value += ray.y @ point.constraints
             return _End(share, value, slope)
 
-        first, new, is_open = (
-            end(jnp.zeros_like(ray.share), start),
-            end(ray.share, failed),
-            at.tries > 0,
-        )
+        first = end(jnp.zeros_like(ray.share), start)
+        new = end(ray.share, failed)
+        is_open = at.tries > 0
         most = jnp.where(ray.share == 1, 0.999, 1 / 2) * ray.share
         opened = _Bracket(first, new, first.slope, most, trial.next_share, at.tries, at.highest)
         low, high = select(new.slope < 0, (new, at.high), (at.low, new))

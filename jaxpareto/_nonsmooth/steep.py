@@ -41,10 +41,8 @@ class InfiniteSlopes(Slopes):
 
     def hold(self, subproblem: Subproblem, point: Point) -> Subproblem:
         x, (lower, upper), limits = point.x, self.bounds, np.finfo(point.x.dtype)
-        is_held, edge = (
-            jnp.abs(point.gradient) == _stand_in(x.dtype),
-            jnp.where(x == upper, upper, lower),
-        )
+        is_held = jnp.abs(point.gradient) == _stand_in(x.dtype)
+        edge = jnp.where(x == upper, upper, lower)
         inward = jnp.where(x == upper, -1, jnp.ones_like(x))
         if self.cusps is not None:
             slope, place = self._on_cusps(self.cusps, x)

@@ -38,9 +38,8 @@ class Bar:
             while not is_last:
                 is_last, share = self._closed.wait(_TICK_SECONDS), self.share
                 tqdm.bar_format = self._format(share)
-                if (
-                    100 * share > tqdm.n
-                ):  # An update by nothing would spoil its estimate of the rate.
+                # An update by nothing would spoil its estimate of the rate.
+                if 100 * share > tqdm.n:
                     tqdm.update(100 * share - tqdm.n)
                 else:
                     tqdm.refresh()

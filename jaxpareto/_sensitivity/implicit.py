@@ -193,9 +193,8 @@ def _solve(
 
     def refine(state: _Refinement) -> _Refinement:
         better, left = state.found, state.left
-        if len(
-            give
-        ):  # As in the rounds that found them, those multipliers move first, and x follows.
+        # As in the rounds that found them, those multipliers move first, and x follows.
+        if len(give):
             better = better.at[n + k :].add(-left[n + k :] / give)
             left = rhs - apply(better)
         pushes = -left[:n], -left[n : n + k] if k else lengths

@@ -169,10 +169,8 @@ def _bases(form: Value) -> list[Value]:
     terms, origins = roots([form], _is_linear), partial(roots, passes=_is_linear)
     products = [value.node for value in terms if value.node and _is_product(value.node)]
     pairs = [[value for value in node.inputs if value.depends] for node in products]
-    factors, plain = (
-        [v for pair in pairs for v in pair],
-        [v for v in terms if v.node not in products],
-    )
+    factors = [v for pair in pairs for v in pair]
+    plain = [v for v in terms if v.node not in products]
     has_vectors = any(value.aval.size > form.aval.size for value in factors)
     has_constant = any(
         node.name in ("add", "sub") and not all(v.depends or v.equals(0) for v in node.inputs)

@@ -58,10 +58,8 @@ def is_due(trail: Trail, goal: Goal | None, reach: float) -> bool:
         return True
     if goal is None:  # The weight of the loss is about to run out, or all that is known.
         nodes = trail.nodes.take(slice(-2, None))
-        shares, places = (
-            trail.chart.weights(nodes) @ ~trail.gains,
-            trail.place(trail.chart(nodes.f)),
-        )
+        shares = trail.chart.weights(nodes) @ ~trail.gains
+        places = trail.place(trail.chart(nodes.f))
         is_levelling = (shares[0] - shares[-1]) * reach > shares[-1] * np.ptp(places)
         return bool(is_levelling or trail.place(trail.offset(trail.terrain.known)).max() < reach)
     if not trail.ahead or trail.advance(trail.ahead) > reach:

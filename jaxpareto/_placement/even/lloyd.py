@@ -50,10 +50,8 @@ def plan_points(
     edge = np.union1d(ends, np.flatnonzero(np.linalg.norm(outward, axis=1) > _ONE_SIDED * spacing))
     rim = edge[thin(z[edge], count // 2, np.searchsorted(edge, ends), apart)][len(ends) :]
     some, edge_tree = np.vstack([z[ends], z[rim], some]), KDTree(z[edge])
-    points, inner = (
-        some[thin(some, count, np.arange(first := len(ends) + len(rim)))],
-        slice(first, None),
-    )
+    points = some[thin(some, count, np.arange(first := len(ends) + len(rim)))]
+    inner = slice(first, None)
     for _ in range(_TURNS):
         cells = KDTree(points).query(samples)[1]
         total, *sums = (np.bincount(cells, a, len(points)) for a in (volumes, *samples.T * volumes))

@@ -94,10 +94,8 @@ def _mesh(host: Any, usable: np.ndarray) -> dict[str, Any]:
     scales = {"low": [0] * len(host.names), "span": [1] * len(host.names), "tolerance": 0}
     if usable.any():
         mesh = mesh_of(host)
-        cells, tolerance = (
-            [mesh.rows[cell] for cell in mesh.cells],
-            Wish.of(host, mesh, {}).tolerance,
-        )
+        cells = [mesh.rows[cell] for cell in mesh.cells]
+        tolerance = Wish.of(host, mesh, {}).tolerance
         scales = {"low": mesh.low.tolist(), "span": mesh.span.tolist(), "tolerance": tolerance}
     rows, sizes = np.concatenate([[], *cells]), list(map(len, cells))
     return scales | {"rows": _packed(rows, np.uint16), "sizes": _packed(sizes, np.uint16)}
