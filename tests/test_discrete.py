@@ -385,6 +385,11 @@ def test_generated_problems_agree_with_enumeration(seed):
         assert verdict.counts["points"] and not verdict.findings, (index, verdict.findings)
 
 
+@pytest.mark.parametrize(("seed", "index"), [(535257072, 2), (1000, 1085)])
+def test_a_better_assignment_is_found_by_a_cross_or_by_two_unequal_moves(seed, index):
+    assert not generated.check(seed, index).findings
+
+
 def test_the_generated_check_sees_a_missing_assignment(monkeypatch):
     call = generated.call
     monkeypatch.setattr(

@@ -123,6 +123,14 @@ class Lattice:
         rows[np.arange(len(rows)), self.columns[variables]] += lengths
         return rows
 
+    def crosses(self, x: np.ndarray, mates: np.ndarray) -> np.ndarray:
+        """Rows like x, with a mate's assignment but for one variable. None is a move from x."""
+        steps = np.unique(self.assignments(mates), axis=0) - x[self.columns]
+        steps = steps[np.count_nonzero(steps, axis=1) > 2]
+        which, kept = np.nonzero(steps)
+        rows = self.assigned(np.tile(x, (len(which), 1)), x[self.columns] + steps[which])
+        return self.moved(rows, kept, -steps[which, kept])
+
 
 def _counted(numbers: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Their digits, where each place has its own base."""

@@ -16,11 +16,12 @@ _MOST_STEPS = 300  # Of which all pairs are considered. Of more, the most promis
 
 
 def neighbours(
-    evaluator: Evaluator, point: Points, chart: Chart, most: int
+    evaluator: Evaluator, point: Points, mates: np.ndarray, chart: Chart, most: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Rows for every move and the `most` best pairs of moves, with the greatest promise first.
+    """Rows for every move, the `most` best pairs of moves, and crosses with the rows `mates`.
 
-    Also their promises, in the chart, and which are single steps. All meet the fixed constraints.
+    The greatest promise is first. Also returns the promises, in the chart, and which rows are
+    single steps. All meet the fixed constraints.
     """
     lattice, x, m = evaluator.lattice, point.x[0], evaluator.m
     variables, lengths = lattice.moves(x)
@@ -41,8 +42,7 @@ def neighbours(
     order = order[is_step[order] | evaluator.is_fixed.any()]
     some = np.concatenate([order[way * lengths[order] > 0][: _MOST_STEPS // 2] for way in (1, -1)])
     pairs = some[np.column_stack(np.triu_indices(len(some), 1))]
-    is_pair = (np.diff(variables[pairs]) != 0) & (np.diff(np.abs(lengths[pairs])) == 0)
-    pairs = pairs[is_pair[:, 0]]
+    pairs = pairs[np.not_equal(*variables[pairs].T)]
     first, second = pairs[evaluator.may_hold(here[0], values - here, pairs, evaluator.is_fixed)].T
     best = np.argsort(-(alone[first] + alone[second]), kind="stable")
     # A promise may be far too high, so one step must not be in all the pairs that are tried.
@@ -51,13 +51,14 @@ def neighbours(
     kept = np.argsort(-np.minimum(sums, sums / (1 + repeats)), kind="stable")[:most]
     best, repeats = best[kept], repeats[kept]
     pairs = lattice.moved(rows[first[best]], variables[second[best]], lengths[second[best]])
+    far = np.vstack([crosses := lattice.crosses(x, mates), pairs])
 
-    values = np.vstack([values, evaluator.values(pairs)])
-    gains, shares = promise(values), np.append(np.ones(len(rows)), 1 / (1 + repeats))
+    values = np.vstack([values, evaluator.values(far)])
+    gains, shares = promise(values), np.append(np.ones(len(rows) + len(crosses)), 1 / (1 + repeats))
     order = np.argsort(-(gains := np.minimum(gains, shares * gains)), kind="stable")
     order = order[evaluator.fixed_violation(values)[order] == 0]
-    is_step = np.append(is_step, np.zeros(len(pairs), bool))
-    return np.vstack([rows, pairs])[order], gains[order], is_step[order]
+    is_step = np.append(is_step, np.zeros(len(far), bool))
+    return np.vstack([rows, far])[order], gains[order], is_step[order]
 
 
 def _least_multipliers(evaluator: Evaluator, point: Points) -> np.ndarray:

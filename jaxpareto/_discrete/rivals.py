@@ -202,16 +202,16 @@ class Rivals:
             # Where solves are dear, so are these, and close points of one assignment share them.
             place = near.x[row] if self.is_cheap else z[row] // _CLOSE
             if (name := (own[row], place.tobytes())) not in self._around:
-                self._around[name] = self._neighbours(near.take([row]))
+                self._around[name] = self._neighbours(near.take([row]), self.best.x[nearest[row]])
             around = self._around[name]
             found.append(around._replace(promise=around.promise + leads[row]))
             rows.append(np.full(len(around.keys), row))
         return np.concatenate(rows), Candidates(*map(np.concatenate, zip(*found, strict=True)))
 
-    def _neighbours(self, point: Points) -> Candidates:
+    def _neighbours(self, point: Points, incumbents: np.ndarray) -> Candidates:
         """Where solves are dear, only those that promise a gain."""
         most = int(2 * self.effort * _MOST_PATIENCE) // (1 if self.is_cheap else 4)
-        rows, promise, is_step = neighbours(self._evaluator, point, self.chart, most)
+        rows, promise, is_step = neighbours(self._evaluator, point, incumbents, self.chart, most)
         is_due = is_step & self.is_cheap
         places = np.where(is_step, np.cumsum(is_step), np.cumsum(~is_step))
         is_kept = is_due | (places <= most) & (self.is_cheap | (promise > self._noise))
