@@ -82,6 +82,21 @@ def test_weights_on_a_line_span_a_curve_in_three_objectives():
     assert 0 < distance_to_mixtures(front.f, middle.f[0]) <= front.gap() < 0.02
 
 
+@pytest.mark.parametrize("unweighted", [0, 0.2])
+def test_weights_along_a_line_hold_the_front_in_the_other_direction_too(unweighted):
+    """Only the third objective bends much, and no tangent shows that."""
+
+    def along(t):
+        f = np.column_stack([t + t**2 / 99, t**2 / 99 - t, (t + 1) ** 2])
+        slopes = np.column_stack([1 + 2 * t / 99, 2 * t / 99 - 1, 2 * (t + 1)])
+        first = -(slopes[:, 1] + unweighted / 99 * slopes[:, 2]) / slopes[:, 0]
+        return _front(f, np.column_stack([first, 1 + 0 * t, unweighted / 99 + 0 * t]), t)
+
+    coarse, fine, true = (along(np.linspace(-1, 1, count)) for count in (3, 41, 17))
+    assert max(distance_to_mixtures(coarse.f, f) for f in true.f) <= coarse.gap()
+    assert fine.gap() < coarse.gap() / 10
+
+
 def test_a_polygon_has_no_gap_once_each_side_has_its_tangent():
     """A corner comes twice, in either order, and a little off."""
     f = np.array([[0, 3], [1 + 1e-9, 1], [1, 1 + 1e-9], [3, 0]])

@@ -118,10 +118,12 @@ def _outer(z: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     around, planes = _hull(np.vstack([lifted, np.append(np.zeros(len(axes)), -1)]))
     is_upper = (around.max(axis=1) < len(z)) & (planes[:, -2] > 1 / FAR)
     around, planes = around[is_upper], planes[is_upper] / -planes[is_upper, -2:-1]
-    # Each is the place nearest to its points at which w·z is the facet's b, for every w.
-    centres, span = z[around].mean(axis=1), np.vstack([axes, middle])
-    wanted = np.delete(planes, -2, axis=1)
-    return centres + (wanted - centres @ span.T) @ np.linalg.pinv(span).T, around
+    # At each, w·z is the facet's b for every w. No plane holds it in a direction that the weights
+    # do not span, so there it may be level with any of its points.
+    span, wanted = np.vstack([axes, middle]), np.delete(planes, -2, axis=1)
+    anchors = z[around.T[: None if len(span) < z.shape[1] else 1]]
+    corners = anchors + (wanted - anchors @ span.T) @ np.linalg.pinv(span).T
+    return np.vstack(corners), np.tile(around, (len(anchors), 1))
 
 
 def _within_ranges(corners: np.ndarray, centres: np.ndarray, mesh: Mesh) -> np.ndarray:
