@@ -10,6 +10,7 @@ import jax
 NAMES = [
     "first_example",
     "first_calls",
+    "first_designs",
     "split",
     "weights",
     "methods",
@@ -21,6 +22,8 @@ NAMES = [
     "networks",
     "total_variation",
     "sparse",
+    "robust_fit",
+    "topology",
     "large",
     "evolution",
     "branches",

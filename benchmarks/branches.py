@@ -35,12 +35,12 @@ class Score(NamedTuple):
     violation: float
 
 
-def evolve(problem: Any, seed: int) -> tuple[float, np.ndarray]:
+def evolve(problem: Any, seed: int, evaluations: int = _EVALUATIONS) -> tuple[float, np.ndarray]:
     algorithm = NSGA2(_POINTS)
     if problem.n_obj > 2:
         algorithm = NSGA3(get_reference_directions("das-dennis", 3, n_partitions=12), _POINTS)
     seconds, f = measure.once(
-        lambda: minimize(problem, algorithm, ("n_eval", _EVALUATIONS), seed=seed).F
+        lambda: minimize(problem, algorithm, ("n_eval", evaluations), seed=seed).F
     )
     return seconds, np.zeros((0, problem.n_obj)) if f is None else f
 

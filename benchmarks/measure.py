@@ -1,7 +1,9 @@
 """Time calls, and print tables."""
 
+import multiprocessing
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -40,6 +42,12 @@ def first_and_warm(call: Callable[[], Any]) -> Timing:
     jax.clear_caches()
     first, result = once(call)
     return Timing(first, warm(call), result)
+
+
+def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
+    """Where nothing has been traced or compiled yet."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
 
 
 def duration(seconds: float) -> str:
