@@ -36,6 +36,8 @@ from jaxpareto._runtime.devices import Devices
 from jaxpareto._runtime.executor import Run
 from jaxpareto._runtime.watch import OutOfTimeError
 
+_MOST_RIVALS = 5  # That take the place of `near`'s design in turn. The first is nearly always last.
+
 
 class Discrete:
     """A problem with discrete variables. The engine is given only the `fixed` one."""
@@ -119,6 +121,24 @@ class TracedDiscrete(Traced):
             return super().nearest(host, mesh, wish, guesses)
         return map_rows(lambda column: column[mesh.rows[[wish.best(mesh.z)]]], host)
 
+    def _solved(
+        self, solver: Any, chart: Chart, mesh: Mesh, wish: Wish, starts: list[Points]
+    ) -> tuple[Points, bool]:
+        """Where a design has room to spare, an assignment that does not dominate it may be better.
+
+        The points need not show that one, so all try for the worst design of the same rank.
+        """
+        points, is_exact = super()._solved(solver, chart, mesh, wish, starts)
+        for _ in range(_MOST_RIVALS if len(points) else 0):
+            z = chart((best := points.take([wish.best(chart(points.f))])).f)
+            if np.all((worst := wish.targets(wish.rank(z))) - z <= mesh.noise):
+                break
+            rival = _search(solver, best, chart).beating(best, mesh.low + mesh.span * worst, chart)
+            if not len(rival):
+                break
+            points = points.then(super()._solved(solver, chart, mesh, wish, [rival])[0])
+        return points, is_exact
+
     def _solver(self, run: Run, known: np.ndarray) -> AssignedSolver:
         evaluator = Evaluator(self._written, self._discrete.lattice, run.watch)
         solver = AssignedSolver(self._written, evaluator, self._job, run, 1)
@@ -131,7 +151,11 @@ class TracedDiscrete(Traced):
         return start.replace(x=self._discrete.lattice.ranked(start.x))
 
     def _checked(self, solver: Any, points: Points, chart: Chart) -> Points:
-        return Mixed(solver, Wanted(len(points), chart.axes, points.x, True)).checked(points, chart)
+        return _search(solver, points, chart).checked(points, chart)
 
     def _assembled(self, solver: Any, point: Points) -> Rows:
         return self._discrete.assemble(self._job, Placed.apart(point), solver.inner.work)
+
+
+def _search(solver: AssignedSolver, points: Points, chart: Chart) -> Mixed:
+    return Mixed(solver, Wanted(len(points), chart.axes, points.x, True))

@@ -53,10 +53,8 @@ class Traced:
             solver = self._solver(run, flat_variables(host._x, mesh.rows))
             chart = Chart.of(mesh, self._dtype)
             starts = [self._start(solver, interpolate(host, mesh, each)) for each in guesses]
-            found = [_within_ranges(solver, chart, mesh, wish, start) for start in starts]
-            points = solver.none.then(*(point for point, _ in found))
-            points = self._checked(solver, points, chart)
-            if not found[0][1] and len(guesses[0].members) > 1:
+            points, is_exact = self._solved(solver, chart, mesh, wish, starts)
+            if not is_exact and len(guesses[0].members) > 1:
                 warnings.warn(
                     "near could not solve for the design between the computed points, so this "
                     "is the best that it has. Trace again with more points, or within= that part.",
@@ -67,6 +65,14 @@ class Traced:
             if not len(point := better_than(mesh.z[computed], points, chart, wish)):
                 return map_rows(lambda column: column[mesh.rows[[computed]]], host)
             return self._assembled(solver, point)
+
+    def _solved(
+        self, solver: Solve, chart: Chart, mesh: Mesh, wish: Wish, starts: list[Points]
+    ) -> tuple[Points, bool]:
+        """The designs that the starts lead to, and whether the first one's is exact."""
+        found = [_within_ranges(solver, chart, mesh, wish, start) for start in starts]
+        points = solver.none.then(*(point for point, _ in found))
+        return self._checked(solver, points, chart), found[0][1]
 
     def _solver(self, run: Run, known: np.ndarray) -> Solve:
         solver = Solver(self._job, Executor(self._job, run, "points"), lambda _: None, 1)

@@ -88,6 +88,15 @@ class Mixed:
         placed = self._unbeaten_by_steps(self._inside(self._unbeaten(Placed.apart(points), False)))
         return placed.points.usable
 
+    def beating(self, point: Points, f: np.ndarray, chart: Chart) -> Points:
+        """Of its own assignment or a rival: the point that beats the row f by most, or none."""
+        rivals, target = self._rivals, targets.Targets.of(f, point, np.ones_like(f))
+        rivals.chart = chart
+        rivals.keep(point)
+        rivals.improve(lambda: target)
+        leads = np.min(chart(f) - chart(rivals.best.f), axis=1)
+        return rivals.best.take(np.argsort(-leads)[: int(np.any(leads > _CLEARLY * self._noise))])
+
     def _place(self, count: int) -> Placed:
         spacings = _CURVE_SPACINGS if self._is_curve else _SURFACE_SPACINGS
         for is_narrowed in range(1 + self._axes.has_limits):
