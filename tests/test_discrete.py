@@ -267,6 +267,20 @@ def test_near_is_exact_and_never_mixes_assignments(front, level, tmp_path):
         close(mixed.f, [mixed.x[0] + mixed.x[2], mixed.x[1] + 2 ** -mixed.x[2]])
 
 
+def test_near_finds_an_assignment_that_begins_between_two_points():
+    sizes = [0.3, 0.5, 1.1]
+    front = jp.trace(
+        lambda x: (x[0] * (1 + x[1] ** 2 * x[2]), 1 / (x[0] * x[1] * x[2] ** 0.5)), [1, 0.4, 1],
+        bounds=([1, None, 1], [4, None, 2]), integrality=[True, False, False], choices={1: sizes},
+        points=15,
+    )  # fmt: skip
+    count, size = np.meshgrid(range(1, 5), sizes)
+    for level in (1.15, 2.2, 3.3, 4.7, 6.9, 7.8, 9):
+        length = np.minimum((level / count - 1) / size**2, 2)
+        least = 1 / np.max(count * size * np.sqrt(length * (length >= 1)))
+        close(front.near({0: level}).f[1], least, 1e-5)
+
+
 def test_merge_gap_and_the_page_keep_assignments_apart(front):
     merged = front.merge(discs(within={"a": (-0.5, 1.5)}, points=15))
     z = np.asarray(merged.x)[:, 2]
@@ -416,6 +430,7 @@ X0 = {"n": np.zeros(2), "size": {"a": 1.0, "b": 2.0}}
         ({"integrality": {"n": [True] * 3}}, ValueError, r"shape \(3,\) where x0 has \(2,\)"),
         ({"integrality": {"n": [0, 2]}}, TypeError, "must hold True or False"),
         ({"integrality": "n"}, TypeError, "must hold True or False"),
+        ({"integrality": ["n"]}, TypeError, "not a list of keys. Write {'n': True}"),
         ({"choices": {"n": []}}, ValueError, r"choices\['n'\] is empty"),
         ({"choices": {"n": ["oak", "ash"]}}, TypeError, "real numbers.*index a table"),
         ({"choices": {"n": [1, np.nan]}}, ValueError, "flat list of finite numbers"),

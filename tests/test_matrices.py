@@ -341,3 +341,18 @@ def test_derivatives_match_differences():
         and svdvals(x[9:15].reshape(3, 2))[1] < 1e-8
     )
     close(slope, (both(1.001)[0] - both(0.999)[0]) / 0.002, 1e-5)
+
+
+def test_the_root_of_a_form_that_is_negative_somewhere_is_named_where_it_fails():
+    form = np.array([[1, 0.9, 0.7], [0.9, 1, -0.4], [0.7, -0.4, 1]])
+    objectives = [lambda w: jnp.sqrt(w @ form @ w), lambda w: -w @ np.array([0.1, 0.2, 0.15])]
+    with pytest.warns(jp.ConvergenceWarning, match="^A solve got stuck .* at sqrt in"):
+        jp.trace(objectives, np.ones(3) / 3, eq=lambda w: w.sum() - 1, weights=[1, 1])
+
+
+def test_eigenvalues_of_a_general_matrix_are_smooth_where_they_are_apart():
+    def abscissa(x):
+        return jnp.linalg.eigvals(jnp.array([[x, 1.0], [0.0, -5.0]])).real.max()
+
+    front = solved(jp.trace([abscissa, lambda x: x**2], 0.2, weights=[[1, 1], [1, 2]]))
+    close(front.x, [-1 / 2, -1 / 4])

@@ -148,7 +148,7 @@ def test_within_on_a_surface_and_out_of_reach():
     f = train_bowls(units=np.ones(3), within=within, steps=8000).f
     assert len(f) == 10 and 0.2 <= f[:, 0].min() < 0.25 and 0.9 < f[:, 0].max() <= 1
     assert f[:, 1].max() <= 1.5
-    with pytest.raises(ValueError, match="No point of the front lies in the ranges"):
+    with pytest.raises(ValueError, match="No trained point lies in the ranges"):
         train_bowls(within={"f1": (None, -1)}, steps=500)
 
 
@@ -286,6 +286,12 @@ def test_runs_that_all_blow_up_give_no_usable_point(steps):
     with pytest.warns(jp.ConvergenceWarning, match="diverged"):
         front = train_bowls(optax.sgd(1e4), steps=steps)
     assert len(front) == 10 and not front._usable.any()
+
+
+def test_a_gradient_that_is_nan_at_the_start_is_named_and_not_the_step_size():
+    losses = {"fit": lambda x: jnp.sum((x - 1) ** 2), "size": jnp.linalg.norm}
+    with pytest.raises(ValueError, match="'size' has a gradient that is NaN"):
+        jp.train(losses, np.zeros(2), steps=500)
 
 
 @pytest.mark.parametrize("options", [{}, {"weights": jp.simplex_grid(2, 12)}])

@@ -111,19 +111,22 @@ def not_positive(problem: Problem, index: int, value: float) -> str:
     )
 
 
-def empty_window(problem: Posed, f: np.ndarray, is_cut: bool) -> str:
-    spans = [
+def spans(problem: Posed, f: np.ndarray) -> str:
+    return ", ".join(
         f"{name!r} from {values.min():.6g} to {values.max():.6g}"
         for name, values in zip(problem.names, (f * problem.signs).T, strict=True)
-    ]
+    )
+
+
+def empty_window(problem: Posed, f: np.ndarray, is_cut: bool) -> str:
     if is_cut:
         return (
             "No point that could be solved lies in the ranges of within=. What is attainable: "
-            f"{', '.join(spans)}. The front may go on beyond that, where solves fail. "
+            f"{spans(problem, f)}. The front may go on beyond that, where solves fail. "
             f"{_for_more_digits(problem)}."
         )
     return (
         f"No point of the front lies in the ranges of within=. What is attainable: "
-        f"{', '.join(spans)}. If each range overlaps those, then they cannot all hold at once, or "
+        f"{spans(problem, f)}. If each range overlaps those, then they cannot all hold at once, or "
         "lie in a gap of the front."
     )

@@ -24,7 +24,7 @@ from jaxpareto._result.tables import counted
 from jaxpareto._runtime.watch import OutOfTimeError, Watch
 from jaxpareto._training import batches
 from jaxpareto._training.corrector import Corrector, Model, batch_at
-from jaxpareto._training.network import Network, on_device, row_of
+from jaxpareto._training.network import Arrays, Network, on_device, row_of
 from jaxpareto._training.recognise import is_large_network
 from jaxpareto._training.trainer import Trainer
 
@@ -134,12 +134,17 @@ def train(
 
     sentences = [notes.out_of_time(limit, watch.compile_seconds, len(front))] * is_late
     if plan and trainer.failures:
+        if not front._usable.any():
+            _refuse_bad_gradient(network, batch_at(source, source.sample[0].entries, 0))
         sentences.append(_diverged(trainer.failures, int(np.sum(~front._usable))))
     if sentences:
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=2)
     elif not len(front):
         seen = np.array([each.f for each in plan.archive.models])
-        raise ValueError(notes.empty_window(network, seen, False))
+        raise ValueError(
+            f"No trained point lies in the ranges of within=. Training toward them reached "
+            f"{notes.spans(network, seen)}. Raise steps, or train without within= to see the front."
+        )
     return front
 
 
@@ -191,6 +196,22 @@ def _starts(x0: PyTree, rows: list[int], network: Network, corrector: Corrector)
             "Check x0 and the data, and divisions by a count that may be zero in a batch."
         )
     return list(compress(starts, is_finite.all(axis=1)))
+
+
+def _refuse_bad_gradient(network: Network, batch: tuple[PyTree, ...]) -> None:
+    start = network.start
+
+    def objective(column: int, trained: Arrays) -> jax.Array:
+        model = network.model(start | trained)
+        return network.objectives.values(model, (*batch, *network.args))[column]
+
+    for column, name in enumerate(network.names):
+        gradient = jax.grad(partial(objective, column))({i: start[i] for i in network.trained})
+        if not all(np.isfinite(each).all() for each in gradient.values()):
+            raise ValueError(
+                f"Objective {name!r} has a gradient that is NaN or infinite at x0. A norm or a "
+                "root has none at zero: start elsewhere, or write jnp.sqrt(jnp.sum(v**2) + 1e-12)."
+            )
 
 
 def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Batches:

@@ -83,6 +83,11 @@ def _integers(marks: PyTree, numbered: PyTree, what: str) -> Iterator[np.ndarray
     """The columns that are marked. A part of x0 that is not named is continuous."""
     if marks is None or not len(columns := _columns(numbered)):
         return
+    if isinstance(marks, list | tuple | Set) and any(isinstance(each, str) for each in marks):
+        raise TypeError(
+            f"{what} takes True or False for each part of x0, not a list of keys. Write "
+            f"{dict.fromkeys(marks, True)!r:.200}."
+        )
     is_array = isinstance(numbered, np.ndarray | np.generic) and not isinstance(marks, Mapping)
     if not is_array and not jax.tree_util.all_leaves([marks]):
         for key, child in _children(marks).items():

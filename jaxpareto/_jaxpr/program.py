@@ -26,6 +26,7 @@ from jaxpareto._numerics.arrays import PyTree, is_traced
 
 # Enough for the problems that one alternates between. A rule's closure may hold large arrays.
 _RECENT = 8
+_PROBED = {"while", "pure_callback", "eig"}  # Each may lack a first or a second derivative.
 
 
 class Program:
@@ -100,9 +101,7 @@ def program_of(traced: core.ClosedJaxpr, *, differentiable: bool) -> tuple[Progr
     key = summary.key, slots, differentiable
     shelf = _shelf(key, *(summary.rules if differentiable else ()))
     if not shelf:
-        unusual = bool(
-            summary.rules or structure.primitives(traced.jaxpr) & {"while", "pure_callback"}
-        )
+        unusual = bool(summary.rules or structure.primitives(traced.jaxpr) & _PROBED)
         shelf.append(Program(lift(traced, constants, slots), key, differentiable, unusual))
     return shelf[0], constants
 

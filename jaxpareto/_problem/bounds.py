@@ -65,7 +65,8 @@ def _leaves_like_x0(side: PyTree, what: str, layout: Layout) -> list[PyTree]:
         if is_list_of_numbers(numbers) and len(side) == len(layout.shapes):
             return list(side)
         raise ValueError(
-            f"{what} must be None, a number, or shaped like x0, which is {layout.structure}."
+            f"{what} must be None, a number, or shaped like x0, which is {layout.structure}. "
+            "Write None for each part that has no bound."
         ) from None
 
 

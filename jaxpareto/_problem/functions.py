@@ -15,7 +15,7 @@ Labels = tuple[tuple[str, int | None], ...]
 
 _USE_JNP = (
     "Write it with jax.numpy: jnp.exp(x) for np.exp(x) or math.exp(x), jnp.array([...]) for "
-    "np.array([...]), and no float(x)."
+    "np.array([...]), jnp.asarray(table)[i.astype(int)] to look up a row, and no float(x)."
 )
 _USE_WHERE = (
     "Write jnp.where(condition, a, b) for `if`, and jnp.maximum or jnp.minimum for max or min."

@@ -72,11 +72,14 @@ class Network:
         leaves = dict.fromkeys(range(len(self.leaves))) | {i: arrays[i] for i in self.trained}
         return self.structure.unflatten(leaves.values())
 
-    def values(self, arrays: Arrays, batch: tuple[PyTree, ...]) -> tuple[Array, Arrays]:
-        """The objectives, all as minimised, and the model's state after the call."""
-        model = self.structure.unflatten(
+    def model(self, arrays: Arrays) -> PyTree:
+        return self.structure.unflatten(
             _like(arrays[i], leaf) if i in arrays else leaf for i, leaf in enumerate(self.leaves)
         )
+
+    def values(self, arrays: Arrays, batch: tuple[PyTree, ...]) -> tuple[Array, Arrays]:
+        """The objectives, all as minimised, and the model's state after the call."""
+        model = self.model(arrays)
         f = jnp.stack(self.objectives.values(model, (*batch, *self.args)))
         after, structure = jax.tree.flatten(model)
         changed = self.stateful if structure == self.structure else []

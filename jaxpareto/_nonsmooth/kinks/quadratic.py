@@ -95,7 +95,7 @@ def quadratic_site(node: Node) -> Site | None:
 
     return Site(
         Ball(), length + 1, like.size, apply, is_zero_there=True, prepared=(factor, prepare),
-        exactly=exactly,
+        exactly=exactly, jumps=lambda read: ~prepare(read).is_norm.all(),
     )  # fmt: skip
 
 

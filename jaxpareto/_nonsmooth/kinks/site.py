@@ -28,7 +28,7 @@ class Site(NamedTuple):
     # The values that z is made of, entry by entry, and how. Empty if it is not made so.
     terms: tuple[Value, ...] = ()
     combine: Callable[[Read], Array] | None = None
-    jumps: Callable[[Read], Array] | None = None  # Whether the numbers make it a jump after all.
+    jumps: Callable[[Read], Array] | None = None  # Whether the numbers make it no such kink.
     is_zero_there: bool = False  # Whether its value is zero on the kink.
     # For a maximum or a limit of its result, the entries that others imply.
     implied: Mapping[Node | Value, np.ndarray] = {}
