@@ -404,6 +404,10 @@ def test_a_better_assignment_is_found_by_a_cross_or_by_two_unequal_moves(seed, i
     assert not generated.check(seed, index).findings
 
 
+def test_an_end_gives_way_to_an_assignment_that_reaches_barely_farther():
+    assert not generated.check(535257128, 4).findings
+
+
 def test_the_generated_check_sees_a_missing_assignment(monkeypatch):
     call = generated.call
     monkeypatch.setattr(

@@ -232,7 +232,9 @@ class Mixed:
         if is_whole and len(rows) > 1 and (is_wanted := self._axes.contains(best.f)).any():
             for own, theirs in zip(chart(points.f[rows]).T, chart(best.f).T, strict=True):
                 row = np.flatnonzero(is_wanted)[np.argmin(theirs[is_wanted])]
-                if theirs[row] < own.min() - REPEAT:
+                # Another assignment that reaches farther at all may dominate it on the way.
+                is_own = self._keys(best.x[[row]]) == self._keys(points.x[rows[[own.argmin()]]])
+                if theirs[row] < own.min() - (REPEAT if is_own[0] else _CLEARLY * noise):
                     is_better[:, np.argmin(own)] = np.arange(len(best)) == row
         if not (is_beaten := is_better.any(axis=0)).any():
             return placed
