@@ -319,3 +319,17 @@ def test_a_dense_constraint_may_be_given_twice():
     assert _plan_of(objectives, c, eq=twice) is not None
     front = solved(jp.trace(objectives, c, weights=WEIGHTS, eq=twice))
     close(front.x, front.weights[:, :1] * (c - c.mean()))
+
+
+def test_the_rounding_of_a_stiff_penalty_is_not_taken_for_negative_curvature():
+    """A linear programme with a face of minimisers, whose matrix needs a shift for that rounding."""
+    t = np.linspace(0, 1, 150)
+    seen = np.sin(6 * t) + 0.1 * np.random.default_rng(0).standard_t(2, len(t))
+    objectives = [lambda x: jnp.abs(x - seen).sum(), lambda x: jnp.sum(jnp.diff(x) ** 2)]
+    front = jp.trace(
+        objectives, 0 * t, ineq=lambda x: [jnp.diff(x) - 0.05, -jnp.diff(x) - 0.05],
+        weights=[[1, 1e-3], [1, 0]],
+    )  # fmt: skip
+    x = cp.Variable(len(t))
+    least = cp.Problem(cp.Minimize(cp.norm1(x - seen)), [cp.abs(cp.diff(x)) <= 0.05]).solve("HIGHS")
+    close(solved(front).f[1, 0], least)

@@ -11,7 +11,7 @@ from jaxpareto._corrector.errors import SHRINKING
 from jaxpareto._corrector.interface import Context, Iterate, Safeguard
 from jaxpareto._corrector.line_search import Ray, jump
 from jaxpareto._kkt.model import typical_size
-from jaxpareto._numerics.precision import ROUNDING, WORST, flat_shift
+from jaxpareto._numerics.precision import ROUNDING, WORST, epsilon, flat_shift
 from jaxpareto._numerics.vectors import finite, irregular, largest, select, totals
 from jaxpareto._scalarisation.subproblem import Point
 
@@ -19,6 +19,7 @@ _BESIDE = 1e-2  # Of the size of x: far above rounding error, and still in the s
 _CREEPING = 0.4  # Steps that keep this share of their length are not converging quadratically.
 _MOST_GROWTH = 4  # Of a step's length from one to the next. More overshoots more than it gains.
 _SOFT = 0.03  # Such a penalty adds little rounding, and a step still gains the multipliers a digit.
+_ULPS = 256  # Of the penalty: the shift that its rounding can call for, with two notches to spare.
 _MOST_ESCAPES = 6  # A point that returns to its saddle this often is reported.
 
 
@@ -128,7 +129,10 @@ class SoftPenalty(Safeguard):
         working, verdict = now.linearisation.step.working, now.judged(context.stop.tol)
         dtype, softness = now.point.x.dtype, now.softness
         is_drowned = (working.shift <= flat_shift(dtype)) & ~working.indefinite
-        is_drowned &= ~(now.estimate.errors.rounding <= WORST) & jnp.any(working.stiffness > 0)
+        is_drowned &= ~(now.estimate.errors.rounding <= WORST)
+        # That rounding can also pass for negative curvature.
+        is_drowned |= working.indefinite & (working.shift * softness <= _ULPS * epsilon(dtype))
+        is_drowned &= jnp.any(working.stiffness > 0)
         may_go_on = (~verdict.is_over | verdict.is_critical) & ~now.estimate.trend.is_spent
         softens = is_drowned & may_go_on & ~memory & (softness < _SOFT)
         # Negative curvature across the constraints needs the stiff penalty after all.
