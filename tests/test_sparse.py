@@ -122,7 +122,7 @@ def _plan_of(objectives, x0, bounds=None, eq=None, ineq=None):
 def test_the_band_is_as_narrow_whatever_the_order_and_the_length():
     plans = [_plan_of(**_chain(nodes, shuffled)) for nodes, shuffled in [(60, False), (600, True)]]
     for plan in plans:
-        assert plan.ordering.block <= 10
+        assert plan.ordering.width <= 10
         assert plan.colours.max() < 12
         assert (len(plan.ordering.border), len(plan.ordering.dense_rows)) == (1, 1)
 
@@ -133,14 +133,42 @@ def test_what_is_not_sparse_keeps_its_solver():
         assert _plan_of([coupled, lambda x: x @ x], np.zeros(150)) is None
 
 
+def _plate(side):
+    """Heat on a grid, with a source in each cell: a wide band, and leaves."""
+
+    def defects(x):
+        around = jnp.pad(x["heat"], 1)
+        around = around[:-2, 1:-1] + around[2:, 1:-1] + around[1:-1, :-2] + around[1:-1, 2:]
+        return 4 * x["heat"] - around - x["source"] - x["uniform"]
+
+    grid = np.zeros((2 * side, side))
+    return {
+        "objectives": [
+            lambda x: jnp.sum((x["heat"] - 1) ** 2),
+            lambda x: jnp.sum(x["source"] ** 2) + 500 * x["uniform"] ** 2,
+        ],
+        "x0": {"heat": grid, "source": grid, "uniform": 0.0},
+        "eq": defects,
+    }
+
+
+def test_sources_on_a_grid_leave_the_band_and_change_no_answer():
+    problem = _plate(10) | {"bounds": ({"heat": None, "source": None, "uniform": 0}, 0.8)}
+    ordering = _plan_of(**problem).ordering
+    assert (len(ordering.leaves), len(ordering.border), ordering.width) == (200, 1, 20)
+    front = solved(jp.trace(**problem, weights=WEIGHTS))
+    close(front.f, solved(jp.trace(**problem, weights=WEIGHTS, linear_solver="dense")).f, 1e-6)
+
+
 @pytest.mark.parametrize(("bend", "is_positive"), [(0.0, True), (-3.0, True), (-300.0, False)])
-def test_the_factor_solves_and_knows_its_definiteness(bend, is_positive):
-    """A dense term can make up for a direction in which the band alone curves down."""
-    plan, rng = _plan_of(**_chain(60)), np.random.default_rng(0)
+@pytest.mark.parametrize(("shape", "bent"), [("chain", 7), ("plate", 7), ("plate", 207)])
+def test_the_factor_solves_and_knows_its_definiteness(bend, is_positive, shape, bent):
+    """A dense term can make up for a direction in which the band or a leaf alone curves down."""
+    plan, rng = _plan_of(**_chain(60) if shape == "chain" else _plate(10)), np.random.default_rng(0)
     hessian, jacobian = plan.hessian, plan.jacobian
     n, k = jacobian.shape[1], jacobian.shape[0]
-    diagonal, outer = np.where(np.arange(n) == 7, bend, 2.0), rng.normal(size=(2, n)) / 9
-    outer[0, 7] = 4
+    diagonal, outer = np.where(np.arange(n) == bent, bend, 2.0), rng.normal(size=(2, n)) / 9
+    outer[0, bent] = 4
     entries = np.where(hessian.rows == hessian.columns, diagonal[hessian.rows], 0.01)
     matrix = System(
         Sparse(entries, hessian, outer), np.full(n, 0.1), np.ones(n),
@@ -322,7 +350,7 @@ def test_a_dense_constraint_may_be_given_twice():
 
 
 def test_the_rounding_of_a_stiff_penalty_is_not_taken_for_negative_curvature():
-    """A linear programme with a face of minimisers, whose matrix needs a shift for that rounding."""
+    """A linear programme with a face of minimisers, whose matrix needs a shift for it."""
     t = np.linspace(0, 1, 150)
     seen = np.sin(6 * t) + 0.1 * np.random.default_rng(0).standard_t(2, len(t))
     objectives = [lambda x: jnp.abs(x - seen).sum(), lambda x: jnp.sum(jnp.diff(x) ** 2)]

@@ -1,10 +1,11 @@
-"""The solver for sparse problems, which factorises a block tridiagonal matrix with a border.
+"""The solver for sparse problems, which factorises a band with leaves and a border.
 
 Dense terms uuᵀ enter the border as extra unknowns, each with a pivot of -1. So the matrix is
 positive definite if the bordered one has just as many negative pivots as there are such terms.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxpareto._jaxpr.derivatives import linearize, on_each_axis
+from jaxpareto._kkt.bands import Band
 from jaxpareto._kkt.cholesky import LEAST_PIVOT
 from jaxpareto._kkt.direct import Direct
 from jaxpareto._kkt.interface import Rounds, System
@@ -31,17 +33,17 @@ if TYPE_CHECKING:  # SciPy's sparse module is slow to import.
 _SOLVES = 3  # Beside the least shift, each leaves about the cube root of the precision.
 
 
-class Band(NamedTuple):
-    """Of L·diag(signs)·Lᵀ. For each block row: the inverse of L's own block, and the one before."""
+class Inner(NamedTuple):
+    """The factor of all but the border. The leaves are eliminated first."""
 
-    inverses: Array
-    before: Array  # Times the inverse, and with its signs.
-    signs: Array
+    pivots: Array  # The leaves'.
+    links: Array  # Their entries in the band's rows, over those.
+    band: Band
 
 
 class Factor(NamedTuple):
-    band: Band
-    reach: Array  # For each unknown of the border, the band's response to it.
+    inner: Inner
+    reach: Array  # For each unknown of the border, the others' response to it.
     # The eigenvectors and eigenvalues of the border's Schur complement. Its inverse, if formed,
     # would lose every digit to dense constraints that repeat each other.
     axes: Array
@@ -119,52 +121,68 @@ class Banded(Direct):
 
 def _blank_factor(plan: "Plan", outer: int, dtype: DTypeLike, xp: Namespace) -> Factor:
     """Shaped like the factor of a Hessian with `outer` dense terms."""
-    (blocks, size, _), border = plan.band.shape, len(plan.border) + len(plan.dense_rows) + outer
+    order, border = plan.ordering, len(plan.border) + len(plan.dense_rows) + outer
     shapes = (
-        (blocks, size, size),
-        (blocks, size, size),
-        (blocks, size),
-        (border, blocks * size),
+        len(order.leaves),
+        len(plan.links),
+        (border, len(order.inner)),
         (border, border),
-        (border,),
+        border,
     )
-    inverses, before, signs, *rest = (xp.zeros(shape, dtype) for shape in shapes)
-    return Factor(Band(inverses, before, signs), *rest)
+    pivots, links, *rest = (xp.zeros(shape, dtype) for shape in shapes)
+    return Factor(Inner(pivots, links, order.kind.blank(plan.band.shape, dtype, xp)), *rest)
 
 
 def factorise(plan: "Plan", system: System) -> tuple[Factor, Array]:
     """The factor, and whether the matrix is positive definite."""
     entries, terms = _assemble(plan, system)
-    band, is_clear = _factorise_band(take(entries, plan.band), may_be_indefinite=len(terms) > 0)
-    inner, variables, dtype = len(plan.ordering.band), len(plan.border), entries.dtype
+    found, is_clear = _factorise_inner(plan, entries, system.metric if len(terms) else None)
+    inner, variables, dtype = len(plan.ordering.inner), len(plan.border), entries.dtype
     if not variables + len(terms):
-        return _blank_factor(plan, 0, dtype, jnp)._replace(band=band), is_clear
+        return _blank_factor(plan, 0, dtype, jnp)._replace(inner=found), is_clear
 
-    rows = jnp.concatenate([take(entries, plan.border), terms[:, _order(plan)]])
+    rows = jnp.concatenate([take(entries, plan.border), terms[:, plan.order]])
     corner = jnp.hstack([rows[:, inner:], -np.eye(len(rows), dtype=dtype)[:, variables:]])
     corner += jnp.tril(corner, -1).T
-    edges = jnp.pad(rows[:, :inner], ((0, 0), (0, band.signs.size - inner)))
-    reach = jax.vmap(lambda edge: _solve_band(band, edge))(edges)
+    edges = rows[:, :inner]
+    reach = jax.vmap(partial(_solve_inner, plan, found))(edges)
     scale = (jnp.abs(jnp.diagonal(corner)) + jnp.sum(jnp.abs(edges * reach), axis=1)) ** (-1 / 2)
     pivots, axes = jnp.linalg.eigh(scale[:, None] * (corner - edges @ reach.T) * scale[None])
     is_clear &= everywhere(jnp.abs(pivots) > LEAST_PIVOT * np.finfo(dtype).eps)
-    axes, negative = scale[:, None] * axes, jnp.sum(pivots < 0) + jnp.sum(band.signs < 0)
-    return Factor(band, reach, axes, pivots), is_clear & (negative == len(terms))
+    negatives = jnp.sum(jnp.append(pivots, found.pivots) < 0) + found.band.negatives
+    return Factor(found, reach, scale[:, None] * axes, pivots), is_clear & (negatives == len(terms))
 
 
 def _solve(plan: "Plan", factor: Factor, rhs: Array) -> Array:
-    inner, ordered = len(plan.ordering.band), take(rhs, _order(plan))
-    padded = jnp.pad(ordered[:inner], (0, factor.band.signs.size - inner))
-    found = _solve_band(factor.band, padded)
+    inner, outer = jnp.split(take(rhs, plan.order), [len(plan.ordering.inner)])
+    found = _solve_inner(plan, factor.inner, inner)
     if not len(factor.pivots):
         return take(found, plan.rank)
-    left = jnp.pad(ordered[inner:], (0, len(factor.pivots) - len(plan.border)))
-    border = factor.axes @ ((left - factor.reach @ padded) @ factor.axes / factor.pivots)
-    return take(jnp.concatenate([(found - border @ factor.reach)[:inner], border]), plan.rank)
+    left = jnp.pad(outer, (0, len(factor.pivots) - len(outer)))
+    border = factor.axes @ ((left - factor.reach @ inner) @ factor.axes / factor.pivots)
+    return take(jnp.concatenate([found - border @ factor.reach, border]), plan.rank)
 
 
-def _order(plan: "Plan") -> np.ndarray:
-    return np.concatenate([plan.ordering.band, plan.ordering.border]).astype(np.int32)
+def _factorise_inner(plan: "Plan", entries: Array, metric: Array | None) -> tuple[Inner, Array]:
+    """Given a `metric`, it may be indefinite."""
+    pivots, sizes = jnp.split(take(entries, plan.diagonal), [len(plan.ordering.leaves)])
+    links = take(entries, plan.links)
+    shares, is_clear = links / take(pivots, plan.leaves.rows), jnp.array(True)
+    if len(pivots):
+        entries -= plan.fill(take(links, plan.twins[0]) * take(shares, plan.twins[1]))
+        is_clear = everywhere((pivots if metric is None else jnp.abs(pivots)) > 0)
+    table = take(entries, plan.band)
+    metric = None if metric is None else take(metric, plan.ordering.inner[len(pivots) :])
+    band, is_band_clear = plan.ordering.kind.of(table, jnp.abs(sizes), metric)
+    return Inner(pivots, shares, band), is_clear & is_band_clear
+
+
+def _solve_inner(plan: "Plan", factor: Inner, rhs: Array) -> Array:
+    if not len(factor.pivots):
+        return factor.band.solve(rhs)
+    (own, rest), links = jnp.split(rhs, [len(factor.pivots)]), Sparse(factor.links, plan.leaves)
+    found = factor.band.solve(rest - own @ links)
+    return jnp.concatenate([own / factor.pivots - links @ found, found])
 
 
 def _assemble(plan: "Plan", system: System) -> tuple[Array, Array]:
@@ -182,56 +200,3 @@ def _assemble(plan: "Plan", system: System) -> tuple[Array, Array]:
         entries = jnp.where(is_free, entries, (row == column).astype(entries.dtype))
         terms = jnp.where(system.free[None], terms, 0)
     return jnp.concatenate([entries, tail]), terms
-
-
-def _factorise_band(rows: Array, may_be_indefinite: bool) -> tuple[Band, Array]:
-    """Each of `rows` holds the block before the diagonal, and the lower half of the one on it."""
-    size, eps = rows.shape[1], np.finfo(rows.dtype).eps
-    identity, ones = jnp.eye(size, dtype=rows.dtype), jnp.ones(size, rows.dtype)
-    before, own = rows[:, :, :size], rows[:, :, size:]
-    own = jnp.where(np.tri(size, dtype=bool)[None], own, own.swapaxes(1, 2))
-
-    sizes = jnp.abs(jnp.diagonal(own, axis1=1, axis2=2))
-    if may_be_indefinite:  # A diagonal entry may then cancel to nothing, though its row does not.
-        sizes = jnp.max(jnp.abs(jnp.concatenate([before, own], axis=2)), axis=2)
-
-    def by_eigenvalues(block: Array, sizes: Array) -> tuple[Array, Array]:
-        scale = (sizes + jnp.abs(jnp.diagonal(block)) + np.finfo(rows.dtype).tiny) ** (-1 / 2)
-        pivots, axes = jnp.linalg.eigh(scale[:, None] * block * scale[None], symmetrize_input=False)
-        return axes.T * scale[None] / jnp.sqrt(jnp.abs(pivots))[:, None], jnp.sign(pivots)
-
-    def eliminate(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
-        link = row[0] @ last[0].T
-        signed = link * last[1][None] if may_be_indefinite else link
-        block = row[1] - signed @ link.T
-        lower = lax.linalg.cholesky(block.T, symmetrize_input=False)
-        found = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True), ones
-        if may_be_indefinite:
-            found = lax.cond(
-                jnp.isfinite(found[0][-1, -1]),
-                lambda: found,
-                lambda: by_eigenvalues(block, row[2]),
-            )
-        return found, (*found, found[0] @ signed)
-
-    _, (inverses, signs, links) = lax.scan(eliminate, (0 * identity, ones), (before, own, sizes))
-    # The inverse's columns tell how little is left of each diagonal entry.
-    growth = jnp.sum(inverses**2, axis=1) * sizes
-    return Band(inverses, links, signs), everywhere(growth.ravel() < 1 / (LEAST_PIVOT * eps))
-
-
-def _solve_band(band: Band, rhs: Array) -> Array:
-    def recur(links: Array, rows: Array, reverse: bool) -> Array:
-        def step(last: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-            link, own = row
-            if reverse:  # The link belongs to the block row after.
-                found = own - last
-                return jnp.sum(link * found[:, None], axis=0), found
-            found = own - jnp.sum(link * last[None], axis=1)
-            return found, found
-
-        return lax.scan(step, jnp.zeros_like(rows[0]), (links, rows), reverse=reverse)[1]
-
-    rows = jnp.einsum("bij,bj->bi", band.inverses, rhs.reshape(band.signs.shape))
-    rows = recur(band.before, band.signs * recur(band.before, rows, False), True)
-    return jnp.einsum("bij,bi->bj", band.inverses, rows).ravel()

@@ -124,8 +124,8 @@ def _make_plan(problem: Problem, limits: int, indices: list[Values]) -> "Plan | 
         entries = entries._replace(jacobian=sparse.vstack([entries.jacobian, dense], "csr"))
     if entries is None or not (ordering := Ordering(*entries)).is_sparse:
         return None
-    fits = problem.layout.size * ordering.block <= _LARGEST_FACTOR
-    is_quicker = problem.constraint_count + limits > 0 or ordering.block <= _NARROW
+    fits = problem.layout.size * ordering.width <= _LARGEST_FACTOR
+    is_quicker = problem.constraint_count + limits > 0 or ordering.width <= _NARROW
     return Plan(*entries, ordering) if fits and is_quicker else None
 
 

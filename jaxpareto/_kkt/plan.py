@@ -1,20 +1,21 @@
 """From the pattern of a problem's derivatives: how to find their entries, and how to factorise.
 
 A few dense variables, such as a free final time, and a few dense constraints, such as a budget,
-go in a border. The other variables are ordered so that the Newton matrix is block tridiagonal.
+go in a border. The other variables are ordered so that the Newton matrix is a band. Where that is
+wide, leaves are taken out of it: variables, such as controls, that are in one constraint only.
 """
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from jaxpareto._kkt.bands import Band, Blocks, kind_of_band
 from jaxpareto._kkt.sparse import Places, Sums
 
 _MOST_DENSE = 16  # Of variables, and of constraints. Each costs a solve in every factorisation.
 _LEAST_DENSE, _OUTLIER = 32, 5  # A dense one has so many entries, and this many times the usual.
-_LEAST_BLOCK = 8  # A smaller block takes as long, which is mostly the cost of calling LAPACK.
 _MOST_PAIRS = 2000  # For each variable, of entries that share a constraint. More would fill memory.
-_LEAST_BLOCKS = 6  # With fewer, a dense factor is as quick.
+_LEAST_WIDTHS = 6  # In a band's length. With fewer, a dense factor is as quick.
 
 
 class Plan:
@@ -26,15 +27,16 @@ class Plan:
         self.jacobian, self.hessian, self.ordering = Places(jacobian), Places(hessian), ordering
         self._plan_probes(jacobian, hessian)
         self._plan_assembly(jacobian)
+        self._plan_factor()
 
     def _plan_probes(self, jacobian: sparse.csr_array, hessian: sparse.csr_array) -> None:
         """Variables of one colour share no row, so one product gives all their columns."""
         n, k, order = hessian.shape[0], jacobian.shape[0], self.ordering
         is_border = np.isin(np.arange(n), order.border)
         is_dense = np.isin(np.arange(k), order.dense_rows)
-        rows = sparse.vstack([hessian[order.band], jacobian[np.flatnonzero(~is_dense)]], "csc")
+        rows = sparse.vstack([hessian[order.inner], jacobian[np.flatnonzero(~is_dense)]], "csc")
         self.colours = np.zeros(n, np.int32)
-        self.colours[order.band] = _colour(rows[:, order.band])
+        self.colours[order.inner] = _colour(rows[:, order.inner])
         self.colours[order.border] = self.colours.max() + 1 + np.arange(len(order.border))
         # Places in the products, laid end to end. A border variable's row is its column.
         row, column = self.hessian.rows, self.hessian.columns
@@ -48,45 +50,54 @@ class Plan:
     def _plan_assembly(self, jacobian: sparse.csr_array) -> None:
         """The Newton matrix's entries are the Hessian's, plus products within each row of J."""
         order, n, places = self.ordering, jacobian.shape[1], self.jacobian
-        rank = np.argsort(np.concatenate([order.band, order.border]))
+        self.order = np.concatenate([order.inner, order.border]).astype(np.int32)
+        self.rank = rank = np.argsort(self.order).astype(np.int32)
         kept = np.flatnonzero(~np.isin(places.rows, order.dense_rows))
-        in_row = sparse.csr_array(
-            (np.ones(len(kept), bool), (kept, places.rows[kept])),
-            (len(places.rows), jacobian.shape[0]),
-        )
-        pairs = (in_row @ in_row.T).tocoo()
-        is_lower = rank[places.columns[pairs.row]] >= rank[places.columns[pairs.col]]
-        self.pairs = pairs.row[is_lower].astype(np.int32), pairs.col[is_lower].astype(np.int32)
+        self.pairs = _pairs(kept, places.rows, rank[places.columns])
         self.lower = np.flatnonzero(rank[self.hessian.rows] >= rank[self.hessian.columns])
         row = np.concatenate([self.hessian.rows[self.lower], places.columns[self.pairs[0]]])
         column = np.concatenate([self.hessian.columns[self.lower], places.columns[self.pairs[1]]])
         keys, groups = np.unique(row.astype(np.int64) * n + column, return_inverse=True)
         self.entries, self.sums = np.divmod(keys, n), Sums(groups, len(keys))
 
-        # Places among those entries, which are followed by a zero and a one.
-        row, column = (rank[each] for each in self.entries)
-        size, inner, zero = order.block, len(order.band), len(keys)
-        blocks, numbers = -(-inner // size), np.arange(len(keys), dtype=np.int32)
-        band = np.full((blocks * size, 2 * size), zero, np.int32)
-        is_inner = row < inner
-        # In its block row: the block before, then its own.
-        offset = column - (row // size - 1) * size
-        band[row[is_inner], offset[is_inner]] = numbers[is_inner]
-        padding = np.arange(inner, blocks * size)
-        band[padding, size + padding % size] = zero + 1
-        self.band = band.reshape(blocks, size, 2 * size)
-        self.border = np.full((len(order.border), n), zero, np.int32)
-        self.border[row[~is_inner] - inner, column[~is_inner]] = numbers[~is_inner]
-        self.rank = rank.astype(np.int32)
-
         is_dense = np.isin(places.rows, order.dense_rows)
         self.dense_rows = np.full((len(order.dense_rows), n), len(places.rows), np.int32)
         dense = np.searchsorted(order.dense_rows, places.rows[is_dense])
         self.dense_rows[dense, places.columns[is_dense]] = np.flatnonzero(is_dense)
 
+    def _plan_factor(self) -> None:
+        """Places among the entries, which are followed by a zero and a one."""
+        order, n = self.ordering, len(self.rank)
+        row, column = (self.rank[each] for each in self.entries)
+        first, inner, numbers = len(order.leaves), len(order.inner), np.arange(len(row))
+        numbered = sparse.csr_array((numbers, (row, column)), (n, n))
+        self.diagonal = numbered.diagonal()[:inner].astype(np.int32)
+
+        own = numbers[(row < inner) & (column >= first)]
+        table = order.kind.table(row[own] - first, column[own] - first, inner - first, order.width)
+        self.band = np.append(own, [len(row) + 1, len(row)]).astype(np.int32)[table]
+        self.border = np.full((len(order.border), n), len(row), np.int32)
+        self.border[row[row >= inner] - inner, column[row >= inner]] = numbers[row >= inner]
+
+        links = sparse.csr_array(numbered[first:inner, :first].T)
+        self.links, self.leaves = links.data.astype(np.int32), Places(links)
+        # To eliminate a leaf changes only entries that its constraint has made already.
+        self.twins = _pairs(np.arange(links.nnz), self.leaves.rows, self.leaves.columns)
+        changed = tuple(first + self.leaves.columns[each] for each in self.twins)
+        self.fill = Sums(numbered[changed] if first else numbers[:0], len(row) + 2)
+
+
+def _pairs(entries: np.ndarray, rows: np.ndarray, ranks: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Of the `entries` that share a row, with the higher rank first."""
+    shape = len(rows), rows.max(initial=0) + 1
+    in_row = sparse.csr_array((np.ones(len(entries), bool), (entries, rows[entries])), shape)
+    pairs = (in_row @ in_row.T).tocoo()
+    is_lower = ranks[pairs.row] >= ranks[pairs.col]
+    return pairs.row[is_lower].astype(np.int32), pairs.col[is_lower].astype(np.int32)
+
 
 class Ordering:
-    """`band` holds the other variables in order. No two that meet are more than `block` apart."""
+    """`inner` holds the `leaves`, and then the band. There, two that meet are within `width`."""
 
     def __init__(self, jacobian: sparse.csr_array, hessian: sparse.csr_array) -> None:
         n = hessian.shape[0]
@@ -95,13 +106,32 @@ class Ordering:
         self.is_sparse = np.sum(np.diff(rows.indptr).astype(float) ** 2) <= _MOST_PAIRS * n
         meets = sparse.csr_array(hessian + rows.T @ rows) if self.is_sparse else hessian
         self.border = _outliers(np.diff(meets.indptr))
-        inner = np.setdiff1d(np.arange(n), self.border)
-        meets = meets[inner][:, inner]
-        entries, orders = meets.tocoo(), [np.arange(len(inner)), reverse_cuthill_mckee(meets, True)]
-        widths = [np.abs(r[entries.row] - r[entries.col]).max() for r in map(np.argsort, orders)]
-        self.band = inner[orders[np.argmin(widths)]]
-        self.block = max(int(min(widths)), _LEAST_BLOCK)
-        self.is_sparse &= len(inner) >= _LEAST_BLOCKS * self.block
+        inner, self.leaves = np.setdiff1d(np.arange(n), self.border), np.zeros(0, int)
+        band, self.width = _narrowest(meets, inner)
+        if self.is_sparse and self.kind is Blocks:
+            self.leaves = np.intersect1d(_leaves(rows, hessian), inner)
+            band, self.width = _narrowest(meets, np.setdiff1d(inner, self.leaves))
+        self.inner = np.concatenate([self.leaves, band])
+        self.is_sparse &= len(band) >= _LEAST_WIDTHS * self.width
+
+    @property
+    def kind(self) -> type[Band]:
+        return kind_of_band(self.width)
+
+
+def _narrowest(meets: sparse.csr_array, variables: np.ndarray) -> tuple[np.ndarray, int]:
+    """The variables in their own order or in Cuthill and McKee's, and the width of their band."""
+    meets = meets[variables][:, variables]
+    entries, orders = meets.tocoo(), [np.arange(len(variables)), reverse_cuthill_mckee(meets, True)]
+    widths = [np.abs(r[entries.row] - r[entries.col]).max() for r in map(np.argsort, orders)]
+    return variables[orders[np.argmin(widths)]], max(int(min(widths)), 1)
+
+
+def _leaves(rows: sparse.csr_array, hessian: sparse.csr_array) -> np.ndarray:
+    """At most one for each row, so that no two meet."""
+    columns = rows.tocsc()
+    alone = np.flatnonzero((np.diff(columns.indptr) == 1) & (np.diff(hessian.indptr) == 1))
+    return alone[np.unique(columns.indices[columns.indptr[alone]], return_index=True)[1]]
 
 
 def _outliers(counts: np.ndarray) -> np.ndarray:
