@@ -52,6 +52,13 @@ def test_the_fate_of_a_round_among_kinks_is_not_blamed_on_the_functions(seed, mo
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
+@pytest.mark.parametrize(("seed", "index"), [(535257207, 9), (535257190, 5)])
+def test_a_step_that_fails_proves_no_infeasibility(seed, index):
+    """Linear constraints seem far from a tiny start; a shift swamps the penalty."""
+    outcome = run_structure(draw_structure(seed), [index])
+    assert not outcome.scripts, "\n".join(outcome.scripts)
+
+
 def test_accuracy_in_float32_cuts_off_the_vertices_far_along_an_axis():
     front, verdict = run_instance(draw_instance(draw_structure(663670439, rare=False), 3))
     assert len(front) < 50 and not verdict.findings

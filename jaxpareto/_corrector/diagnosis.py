@@ -78,6 +78,8 @@ class Infeasibility(Safeguard):
         tolerance = reach @ variable_tolerance(point.x, model.metric)
         is_clear = largest(violations[0] > jnp.where(left > 1 / 2, _CLEAR, AT_REST**2) * tolerance)
         is_farkas = _is_farkas_point(context, last, now)
+        if subproblem.degrees.constraints <= 1:  # The model is then true, however long its step.
+            is_farkas &= left > _SHARE
         is_vain |= is_clear & is_farkas
         count = jnp.where(is_vain, memory + 1, 0)
         is_cornered = count >= PATIENCE
@@ -94,8 +96,9 @@ class Infeasibility(Safeguard):
         )
         # A solved point shows that they can all hold, and a jump hides what a step could do.
         is_infeasible &= ~context.task.warm.is_solved & subproblem.is_smooth
-        # Multipliers whose squares overflow have drowned the model that all this is read from.
-        is_infeasible &= jnp.isfinite(largest(point.y) ** 2)
+        # Multipliers whose squares overflow have drowned the model that all this is read from,
+        # and so has a shift that is stiffer than the penalty.
+        is_infeasible &= jnp.isfinite(largest(point.y) ** 2) & (step.working.shift * least < 1)
         now = now.with_findings(is_stuck=is_cornered, is_infeasible=is_infeasible)
         return now._replace(softness=softness), count
 
