@@ -93,7 +93,7 @@ class Posed(Protocol):
 
 def signs_of(count: int, maximized: tuple[int, ...]) -> np.ndarray:
     """Times these, every objective is minimised."""
-    return np.where(np.isin(np.arange(count), maximized), -1, 1).astype(np.int8)
+    return np.array([-1 if index in maximized else 1 for index in range(count)], np.int8)
 
 
 def build_problem(
