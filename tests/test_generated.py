@@ -59,6 +59,11 @@ def test_a_step_that_fails_proves_no_infeasibility(seed, index):
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
+def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
+    front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
+    assert front.converged.all() and not verdict.findings
+
+
 def test_accuracy_in_float32_cuts_off_the_vertices_far_along_an_axis():
     front, verdict = run_instance(draw_instance(draw_structure(663670439, rare=False), 3))
     assert len(front) < 50 and not verdict.findings

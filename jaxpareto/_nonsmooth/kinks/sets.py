@@ -54,8 +54,10 @@ class Slopes(ABC):
         return jnp.max(a, axis=-2, keepdims=True)
 
     def terms(self, z: Array) -> Array:
-        """The size of what cancels when the kink compares z's entries."""
-        return jnp.abs(z) if self.picks else jnp.zeros_like(z)
+        """The size of what cancels when the kink compares z's entries. Masked ones do not."""
+        if not self.picks:
+            return jnp.zeros_like(z)
+        return jnp.where(jnp.abs(z) < farthest(z.dtype), jnp.abs(z), 0)
 
     def rivals(self, z: Array) -> Array:
         """The numbers that the kink compares, in z's shape."""
