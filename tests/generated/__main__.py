@@ -9,14 +9,10 @@ import time
 from collections import Counter
 from concurrent.futures import FIRST_COMPLETED, ProcessPoolExecutor, wait
 
-import jax
-
 from tests.generated.checks import CRASH, EXTENT, FALSE_REASON, FATAL, LOSS, MISSED, WRONG
 from tests.generated.runner import run_with_discrete
 from tests.generated.structures import CHOICES, draw_structure
 
-# Compiling is most of a run's time. Workers import this module, and so get this too.
-jax.config.update("jax_disable_most_optimizations", True)
 _LIFE = 25  # Structures for a worker. Its memory grows with all that it has ever compiled.
 
 
