@@ -64,6 +64,12 @@ def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     assert front.converged.all() and not verdict.findings
 
 
+def test_a_variable_that_no_kink_acts_on_keeps_its_own_units():
+    """With the size of a variable 1e11 times as large, it made the front look like a point."""
+    front, verdict = run_instance(draw_instance(draw_structure(97672734, backend="sparse"), 3))
+    assert len(front) > 1 and not verdict.findings
+
+
 def test_accuracy_in_float32_cuts_off_the_vertices_far_along_an_axis():
     front, verdict = run_instance(draw_instance(draw_structure(663670439, rare=False), 3))
     assert len(front) < 50 and not verdict.findings

@@ -89,7 +89,9 @@ class View(NamedTuple):
         widths = jnp.maximum(softness * self.scale, self.narrowest)
         wider = jnp.minimum(_CONCAVE_BAND * widths, jnp.maximum(self.scale, widths))
         widths = jnp.where(softness > 0, jnp.where(self.side < 0, wider, widths), 0)
-        return Bands(slopes, widths, Hidden(self.force, self.size.typical))
+        # Only a force converts the others' size to a variable's units. Without one, the model does.
+        size = jnp.where(self.force > 0, self.size.typical, 0)
+        return Bands(slopes, widths, Hidden(self.force, size))
 
 
 def kinks_of(subproblem: Subproblem) -> Kinks:
