@@ -268,8 +268,10 @@ def _review(context: Context, state: _State, view: View, can_widen: Array) -> tu
             "is_adrift": (side == 0) & (last.gap > tolerance),
         },
     )
-    # A larger gap will do if closing it no longer moves x.
-    is_closed = ((found.gap <= 1) | (found.gap <= AT_REST) & last.is_still) & last.is_snug
+    # A larger gap will do if closing it no longer moves x, and not just because a band's rounding
+    # excused a long step.
+    is_at_rest = last.is_still & (result.estimate.errors.forward <= AT_REST)
+    is_closed = ((found.gap <= 1) | (found.gap <= AT_REST) & is_at_rest) & last.is_snug
     residual = jnp.hypot(subproblem.residual(point), norm(last.gap))
     # The envelopes must have the values of the functions themselves, and the constraints must hold.
     moved = 2 * result.linearisation.model.force @ jnp.abs(point.x - result.point.x)
