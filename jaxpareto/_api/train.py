@@ -14,6 +14,7 @@ import numpy as np
 from jaxpareto._api import arguments, choices, notes
 from jaxpareto._corrector.judge import Errors, Findings, Trend, judge, status_of
 from jaxpareto._numerics.arrays import PyTree, is_staged_out, is_traced, working_dtype
+from jaxpareto._problem.args import as_tuple
 from jaxpareto._problem.layout import is_list_of_numbers, revealed
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front, FrontPoint, Multipliers, Stats
@@ -86,8 +87,7 @@ def train(
     rng = np.random.default_rng(arguments.check_count(seed, "seed", 0, 2**64 - 1))
     if optimizer is not None:
         arguments.check_optimizer(optimizer, "optimizer")
-    if not isinstance(args, tuple | list):
-        raise TypeError("args must be a tuple. For a single argument write args=(value,).")
+    args = as_tuple(args)
     if is_traced((x0, args, weights)) or is_staged_out():
         raise ValueError("train chooses its runs as it goes, so it cannot run under jit or vmap.")
     limit = arguments.check_time_limit(time_limit, None)

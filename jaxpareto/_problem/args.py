@@ -21,6 +21,12 @@ _NO_SPREAD = 1e-13
 _SAMPLED_ROWS = 256
 
 
+def as_tuple(args: object) -> tuple[object, ...]:
+    if not isinstance(args, tuple | list):
+        raise TypeError("args must be a tuple. For a single argument write args=(value,).")
+    return tuple(args)
+
+
 def forms(leaves: list[object]) -> Iterator[tuple[list[object], list[int]]]:
     """The leaves and which to trace, best first: traced values can change with no compilation.
 

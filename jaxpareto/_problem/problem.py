@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxpareto._jaxpr.program import Program, program_of
 from jaxpareto._jaxpr.structure import Degrees
 from jaxpareto._numerics.arrays import PyTree, is_traced, working_dtype
-from jaxpareto._problem.args import check_meaning, forms, warn_if_ruined
+from jaxpareto._problem.args import as_tuple, check_meaning, forms, warn_if_ruined
 from jaxpareto._problem.bounds import flatten_bounds
 from jaxpareto._problem.functions import Labels, Objectives, named_constraints
 from jaxpareto._problem.layout import Layout, flatten_start
@@ -104,8 +104,7 @@ def build_problem(
     eq: object = None,
     ineq: object = None,
 ) -> Problem:
-    if not isinstance(args, tuple | list):
-        raise TypeError("args must be a tuple. For a single argument write args=(value,).")
+    args = as_tuple(args)
     is_ruined = warn_if_ruined(args)
     functions = Objectives(objectives)
     layout, start = flatten_start(x0)
@@ -122,11 +121,11 @@ def build_problem(
         return [*values, *kinds[0], *kinds[1]]
 
     x = jax.ShapeDtypeStruct(start.shape, working_dtype())
-    program, constants, has_tables = _stage_with_args(evaluate, x, tuple(args))
+    program, constants, has_tables = _stage_with_args(evaluate, x, args)
     equalities, inequalities = counts
     if has_tables and not is_ruined and not is_traced((start, flat_bounds, constants)):
         staged = partial(program, *constants)
-        check_meaning(evaluate, tuple(args), staged, np.asarray(start), flat_bounds)
+        check_meaning(evaluate, args, staged, np.asarray(start), flat_bounds)
     if stray := program.stray_index:
         raise ValueError(
             f"A function reads index {stray[0]} of an axis of length {stray[1]}, which JAX would "

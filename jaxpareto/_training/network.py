@@ -1,7 +1,6 @@
 """The user's model as a list of arrays, and the objectives as a function of that list."""
 
 import sys
-from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Number
 from typing import Any
@@ -34,7 +33,7 @@ class Network:
     maximized: tuple[int, ...] = ()
 
     @staticmethod
-    def of(objectives: object, x0: PyTree, args: Sequence[object]) -> "Network":
+    def of(objectives: object, x0: PyTree, args: tuple[object, ...]) -> "Network":
         if not any(map(_is_trainable, jax.tree.leaves(x0))):  # Plain numbers, as `trace` takes.
             x0 = jax.tree.map(_as_floats, x0, is_leaf=is_list_of_numbers)
         leaves, structure = jax.tree.flatten(on_device(x0))
@@ -43,7 +42,7 @@ class Network:
         if not trained:
             raise ValueError(f"x0 holds no array of floats to train: {x0!r:.60}.")
         functions = Objectives(objectives)
-        args = jax.tree.map(lambda a: on_device(a) if isinstance(a, np.ndarray) else a, tuple(args))
+        args = jax.tree.map(lambda a: on_device(a) if isinstance(a, np.ndarray) else a, args)
         return Network(functions, args, structure, leaves, trained, stateful)
 
     @property
