@@ -209,9 +209,13 @@ class Rivals:
         return np.concatenate(rows), Candidates(*map(np.concatenate, zip(*found, strict=True)))
 
     def _neighbours(self, point: Points, incumbents: np.ndarray) -> Candidates:
-        """Where solves are dear, only those that promise a gain."""
+        """Where solves are dear, only those that promise a gain, and no crosses.
+
+        A far assignment's promise is the least sure, and would take a target's few solves.
+        """
         most = int(2 * self.effort * _MOST_PATIENCE) // (1 if self.is_cheap else 4)
-        rows, promise, is_step = neighbours(self._evaluator, point, incumbents, self.chart, most)
+        mates = incumbents if self.is_cheap else incumbents[:0]
+        rows, promise, is_step = neighbours(self._evaluator, point, mates, self.chart, most)
         is_due = is_step & self.is_cheap
         places = np.where(is_step, np.cumsum(is_step), np.cumsum(~is_step))
         is_kept = is_due | (places <= most) & (self.is_cheap | (promise > self._noise))
