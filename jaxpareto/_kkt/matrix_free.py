@@ -38,6 +38,8 @@ _PROBES = 4  # Products in a round of equilibration: enough to get within the de
 _DEAD_ZONE = 1.5
 _SLOW_SOLVE = 40  # After more products than this, the preconditioner is worth refreshing.
 _STALE_WEIGHTS = 10  # So it is once a weight has changed by this factor.
+# The least relative residual in a rough solve. The kinks that its step passes leave more than this.
+_ROUGH = 0.025
 _SMALL = 64  # Up to this many variables, a thorough search for the least curvature costs little.
 _AMPLE = MARGIN * WORST  # Under a tolerance, an error this small needs no sharper estimate.
 _MANY_ROUNDS = 100  # Of inexact solves for one step. More would cost more than further steps.
@@ -289,7 +291,7 @@ def _forcing(
         # A change of the working set strains the stiff directions, and swamps the rest.
         relative = float(limits.eps) ** (1 / 2)
     elif arrival.forcing is not None:
-        relative = jnp.maximum(relative, arrival.forcing / 2)
+        relative = jnp.maximum(relative, jnp.where(arrival.forcing > 0, _ROUGH, 0))
     if arrival.tol is None:
         return Effort(relative)
     tol = 1 / subproblem.in_user_units(point, 1 / arrival.tol)
