@@ -12,7 +12,6 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-from flax import nnx
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
@@ -392,16 +391,22 @@ def test_what_is_no_array_of_floats_is_held(tmp_path, strict):
     assert pickle.loads(pickle.dumps(train_bowls(steps=20))).f.shape == (10, 2)
 
 
-class Normed(nnx.Module):
-    def __init__(self, rngs):
-        self.first, self.last = nnx.Linear(4, 8, rngs=rngs), nnx.Linear(8, 1, rngs=rngs)
-        self.norm, self.drop = (
-            nnx.BatchNorm(8, momentum=0.9, rngs=rngs),
-            nnx.Dropout(0.1, rngs=rngs),
-        )
+def _nnx():
+    # NNX imports private names of JAX, so it may lag behind the newest. The oldest always runs it.
+    if jax.__version_info__ >= (0, 12):
+        pytest.importorskip("flax.nnx", exc_type=ImportError)
+    from flax import nnx
 
-    def __call__(self, x):
-        return self.last(self.drop(self.norm(self.first(x))))
+    class Normed(nnx.Module):
+        def __init__(self, rngs):
+            self.first, self.last = nnx.Linear(4, 8, rngs=rngs), nnx.Linear(8, 1, rngs=rngs)
+            self.norm = nnx.BatchNorm(8, momentum=0.9, rngs=rngs)
+            self.drop = nnx.Dropout(0.1, rngs=rngs)
+
+        def __call__(self, x):
+            return self.last(self.drop(self.norm(self.first(x))))
+
+    return Normed(nnx.Rngs(0)), lambda model, x: model(x)
 
 
 def _linen():
@@ -413,7 +418,7 @@ def _linen():
     "make",
     [
         _linen,
-        lambda: (Normed(nnx.Rngs(0)), lambda model, x: model(x)),
+        _nnx,
         lambda: (eqx.nn.MLP(4, 1, 8, 1, key=jax.random.key(0)), lambda m, x: jax.vmap(m)(x)),
     ],
     ids=["linen", "nnx", "equinox"],
@@ -426,7 +431,7 @@ def test_models_of_other_libraries_come_back_ready_to_call(make, tmp_path):
         front = jp.train(losses, x0, optax.adamw(0.01), steps=2000, **options)
         front = jp.train(losses, front, optax.adamw(0.01), steps=500, **options)
         model = _round_trip(front, x0, tmp_path / "front.npz").best(0).x
-        if isinstance(model, nnx.Module):  # Its running statistics were kept up, and not trained.
+        if make is _nnx:  # Its running statistics were kept up, and not trained.
             np.testing.assert_allclose(
                 model.norm.var[...], model.first(data[0]).var(axis=0), rtol=0.4
             )
