@@ -197,7 +197,7 @@ class Newton:
         arrival = Arrival(
             task.warm.x, last.point, jnp.where(is_step, last.ray.share, 0), steps, is_first,
             ~task.warm.is_solved, task.must_examine, _seen(task.warm, travel), stop.tol,
-            stop.forcing,
+            None if stop.forcing is None else stop.forcing > 0,
         )  # fmt: skip
         at, work = _examine(context._replace(subproblem=subproblem), last, point, product, arrival)
         model = kkt.bind(subproblem, at.model, point.x)

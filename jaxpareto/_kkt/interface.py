@@ -117,7 +117,7 @@ class Arrival(NamedTuple):
     must_examine: Array  # Whether curvature from earlier points will not do.
     seen: Array  # The size that each variable is known to reach.
     tol: Array | None
-    forcing: Array | None  # The share of its error that the solve may leave. None or 0 if none.
+    is_rough: Array | None  # Whether the solve may leave some of its error. None if it never may.
 
 
 class Update(NamedTuple):

@@ -140,8 +140,8 @@ class MatrixFree(KKTSolver):
         # Toward a solution at zero no step is short beside x, only beside x's size so far or noise.
         least = jnp.maximum(eps ** (1 / 2) * size, ROUNDING * eps * jnp.sqrt(jnp.abs(point.value)))
         is_near = length <= jnp.maximum(WORST * extent, least)
-        if arrival.forcing is not None:  # A rough solve ends before its verdict.
-            is_near &= arrival.forcing == 0
+        if arrival.is_rough is not None:  # A rough solve ends before its verdict.
+            is_near &= ~arrival.is_rough
         is_due = is_near & (~now.is_examined | step.working.indefinite)
 
         # A first search starts from nothing, and later ones refine it. With more variables each
@@ -290,8 +290,8 @@ def _forcing(
     if subproblem.is_abrupt and subproblem.is_constrained:
         # A change of the working set strains the stiff directions, and swamps the rest.
         relative = float(limits.eps) ** (1 / 2)
-    elif arrival.forcing is not None:
-        relative = jnp.maximum(relative, jnp.where(arrival.forcing > 0, _ROUGH, 0))
+    elif arrival.is_rough is not None:
+        relative = jnp.maximum(relative, jnp.where(arrival.is_rough, _ROUGH, 0))
     if arrival.tol is None:
         return Effort(relative)
     tol = 1 / subproblem.in_user_units(point, 1 / arrival.tol)
