@@ -70,6 +70,12 @@ def test_a_variable_that_no_kink_acts_on_keeps_its_own_units():
     assert len(front) > 1 and not verdict.findings
 
 
+def test_a_centre_on_a_kink_does_not_set_the_scale_of_its_objective():
+    """The band's curvature made it 1e7 times too large, and the front one point."""
+    front, verdict = run_instance(draw_instance(draw_structure(49311347, mode="points"), 4))
+    assert len(front) > 1 and not verdict.findings
+
+
 def test_accuracy_in_float32_cuts_off_the_vertices_far_along_an_axis():
     front, verdict = run_instance(draw_instance(draw_structure(663670439, rare=False), 3))
     assert len(front) < 50 and not verdict.findings

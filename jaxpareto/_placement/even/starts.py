@@ -29,27 +29,32 @@ def centre(
     start = solve.none.unsolved(solve.start[None])
     m = start.f.shape[1]
     is_guessed = scale is None
-    scale = _swings(solve, start, np.ones(m)) if scale is None else scale
+    scale = _swings(solve, solve.start, np.ones(m)) if scale is None else scale
     if descend is not None:
         start = start.replace(x=descend(normalised(1 / scale)))
     aims = Aims.beside(start, np.ones(m), scale, is_needed=is_needed)
-    found = solve(aims)
+    found, own = solve(aims), np.full(m, np.inf)
     if found.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
         at_start = solve(aims.replace(budget=0))
         found = solve(aims.replace(target=at_start.f, sharpness=_FALLING_SHARPNESS))
     elif is_guessed and found.is_usable[0]:
-        own = _swings(solve, found, scale)
+        own = _swings(solve, found.x[0], scale)
         if np.ptp(np.log(own / scale)) > np.log(_MISJUDGED):
             scale, again = own, solve(Aims.beside(found, np.ones(m), own, is_needed=False))
             found = found.unless(again.is_usable, again)
-    is_sized = found.is_usable[0] and 0 < found.swing[0] < np.inf and found.weights.all()
-    return found, found.swing[0] / found.weights[0] if is_sized else scale
+    swing = min(found.swing[0], found.weights[0] @ own)  # A sum swings no more than its terms.
+    is_sized = found.is_usable[0] and 0 < swing < np.inf and found.weights.all()
+    return found, swing / found.weights[0] if is_sized else scale
 
 
-def _swings(solve: Solve, point: Points, otherwise: np.ndarray) -> np.ndarray:
-    """How much each objective changes over a move as large as x."""
+def _swings(solve: Solve, x: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+    """How much each objective changes over a move as large as x.
+
+    x counts as unsolved: on a kink, a solved point has the huge curvature of a narrow band.
+    """
     m = len(otherwise)
-    swings = solve(Aims.beside(point.take([0] * m), np.eye(m), 1, budget=0)).swing
+    rows = solve.none.unsolved(np.tile(x, (m, 1)))
+    swings = solve(Aims.beside(rows, np.eye(m), 1, budget=0)).swing
     return np.where(np.isfinite(swings) & (swings > 0), swings, otherwise)
 
 
