@@ -189,6 +189,49 @@ def test_the_factor_solves_and_knows_its_definiteness(bend, is_positive, shape, 
     close(move[matrix.free], -np.linalg.solve(whole, rhs[matrix.free]), 1e-9)
 
 
+def _roughness(x, slope=0.0):
+    """No change of x's level shows in it."""
+    along = jnp.sum((jnp.diff(x, axis=0) - slope) ** 2)
+    return along + sum(jnp.sum(jnp.diff(x, axis=axis) ** 2) for axis in range(1, x.ndim))
+
+
+@pytest.mark.parametrize("held", [0.0, 1e15])
+@pytest.mark.parametrize("shape", [(120,), (20, 20)])
+def test_a_stiff_dense_row_makes_up_for_a_singular_band(shape, held):
+    """`held` is the metric of a variable on its bound, if there is one."""
+    plan = _plan_of(objectives=[_roughness, jnp.sum], x0=np.zeros(shape), eq=jnp.sum)
+    n, places, rng = plan.hessian.shape[0], plan.hessian, np.random.default_rng(0)
+    ties, free = np.zeros((n, n)), np.arange(n) >= bool(held)
+    ties[places.rows, places.columns] = free[places.rows] & free[places.columns]
+    hessian, row, gradient = np.diag(ties.sum(1)) - ties, rng.uniform(size=n), rng.normal(size=n)
+    matrix = System(
+        Sparse(hessian[places.rows, places.columns], places), np.zeros(n), np.where(free, 1, held),
+        Sparse(row, plan.jacobian), np.array([1e8]), free,
+    )  # fmt: skip
+
+    @jax.jit
+    def solve(matrix):
+        factor, positive = Banded(plan).factor(matrix, None)
+        return Banded(plan).solve(matrix, factor, gradient, jnp.ones(1), None)[:2], positive
+
+    (move, change), positive = solve(matrix)
+    whole = np.block([[hessian[free][:, free], row[free, None]], [row[free], -1e-8]])
+    assert positive
+    close(np.append(move[free], change), -np.linalg.solve(whole, [*gradient[free], 1]), 1e-9)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_a_level_that_only_a_dense_constraint_or_the_other_objective_fixes(x64):
+    ramp = 0.01 * (np.arange(120) - 59.5)
+    objectives = [lambda x: _roughness(x, 0.01) + x.mean(), lambda x: _roughness(x) - x.mean()]
+    with jax.enable_x64(x64):
+        fixed = jp.trace(objectives, 0 * ramp, weights=[1, 0], eq=lambda x: x.mean() - 1)
+        close(solved(fixed).x[0], 1 + ramp, 1e-4)
+        front = solved(jp.trace(objectives, 0 * ramp, bounds=(-3, 3), points=6, starts=0))
+        inner = np.asarray(front.x[1:-1])
+    close(inner - inner.mean(axis=1, keepdims=True) - ramp / 2, 0, 1e-3)
+
+
 @pytest.mark.usefixtures("strict_calls")
 def test_a_control_problem_in_any_order_agrees_with_the_dense_solver():
     problem = _chain(60, shuffled=True)

@@ -18,7 +18,7 @@ from jaxpareto._jaxpr.derivatives import linearize, on_each_axis
 from jaxpareto._kkt.bands import Band
 from jaxpareto._kkt.cholesky import LEAST_PIVOT
 from jaxpareto._kkt.direct import Direct
-from jaxpareto._kkt.interface import Rounds, System
+from jaxpareto._kkt.interface import Effort, Rounds, Solution, System
 from jaxpareto._kkt.model import Derivatives
 from jaxpareto._kkt.operators import Matrix
 from jaxpareto._kkt.sparse import Sparse, take
@@ -96,16 +96,37 @@ class Banded(Direct):
         return factorise(self.plan, system)
 
     def substitute(self, system: System, factor: Factor, rhs: Array) -> Array:
-        """The band may be nearly singular without its dense terms. Refinement mends that."""
-        if len(factor.pivots) == len(self.plan.border):
-            return _solve(self.plan, factor, rhs)
+        return _solve(self.plan, factor, rhs, rhs[:0])[0]
 
-        def refine(_: Array, found: Array) -> Array:
-            penalty = (system.stiffness * (system.jacobian @ found)) @ system.jacobian
-            left = rhs - system.on_free(system.times(found) + penalty)
-            return found + _solve(self.plan, factor, left)
+    def solve(
+        self, system: System, factor: Factor, gradient: Array, constraints: Array,
+        effort: Effort | None,
+    ) -> Solution:  # fmt: skip
+        """The band may be nearly singular without its dense terms. Refinement mends that.
 
-        return lax.fori_loop(0, _SOLVES, refine, jnp.zeros_like(rhs))
+        It refines the bordered system: in the plain one, a stiff term would multiply each error.
+        """
+        terms, rows = _dense_terms(self.plan, system), self.plan.ordering.dense_rows
+        if not len(terms):
+            return super().solve(system, factor, gradient, constraints, effort)
+        roots = jnp.sqrt(take(system.stiffness, rows))
+        offsets = jnp.pad(roots * take(constraints, rows), (0, len(terms) - len(rows)))
+        stiffness = jnp.where(np.isin(np.arange(len(constraints)), rows), 0, system.stiffness)
+        band = system._replace(hessian=replace(system.hessian, outer=None))
+
+        def change_for(move: Array) -> Array:
+            return stiffness * (constraints + system.jacobian @ move)
+
+        def refine(_: Array, known: tuple[Array, Array]) -> tuple[Array, Array]:
+            move, unknowns = known
+            left = gradient + band.times(move) + change_for(move) @ system.jacobian
+            left = system.on_free(left) + unknowns @ terms
+            errors = _solve(self.plan, factor, left, offsets + terms @ move - unknowns)
+            return move - errors[0], unknowns - errors[1]
+
+        zeros = jnp.zeros_like(gradient), jnp.zeros_like(offsets)
+        move, unknowns = lax.fori_loop(0, _SOLVES, refine, zeros)
+        return Solution(move, change_for(move).at[rows].set(roots * unknowns[: len(rows)]))
 
     def rounds(self, bounds: int, inequalities: int, constraints: int) -> Rounds:
         """There can be thousands of changes to make. The guess from the inside leaves few."""
@@ -135,8 +156,9 @@ def _blank_factor(plan: "Plan", outer: int, dtype: DTypeLike, xp: Namespace) -> 
 
 def factorise(plan: "Plan", system: System) -> tuple[Factor, Array]:
     """The factor, and whether the matrix is positive definite."""
-    entries, terms = _assemble(plan, system)
-    found, is_clear = _factorise_inner(plan, entries, system.metric if len(terms) else None)
+    entries, terms = _assemble(plan, system), _dense_terms(plan, system)
+    metric = system.on_free(system.metric)  # A held variable's pivot is one, whatever its units.
+    found, is_clear = _factorise_inner(plan, entries, metric if len(terms) else None)
     inner, variables, dtype = len(plan.ordering.inner), len(plan.border), entries.dtype
     if not variables + len(terms):
         return _blank_factor(plan, 0, dtype, jnp)._replace(inner=found), is_clear
@@ -153,14 +175,16 @@ def factorise(plan: "Plan", system: System) -> tuple[Factor, Array]:
     return Factor(found, reach, scale[:, None] * axes, pivots), is_clear & (negatives == len(terms))
 
 
-def _solve(plan: "Plan", factor: Factor, rhs: Array) -> Array:
+def _solve(plan: "Plan", factor: Factor, rhs: Array, for_terms: Array) -> tuple[Array, Array]:
+    """The variables, and the dense terms' unknowns."""
     inner, outer = jnp.split(take(rhs, plan.order), [len(plan.ordering.inner)])
     found = _solve_inner(plan, factor.inner, inner)
     if not len(factor.pivots):
-        return take(found, plan.rank)
-    left = jnp.pad(outer, (0, len(factor.pivots) - len(outer)))
+        return take(found, plan.rank), for_terms
+    left = jnp.concatenate([outer, for_terms])
     border = factor.axes @ ((left - factor.reach @ inner) @ factor.axes / factor.pivots)
-    return take(jnp.concatenate([found - border @ factor.reach, border]), plan.rank)
+    found = jnp.concatenate([found - border @ factor.reach, border])
+    return take(found, plan.rank), border[len(outer) :]
 
 
 def _factorise_inner(plan: "Plan", entries: Array, metric: Array | None) -> tuple[Inner, Array]:
@@ -185,18 +209,25 @@ def _solve_inner(plan: "Plan", factor: Inner, rhs: Array) -> Array:
     return jnp.concatenate([own / factor.pivots - links @ found, found])
 
 
-def _assemble(plan: "Plan", system: System) -> tuple[Array, Array]:
-    """The entries of the lower triangle, then a zero and a one; and the dense terms, as rows."""
-    hessian, jacobian, (row, column) = system.hessian, system.jacobian, plan.entries
-    scaled = jacobian.values * take(jnp.sqrt(system.stiffness), plan.jacobian.rows)
+def _assemble(plan: "Plan", system: System) -> Array:
+    """The entries of the lower triangle, then a zero and a one."""
+    scaled, (row, column) = _scaled_jacobian(plan, system), plan.entries
     products = take(scaled, plan.pairs[0]) * take(scaled, plan.pairs[1])
-    entries = plan.sums(jnp.concatenate([take(hessian.values, plan.lower), products]))
+    entries = plan.sums(jnp.concatenate([take(system.hessian.values, plan.lower), products]))
     entries += jnp.where(row == column, take(system.damping, row), 0)
-    tail = np.arange(2, dtype=entries.dtype)
-    terms = take(jnp.append(scaled, tail[0]), plan.dense_rows)
-    terms = terms if hessian.outer is None else jnp.concatenate([terms, hessian.outer])
     if system.free is not None:
         is_free = take(system.free, row) & take(system.free, column)
         entries = jnp.where(is_free, entries, (row == column).astype(entries.dtype))
-        terms = jnp.where(system.free[None], terms, 0)
-    return jnp.concatenate([entries, tail]), terms
+    return jnp.concatenate([entries, np.arange(2, dtype=entries.dtype)])
+
+
+def _dense_terms(plan: "Plan", system: System) -> Array:
+    """As rows."""
+    terms = take(jnp.pad(_scaled_jacobian(plan, system), (0, 1)), plan.dense_rows)
+    if system.hessian.outer is not None:
+        terms = jnp.concatenate([terms, system.hessian.outer])
+    return terms if system.free is None else jnp.where(system.free[None], terms, 0)
+
+
+def _scaled_jacobian(plan: "Plan", system: System) -> Array:
+    return system.jacobian.values * take(jnp.sqrt(system.stiffness), plan.jacobian.rows)

@@ -2,7 +2,8 @@
 
 Each `of` takes the band's `table`, and the `sizes` against which a pivot may be rounding error. It
 also tells whether every pivot stands clear of that, and is positive. Given the variables' `metric`,
-it allows negative pivots too.
+it allows negative pivots too, and lowers one that vanishes. That makes no matrix look positive
+definite, and refinement undoes it.
 """
 
 from typing import NamedTuple, Self
@@ -14,10 +15,12 @@ from jax.typing import DTypeLike
 
 from jaxpareto._kkt.cholesky import LEAST_PIVOT
 from jaxpareto._numerics.arrays import Namespace, PyTree
+from jaxpareto._numerics.precision import flat_shift
 from jaxpareto._numerics.vectors import everywhere
 
 # Up to this width XLA makes one tight loop of the columns. Past it, calls to LAPACK pay.
 _NARROW = 16
+_VANISHING = 1 / 4  # Of the least shift, so that no pivot of a shifted, flat matrix is lowered.
 
 
 class Columns(NamedTuple):
@@ -37,19 +40,18 @@ class Columns(NamedTuple):
 
     @classmethod
     def of(cls, table: Array, sizes: Array, metric: Array | None) -> tuple[Self, Array]:
-        """Rows are never exchanged. So where a pivot would swamp the next ones, it is lowered until
-        it does not. That makes no matrix look positive definite, and refinement undoes it.
-        """
+        """Rows are never exchanged. So a pivot that would swamp the next ones is lowered too."""
         width, eps, least = table.shape[1] - 1, np.finfo(table.dtype).eps, None
         if metric is not None:
             own = np.sqrt(eps) / jnp.maximum(sizes, metric)
-            least = jnp.stack([jnp.pad(own[k:], (0, k)) for k in range(1, width + 1)], axis=1)
+            others = [jnp.pad(own[k:], (0, k)) for k in range(1, width + 1)]
+            least = jnp.stack([_VANISHING * flat_shift(table.dtype) * metric, *others], axis=1)
 
         def eliminate(owed: Array, given: tuple[Array, Array | None]) -> tuple[Array, Array]:
             """`owed` is what the columns so far take from the next few."""
             column = given[0] - jnp.pad(owed[0], (0, 1))
             if given[1] is not None:
-                floor = jnp.max(given[1] * column[1:] ** 2)
+                floor = jnp.max(given[1] * column.at[0].set(1) ** 2)
                 pivot = jnp.where(jnp.abs(column[0]) < floor, -floor, column[0])
                 column = jnp.append(pivot, column[1:])
             update = (column[1:] / column[0])[:, None] * column[None, 1:]
@@ -111,27 +113,33 @@ class Blocks(NamedTuple):
         before, own = table[:, :, :size], table[:, :, size:]
         own = jnp.where(np.tri(size, dtype=bool)[None], own, own.swapaxes(1, 2))
         sizes = jnp.pad(sizes, (0, blocks * size - len(sizes))).reshape(blocks, size)
-        if may_be_indefinite:  # A diagonal entry may then cancel to nothing, but not its row.
+        least = None
+        if metric is not None:  # A diagonal entry may then cancel to nothing, but not its row.
             sizes = jnp.maximum(sizes, jnp.abs(jnp.concatenate([before, own], axis=2)).max(axis=2))
+            least = jnp.pad(metric, (0, sizes.size - len(metric))).reshape(sizes.shape)
+            least *= _VANISHING * flat_shift(table.dtype)
 
-        def by_eigenvalues(block: Array, sizes: Array) -> tuple[Array, Array]:
+        def by_eigenvalues(block: Array, sizes: Array, least: Array) -> tuple[Array, Array]:
             scale = (sizes + jnp.abs(jnp.diagonal(block)) + limits.tiny) ** (-1 / 2)
             scaled = scale[:, None] * block * scale[None]
             pivots, axes = jnp.linalg.eigh(scaled, symmetrize_input=False)
+            floor = (least * scale**2) @ axes**2
+            pivots = jnp.where(jnp.abs(pivots) < floor, -floor, pivots)
             return axes.T * scale[None] / jnp.sqrt(jnp.abs(pivots))[:, None], jnp.sign(pivots)
 
-        def eliminate(last: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[PyTree, PyTree]:
+        def eliminate(last: tuple[Array, Array], row: PyTree) -> tuple[PyTree, PyTree]:
             link = row[0] @ last[0].T
             signed = link * last[1][None] if may_be_indefinite else link
             block = row[1] - signed @ link.T
             lower = lax.linalg.cholesky(block.T, symmetrize_input=False)
             found = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True), ones
             if may_be_indefinite:
-                is_positive = jnp.isfinite(found[0][-1, -1])
-                found = lax.cond(is_positive, lambda: found, lambda: by_eigenvalues(block, row[2]))
+                is_clear = everywhere(jnp.diagonal(lower) ** 2 > row[3])
+                found = lax.cond(is_clear, lambda: found, lambda: by_eigenvalues(block, *row[2:]))
             return found, (*found, found[0] @ signed)
 
-        inverses, signs, links = lax.scan(eliminate, (0 * identity, ones), (before, own, sizes))[1]
+        rows = before, own, sizes, least
+        inverses, signs, links = lax.scan(eliminate, (0 * identity, ones), rows)[1]
         # The inverse's columns tell how little is left of each diagonal entry.
         growth = jnp.sum(inverses**2, axis=1) * sizes
         return cls(inverses, links, signs), everywhere(
