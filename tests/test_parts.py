@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.cluster.vq import kmeans
 from scipy.spatial import KDTree
 
 import jaxpareto as jp
@@ -96,6 +97,32 @@ def test_a_range_on_a_surface():
     close([f[:, 0].min(), f[:, 0].max(), f[:, 1].max()], [0.2, 0.8, 1])
     close(front.x, front.weights)
     assert KDTree(f).query(true)[0].max() < 0.15
+
+
+def _to_corners(x):
+    return jnp.sum((x - np.eye(3)) ** 2, 1)
+
+
+def _from_several_starts(within):
+    for x0 in np.random.default_rng(0).normal(size=(8, 3)):
+        yield np.asarray(solved(jp.trace(_to_corners, x0, points=60, within=within)).f)
+
+
+def test_a_surface_reaches_the_corner_where_a_limit_meets_its_rim():
+    """On the rim x = (1 - t, t, 0), the first objective is 2t²."""
+    t = 0.1**0.5
+    for f in _from_several_starts({0: (0.2, 0.8), 1: (None, 1.0)}):
+        close(f[np.argmax(f[:, 2])], _to_corners(np.array([1 - t, t, 0])), 1e-3)
+
+
+def test_a_small_part_of_a_surface_is_about_as_even_as_k_means():
+    """The misses of the whole front's sketch must not count as gaps in it."""
+    true = np.asarray(jax.vmap(_to_corners)(jp.simplex_grid(3, 200, boundary=True)))
+    true = true[true[:, 1] <= 0.3]
+    span = np.ptp(true, axis=0)
+    best = kmeans(true / span, 60, iter=3, rng=0)[1]
+    fronts = _from_several_starts({1: (None, 0.3)})
+    assert np.mean([KDTree(f / span).query(true / span)[0].mean() for f in fronts]) < 1.13 * best
 
 
 def test_a_range_and_a_log_axis_on_kinks():

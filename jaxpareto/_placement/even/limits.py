@@ -8,6 +8,7 @@ from itertools import product
 
 import numpy as np
 
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import VALUE_ROUNDING
 from jaxpareto._placement.even.chart import Axes, Chart
 from jaxpareto._placement.even.ends import STUCK, End, Reason
@@ -45,9 +46,22 @@ def within_limits(solve: Solve, piece: Piece, chart: Chart) -> Piece:
     return Piece(nodes, (ends[0], ends[1]))
 
 
-def onto_limits(solve: Solve, points: Points, chart: Chart) -> Points:
-    """One that does not get there stays as near as it came."""
-    axes, eps, levels = chart.axes, chart.eps, np.full(points.f.shape, np.nan)
+def corners(solve: Solve, rims: Points, f: np.ndarray, chart: Chart) -> Points:
+    """Where a surface's `rims` meet the limits that its points f pass.
+
+    A stride keeps a weight of zero near zero, so a point moves along its rim.
+    """
+    axes, is_own = chart.axes, np.eye(f.shape[1], dtype=bool)
+    lows = np.where(is_own, axes.low, np.nan)[f.min(axis=0) < axes.low]
+    highs = np.where(is_own, axes.high, np.nan)[f.max(axis=0) > axes.high]
+    levels = np.vstack([lows, highs])
+    rows, limits = np.indices((len(rims), len(levels))).reshape(2, -1)
+    return onto_limits(solve, rims.take(rows), chart, levels[limits])
+
+
+def onto_limits(solve: Solve, points: Points, chart: Chart, levels: Values = np.nan) -> Points:
+    """And onto the limits in `levels`. One that does not get there stays as near as it came."""
+    axes, eps = chart.axes, chart.eps
     fruitless, leeway = np.where(points.is_usable, 0, _FRUITLESS), np.ones((len(points), 1))
     for _ in range(_MOST_STRIDES):
         passed = np.where(points.f > axes.high, axes.high, axes.low)

@@ -8,7 +8,7 @@ from jaxpareto._placement.even.chart import Chart, flattened
 from jaxpareto._placement.even.cover import Voids, nearest_others, sparsest, thin
 from jaxpareto._placement.even.cubics import mix
 from jaxpareto._placement.even.ends import End, Loss, Reason, supports
-from jaxpareto._placement.even.limits import onto_limits
+from jaxpareto._placement.even.limits import corners, onto_limits
 from jaxpareto._placement.even.lloyd import Plan, plan_points
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import Points, Solve
@@ -203,8 +203,12 @@ class Surface:
             rows = thin(
                 z, _CARRIED * z.shape[1], np.union1d(np.argmin(outside), np.argmin(z, axis=0))
             )
-            found = onto_limits(self._solve, beyond.take(rows), chart)
+            rims = whole.take(np.argmin(chart(whole.f) @ self._ways[z.shape[1] :].T, axis=0))
+            found = corners(self._solve, rims, whole.f, chart)
+            found = found.then(onto_limits(self._solve, beyond.take(rows), chart))
         self._is_narrowed = True
+        # A miss that was slight for the whole front would be a wide void in a part of it.
+        self._targets, self._landings = self._targets[:0], self._landings[:0]
         self._keep(found)
         if not len(self.known):
             raise EmptyWindowError(whole.f, self._has_failed)
