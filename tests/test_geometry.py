@@ -161,6 +161,18 @@ def test_an_end_where_solves_fail_is_recorded_with_its_status():
     assert placed.points.is_usable.all() and len(placed.points) == 10
 
 
+def test_a_log_axis_that_blurs_far_from_its_minimum_has_lost_the_rest():
+    class Blurred(Analytic):
+        def _solve(self, aim):
+            point = super()._solve(aim)
+            return point.replace(blur=np.where(point.x[:, 0] > 0.7, 0.1, 1e-14))
+
+    solve = Blurred(lambda x: (x[0] ** 2, 0.01 + (1 - x[0]) ** 2), [0.3], lambda x: x[0] > 0.95)
+    ((end, objective, value, _),) = _place(solve, 10, logs=[0, 1]).losses
+    assert (end, objective) == (End(Reason.FAILURE, jp.Status.IMPRECISE), 1)
+    close(value, 0.1, 0.02)
+
+
 def test_points_that_fail_amid_a_convex_front_stay_as_failures():
     placed = _place(Analytic(_convex, [0.3], fails=lambda x: 0.6 < x[0] < 0.75), 30)
     points = placed.points
