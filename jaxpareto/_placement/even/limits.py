@@ -16,10 +16,12 @@ from jaxpareto._placement.even.pieces import Piece, in_order
 from jaxpareto._placement.even.points import Aims, Points, Solve
 
 _GRIP = 4.0  # Sharpness times a stride's length. It bounds the change in the log of the weights.
-_LEAST_WEIGHT = 1e-6  # In the chart. No stride could start from a weight of zero.
+_LEAST_WEIGHT = 0.4  # As a power of the precision. No stride could start from a weight of zero.
 _MOST_STRIDES = 80  # Each can cover about half a decade.
 _THERE = 1e-2  # Of a piece's range. A point that stops farther inside has not reached the limit.
-_LOOSER = 30  # A miss may be too small for the corrector to act on, so then more is allowed.
+# A move may be too small for the corrector to act on. After a stride that has no effect, this many
+# times as much is asked for, and is allowed as a miss.
+_HARDER = 30.0
 _FRUITLESS = 4  # So many strides in a row that hardly move the point show that the front ends here.
 # As powers of the precision, times a level's size: the miss that is allowed, and the shortest
 # stride that sets the sharpness. A sharper aim would be ill-conditioned.
@@ -61,7 +63,7 @@ def corners(solve: Solve, rims: Points, f: np.ndarray, chart: Chart) -> Points:
 
 def onto_limits(solve: Solve, points: Points, chart: Chart, levels: Values = np.nan) -> Points:
     """And onto the limits in `levels`. One that does not get there stays as near as it came."""
-    axes, eps = chart.axes, chart.eps
+    axes, eps, inside = chart.axes, chart.eps, points
     fruitless, leeway = np.where(points.is_usable, 0, _FRUITLESS), np.ones((len(points), 1))
     for _ in range(_MOST_STRIDES):
         passed = np.where(points.f > axes.high, axes.high, axes.low)
@@ -69,28 +71,29 @@ def onto_limits(solve: Solve, points: Points, chart: Chart, levels: Values = np.
         levels = np.where(is_outside & np.isnan(levels), passed, levels)
         size = np.fmin(np.where(levels == 0, np.inf, np.abs(levels)), chart.units(levels))
         size = np.fmin(size, axes.high - axes.low)
-        slack = leeway * (eps**_EXACT * size + VALUE_ROUNDING * eps * np.abs(levels))
+        slack = eps**_EXACT * size + VALUE_ROUNDING * eps * np.abs(levels)
         # It aims just inside, so that no point is outside by its miss.
         moves = levels + np.where(levels == axes.high, -slack, slack) - points.f
-        rows = np.any(np.abs(moves) > slack, axis=1) & (fruitless < _FRUITLESS)
+        allowed = np.clip(_THERE / 2 * size, slack, leeway * slack)
+        rows = np.any(is_outside | (np.abs(moves) > allowed), axis=1) & (fruitless < _FRUITLESS)
         if not rows.any():
             break
-        before = points.take(rows)
-        after = solve(_stride(before, moves[rows], eps**_SHORTEST * size[rows], chart))
-        change = np.where(np.isnan(moves), 0, 1)[rows] * np.abs(after.f - before.f)
-        least = eps**0.5 * np.fmin(np.abs(moves[rows]), np.abs(before.f))
-        has_moved = np.any(change > least, axis=1)
+        before, asked = points.take(rows), (moves * _HARDER ** fruitless[:, None])[rows]
+        after = solve(_stride(before, asked, eps**_SHORTEST * size[rows], chart))
+        least = eps**0.5 * np.minimum(np.abs(moves[rows]), np.abs(before.f))
+        has_moved = np.any(np.abs(after.f - before.f) > least, axis=1)
         fruitless[rows] = np.where(has_moved, 0, fruitless[rows] + 1)
-        leeway[rows] *= np.where(has_moved, 1, _LOOSER)[:, None]
+        leeway[rows] *= np.where(has_moved, 1, _HARDER)[:, None]
         fruitless[np.flatnonzero(rows)[~after.is_usable]] = _FRUITLESS
         points = points.put(rows, before.unless(after.is_usable, after))
-    return points
+        inside = inside.unless(axes.contains(points.f), points)
+    return points.unless(axes.contains(inside.f), inside)
 
 
 def _stride(points: Points, moves: np.ndarray, shortest: np.ndarray, chart: Chart) -> Aims:
     """To change the objectives by `moves`. Those that are NaN there make up for it."""
     is_free, weights = np.isnan(moves), chart.weights(points)
-    weights = np.where(weights > 0, weights, _LEAST_WEIGHT) / chart.units(points.f)
+    weights = np.where(weights > 0, weights, chart.eps**_LEAST_WEIGHT) / chart.units(points.f)
     moves, lengths = np.where(is_free, 0, moves), np.fmax(np.abs(moves), shortest)
     scale = np.max(np.where(is_free, 0, weights * lengths), axis=1, keepdims=True) / weights
     owed = np.sum(moves / scale, 1, keepdims=True) / np.maximum(is_free.sum(1, keepdims=True), 1)
