@@ -62,14 +62,10 @@ def wants_probe(subproblem: Subproblem, point: Point, sizes: Sizes, error: Array
 
 
 def probe_point(subproblem: Subproblem, x: Array, size: Array, sizes: Sizes) -> Array:
-    """It goes at most half of the way to a bound, where a pole may lie."""
     lengths = np.outer(_AFIELD ** np.arange(1, _PROBES // 2 + 1), [1, -1]).ravel().astype(x.dtype)
     length = lax.dynamic_index_in_dim(lengths, sizes.probes, 0, False, allow_negative_indices=False)
     move = length * size * irregular_signs(len(x), x.dtype)
-    if subproblem.bounds is None:
-        return x + move
-    ahead, behind = (subproblem.project(x + 2 * each) - x for each in (move, -move))
-    return x + jnp.where(2 * jnp.abs(ahead) >= jnp.abs(behind), ahead, behind) / 2
+    return subproblem.probe(x, move)
 
 
 def with_probe(sizes: Sizes, point: Point, probe: Point) -> Sizes:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxpareto._corrector.judge import AT_REST, HIDDEN_NOISE, PATIENCE, Errors, Trend
 from jaxpareto._kkt.interface import Arrival, KKTSolver, Linearisation, System
+from jaxpareto._kkt.model import rounding_by_weights
 from jaxpareto._kkt.operators import diagonal
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import (
@@ -102,7 +103,7 @@ def estimate(
         tolerance = jnp.where(vanished, jnp.maximum(tolerance, size), tolerance)
         more, slack_noise, unmet = _constraint_errors(subproblem, point, at, tolerance)
         forward, noise = jnp.maximum(forward, more), jnp.maximum(noise, slack_noise)
-    step, rounding = attainable(kkt, x, at)
+    step, rounding = attainable(kkt, x, _at_fixed_weights(subproblem, at))
     if subproblem.is_abrupt and not kkt.is_exact:
         # An estimated diagonal misses much of a band's rounding, as a step of a few ulps shows.
         noise = jnp.where(step <= _REAL_MOVE * eps, noise / HIDDEN_NOISE, noise)
@@ -173,6 +174,14 @@ def _constraint_errors(
     unbalanced = System.of(model, at.step.working).on_free(unbalanced)  # A bound bears the rest.
     allowed = MARGIN * accuracy * model.force + model.metric * tolerance + model.rounding
     return jnp.maximum(forward, largest(unbalanced / allowed)), noise, backward
+
+
+def _at_fixed_weights(subproblem: Subproblem, at: Linearisation) -> Linearisation:
+    """Rounding in a blend's weights moves x along the front, and those weights are reported."""
+    if subproblem.scalarisation.is_linear:
+        return at
+    rounding = at.model.rounding - rounding_by_weights(subproblem, at.model.force)
+    return at._replace(model=at.model._replace(rounding=rounding))
 
 
 def attainable(kkt: KKTSolver, x: Array, at: Linearisation) -> tuple[Array, Array]:

@@ -65,6 +65,7 @@ class Iterate(NamedTuple):
     steps: Array  # Newton steps. -1 until the prediction is accepted.
     was_shifted: Array  # Whether any Hessian on the way needed a shift.
     softness: Values  # The inverse of the constraints' penalty. None leaves it to the solver.
+    is_damped: Values  # Whether a safeguard wants the next step's Hessian shifted.
     insists: Values  # Whether a safeguard wants another turn, whatever the verdict.
     is_rough: Values  # Whether the stopping rule ended it with no verdict.
     work: Work

@@ -70,7 +70,9 @@ def newton_ray(region: Region, model: Model, point: Point, step: Step, prices: A
         violation = region.violation(point.constraints - leftover)
         needed = MARKUP * jnp.abs(step.y)
         energy, size = totals(largest=[move * jnp.sqrt(model.metric), model.size])
-        prices = jnp.maximum(needed, jnp.minimum(prices / 2, _MOST_MARKUP * needed))
+        # A constraint that the step means to leave keeps a price, as the model may be wrong.
+        most = _MOST_MARKUP * jnp.where(needed > 0, needed, jnp.abs(point.y))
+        prices = jnp.maximum(needed, jnp.minimum(prices / 2, most))
         prices = jnp.maximum(prices, jnp.where(lengths > 0, _LEAST_PRICE * energy / lengths, 0))
         gain, work, more_terms, slack = totals([
             prices * violation,

@@ -123,14 +123,14 @@ class Newton:
 
         at = warm.linearisation
         at = at._replace(eigenvector=kkt.recall(at.eigenvector, softening))
-        findings = softness = insists = None
+        findings = softness = wants = None
         if self.safeguards:
-            findings, insists = Findings._make([no] * len(Findings._fields)), no
+            findings, wants = Findings._make([no] * len(Findings._fields)), no
             softness = jnp.asarray(kkt.softness(x.dtype)[0], x.dtype)
         return Iterate(
             point, at, ray, errors.unknown(x), backward.no_sizes(x, y), findings,
-            Verdict(jnp.int32(-1), no, no, no, no), point, jnp.int32(-1), no, softness, insists,
-            None if stop.forcing is None else no, task.work,
+            Verdict(jnp.int32(-1), no, no, no, no), point, jnp.int32(-1), no, softness, wants,
+            wants, None if stop.forcing is None else no, task.work,
         )  # fmt: skip
 
     def trial(self, context: Context, turn: Turn) -> tuple[Array, Array]:
@@ -262,7 +262,9 @@ def _examine(
         update = kkt.linearise(subproblem, point, product, arrival, before, last.work)
         model = kkt.bind(subproblem, update.linearisation.model, point.x, product)
         softness = kkt.softness(point.x.dtype)[0] if last.softness is None else last.softness
-        options = qp.Options(softness, arrival.share, update.keeps_factor, update.effort)
+        options = qp.Options(
+            softness, arrival.share, update.keeps_factor, update.effort, last.is_damped
+        )
         step = qp.newton_step(subproblem, kkt, model, point, before.step.working, options)
         update = update._replace(linearisation=update.linearisation._replace(step=step))
         at, work, *_ = kkt.least_eigenpair(point, model, arrival, update)

@@ -31,6 +31,7 @@ class Options(NamedTuple):
     share: Values = 0.0  # Of the last Newton step that the line search took. Zero if none.
     keeps_factor: Array | None = None  # Whether the last factor may serve again.
     effort: Effort | None = None
+    is_damped: Array | None = None  # Whether to shift the Hessian even if it is positive definite.
 
 
 class _Search(NamedTuple):
@@ -68,6 +69,10 @@ def newton_step(
     limit = _SPARE_SOLVES + _SOLVES_A_LIMIT * min(len(side) + len(penalty), plan.changes)
     if reuse is not None and region.is_constrained:
         reuse &= everywhere(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
+    zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
+    damping = zero if options.is_damped is None else jnp.where(options.is_damped, least_shift, 0)
+    if reuse is not None and options.is_damped is not None:
+        reuse &= ~options.is_damped
 
     def from_inside(search: _Search) -> _Search:
         move = jnp.abs(search.step.x - point.x) + NEAR_ZERO * model.size
@@ -121,8 +126,7 @@ def newton_step(
         is_hopeful = (search.solves < limit) & (search.step.working.shift < _HOPELESS_SHIFT)
         return ~search.is_done & is_hopeful
 
-    zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
-    first = Step(point.x, point.y, WorkingSet(last.factor, zero, no, side, stiffness))
+    first = Step(point.x, point.y, WorkingSet(last.factor, damping, no, side, stiffness))
     first = first if kkt.is_exact else first._replace(residual=zero, products=none)
     step, _, _, is_done = lax.while_loop(is_open, improve, _Search(first, none, none, no))
     if region.constraint_count:  # The penalty's own rounding error can call for one more notch.

@@ -18,6 +18,7 @@ from jaxpareto._scalarisation.subproblem import Point
 _BESIDE = 1e-2  # Of the size of x: far above rounding error, and still in the same basin.
 _CREEPING = 0.4  # Steps that keep this share of their length are not converging quadratically.
 _MOST_GROWTH = 4  # Of a step's length from one to the next. More overshoots more than it gains.
+_SLIVER = 1e-3  # Of a step. At this pace, no budget of steps would bring its other parts about.
 _SOFT = 0.03  # Such a penalty adds little rounding, and a step still gains the multipliers a digit.
 _ULPS = 256  # Of the penalty: the shift that its rounding can call for, with two notches to spare.
 _MOST_ESCAPES = 6  # A point that returns to its saddle this often is reported.
@@ -112,6 +113,21 @@ class Extrapolation(Safeguard):
             factor > 1, context.subproblem.project(now.point.x + factor * move), now.ray.x
         )
         return now._replace(ray=now.ray._replace(x=x, slope=factor * now.ray.slope)), factor
+
+
+@dataclass(frozen=True)
+class LevenbergMarquardt(Safeguard):
+    """A nearly singular Hessian: a step is so long one way that its cut leaves none of the rest.
+
+    A shift shortens that part alone.
+    """
+
+    def accepted(
+        self, context: Context, last: Iterate, now: Iterate, memory: None
+    ) -> tuple[Iterate, None]:
+        is_long = largest(last.estimate.history.move / last.linearisation.model.size) > 1
+        was_cut = last.ray.is_step & (last.ray.share < _SLIVER)
+        return now._replace(is_damped=is_long & was_cut), memory
 
 
 @dataclass(frozen=True)
@@ -235,5 +251,5 @@ class FlatMinimum(LookSideways):
 # Findings come first, since those that steer ask what the judge would say.
 RESCUE = (
     Nudge(), Infeasibility(), Divergence(), SoftPenalty(), SecondOrderCorrection(), Extrapolation(),
-    Rebalance(), LookSideways(), Flatness(), OutOfRange(),
+    LevenbergMarquardt(), Rebalance(), LookSideways(), Flatness(), OutOfRange(),
 )  # fmt: skip

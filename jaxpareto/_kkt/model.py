@@ -48,11 +48,14 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
         force += combine(jnp.abs(point.y), abs(found.jacobian))
     if subproblem.hidden is not None:
         force, seen = force + subproblem.hidden.force, jnp.maximum(seen, subproblem.hidden.size)
-    curvature, roughness = jnp.abs(diagonal(found.hessian)), subproblem.scalarisation.roughness
-    noisy = force if subproblem.scalarisation.is_linear else (1 + roughness) * force
-    rounding = ROUNDING * eps * (abs(found.hessian) @ x + noisy)
+    curvature = jnp.abs(diagonal(found.hessian))
+    rounding = ROUNDING * eps * (abs(found.hessian) @ x + force)
+    if not subproblem.scalarisation.is_linear:
+        rounding += rounding_by_weights(subproblem, force)
 
     own = jnp.maximum(seen, x)
+    if subproblem.constraint_count:
+        own = jnp.where(_is_negligible_start(subproblem, found.jacobian, point, seen), 0, own)
     scale, effect = totals(largest=[own, (force + curvature * own) * own])
     # The inverse of the move that matters as much as the other variables' own sizes do.
     rate = (force + jnp.sqrt(curvature * effect)) / effect
@@ -81,6 +84,19 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
     if subproblem.constraint_count:
         norms = jnp.sqrt(row_sums(found.jacobian**2, 1 / metric))
     return Model(*found, size, force, rounding, metric, norms)
+
+
+def _is_negligible_start(region: Region, jacobian: Matrix, point: Point, seen: Array) -> Array:
+    """Whether x is a start that is lost beside the move that the constraints need, as 1e-17 is."""
+    size, known = totals(largest=[point.x, seen])
+    reach = abs(jacobian) @ jnp.full_like(point.x, size)
+    is_lost = (NEAR_ZERO * region.violation(point.constraints) > reach) & (reach > 0)
+    return largest(is_lost) & (known == 0)
+
+
+def rounding_by_weights(subproblem: Subproblem, force: Array) -> Array:
+    """The part of the gradient's rounding error that a blend's weights bring with them."""
+    return ROUNDING * epsilon(force.dtype) * subproblem.scalarisation.roughness * force
 
 
 def typical_size(region: Region, seen: Array) -> Array:

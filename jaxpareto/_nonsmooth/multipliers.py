@@ -106,6 +106,7 @@ class _State(NamedTuple):
     schedule: Schedule
     reach: Array  # The least size of each variable for the bands. Zero until they have failed.
     looks: Array
+    is_blind: Array  # Whether the slopes are still the zeros of a cold start.
     is_over: Array
 
 
@@ -175,7 +176,7 @@ class MethodOfMultipliers:
             result, result.ray.x, slopes, 0 * slopes, jnp.inf + slopes, zero, no, no, seen
         )
         written = _Written(result.point, zero, zero, zero, zero)
-        first = _State(last, written, schedule, 0 * seen, jnp.int32(0), no)
+        first = _State(last, written, schedule, 0 * seen, jnp.int32(0), ~warm.is_solved, no)
         state = lax.while_loop(lambda s: ~s.is_over, partial(self._turn, context, corners), first)
 
         last, written = state.last, state.written
@@ -223,8 +224,12 @@ class MethodOfMultipliers:
             )
             return _update(subproblem, result, bands, corners, view.side > 0, last)
 
+        # Slopes of zero hide what acts through one kink on another, so their view sizes no band.
+        last = state.last._replace(slopes=jnp.where(state.is_blind, slopes, state.last.slopes))
         return state._replace(
-            last=once_if(~state.is_over, solve, state.last),
+            last=once_if(~state.is_over & ~state.is_blind, solve, last),
+            schedule=schedule._replace(rounds=jnp.where(state.is_blind, 0, schedule.rounds)),
+            is_blind=jnp.array(False),
             reach=jnp.where(growth > 1, growth * view.size.roomy, state.reach),
         )
 
@@ -286,16 +291,19 @@ def _review(context: Context, state: _State, view: View, can_widen: Array) -> tu
         is_closed = jnp.where(meets_tol, is_near | is_closed, is_closed & last.is_still)
         holds |= meets_tol
     is_closed &= ~found.is_outgrown & (is_faithful | result.is_rough) & holds
+    # Early rounds lie as far out as the start does. That must not be what x is measured against.
+    seen, force = jnp.maximum(task.warm.seen, jnp.abs(last.x)), result.linearisation.model.force
+    forgets = is_closed & views.is_dwarfed(subproblem, point, force, seen, last.seen)
+    last, is_closed = last._replace(seen=jnp.where(forgets, seen, last.seen)), is_closed & ~forgets
 
     # Only a convex kink under load needs a slope between those of its sides.
     def take_sides(_: object) -> tuple[Array, Array]:
         slopes, is_tied = views.sides(views.kinks_of(subproblem), view, state.looks)
         # Once x is still, an unloaded kink keeps its envelope's slope, or the two could alternate.
-        is_sided = (side < 0) | (side == 0) & ~last.is_still | is_cold
+        is_sided = (side < 0) | (side == 0) & ~last.is_still | state.is_blind
         return jnp.where(is_sided, slopes, last.slopes), largest(is_tied & (side < 0))
 
-    is_cold = (state.schedule.rounds == 0) & ~task.warm.is_solved
-    needs_sides = found.is_concave | found.is_adrift | is_cold
+    needs_sides = found.is_concave | found.is_adrift | state.is_blind
     slopes, is_on_ridge = once_if(needs_sides, take_sides, (last.slopes, jnp.array(False)))
     # On a concave kink, x is a minimiser only if it stays put whichever side's slope is taken.
     looks_again = is_closed & is_on_ridge & (last.is_still | (state.looks == 0))
@@ -310,7 +318,8 @@ def _review(context: Context, state: _State, view: View, can_widen: Array) -> tu
     )
     schedule, is_over = schedules.advance(state.schedule, context, outcome)
     last = last._replace(result=result._replace(work=result.work.plus(gradients=1)))
-    return _State(last, written, schedule, state.reach, looks, is_over), slopes
+    state = state._replace(last=last, written=written, schedule=schedule)
+    return state._replace(looks=looks, is_over=is_over), slopes
 
 
 def _onward(task: Task, state: _State) -> Task:

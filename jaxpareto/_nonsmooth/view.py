@@ -150,6 +150,13 @@ def sizes(x: Array, seen: Array, force: Array, guess: Array | float = 0.0) -> Si
     return Sizes(own, jnp.where(roomy > 0, roomy, 1), jnp.maximum(roomy, known))
 
 
+def is_dwarfed(region: Region, point: Point, force: Array, size: Array, seen: Array) -> Array:
+    """Whether what was `seen` has more say in the accuracy than x's `size`, or a guess at it."""
+    sizes = size, first_guess(region, point, force), seen
+    own, guess, remembered = totals(largest=[force * each for each in sizes])
+    return jnp.where(own > 0, own, guess) < _REMEMBERED * remembered
+
+
 def view_at(
     subproblem: Subproblem, x: Array, y: Array, slopes: Array,
     size_from: Callable[[Point, Array], Sizes],
@@ -179,10 +186,7 @@ def view_at(
     point = Point(x, y, f, value, weights, constraints, subproblem.slopes.tame(x, gradient))
     size = size_from(point, force + _finite_size(point.gradient))
     moves = _PROBE_LENGTH * size.roomy[None] * _signs(_PROBES, len(x), x.dtype)
-    ahead = jax.vmap(subproblem.project)(x[None] + moves)
-    if subproblem.bounds is not None:
-        ahead = jnp.where(ahead == x[None], jax.vmap(subproblem.project)(x[None] - moves), ahead)
-    rivals = jax.vmap(lambda x: kinks.rivals(argument(x)))(ahead)
+    rivals = jax.vmap(lambda move: kinks.rivals(argument(subproblem.probe(x, move))))(moves)
     changes = _finite_size(rivals - kinks.rivals(z)[None]) / _PROBE_LENGTH
     scale = kinks.typical(jnp.max(changes, axis=0), slopes)
     # An argument that does not move here, as behind another kink, may move farther on.

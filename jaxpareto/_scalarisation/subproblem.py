@@ -67,6 +67,16 @@ class Region:
             return descent
         return jnp.clip(descent, x - self.bounds[1], x - self.bounds[0])
 
+    def probe(self, x: Array, move: Array) -> Array:
+        """x + move, but reversed or cut so as to go at most half of the way to a bound.
+
+        A pole may lie there.
+        """
+        if self.bounds is None:
+            return x + move
+        ahead, behind = (self.project(x + 2 * each) - x for each in (move, -move))
+        return x + jnp.where(2 * jnp.abs(ahead) >= jnp.abs(behind), ahead, behind) / 2
+
     def violation(self, constraints: Array) -> Array:
         violation = self.project_multipliers(constraints)
         return jnp.abs(violation) if self.equalities else violation
