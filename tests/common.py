@@ -7,6 +7,7 @@ from sklearn.datasets import load_breast_cancer
 
 import jaxpareto as jp
 from jaxpareto._result.front import Multipliers, Stats
+from jaxpareto._result.mixtures import mesh_of
 
 GRID = jp.simplex_grid(2, 10, boundary=True)
 INNER = jp.simplex_grid(2, 12)  # As many rows as GRID, so the two share a compilation.
@@ -103,3 +104,9 @@ def make_front(f, failed=(), names=None, x=None):
         Stats(*map(np.asarray, (4, 3, 2, 1))),
         np.full(p, -1, np.int32),
     )
+
+
+def cells(front):
+    """The groups of rows whose mixtures stand for the front."""
+    mesh = mesh_of(front)
+    return [mesh.rows[cell] for cell in mesh.cells]

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import jaxpareto as jp
 from tests.common import GRID, between, close, cosh_minimisers, quadratics, solved
@@ -98,6 +99,68 @@ def test_the_front_is_the_same_from_a_start_of_any_size():
         expected.append(x.value)
     for size in (0, 1e-12, 1e-4, 0.01, 1, 1e4, 1e9):
         close(solved(jp.trace(objectives, np.full(90, size), weights=weights)).x, expected, 1e-4)
+
+
+def test_kinks_within_kinks_are_solved_from_a_start_of_any_size_in_any_units():
+    """The first rounds lie as far out as the start, and must not set the last one's tolerance."""
+    rng, z = np.random.default_rng(0), cp.Variable(4)
+    rows, y = rng.normal(size=(2, 7, 4)), rng.normal(size=(2, 7))
+    cost = sum(cp.norm_inf(a @ z - b) for a, b in zip(rows, y, strict=True))
+    least = cp.Problem(cp.Minimize(cost)).solve(cp.CLARABEL)
+    misfits = lambda x, units: jnp.abs(rows @ (x / units) - y).max(axis=1)
+    for units in (np.ones(4), np.array([1e-5, 1e5, 1e-3, 1e2])):
+        steps = {}
+        for size in (0, 1e-30, 1, 1e6, 1e12, 1e15):
+            x0 = size * units * [1, -2, 0.5, 3]
+            front = solved(jp.trace(misfits, x0, weights=[[1, 1]], args=(units,)))
+            close(front.f.sum(), least)
+            steps[size] = front.stats.newton_steps
+        assert steps[1e-30] <= steps[0] + 2
+
+
+def test_a_minimiser_far_smaller_than_the_start_is_not_taken_for_zero():
+    exact = brentq(lambda x: 2 * x + 10 * (x - 5) / np.hypot(1, x - 5), 0, 5)
+    for x0 in (1e9, 1e15):
+        front = jp.trace([lambda x: x**2 + 10 * jnp.sqrt(1 + (x - 5) ** 2)], x0, weights=[[1]])
+        close(solved(front).x, exact)
+
+
+def test_a_large_variable_does_not_size_the_kink_of_a_small_one():
+    objectives = [
+        lambda x, b: (x[0] - b) ** 2 + jnp.abs(jnp.exp(x[1]) - 2),
+        lambda x, b: (x[0] - 1.2 * b) ** 2 + x[1] ** 2,
+    ]
+    for large in (5e2, 5e4, 5e6):
+        front = solved(jp.trace(objectives, [large, 3], weights=[[1, 1]], args=(large,)))
+        close(front.x[0, 1], np.log(2), 1e-4)
+
+
+def test_conjugate_gradients_take_new_scales_on_the_way_down_an_exponential():
+    front = jp.trace([lambda x: jnp.cosh(x - 1000)], 1030.0, weights=[[1]], linear_solver="cg")
+    close(solved(front).x, 1000)
+
+
+def test_a_start_that_is_all_but_zero_meets_the_constraints_as_zero_does():
+    for size in (0, 1e-30, 1e-14):
+        front = jp.trace(
+            [lambda x: jnp.sum(jnp.cosh(x - 3)), lambda x: jnp.sum((x - 20) ** 2)],
+            [0, size, 0],
+            weights=[[1, 1]],
+            eq=lambda x: jnp.stack([x.sum() - 30, x[2] - 10]),
+            ineq=lambda x: x[0] - x[1] + 1,
+        )
+        close(solved(front).x, [[9.5, 10.5, 10]])
+
+
+def test_a_pole_on_a_bound_does_not_size_a_kink_beside_it():
+    """The last two variables are equal, and are up to 1e7 times as small as the first."""
+    objectives = [lambda x: jnp.sum((x - np.array([5, 0, -1])) ** 2), lambda x: jnp.max(1 / x)]
+    shares = np.array([1e-3, 1e-6, 1e-9, 1e-12])
+    exact = [brentq(lambda t, w=w: (4 * t + 2) * t**2 - w, 0, 1, xtol=1e-20) for w in shares]
+    for x0 in ([1, 1, 1], [5, 1e-5, 1e-3]):
+        weights = np.column_stack([np.ones(4), shares])
+        front = solved(jp.trace(objectives, x0, weights=weights, bounds=(0, 10)))
+        close(front.x[:, 1:].T / np.array(exact), 1)
 
 
 @pytest.mark.parametrize("unit", [1e-20, 1e20])

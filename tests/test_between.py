@@ -53,6 +53,16 @@ def test_the_gap_of_a_parabola(count):
     assert front[::-1].gap() == pytest.approx(front.gap())
 
 
+@pytest.mark.parametrize("seed", [8, 10, 15, 16])
+def test_a_ridge_counts_though_its_vertex_lies_far_outside_the_ranges(seed):
+    """Only the last point gives the second objective any weight."""
+    centres = np.random.default_rng(seed).normal(size=(3, 3))
+    weights = np.array([[0.2, 0, 0.8], [0.5, 0, 0.5], [0.9, 0, 0.1], [0.9999, 1e-4, 0]])
+    front = _distances(weights, centres)
+    true = _distances(np.linspace(weights[0], weights[2], 15), centres)
+    assert max(distance_to_mixtures(front.f, point) for point in true.f) <= front.gap()
+
+
 @given(seed=st.integers(0, 10**6), m=st.integers(2, 6), count=st.integers(0, 25))
 def test_no_true_point_beats_the_mixtures_by_more_than_the_gap(seed, m, count):
     rng, weights, centres, units = _draw(seed, m, count)

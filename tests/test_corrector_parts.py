@@ -173,6 +173,15 @@ def test_the_qp_step_tells_negative_curvature_from_none_and_still_descends():
         assert np.all(step.x * gradient < 0)
 
 
+def test_a_constraint_that_a_step_means_to_leave_keeps_half_of_its_price():
+    """With none, a step could cross it freely, and the next come back, for ever."""
+    one = np.ones(1)
+    model, point = _quadratic(np.eye(1), one, np.eye(1), 0 * one)
+    step = Step(-one, 0 * one, WorkingSet(None, np.zeros(()), False, one[:0], 0 * one))
+    ray = newton_ray(Region(None, 0, 1), model, point._replace(y=8 * one), step, 12 * one)
+    close(ray.prices, 6)
+
+
 def _search(search, function, slope, end):
     """The share of the move from 0 to `end` that it accepts, and the shares that it tried."""
     region, model = _chain(1), _quadratic(np.eye(1), np.zeros(1), np.zeros((0, 1)), np.zeros(0))[0]

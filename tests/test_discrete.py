@@ -4,6 +4,7 @@ import itertools
 import pickle
 import warnings
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import moocore
@@ -19,9 +20,8 @@ from jaxpareto._discrete.archive import evenly, is_proper
 from jaxpareto._discrete.declared import declared_lattice
 from jaxpareto._discrete.fixing import fixed_problem
 from jaxpareto._problem.problem import build_problem
-from jaxpareto._result.mixtures import cells
 from jaxpareto._runtime import watch
-from tests.common import close, solved
+from tests.common import cells, close, solved
 from tests.generated import discrete as generated
 
 
@@ -55,6 +55,25 @@ def items(count, seed=0):
 @pytest.fixture(scope="module")
 def front():
     return solved(discs())
+
+
+def test_wide_bounds_do_not_let_an_equality_be_off_by_a_whole_number():
+    with jax.enable_x64(False):
+        front = jp.trace(
+            lambda z: z, [3, 4], integrality=True, bounds=(1, 2000), eq=lambda z: z[0] * z[1] - 12
+        )
+    close(solved(front).x, [[1, 12], [2, 6], [3, 4], [4, 3], [6, 2], [12, 1]])
+
+
+def test_a_long_run_of_steps_within_the_noise_is_no_tie():
+    f = np.column_stack([np.arange(100.0), -50 * np.arange(100.0)])
+    assert np.diff(np.flatnonzero(is_proper(f, 1.2)), prepend=0).max() <= 3
+
+
+def test_an_assignment_at_which_a_function_raises_hides_no_other():
+    line = lambda z: eqx.error_if(z, z == 3, "undefined") * np.array([1, -1])
+    front = jp.trace(line, 0, integrality=True, bounds=(0, 7))
+    close(solved(front).x, [0, 1, 2, 4, 5, 6, 7])
 
 
 @pytest.mark.parametrize("name", discrete_exact.EXACT)

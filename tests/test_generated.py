@@ -59,6 +59,16 @@ def test_a_step_that_fails_proves_no_infeasibility(seed, index):
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
+def test_a_multiplier_that_vanishes_lends_no_curvature_to_a_flat_minimum():
+    front, verdict = run_instance(draw_instance(draw_structure(420959137), 4))
+    assert front.converged.all() and not verdict.findings
+
+
+def test_the_rounding_of_a_sharp_aims_weights_does_not_leave_x_undetermined():
+    front, verdict = run_instance(draw_instance(draw_structure(484788474, mode="points"), 4))
+    assert front.converged.all() and not verdict.findings
+
+
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
     assert front.converged.all() and not verdict.findings

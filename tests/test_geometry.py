@@ -12,6 +12,7 @@ from jaxpareto._placement.even import curve
 from jaxpareto._placement.even.chart import Axes, Chart
 from jaxpareto._placement.even.cubics import doubts, extrapolate, mix, stencils
 from jaxpareto._placement.even.ends import End, Reason
+from jaxpareto._placement.even.limits import onto_limits
 from jaxpareto._placement.even.pieces import Envelope, Piece
 from jaxpareto._placement.even.placer import EmptyWindowError
 from jaxpareto._placement.even.points import Aims, Points, run_together
@@ -171,6 +172,28 @@ def test_a_log_axis_that_blurs_far_from_its_minimum_has_lost_the_rest():
     ((end, objective, value, _),) = _place(solve, 10, logs=[0, 1]).losses
     assert (end, objective) == (End(Reason.FAILURE, jp.Status.IMPRECISE), 1)
     close(value, 0.1, 0.02)
+
+
+@pytest.mark.parametrize("limit", [0.2, 0.31, 0.5, 0.77])
+def test_a_limit_is_reached_by_a_solver_that_makes_a_thirtieth_of_each_short_move(limit):
+    class Sluggish(Analytic):
+        """As in float32, where rounding caps an aim's sharpness."""
+
+        def _solve(self, aim):
+            point = super()._solve(aim)
+            move = point.x - aim.origin
+            if not aim.sharpness or np.abs(move) > 0.02:
+                return point
+            x = np.ravel(aim.origin + move / 30 * (np.abs(move) > 1e-3))
+            return point.replace(x=x, f=self.objectives(x), weights=[1 - x[0], x[0]])
+
+    solve = Sluggish(_convex, [0.3])
+    chart = Chart.rough(Axes.plain(2)._replace(high=np.array([limit, np.inf])), np.ones(2), float)
+    outside = np.sqrt(limit) + 0.015
+    start = solve(
+        Aims.beside(solve.none.unsolved(np.zeros((1, 1))), np.array([1 - outside, outside]), 1)
+    )
+    assert 0.99 * limit < onto_limits(solve, start, chart).f[0, 0] <= limit
 
 
 def test_points_that_fail_amid_a_convex_front_stay_as_failures():

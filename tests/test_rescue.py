@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 import jaxpareto as jp
 from jaxpareto._corrector.interface import Stop, Task
@@ -53,6 +54,14 @@ def test_probe_leaves_one_flat_saddle_after_another():
 
 def test_stretch_gets_down_an_exponential():
     close(solved(jp.trace([lambda x: jnp.cosh(x - 1)], 400.0, weights=ALONE)).x, 1)
+
+
+def test_damping_gets_across_a_slope_that_has_all_but_no_curvature():
+    cost = lambda x, xp=jnp: xp.logaddexp(x, -x).sum() + xp.cosh(x[0] - x[1])
+    limit = lambda x: (x[1] + x[2] - 4) ** 4 - 1
+    front = solved(jp.trace([cost], [-7, -16, -88], weights=ALONE, ineq=limit))
+    on_limit = minimize(lambda x: cost(np.append(x, 3 - x[1]), np), [0, 0])
+    close(front.x[0], [*on_limit.x, 3 - on_limit.x[1]], 1e-4)
 
 
 def test_penalty_reaches_a_cusp_between_a_constraint_and_a_bound():
@@ -116,6 +125,7 @@ INPUTS = {
     "SoftPenalty": test_soften_uncovers_curvature_that_the_penalty_drowns,
     "SecondOrderCorrection": test_bend_follows_a_constraint_that_the_objective_presses_on,
     "Extrapolation": test_stretch_gets_down_an_exponential,
+    "LevenbergMarquardt": test_damping_gets_across_a_slope_that_has_all_but_no_curvature,
     "Rebalance": test_penalty_reaches_a_cusp_between_a_constraint_and_a_bound,
     "LookSideways": test_probe_leaves_a_maximum,
     "Flatness": test_flatness_tells_a_soft_direction_from_a_flat_one,

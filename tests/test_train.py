@@ -17,9 +17,9 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import jaxpareto as jp
-from jaxpareto._result import mixtures
 from jaxpareto._runtime.watch import Watch
 from jaxpareto._training import batches, corrector, places
+from tests.common import cells
 
 RNG = np.random.default_rng(0)
 X = RNG.normal(size=(500, 4))
@@ -339,7 +339,7 @@ def test_networks_are_never_mixed(m, tmp_path):
     front.save(tmp_path / "front.npz")
     copies = jp.load(tmp_path / "front.npz"), pickle.loads(pickle.dumps(front))
     for each in front, front[1:], front.merge(other), *copies:
-        assert {len(cell) for cell in mixtures.cells(each)} == {1}
+        assert {len(cell) for cell in cells(each)} == {1}
         point, f = each.near({0: 0.9}), np.asarray(each.f)
         assert point.status == jp.Status.APPROXIMATE and point.f[0] <= 0.9
         assert point.x.tolist() in each.x.tolist() and point.f.tolist() in f.tolist()
@@ -483,6 +483,11 @@ def test_sharded_parameters_and_batches_stay_sharded(kind):
 def test_bad_input_is_named(options, error, words):
     with pytest.raises(error, match=words):
         jp.train(errors, **{"x0": np.zeros(4), "steps": 10} | ROWS | options)
+
+
+def test_one_objective_has_no_part_to_pick():
+    with pytest.raises(ValueError, match="two objectives"):
+        jp.train([jnp.sum], np.zeros(4), steps=10, within={0: (0, 1)})
 
 
 def test_trace_names_train_for_a_large_network_only():

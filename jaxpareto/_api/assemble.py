@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpareto._continuation.job import Job
 from jaxpareto._corrector.interface import Solutions
-from jaxpareto._corrector.judge import Errors, Trend, judge
+from jaxpareto._corrector.judge import Findings, status_of
 from jaxpareto._numerics.arrays import Values, is_traced
 from jaxpareto._numerics.vectors import select
 from jaxpareto._numerics.work import Work
@@ -71,6 +71,6 @@ def void_invalid(rows: Solutions, weights: Values, valid: Values) -> tuple[Solut
     if valid is None:
         return rows, weights
     void = Solutions._make(jnp.full_like(a, jnp.nan, rows.x.dtype) for a in rows)
-    status = judge(Errors(), Trend(is_finite=np.False_), None, None).status
+    status = status_of(Findings(), is_finite=np.False_)
     void = void._replace(status=jnp.full_like(rows.status, status))
     return select(valid, (rows, weights), (void, jnp.full_like(weights, jnp.nan)))

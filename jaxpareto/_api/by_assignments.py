@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxpareto._api import arguments, choices, notes
+from jaxpareto._api import choices, notes
 from jaxpareto._api.assemble import assemble_placed
-from jaxpareto._api.by_points import DEFAULT_POINTS
+from jaxpareto._api.by_points import check_points
 from jaxpareto._api.origin import Traced
 from jaxpareto._api.report import Outcome
 from jaxpareto._api.starts import check_starts
@@ -21,12 +21,9 @@ from jaxpareto._discrete.sets import SetSearch
 from jaxpareto._discrete.solver import AssignedSolver, no_points
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.earlier import Earlier
-from jaxpareto._placement.even.accurate import MOST_POINTS
 from jaxpareto._placement.even.chart import Chart
-from jaxpareto._placement.even.ends import NotPositiveError
-from jaxpareto._placement.even.placer import EmptyWindowError, Placed
+from jaxpareto._placement.even.placer import Placed
 from jaxpareto._placement.even.points import Points, Solve
-from jaxpareto._placement.even.spread import Spread
 from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front
 from jaxpareto._result.mixtures import Mesh
@@ -56,9 +53,7 @@ class Discrete:
         earlier: Earlier | None, run: Run,
     ) -> Outcome:  # fmt: skip
         whole, lattice, watch = self.whole, self.lattice, run.watch
-        count = DEFAULT_POINTS if points is None else points
-        count = arguments.check_count(count, "points", 1, MOST_POINTS)
-        arguments.check_front_size(count, whole)
+        count = check_points(points, whole)
         axes, given = choices.check_axes(whole, within, log), check_starts(whole, starts)
         rows = [np.asarray(whole.start)[None], *([given.given] if given else [])]
         ranked = lattice.ranked(np.vstack([*rows, *([earlier.x] if earlier else [])]))
@@ -80,24 +75,12 @@ class Discrete:
             return self.assemble(job, search.so_far(), search.work)
 
         watch.finished = so_far
-        try:
-            result = search.run()
-        except OutOfTimeError:
-            front = so_far()
-            note = notes.out_of_time(watch.time_limit, watch.compile_seconds, len(front))
-            return Outcome(front, job.settings, [note])
-        except NotPositiveError as fault:
-            raise ValueError(notes.not_positive(whole, *fault.args)) from None
-        except EmptyWindowError as fault:
-            raise ValueError(notes.empty_window(whole, *fault.args)) from None
-        front = replace(self.assemble(job, result.placed, search.work), _cuts=axes.cuts)
-        return Outcome(front, job.settings, self._notes(result, search, wanted))
-
-    def _notes(self, result: Spread, search: Search, wanted: Wanted) -> list[str]:
-        sentences = notes.on_extent(self.whole, result, wanted.extra)
+        result = search.run()
+        sentences = notes.on_extent(whole, result, wanted.extra)
         if not result.placed.points.is_usable.any():
-            sentences.insert(0, notes.no_assignment(self.lattice.size, search.is_exhaustive))
-        return sentences
+            sentences.insert(0, notes.no_assignment(lattice.size, search.is_exhaustive))
+        front = replace(self.assemble(job, result.placed, search.work), _cuts=axes.cuts)
+        return Outcome(front, job.settings, sentences)
 
     def assemble(self, job: Job, placed: Placed, work: Values) -> Front:
         points = placed.points.replace(x=self.lattice.values(placed.points.x))

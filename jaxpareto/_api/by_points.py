@@ -14,10 +14,9 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._numerics.arrays import Values, is_staged_out, is_traced
 from jaxpareto._placement.earlier import Earlier
 from jaxpareto._placement.even import accurate
-from jaxpareto._placement.even.ends import NotPositiveError
-from jaxpareto._placement.even.placer import EmptyWindowError
 from jaxpareto._placement.even.points import Points
 from jaxpareto._placement.even.solver import Solver
+from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import Status
 from jaxpareto._runtime import devices as parts
@@ -27,6 +26,13 @@ from jaxpareto._search.sampler import Sampler
 DEFAULT_POINTS = 100
 # The number of solves is not known, so the bar nears its end ever more slowly.
 _SOLVES_FOR_ENDS, _ALMOST = 20, 0.99
+
+
+def check_points(points: Values, problem: Problem) -> int:
+    count = DEFAULT_POINTS if points is None else points
+    count = arguments.check_count(count, "points", 1, accurate.MOST_POINTS)
+    arguments.check_front_size(count, problem)
+    return count
 
 
 def spread_evenly(
@@ -42,10 +48,7 @@ def spread_evenly(
             ".weights of a front traced beforehand. targets= works too, and on concave fronts."
         )
     accuracy = arguments.check_accuracy(accuracy, problem)
-    count = arguments.check_count(
-        DEFAULT_POINTS if points is None else points, "points", 1, accurate.MOST_POINTS
-    )
-    arguments.check_front_size(count, problem)
+    count = check_points(points, problem)
     axes, search = choices.check_axes(problem, within, log), check_starts(problem, starts)
     solved: list[Points] = []
     expected = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS
@@ -64,7 +67,7 @@ def spread_evenly(
 
     def descend(weights: np.ndarray) -> np.ndarray:
         start, work = executor.first_guess(weights.astype(solver.dtype))
-        solver.work = solver.work.plus(**work._asdict())
+        solver.work = solver.work.add(work)
         return start
 
     def tick(share: float) -> None:
@@ -93,12 +96,7 @@ def spread_evenly(
     request = Request(count, axes, earlier, first, effort, job.settings.tol is not None)
     if accuracy is not None:
         request = request._replace(points=SKETCH, refine=partial(accurate.meet, accuracy=accuracy))
-    try:
-        result = spread(solver, request, challenge)
-    except NotPositiveError as fault:
-        raise ValueError(notes.not_positive(problem, *fault.args)) from None
-    except EmptyWindowError as fault:
-        raise ValueError(notes.empty_window(problem, *fault.args)) from None
+    result = spread(solver, request, challenge)
     sentences = notes.on_extent(problem, result, search.extra if search else 0)
     front = replace(assemble_placed(job, result.placed, solver.work), _cuts=axes.cuts)
     if accuracy is not None and front.converged.any() and (gap := front.gap()) > accuracy:

@@ -1,7 +1,5 @@
 """Check the arguments that name objectives: `maximize`, `targets`, `within` and `log`."""
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -36,10 +34,6 @@ def check_discrete(**placements: object) -> None:
             f"integrality= and choices= go with points=, not with {name}=. Write points=100, and "
             "then choose with front.best or front.near. within= narrows the front."
         )
-
-
-def with_senses(problem: Problem, maximize: Values) -> Problem:
-    return replace(problem, maximized=check_senses(problem, maximize))
 
 
 def check_senses(problem: Posed, maximize: Values) -> tuple[int, ...]:

@@ -71,9 +71,8 @@ def _advice(problem: Problem, status: int) -> str:
     return _for_more_digits(problem)
 
 
-def _for_more_digits(problem: Posed) -> str:
-    is_single = isinstance(problem, Problem) and problem.start.dtype == np.float32
-    return "Use float64" if is_single else "Rescale the problem"
+def _for_more_digits(problem: Problem) -> str:
+    return "Use float64" if problem.start.dtype == np.float32 else "Rescale the problem"
 
 
 def inaccurate(problem: Problem, accuracy: float, gap: float, count: int) -> str:
@@ -118,7 +117,7 @@ def spans(problem: Posed, f: np.ndarray) -> str:
     )
 
 
-def empty_window(problem: Posed, f: np.ndarray, is_cut: bool) -> str:
+def empty_window(problem: Problem, f: np.ndarray, is_cut: bool) -> str:
     if is_cut:
         return (
             "No point that could be solved lies in the ranges of within=. What is attainable: "

@@ -11,7 +11,7 @@ from jaxpareto._api import arguments, notes
 from jaxpareto._api.assemble import no_points
 from jaxpareto._api.by_points import spread_evenly
 from jaxpareto._api.by_rows import sweep_rows
-from jaxpareto._api.choices import check_discrete, check_placement, check_targets, with_senses
+from jaxpareto._api.choices import check_discrete, check_placement, check_senses, check_targets
 from jaxpareto._api.origin import Traced
 from jaxpareto._api.report import Outcome, report, some_x
 from jaxpareto._api.starts import as_earlier, plain_start
@@ -23,6 +23,8 @@ from jaxpareto._nonsmooth.kinks.jumps import name_jumps
 from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._placement.descent import stage_first_guess
 from jaxpareto._placement.earlier import Earlier
+from jaxpareto._placement.even.ends import NotPositiveError
+from jaxpareto._placement.even.placer import EmptyWindowError
 from jaxpareto._problem.diagnosis import refuse_bad_start
 from jaxpareto._problem.problem import Problem, build_problem
 from jaxpareto._result.front import Front, remembering
@@ -116,7 +118,7 @@ def trace(
     time_limit = arguments.check_time_limit(time_limit, places)
     with Watch(arguments.check_progress(progress), time_limit) as watch:
         problem = build_problem(objectives, plain_start(x0), args, bounds, eq, ineq)
-        problem = with_senses(problem, maximize)
+        problem = replace(problem, maximized=check_senses(problem, maximize))
         suggest_train(problem)
         written = solved = problem, objectives, args, eq, ineq
         scalarisation: Scalarisation = SmoothChebyshev()
@@ -151,7 +153,12 @@ def trace(
             guess = stage_first_guess(descent, problem, job.settings.tol)
             return job._replace(first_guess=guess), earlier
 
-        job, outcome = _solve(problem, pose, place, places, watch)
+        try:
+            job, outcome = _solve(problem, pose, place, places, watch)
+        except NotPositiveError as fault:
+            raise ValueError(notes.not_positive(written[0], *fault.args)) from None
+        except EmptyWindowError as fault:
+            raise ValueError(notes.empty_window(written[0], *fault.args)) from None
         if not is_traced(outcome.front):
             remembering(outcome.front, Memory(origin(job, options, places)))
         watch.finish(outcome.front)
@@ -172,7 +179,7 @@ def _solve(
         outcome = place(job, earlier, Run(devices, watch, audit))
         watch.bar.share = 1
     except OutOfTimeError:
-        front = watch.finished() or no_points(job)
+        front = no_points(job) if (finished := watch.finished()) is None else finished
         note = notes.out_of_time(watch.time_limit, watch.compile_seconds, len(front))
         outcome = Outcome(front, job.settings, [note])
     front = outcome.front

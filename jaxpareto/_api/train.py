@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxpareto._api import arguments, choices, notes
-from jaxpareto._corrector.judge import Errors, Findings, Trend, judge, status_of
+from jaxpareto._corrector.judge import Findings, status_of
 from jaxpareto._numerics.arrays import PyTree, is_staged_out, is_traced, working_dtype
 from jaxpareto._problem.args import as_tuple
 from jaxpareto._problem.layout import is_list_of_numbers, revealed
@@ -102,6 +102,8 @@ def train(
         )
         network = replace(network, maximized=choices.check_senses(network, maximize))
         axes = choices.check_axes(network, within, False)
+        if len(network.names) == 1 and axes.has_limits:
+            raise ValueError("within= picks a part of a front, and needs two objectives or more.")
         weights = [[1.0]] if weights is None and len(network.names) == 1 else weights
         rows = None if weights is None else _check_rows(weights, network, steps)
         arguments.check_front_size(count if rows is None else len(rows), network)
@@ -274,9 +276,7 @@ def _as_front(network: Network, models: list[Model], steps: int) -> Front:
     """Each point is a branch of its own, since a mixture of two networks is not between them."""
     count, m = len(models), len(network.names)
     f = np.reshape([each.f for each in models], (count, m)) * network.signs
-    stuck = status_of(Findings(is_stuck=np.True_))
-    not_finite = judge(Errors(), Trend(is_finite=np.False_), None, None).status
-    failure = np.where(np.isfinite(f).all(axis=1), stuck, not_finite)
+    failure = status_of(Findings(is_stuck=np.True_), np.isfinite(f).all(axis=1))
     status = np.where([each.has_diverged for each in models], failure, Status.APPROXIMATE)
     weights = np.reshape([each.weights for each in models], (count, m))
     none = _floats(np.zeros((count, 0)))

@@ -261,7 +261,7 @@ def _is_soft(context: Context, now: Iterate, is_critical: Array) -> Array:
     softest = lax.fori_loop(0, _PURGES, purge, generic)
     lengths = np.array([1.0, 1.37, 0.73, 1.19], dtype)  # Each rounds in its own way.
     directions = jnp.stack([generic, *(length * softest for length in lengths)])
-    # A multiplier that each step all but removes is zero, and gives its constraint no weight.
+    # A multiplier that the next step would all but remove is zero, and lends no curvature.
     y = jnp.where(jnp.abs(now.linearisation.step.y) > _SHARE * jnp.abs(point.y), point.y, 0)
     bends = _curvatures(subproblem, point._replace(y=y), directions)
     usual, bends = jnp.abs(bends[0]), bends[1:] / lengths[:, None] ** 2

@@ -40,7 +40,7 @@ class History(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    errors: Errors  # Its backward error is still to be found, from the last two.
+    errors: Errors  # Its backward error is still to be found, from the last three.
     trend: Trend
     history: History
     gradient: Array  # The size of the Lagrangian's, less what bounds bear.
@@ -64,9 +64,10 @@ def estimate(
     reach, scale = size + length, jnp.maximum(arrival.seen, history.travel)
     vanished = reach + jnp.abs(arrival.previous.x) <= _VANISHED * accuracy * scale
     is_unsettled, ulps = length >= (1 - SHRINKING) * size, ROUNDING * eps
-    vanished &= is_unsettled
+    # The start may be what makes it look tiny. So its step must gain nothing, or the whole value.
+    value, (gain,) = jnp.abs(point.value), totals([gradient * length])
+    vanished &= is_unsettled & ((gain <= accuracy * value) | (gain >= value / 2))
     # It is noise if all of it changes the value by no more than an error of some ulps would.
-    value = jnp.abs(point.value)
     natural = jnp.sqrt(value / model.metric)
     is_noise = reach <= ulps * natural
     own_size = jnp.where(is_noise, natural + model.size, model.size)

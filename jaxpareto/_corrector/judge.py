@@ -108,6 +108,7 @@ def judge(errors: Errors, trend: Trend, findings: Findings | None, tol: Values |
     return Verdict(status, is_over, has_arrived, is_critical, is_usable)
 
 
-def status_of(findings: Findings) -> Values:
+def status_of(findings: Findings, is_finite: Values = np.True_) -> Values:
     """Of a point that has no small errors to show."""
-    return judge(Errors(forward=np.inf, step=np.inf), Trend(), findings, None).status
+    errors = Errors(forward=np.inf, step=np.inf)
+    return judge(errors, Trend(is_finite=is_finite), findings, None).status

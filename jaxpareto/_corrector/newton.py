@@ -242,7 +242,7 @@ class Newton:
 
 
 def _seen(warm: Warm, travel: Array) -> Array:
-    """A variable that went to zero is sized by its first step, but a far start leaves no trace."""
+    """A variable that went to zero is sized by its first step. A far start leaves little trace."""
     return jnp.maximum(warm.seen, NEAR_ZERO * travel)
 
 

@@ -119,7 +119,7 @@ class Extrapolation(Safeguard):
 class LevenbergMarquardt(Safeguard):
     """A nearly singular Hessian: a step is so long one way that its cut leaves none of the rest.
 
-    A shift shortens that part alone.
+    A shift shortens that part alone. The step from here is already made, so the next one gets it.
     """
 
     def accepted(

@@ -20,7 +20,12 @@ def is_proper(f: np.ndarray, noise: Values) -> np.ndarray:
         return np.zeros(0, bool)
     order, ranks = np.argsort(f, axis=0), np.zeros(f.shape)
     rising, noise = (np.take_along_axis(a, order, 0) for a in (f, np.broadcast_to(noise, f.shape)))
-    np.put_along_axis(ranks, order[1:], np.cumsum(np.diff(rising, axis=0) > noise[1:], axis=0), 0)
+    is_apart = np.diff(rising, axis=0, prepend=-np.inf) > noise
+    # Ties must not chain, or a long run of short steps would be one value.
+    firsts = np.maximum.accumulate(np.where(is_apart, rising, -np.inf), axis=0)
+    steps = np.floor((rising - firsts) / np.where(noise > 0, noise, np.inf) / 2)
+    is_apart |= np.diff(steps, axis=0, prepend=0) > 0
+    np.put_along_axis(ranks, order, np.cumsum(is_apart, axis=0), 0)
     return moocore.is_nondominated(f) & moocore.is_nondominated(ranks, keep_weakly=True)
 
 

@@ -6,7 +6,7 @@ from functools import cache, partial
 
 import numpy as np
 
-from jaxpareto._corrector.judge import Errors, Findings, Trend, judge, status_of
+from jaxpareto._corrector.judge import Findings, status_of
 from jaxpareto._discrete.lattice import Lattice
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.points import Points
@@ -19,8 +19,9 @@ from jaxpareto._search.sampler import MOST_POINTS, Sampler, Samples
 _LARGEST_BATCH = 8190  # With no continuous variable to solve for, all the work is here.
 _SURVEYED = 256  # Rows that show the usual size of each function.
 # An equality holds to this power of the precision, times its usual size. That is its rounding, with
-# room to spare. The promised accuracy could let a large sum of integers be off by one.
-_ROUNDED = 0.75
+# room to spare. The promised accuracy could let a large sum of integers be off by one. So could
+# wide bounds, so a miss may also be no more than this share of what a step changes.
+_ROUNDED, _OF_A_STEP = 0.75, 0.01
 _SLACK = 1e-6  # In usual sizes: the rounding of a sum of two effects.
 
 
@@ -35,6 +36,7 @@ class Evaluator(Sampler):
         self.box = box_around(self.ranked, np.asarray(self.ranked.start)[None])
         self.m, self.spent = len(whole.names), 0  # It counts rows.
         self.is_fixed, self.spreads = np.zeros(whole.constraint_count, bool), np.ones(self.m)
+        self._rounding: Values = np.finfo(whole.start.dtype).eps ** _ROUNDED  # In usual sizes.
         self.check: Callable[[], None] = watch.check
 
         def compile(*args: Problem) -> Callable[[], object]:
@@ -53,18 +55,34 @@ class Evaluator(Sampler):
         self.spreads = _usual(np.abs(values - np.roll(others, 1, axis=0))[:, : self.m])
         is_same = np.isclose(values, others, 0, 0, equal_nan=True).all(axis=0)
         self.is_fixed = (is_same & np.isfinite(values).any(axis=0))[self.m :]
+        if (is_fixed := self.is_fixed[: self.ranked.equalities]).any():
+            most = np.where(is_fixed, _OF_A_STEP * self._least_steps(), np.inf)
+            self._rounding = np.minimum(self._rounding, most)
+
+    def _least_steps(self) -> np.ndarray:
+        """The least change of each equality by one move, in its usual size, where x is smallest."""
+        lattice, start = self.lattice, np.asarray(self.ranked.start)[None]
+        (x,) = lattice.assigned(start, lattice.assignments(lattice.ranked(0 * start)))
+        values = self.values(np.vstack([x, lattice.moved(x, *lattice.moves(x))]))[:, self.m :]
+        changes = (np.abs(values - values[0]) / self.usual)[:, : self.ranked.equalities]
+        return changes.min(axis=0, where=changes > 0, initial=np.inf)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         found = [np.zeros((0, self.m + len(self.is_fixed)))]
         for start in range(0, len(x), self.size):
             self.check()
-            rows = self.lattice.values(x[start : start + self.size])
-            padded = np.vstack(
-                [rows, np.broadcast_to(rows[0], (self.size - len(rows), x.shape[1]))]
-            )
-            found.append(super().values(padded)[: len(rows)])
+            found.append(self._batch(self.lattice.values(x[start : start + self.size])))
         self.spent += len(x)
         return np.vstack(found)
+
+    def _batch(self, rows: np.ndarray) -> np.ndarray:
+        """A function that raises at one assignment must not hide the others, so it is halved."""
+        padding = np.broadcast_to(rows[0], (self.size - len(rows), rows.shape[1]))
+        if (values := self.try_batch(np.vstack([rows, padding]))) is not None:
+            return values[: len(rows)]
+        if len(rows) > 1:
+            return np.vstack([self._batch(half) for half in np.array_split(rows, 2)])
+        return np.full((1, self.m + len(self.is_fixed)), np.nan)
 
     def slopes(
         self, x: np.ndarray, columns: np.ndarray, sizes: np.ndarray
@@ -82,7 +100,7 @@ class Evaluator(Sampler):
     def violations(self, constraints: np.ndarray) -> np.ndarray:
         """Of each constraint, in its usual size. Infinite if it is undefined."""
         shares, eq = constraints / self.usual, slice(self.ranked.equalities)
-        shares[:, eq] = np.abs(shares[:, eq]) - np.finfo(self.ranked.start.dtype).eps ** _ROUNDED
+        shares[:, eq] = np.abs(shares[:, eq]) - self._rounding
         return np.where(np.isnan(shares), np.inf, np.maximum(shares, 0))
 
     def samples(self, x: np.ndarray, values: np.ndarray | None = None) -> Samples:
@@ -95,9 +113,8 @@ class Evaluator(Sampler):
         """Rows that no solve could help, with the status of what they are."""
         values = self.values(x)
         points = none.unsolved(x, values[:, : self.m]).replace(constraints=values[:, self.m :])
-        undefined = judge(Errors(), Trend(is_finite=np.False_), None, None).status
-        outside = status_of(Findings(is_infeasible=np.True_))
-        return points.replace(status=np.where(np.isfinite(values).all(axis=1), outside, undefined))
+        is_finite = np.isfinite(values).all(axis=1)
+        return points.replace(status=status_of(Findings(is_infeasible=np.True_), is_finite))
 
     def fixed_violation(self, values: np.ndarray) -> np.ndarray:
         """The part that no continuous variable can mend."""

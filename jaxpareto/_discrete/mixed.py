@@ -17,7 +17,6 @@ from jaxpareto._discrete.rounding import within_inequalities
 from jaxpareto._discrete.search import Wanted
 from jaxpareto._discrete.seeds import Seeder
 from jaxpareto._discrete.solver import AssignedSolver
-from jaxpareto._numerics.precision import promised_accuracy
 from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.cover import ends_first, thin
@@ -52,8 +51,8 @@ class Mixed:
         self._solve, self._evaluator, self._wanted = solve, evaluator, wanted
         self._lattice, self._axes = evaluator.lattice, wanted.axes
         self._keys, self._is_curve = self._lattice.keys, evaluator.m == 2
-        self._rivals = Rivals(solve, evaluator, wanted)
-        self._noise = promised_accuracy(solve.dtype) / 10
+        self._rivals = Rivals(solve, wanted)
+        self._noise = self._rivals.noise
 
     @property
     def is_exhaustive(self) -> bool:
@@ -68,7 +67,7 @@ class Mixed:
         rivals, evaluator = self._rivals, self._evaluator
         self._solve.survey()
         rivals.chart = Chart.rough(self._axes, evaluator.spreads, self._solve.dtype)
-        if len(failures := Seeder(self._solve, evaluator, rivals, self._wanted).run()):
+        if len(failures := Seeder(self._solve, rivals, self._wanted).run()):
             return Spread(Placed.apart(failures))
         placed = self._unbeaten_by_steps(self._inside(self._place(self._wanted.points)))
         placed = placed.take(np.lexsort(placed.points.f.T[::-1]))

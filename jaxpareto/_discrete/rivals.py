@@ -13,7 +13,6 @@ from scipy.spatial import KDTree
 
 from jaxpareto._discrete.archive import is_proper
 from jaxpareto._discrete.cuts import Cuts
-from jaxpareto._discrete.evaluator import Evaluator
 from jaxpareto._discrete.neighbours import earlier_repeats, neighbours
 from jaxpareto._discrete.search import Wanted
 from jaxpareto._discrete.solver import AssignedSolver
@@ -49,12 +48,13 @@ class Candidates(NamedTuple):
 class Rivals:
     """`best` holds the nondominated points. With `every` assignment given, all are rivals."""
 
-    def __init__(self, solve: AssignedSolver, evaluator: Evaluator, wanted: Wanted) -> None:
+    def __init__(self, solve: AssignedSolver, wanted: Wanted) -> None:
+        evaluator = solve.evaluator
         self._solve, self._evaluator, self._lattice = solve, evaluator, evaluator.lattice
         self.chart = Chart.rough(wanted.axes, evaluator.spreads, solve.dtype)
         self.best, self.failed, self.every = solve.none, solve.none, np.zeros(0, np.int64)
         self.effort, self.is_exhaustive, self.is_unfinished = wanted.effort, False, False
-        self._noise = promised_accuracy(solve.dtype) / 10
+        self.noise = promised_accuracy(solve.dtype) / 10  # The error of a value, in the chart.
         self._cuts, self._zeros = Cuts(solve.none), solve.none.f
         self._tries, self._efforts, self._failures = self.every, self.every, Counter[int]()
         self._assignments: dict[int, np.ndarray] = {}
@@ -76,7 +76,7 @@ class Rivals:
         if not len(points):
             return 0.0
         both = before.then(points)
-        is_kept = is_proper(self.chart(both.f), self._noise)
+        is_kept = is_proper(self.chart(both.f), self.noise)
         self.best, news = both.take(is_kept), points.take(is_kept[len(before) :])
         self.note(news.x)
         if not len(before):
@@ -89,7 +89,7 @@ class Rivals:
         """A log axis shows no value that is zero but for its error, nor what such a point beats."""
         logs, spreads = self.chart.axes.logs, self._evaluator.spreads
         signed = np.where(logs == 0, np.inf, logs * points.f)
-        is_zero = np.any(signed <= self._noise**2 * spreads, axis=1)
+        is_zero = np.any(signed <= self.noise**2 * spreads, axis=1)
         is_hopeless = is_zero.all() and not len(self.best)
         if np.any(signed < -MARGIN * spreads) or (is_hopeless and len(points)):
             row, column = np.unravel_index(np.argmin(signed / spreads), signed.shape)
@@ -151,7 +151,7 @@ class Rivals:
         room, shown, counts = self._cuts.room(keys[pairs], targets.f[rows[pairs]])
         room[is_once[pairs]] = np.inf
         hopeless = [key for key, count in self._failures.items() if count >= _FAILURES]
-        is_open = (room > self._noise) & ((counts > 0) | ~np.isin(keys[pairs], hopeless))
+        is_open = (room > self.noise) & ((counts > 0) | ~np.isin(keys[pairs], hopeless))
         order = np.flatnonzero(is_open | is_own[pairs])
         order = order[np.argsort(-np.fmin(rivals.promise[pairs], room)[order], kind="stable")]
         order = order[np.sort(np.unique(names[pairs[order]], return_index=True)[1])]
@@ -218,7 +218,7 @@ class Rivals:
         rows, promise, is_step = neighbours(self._evaluator, point, mates, self.chart, most)
         is_due = is_step & self.is_cheap
         places = np.where(is_step, np.cumsum(is_step), np.cumsum(~is_step))
-        is_kept = is_due | (places <= most) & (self.is_cheap | (promise > self._noise))
+        is_kept = is_due | (places <= most) & (self.is_cheap | (promise > self.noise))
         return Candidates(self.note(rows[is_kept]), promise[is_kept], is_due[is_kept])
 
 

@@ -2,29 +2,27 @@
 
 import numpy as np
 
-from jaxpareto._discrete.evaluator import Evaluator
 from jaxpareto._discrete.rivals import Rivals
 from jaxpareto._discrete.search import Wanted
 from jaxpareto._discrete.solver import AssignedSolver
-from jaxpareto._placement.even.chart import GRIP
+from jaxpareto._placement.even.chart import GRIP, HOLDING
 from jaxpareto._placement.even.cover import ends_first
 from jaxpareto._placement.even.points import TRIAL_STEPS, Aims, Points, normalised
+from jaxpareto._search.box import OFF_THE_BOUNDS
 from jaxpareto._search.sampler import Samples
 from jaxpareto._search.scout import Scout
 
 _LISTED, _FEW = 2**14, 256  # Of so many assignments, if so few can be feasible, all are tried.
 _DRAWN, _LEADS = 8, 48  # Starts at random, and from the best samples.
-_OFF_THE_BOUNDS = 1e-5  # Of the box. A slope may be infinite on a bound, so no solve starts there.
-_SOFT, _NEAR = 0.5, 0.08  # The sharpness for any start, and the distance for one that is to stay.
+_SOFT = 0.5  # The sharpness for any start.
 _PARENTS, _CHILDREN = 2, 16  # In a round of the search for a feasible assignment.
 _PATIENCE, _LESS_VIOLATED = 6, 0.99  # Its rounds that do not cut the violation to this share.
 _RESCUED = 4  # Failures that are solved with all safeguards, before there is said to be no front.
 
 
 class Seeder:
-    def __init__(
-        self, solve: AssignedSolver, evaluator: Evaluator, rivals: Rivals, wanted: Wanted
-    ) -> None:
+    def __init__(self, solve: AssignedSolver, rivals: Rivals, wanted: Wanted) -> None:
+        evaluator = solve.evaluator
         self._solve, self._evaluator, self._rivals, self._wanted = solve, evaluator, rivals, wanted
         self._lattice, self._rng = evaluator.lattice, np.random.default_rng(0)
 
@@ -80,9 +78,9 @@ class Seeder:
         if (leads := scout.leads.take(rivals.chart.axes.shows(scout.leads.f))).size:
             rivals.chart = rivals.chart.around(leads.f)
             leads = leads.take(ends_first(rivals.chart(leads.f), _LEADS))
-            inside = evaluator.box.clip(leads.x, _OFF_THE_BOUNDS)
+            inside = evaluator.box.clip(leads.x, OFF_THE_BOUNDS)
             x = self._lattice.assigned(inside, self._lattice.assignments(leads.x))
-            rivals.attempt(self._aims(leads._replace(x=x), _NEAR))
+            rivals.attempt(self._aims(leads._replace(x=x), HOLDING))
 
     def _aims(self, samples: Samples, distance: float) -> Aims:
         chart, near = self._rivals.chart, self._solve.none.unsolved(samples.x)

@@ -33,14 +33,17 @@ _DIRECTIONS = 10  # Weighted sums that are minimised before it, besides the obje
 _BATCHES_A_PASS = 4
 _LAYERS, _LEAST_POOL = 3, 400  # A better point is often a step from a slightly worse one.
 _LEAST_VIOLATED = 50  # Infeasible points in the pool. They lead across infeasible ground.
-# Pairs of moves that are tried at one point, from among so many times more. The shortest go first.
+# Pairs of moves that are tried at one point, shortest first. A choice is from so many times more.
 _MOST_PAIRS, _LISTED = 2000, 20
 _PATIENCE = 8  # Passes with no news, once every nondominated point has been looked around.
 _MOST_DESCENTS, _HURRIED_DESCENTS = 1000, 5  # Moves of a chosen point: as a rule, and once stopped.
 # Points kept, for up to three objectives and for more. More take longer to sort than to find.
 _MOST_BEST = 10_000, 2000
 _SIEVE = 8  # Known points that strike out most of a batch, before the rest are sorted.
-_PROGRESS = 0.01  # Of the ranges. A search that ends on a gain this large is unfinished.
+# A search is unfinished if it gained this share of the ranges after this share of its budget.
+_PROGRESS, _LATE = 0.01, 0.9
+_PARENTS, _LEAST_BROOD = 50, 6  # For each end. A smaller brood would lack some kind of child.
+_COMPARED = 400  # Points that stand for a large front, where all pairs would take too long.
 
 
 class SetSearch:
@@ -157,7 +160,7 @@ class SetSearch:
             if chosen.size and (not len(mark) or _lead(chosen.f, mark) > _PROGRESS):
                 mark, last_leap = chosen.f, evaluator.spent
             evaluator.watch.bar.share = min(evaluator.spent / budget, 1)
-        return evaluator.spent >= budget and last_leap > 0.9 * budget
+        return evaluator.spent >= budget and last_leap > _LATE * budget
 
     def _neighbours(self, pool: Samples, chosen: Samples) -> tuple[list[np.ndarray], np.ndarray]:
         """Of the points that are still to be looked around: first those that would be returned."""
@@ -193,14 +196,16 @@ class SetSearch:
 
         Such a move keeps linear equalities, and has paid on this part of the front.
         """
-        box, count, rng = self._evaluator.box, max(self._evaluator.size, 6), self._rng
+        box, count, rng = self._evaluator.box, max(self._evaluator.size, _LEAST_BROOD), self._rng
         if not chosen.size:
             return breed(pool.x, box, 2 * count, rng) if pool.size else box.draw(rng, count)
         # An end has neighbours on one side only, and mostly lies on constraints. It needs more.
-        z, broods = (pool.f - chosen.f.min(axis=0)) / (np.ptp(chosen.f, axis=0) + 1e-300), []
-        for column in z.T:
-            rows = np.argsort(np.abs(column), kind="stable")[:_LEAST_VIOLATED]
-            broods.append(breed(pool.x[rows], box, max(count // len(z.T), 6), rng))
+        broods = []
+        for column in (pool.f - chosen.f.min(axis=0)).T:
+            rows = np.argsort(np.abs(column), kind="stable")[:_PARENTS]
+            broods.append(
+                breed(pool.x[rows], box, max(count // self._evaluator.m, _LEAST_BROOD), rng)
+            )
         parents = chosen.then(self.closest).x
         best = self.best.x[np.argsort(self.best.f[:, 0])]
         reach = len(best) ** rng.random((2, count)) * rng.uniform(-1, 1, (2, count))
@@ -247,7 +252,7 @@ class SetSearch:
 
     def _least_violated(self, outside: Samples) -> Samples:
         """Once there is a front, only those that it does not dominate."""
-        order = np.argsort(outside.violation, kind="stable")[: 20 * _LEAST_VIOLATED]
+        order = np.argsort(outside.violation, kind="stable")[: _LISTED * _LEAST_VIOLATED]
         outside = outside.take(order)
         rows = np.sort(np.unique(self._lattice.keys(outside.x), return_index=True)[1])
         some = self.best.f[:: self.best.size // _LEAST_VIOLATED + 1]
@@ -259,6 +264,6 @@ def _lead(f: np.ndarray, before: np.ndarray) -> float:
     """The most by which they extend those `before`, or beat one in every objective, in ranges."""
     ranges = np.ptp(np.vstack([f, before]), axis=0)
     f, before = (
-        a[:: len(a) // _LEAST_POOL + 1] / np.where(ranges > 0, ranges, 1) for a in (f, before)
+        a[:: len(a) // _COMPARED + 1] / np.where(ranges > 0, ranges, 1) for a in (f, before)
     )
     return max(gains(before, f)[0].max(), np.max(before.min(axis=0) - f.min(axis=0)))

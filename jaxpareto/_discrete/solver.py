@@ -51,8 +51,8 @@ def _solve_each(
         aim, held = row[:, : width_of(given)], row[0, width_of(given) + eq :]
         own = assigned(heeds, held)._replace(constants=shared if are_shared else constants(held))
         found, work = solve_aims(safeguards, own, seen, (aim, jnp.int32(1)))
-        work = work.plus(**state[1]._asdict())
-        work = work if are_shared else work.plus(**job.constant_work._asdict())
+        work = work.add(state[1])
+        work = work if are_shared else work.add(job.constant_work)
         return state[0].at[index].set(found[0]), work
 
     table = jnp.zeros((len(rows), width_of(wanted)), seen.dtype)
@@ -114,7 +114,7 @@ class AssignedSolver:
         """Where the user's optimiser gets to from x0, if it `descends`."""
         x = self.start.astype(np.float64)
         x[self._lattice.continuous], work = self._executor.first_guess(weights.astype(self.dtype))
-        self.inner.work = self.inner.work.plus(**work._asdict())
+        self.inner.work = self.inner.work.add(work)
         return x
 
     def __call__(self, aims: Aims) -> Points:

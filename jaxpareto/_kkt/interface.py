@@ -212,11 +212,11 @@ class KKTSolver(ABC):
         found = self.solve_on(model, working, -root * seeded, None, effort)
         return found._replace(move=root * found.move)
 
-    # The rest have defaults that suit an exact solver.
-
     @abstractmethod
     def resolution(self, model: Model, working: WorkingSet) -> tuple[Array, float]:
         """The diagonal whose rounding could hide curvature, and the longest true eigenvector."""
+
+    # The rest have defaults that suit an exact solver.
 
     def recall(self, eigenvector: Array, softening: Callable[[], Array]) -> Array:
         """The last point's, for a subproblem that may be softer by a factor."""

@@ -28,16 +28,16 @@ from jaxpareto._kkt.model import Derivatives, Model, build_model, jacobian_of
 from jaxpareto._kkt.operators import Diagonal, Matrix, Unformed, signs
 from jaxpareto._numerics.arrays import Namespace
 from jaxpareto._numerics.precision import MARGIN, ROUNDING, WORST, epsilon, flat_shift
-from jaxpareto._numerics.vectors import finite, largest, norm, select, totals, unit
+from jaxpareto._numerics.vectors import combine, finite, largest, norm, select, totals, unit
 from jaxpareto._numerics.work import Work
-from jaxpareto._scalarisation.subproblem import Point, Subproblem
+from jaxpareto._scalarisation.subproblem import Point, Region, Subproblem
 
 _PROBES = 4  # Products in a round of equilibration: enough to get within the dead zone.
 # Chance alone moves a row's estimate by about this much, in logarithm. Such moves are ignored,
 # because a noisy diagonal is a worse preconditioner than a constant one.
 _DEAD_ZONE = 1.5
 _SLOW_SOLVE = 40  # After more products than this, the preconditioner is worth refreshing.
-_STALE_WEIGHTS = 10  # So it is once a weight has changed by this factor.
+_STALE = 10  # So it is once a weight has changed by this factor, or a lone force by its square.
 # The least relative residual in a rough solve. The kinks that its step passes leave more than this.
 _ROUGH = 0.025
 _SMALL = 64  # Up to this many variables, a thorough search for the least curvature costs little.
@@ -51,6 +51,7 @@ class _Kept(NamedTuple):
     diagonal: Array
     gradients: Array
     debt: Array  # The products that the last step took.
+    pull: Array  # The gradient's squared length here, if its terms were far from a balance. Else 0.
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class MatrixFree(KKTSolver):
         x, weights, gradients, jacobian, factor = (
             xp.zeros(shape, start.dtype) for shape in (n, m, (m, n), (rows, n), (rows, rows))
         )
-        kept = _Kept(x, weights, x, gradients, xp.zeros((), np.int32))
+        kept = _Kept(x, weights, x, gradients, xp.zeros((), np.int32), xp.zeros((), x.dtype))
         return kept, Diagonal(x), jacobian if self.forms_jacobian else Unformed(k), factor
 
     def evaluate(self, subproblem: Subproblem, x: Array, y: Array) -> tuple[Point, Product]:
@@ -99,7 +100,7 @@ class MatrixFree(KKTSolver):
     ) -> Update:  # fmt: skip
         assert product is not None
         kept, products = lax.cond(
-            subproblem.is_abrupt or _is_stale(last.kept, point, arrival),
+            subproblem.is_abrupt or _is_stale(subproblem, last.kept, point, arrival),
             lambda: _rescaled(subproblem, point, product, last.kept),
             lambda: (last.kept, jnp.int32(0)),
         )
@@ -231,13 +232,21 @@ def _products(subproblem: Subproblem, x: Array) -> Unformed:
     return Unformed(count, lambda move: finite(push(move)), lambda y: finite(pull(y)[0]))
 
 
-def _is_stale(kept: _Kept, point: Point, arrival: Arrival) -> Array:
+def _is_stale(region: Region, kept: _Kept, point: Point, arrival: Arrival) -> Array:
+    """Down an exponential, the scales fall by any factor within a move that is short beside x."""
     # How far x may move, squared and relative. Under a tolerance the scales only precondition.
     drift = 0.1 if arrival.tol is None else 0.6
-    (moved,) = totals([kept.diagonal * ((point.x - kept.x) ** 2 - drift * point.x**2)])
+    moved, pull = totals([
+        kept.diagonal * ((point.x - kept.x) ** 2 - drift * point.x**2),
+        _squared(region.free_gradient(point), kept.diagonal),
+    ])  # fmt: skip
     now, then = point.weights, kept.weights
-    turned = largest(jnp.maximum(now, then) > _STALE_WEIGHTS * jnp.minimum(now, then))
-    return (moved >= 0) | turned | (kept.debt > _SLOW_SOLVE)
+    turned = largest(jnp.maximum(now, then) > _STALE * jnp.minimum(now, then))
+    return (moved >= 0) | turned | (kept.debt > _SLOW_SOLVE) | (_STALE**4 * pull < kept.pull)
+
+
+def _squared(gradient: Array, diagonal: Array) -> Array:
+    return jnp.where(diagonal > 0, gradient / diagonal * gradient, 0)
 
 
 def _rescaled(
@@ -250,7 +259,10 @@ def _rescaled(
         jnp.int32(0), rounds, lambda seed, known: _equilibrate(product, known, seed), diagonal
     )
     gradients = _jacobian(subproblem, 0, point.x)
-    kept = _Kept(point.x, point.weights, diagonal, gradients, jnp.int32(0))
+    vectors = subproblem.free_gradient(point), combine(point.weights, jnp.abs(gradients))
+    pull, force = totals([_squared(each, diagonal) for each in vectors])
+    pull = jnp.where(_STALE * pull > force, pull, 0)
+    kept = _Kept(point.x, point.weights, diagonal, gradients, jnp.int32(0), pull)
     return kept, _PROBES * rounds + len(gradients)
 
 

@@ -24,6 +24,8 @@ _BORROWED = 0.1  # A variable near zero is measured against this share of the ot
 _REMEMBERED, _REMEMBERED_BY_BANDS = 1e-4, 1e-2
 _PROBES = 3  # Moves that show how far each z can vary. With fewer, their terms too often cancel.
 _PROBE_LENGTH = 1e-2  # In sizes of x: short, but far above rounding error.
+_SHORT_PROBE = 0.55  # As a power of the precision: the shortest that still shows a slope.
+_CURVED = 4  # A secant of this many times z and its slope has left the place that matters.
 _IN_BAND = 1e3  # In ulps of z's terms. In a narrower band, the slope would be mostly noise.
 _NARROWEST = 0.6  # As a power of the precision: the same, for the terms of z that x makes up.
 _LEAST_SLOPE = 0.1  # A slope of zero has the rounding error of the others.
@@ -185,16 +187,31 @@ def view_at(
 
     point = Point(x, y, f, value, weights, constraints, subproblem.slopes.tame(x, gradient))
     size = size_from(point, force + _finite_size(point.gradient))
-    moves = _PROBE_LENGTH * size.roomy[None] * _signs(_PROBES, len(x), x.dtype)
-    rivals = jax.vmap(lambda move: kinks.rivals(argument(subproblem.probe(x, move))))(moves)
-    changes = _finite_size(rivals - kinks.rivals(z)[None]) / _PROBE_LENGTH
-    scale = kinks.typical(jnp.max(changes, axis=0), slopes)
+    scale = kinks.typical(_variation(subproblem, argument, x, z, size.roomy), slopes)
     # An argument that does not move here, as behind another kink, may move farther on.
     fallback = largest(scale)
     scale = jnp.where(scale > 0, scale, jnp.where(fallback > 0, fallback, 1))
     noise = np.finfo(x.dtype).eps * kinks.typical(_finite_size(terms), slopes)
     own, roomy = totals(largest=[size.own, size.roomy])
     return View(point, z, load, scale, noise, size, own / roomy, force)
+
+
+def _variation(
+    subproblem: Subproblem, argument: Callable[[Array], Array], x: Array, z: Array, size: Array
+) -> Array:
+    """How much each entry of z changes over a move of this `size`, by secants.
+
+    A size that is borrowed may be far too large for a function such as exp, so short ones cap it.
+    """
+    kinks, short = kinks_of(subproblem), np.finfo(x.dtype).eps ** _SHORT_PROBE
+    lengths = np.array([_PROBE_LENGTH] * _PROBES + [short] * (_PROBES - 1), x.dtype)[:, None]
+    moves = lengths * size[None] * _signs(len(lengths), len(x), x.dtype)
+    ahead = jax.vmap(lambda move: kinks.rivals(argument(subproblem.probe(x, move))))(moves)
+    here = kinks.rivals(z)
+    secants = _finite_size(ahead - here[None]) / lengths
+    far, near = (jnp.max(part, axis=0) for part in jnp.split(secants, [_PROBES]))
+    most = _CURVED * (near + _finite_size(here))
+    return jnp.where(near > 0, jnp.minimum(far, most), far)
 
 
 def _finite_size(values: Array) -> Array:

@@ -25,6 +25,9 @@ class Work(NamedTuple):
         new = {name: np.int32(a) if isinstance(a, int) else a for name, a in more.items()}
         return self._replace(**{name: a + new[name].astype(a.dtype) for name, a in old.items()})
 
+    def add(self, other: "Work") -> "Work":
+        return self.plus(**other._asdict())
+
     @property
     def effort(self) -> Values:
         """One number that grows about as time does. A sweep pauses when it reaches a limit."""

@@ -11,7 +11,6 @@ from jaxpareto._numerics.arrays import Values, is_traced, namespace
 from jaxpareto._scalarisation.interface import Prices
 
 _JUMP = 8  # A move of x this much longer than those beside it, and than usual, changes branch.
-_LEAST_BEND = 1e-3  # Radians. Where a front bends less from point to point, weights hold no place.
 _SAME_ROW = 1e-4  # Rows this near, in the logs of weights or in ranges of targets, are one.
 _FEW_FACES = 4  # Active sets along a fine grid. With more, its neighbours predict a row better.
 _MOSTLY = 0.9  # A baseline is smooth enough if this share of its changes come at rows that it has.
@@ -28,14 +27,6 @@ class Earlier(NamedTuple):
 
     def take(self, rows: Values) -> "Earlier":
         return Earlier._make(column[rows] for column in self)
-
-    def is_supported(self, rows: np.ndarray) -> np.ndarray:
-        """Whether each is clearly the best point for its own weights, as on a convex front."""
-        is_clear = np.zeros(len(rows), bool)
-        for index, row in enumerate(rows):
-            losses = (self.f - self.f[row]) * self.weights[row]
-            is_clear[index] = np.all(losses.sum(axis=1) >= _LEAST_BEND * np.abs(losses).sum(axis=1))
-        return is_clear
 
     def breaks(self) -> np.ndarray:
         """For rows in order along a curve: whether a gap or a jump lies between each two."""

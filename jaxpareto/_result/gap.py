@@ -62,16 +62,38 @@ def is_bounded(mesh: Mesh) -> bool:
 def vertices(mesh: Mesh) -> Vertices:
     """Of too many points, some are left out. That loosens the bound, and keeps it true."""
     rows = _spread(np.hstack([mesh.z, mesh.normals]), MOST_POINTS[mesh.z.shape[1]])
-    corners, around = _outer(mesh.z[rows], mesh.normals[rows])
-    corners = _within_ranges(corners, mesh.z[rows[around]].mean(axis=1), mesh)
-    normals, offsets = _inner(mesh.z[rows])
-    facets, step = np.column_stack([-normals, offsets]).T, max(_BLOCK // len(offsets), 1)
-    blocks = np.split(
-        np.column_stack([corners, np.ones(len(corners))]), range(step, len(corners), step)
-    )
-    best = np.concatenate([np.argmax(block @ facets, axis=1) for block in blocks])
+    z, tangents = mesh.z[rows], mesh.normals[rows]
+    far, around, endless = _outer(z, tangents)
+    corners = _within_ranges(far, z[around].mean(axis=1), mesh)
+    apexes, pairs = _apexes(z, tangents, np.vstack([around[(corners != far).any(axis=1)], endless]))
+    corners, around = np.vstack([corners, apexes]), np.vstack([around, pairs])
+    normals, offsets = _inner(z)
+    best = _deepest(corners, normals, offsets)
     distances = offsets[best] - np.sum(normals[best] * corners, axis=1)
     return Vertices(corners, distances, normals[best], rows[around])
+
+
+def _deepest(places: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> np.ndarray:
+    """For each place, the plane that it lies farthest below."""
+    planes, step = np.column_stack([-normals, offsets]).T, max(_BLOCK // len(offsets), 1)
+    places = np.column_stack([places, np.ones(len(places))])
+    blocks = np.split(places, range(step, len(places), step))
+    return np.concatenate([np.argmax(block @ planes, axis=1) for block in blocks])
+
+
+def _apexes(z: np.ndarray, normals: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The lowest place under the chord of each two points `around` a vertex, and those two.
+
+    Their planes meet in a ridge, which stays deep however far its vertex is drawn back.
+    """
+    sides = np.transpose(np.triu_indices(around.shape[1], 1))
+    pairs = np.unique(np.sort(around[:, sides].reshape(-1, 2), axis=1), axis=0)
+    heights = np.einsum("eij,eij->ei", normals[pairs], z[pairs[:, ::-1]] - z[pairs]).clip(_FLAT)
+    chords = np.einsum("ei,eij->ej", heights, z[pairs]) / heights.sum(axis=1, keepdims=True)
+    levels = np.sum(normals * z, axis=1)
+    top = _deepest(chords, normals, levels)
+    depths = np.sum(normals[top] * chords, axis=1) - levels[top]
+    return (chords - depths[:, None]).clip(0), pairs[:, np.arange(around.shape[1]) % 2]
 
 
 def _spread(places: np.ndarray, count: int) -> np.ndarray:
@@ -107,23 +129,27 @@ def _inner(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return normals[is_finite] / total[is_finite, None], planes[is_finite, m] / total[is_finite]
 
 
-def _outer(z: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The vertices of the tangent planes w·z ≥ b: by duality, the upper facets of the (w, b)."""
+def _outer(z: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The vertices of the tangent planes w·z ≥ b: by duality, the upper facets of the (w, b).
+
+    Also the points around each, and those around the vertices that are too far away to keep.
+    """
     levels, middle = np.sum(normals * z, axis=1), normals.mean(axis=0)
     _, sizes, axes = np.linalg.svd(normals - middle, full_matrices=False)
     axes = axes[sizes > _FLAT * np.sqrt(len(z))]
     if not len(axes):  # The front is one plane, which the mixtures lie in.
-        return z[:1], np.zeros((1, 1), int)
+        return z[:1], np.zeros((1, 1), int), np.zeros((0, 1), int)
     lifted = np.column_stack([(normals - middle) @ axes.T, levels])
     around, planes = _hull(np.vstack([lifted, np.append(np.zeros(len(axes)), -1)]))
-    is_upper = (around.max(axis=1) < len(z)) & (planes[:, -2] > 1 / FAR)
+    is_real = around.max(axis=1) < len(z)
+    endless = around[is_real & ~(is_upper := is_real & (planes[:, -2] > 1 / FAR))]
     around, planes = around[is_upper], planes[is_upper] / -planes[is_upper, -2:-1]
     # At each, w·z is the facet's b for every w. No plane holds it in a direction that the weights
     # do not span, so there it may be level with any of its points.
     span, wanted = np.vstack([axes, middle]), np.delete(planes, -2, axis=1)
     anchors = z[around.T[: None if len(span) < z.shape[1] else 1]]
     corners = anchors + (wanted - anchors @ span.T) @ np.linalg.pinv(span).T
-    return np.vstack(corners), np.tile(around, (len(anchors), 1))
+    return np.vstack(corners), np.tile(around, (len(anchors), 1)), endless
 
 
 def _within_ranges(corners: np.ndarray, centres: np.ndarray, mesh: Mesh) -> np.ndarray:
@@ -135,4 +161,4 @@ def _within_ranges(corners: np.ndarray, centres: np.ndarray, mesh: Mesh) -> np.n
     inside = corners.clip(-_FLAT, np.where(is_limited, 1 + _FLAT, np.inf))
     is_out = inside != corners
     reach = np.where(is_out, (inside - centres) / np.where(is_out, corners - centres, 1), 1)
-    return centres + reach.min(axis=1, keepdims=True) * (corners - centres)
+    return corners + (1 - reach.min(axis=1, keepdims=True)) * (centres - corners)

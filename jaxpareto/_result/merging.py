@@ -1,7 +1,7 @@
 """Join two fronts of one problem."""
 
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,9 +9,8 @@ import numpy as np
 from jaxpareto._result import analysis, metrics, structure
 from jaxpareto._result.columns import flat_variables, variable_labels
 from jaxpareto._result.mixtures import Mesh, components, mesh_of
-from jaxpareto._result.record import Rows, Stats, map_rows, on_host
+from jaxpareto._result.record import Rows, SomeRows, Stats, map_rows, on_host
 
-_Rows = TypeVar("_Rows", bound=Rows)
 _CURVED = 2  # Between two neighbours, x may stray by this many times their half distance.
 
 
@@ -42,7 +41,7 @@ def check_alike(first: Rows, second: Rows) -> None:
             raise refuse(f"their {what} are {own!s:.200} and {other!s:.200}")
 
 
-def merge(first: _Rows, second: Rows, functions: metrics.Functions) -> _Rows:
+def merge(first: SomeRows, second: Rows, functions: metrics.Functions) -> SomeRows:
     """`functions` give the metrics that only one of them has."""
     hosts = [_labelled(on_host(front)) for front in (first, second)]
     hosts = _with_same_columns(hosts, functions)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,10 +10,9 @@ import numpy as np
 
 from jaxpareto._numerics.arrays import PyTree, Values, is_traced
 from jaxpareto._problem.layout import revealed
-from jaxpareto._result.record import Rows, on_host, to_device
+from jaxpareto._result.record import Rows, SomeRows, on_host, to_device
 
 Functions = Mapping[str, Callable[[PyTree], Any]]
-_Rows = TypeVar("_Rows", bound=Rows)
 
 
 def check(functions: object) -> None:
@@ -28,7 +27,7 @@ def check(functions: object) -> None:
             )
 
 
-def with_metrics(front: _Rows, metrics: Mapping[str, Values]) -> _Rows:
+def with_metrics(front: SomeRows, metrics: Mapping[str, Values]) -> SomeRows:
     return replace(front, _metric_names=tuple(metrics), _metrics=tuple(metrics.values()))
 
 

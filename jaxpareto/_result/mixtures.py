@@ -47,8 +47,8 @@ class Mesh:
         normals /= normals.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
         noise = float(_ABOUT * promised_accuracy(dtype) + VALUE_ROUNDING * np.max(rounding / span))
         # At a corner, many points share one place. Their tangents then give the order.
-        rows = np.argsort((z - _ABOUT * noise * normals) @ [1, -1]) if len(low) == 2 else None
-        rows = np.arange(len(f)) if rows is None else rows
+        places = z - _ABOUT * noise * normals
+        rows = np.argsort(places @ [1, -1]) if len(low) == 2 else np.arange(len(f))
         return Mesh(rows, low, span, z[rows], normals[rows], piece[rows], branch[rows], noise)
 
     @property
@@ -192,12 +192,6 @@ def _long_steps(z: np.ndarray, noise: float) -> np.ndarray:
         beside = np.maximum(np.append(first, lengths[:-1]), np.append(lengths[1:], last))
         is_long[every > noise] = (lengths > _GAP_RATIO * beside) & (lengths > _LEAST_GAP)
     return is_long
-
-
-def cells(front: Rows) -> list[np.ndarray]:
-    """The same as rows of the front."""
-    mesh = mesh_of(front)
-    return [mesh.rows[cell] for cell in mesh.cells]
 
 
 def runs(front: Rows) -> list[np.ndarray]:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,10 +12,9 @@ from jaxpareto._numerics.precision import promised_accuracy
 from jaxpareto._result.analysis import by_objective
 from jaxpareto._result.mixtures import Mesh
 from jaxpareto._result.naming import Objective, by_column
-from jaxpareto._result.record import Rows, map_rows
+from jaxpareto._result.record import Rows, SomeRows, map_rows
 from jaxpareto._result.status import Status
 
-_Rows = TypeVar("_Rows", bound=Rows)
 _FARTHEST = 1e9  # In ranges. A level farther off is as good as infinite.
 _TIED = 0.3  # Of the promised accuracy. Shares that differ by less are equal.
 _LOCAL = 1e-6  # The cost of mixing distant points. It only decides among equal mixtures.
@@ -146,7 +145,7 @@ def _least(
     return shares / shares.sum()
 
 
-def interpolate(host: _Rows, mesh: Mesh, mixture: Mixture) -> _Rows:
+def interpolate(host: SomeRows, mesh: Mesh, mixture: Mixture) -> SomeRows:
     """The mixture, as a front of one row."""
     rows, shares = mesh.rows[mixture.members], mixture.shares
     parents: Any = map_rows(lambda a: a[rows], host)

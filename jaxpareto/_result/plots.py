@@ -25,10 +25,7 @@ _MAX_VARIABLES = 100  # More lines would hide each other.
 _MAX_LEGEND = 10  # The colours in matplotlib's cycle.
 _MARGIN = 0.25  # Failed points are drawn within this share of the front's range from it.
 _VIEW = np.array([6, 5])  # A little off the diagonal, so that no axis hides behind another.
-_TICKS_IN_3D, _NAME_PAD = (
-    4,
-    9,
-)  # Its axes are foreshortened, and their ticks reach toward the names.
+_TICKS_IN_3D, _NAME_PAD = 4, 9  # Its axes are foreshortened, and ticks reach toward the names.
 _LETTERS, _LEAST_POINTS = 26, 6  # What fits along a small axis, and the least type that is read.
 _AXIS_INCHES = 1.2  # Room for a parallel axis's name and ticks.
 _INK = 5  # Over the root of their number, the opacity at which lines do not hide each other.

@@ -102,7 +102,7 @@ class Rows(Solved):
 
 
 _Result = TypeVar("_Result", bound=Solved)
-_Rows = TypeVar("_Rows", bound=Rows)
+SomeRows = TypeVar("SomeRows", bound=Rows)
 
 
 def _with_x(x: PyTree) -> dict[str, PyTree]:
@@ -114,7 +114,7 @@ def _held(result: Solved, name: str) -> PyTree:
     return getattr(result, "_x" if name == "x" else name)
 
 
-def map_rows(function: Callable[..., Any], first: _Rows, *others: Rows) -> _Rows:
+def map_rows(function: Callable[..., Any], first: SomeRows, *others: Rows) -> SomeRows:
     """As `jax.tree.map`, over the arrays that have a row for each point."""
     names = [each.name for each in fields(first) if not each.metadata and each.name != "stats"]
     fronts: list[Rows] = [first, *others]
@@ -134,7 +134,7 @@ def as_pytree(cls: type[_Result]) -> type[_Result]:
 
     def flatten(result: _Result) -> tuple[list[tuple[object, PyTree]], tuple[object, ...]]:
         children = [(jax.tree_util.GetAttrKey(name), _held(result, name)) for name in arrays]
-        return list(children), tuple(_held(result, name) for name in static)
+        return children, tuple(_held(result, name) for name in static)
 
     def unflatten(settings: tuple[object, ...], children: PyTree) -> _Result:
         result = object.__new__(cls)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxpareto._problem.problem import Problem
 
+OFF_THE_BOUNDS = 1e-5  # Of the box. A slope may be infinite on a bound, so no solve starts there.
 _AS_INFINITE = 1e8  # A bound this many times the size of x stands for none.
 _AROUND = 2  # Without a bound, the box reaches this many times as far as the points have ranged.
 _UNMOVED = 1e-3  # A variable that has ranged this little beside the others borrows their range.

@@ -17,10 +17,10 @@ def gains(front: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.nda
     return least, most
 
 
-def beats(front: np.ndarray, candidates: np.ndarray, margin: float = MARGIN) -> np.ndarray:
+def beats(front: np.ndarray, candidates: np.ndarray) -> np.ndarray:
     """For each candidate and each point, whether it clearly dominates that."""
     least, most = gains(front, candidates)
-    return (least >= 0) & (most > margin)
+    return (least >= 0) & (most > MARGIN)
 
 
 def is_news(

@@ -52,9 +52,9 @@ def tilted(scaled: np.ndarray, tilt: float = _TILT) -> np.ndarray:
     return scaled + tilt * scaled.sum(axis=1, keepdims=True)
 
 
-def best_for_each(scaled: np.ndarray, tilt: float = _TILT) -> np.ndarray:
+def best_for_each(scaled: np.ndarray) -> np.ndarray:
     """The row that is best in each objective, with near ties decided by the others."""
-    return np.argmin(tilted(scaled, tilt), axis=0)
+    return np.argmin(tilted(scaled), axis=0)
 
 
 def ranges_of(f: np.ndarray) -> np.ndarray:

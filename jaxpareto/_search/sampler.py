@@ -50,13 +50,17 @@ class Sampler:
         blank = np.zeros((self.size, len(problem.start)), problem.start.dtype)
         self._program = compile(_evaluate_samples, problem, blank)
 
-    def values(self, x: np.ndarray) -> np.ndarray:
-        """For each row of a batch, the objectives and then the inequalities."""
+    def try_batch(self, x: np.ndarray) -> np.ndarray | None:
+        """For each row, the objectives and then the inequalities. None if a function raises."""
         problem, program = self._problem, self._program()
         try:
             return np.asarray(program(problem, x.astype(problem.start.dtype)), np.float64)
         except jax.errors.JaxRuntimeError:  # An inner solver may raise, far from the front.
-            return np.full((len(x), len(problem.names) + problem.inequalities), np.nan)
+            return None
+
+    def values(self, x: np.ndarray) -> np.ndarray:
+        width = len(self._problem.names) + self._problem.inequalities
+        return np.full((len(x), width), np.nan) if (found := self.try_batch(x)) is None else found
 
     def samples(self, x: np.ndarray, values: np.ndarray | None = None) -> Samples:
         values = self.values(x) if values is None else values

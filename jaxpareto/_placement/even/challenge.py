@@ -3,19 +3,19 @@
 import numpy as np
 
 from jaxpareto._numerics.arrays import Values
-from jaxpareto._placement.even.chart import GRIP, Chart
+from jaxpareto._placement.even.chart import GRIP, HOLDING, Chart
 from jaxpareto._placement.even.cover import ends_first
 from jaxpareto._placement.even.ends import NotPositiveError
 from jaxpareto._placement.even.placer import Placer
 from jaxpareto._placement.even.points import TRIAL_STEPS, Aims, Points
 from jaxpareto._placement.even.solver import Solver
+from jaxpareto._search.box import OFF_THE_BOUNDS
 from jaxpareto._search.news import MARGIN, gains
 from jaxpareto._search.sampler import Samples
 from jaxpareto._search.scout import Scout
 
 _LEADS = 24  # Solved in a round, spread over all that are news.
-_OFF_THE_BOUNDS = 1e-5  # Of the box. A slope may be infinite on a bound, so no solve starts there.
-_NEAR, _AFAR = 0.08, 0.5  # Distances for an aim that is to stay on its piece, and one from afar.
+_AFAR = 0.5  # The distance of an aim that need not stay on its piece.
 _SHARPER = 100  # The factor for a second try at a lead that slid away.
 _ADOPTED = 200  # Solved points that the samples are bred from.
 _RIVALS, _RESTARTS = 24, 3  # In a round: aimed at the front, and for each objective alone.
@@ -83,7 +83,7 @@ class Challenge:
             return self._solve.none
         chart = front.chart
         leads = leads.take(ends_first(chart(leads.f), most))
-        aims = self._aims(chart, self.scout.box.clip(leads.x, _OFF_THE_BOUNDS), leads.f, _NEAR)
+        aims = self._aims(chart, self.scout.box.clip(leads.x, OFF_THE_BOUNDS), leads.f, HOLDING)
         found = self._solve(aims.replace(is_needed=is_needed))
         # A tight concave bend lets the aim slide off, to a point that may be known.
         has_slid = ~front.is_news(found.f, MARGIN) & np.any(found.f > leads.f, axis=1)
@@ -98,7 +98,7 @@ class Challenge:
         if not (samples.size and len(self._exact)):
             return samples
         # The smooth maximum may leave a solve this far behind its target in one objective.
-        slack = np.log(len(chart.scale)) * _NEAR / GRIP
+        slack = np.log(len(chart.scale)) * HOLDING / GRIP
         return samples.take(gains(chart(self._exact.f), chart(samples.f))[1].min(axis=1) > slack)
 
     def _unmatched(self, front: Placer, margin: float) -> Samples:
@@ -128,7 +128,7 @@ class Challenge:
             found = self._sums(chart, np.repeat(given, m + 1, axis=0), weights)
             f = self._sums(chart, given, weights[:: m + 1], budget=0).f
             rows = chart.axes.shows(f)
-            found = found.then(self._solve(self._aims(chart, given[rows], f[rows], _NEAR)))
+            found = found.then(self._solve(self._aims(chart, given[rows], f[rows], HOLDING)))
         if extra:
             found = found.then(self._aim_from(front, self.scout.box.draw_evenly(self._rng, extra)))
         return found

@@ -13,6 +13,7 @@ from jaxpareto._result.record import Cuts
 # An aim's sharpness, times the distance to its neighbours. More holds a point closer to its
 # target and reaches tighter concave bends, but narrows the basin of Newton's method.
 GRIP = 8.0
+HOLDING = 0.08  # An aim from this far holds a point within a few spacings of where it is.
 _LEAST_WEIGHT = 0.7  # As a power of the precision. Zero would drop an objective from the aim.
 _SOFTER = 8  # A failed aim tries again this much softer, which is better conditioned.
 _CORRECTIONS = 3  # Each can change the weights by e to the `GRIP`, so these pass any corner.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpareto._corrector.judge import Findings
-from jaxpareto._placement.even.chart import Chart
+from jaxpareto._placement.even.chart import HOLDING, Chart
 from jaxpareto._placement.even.points import Points, Solve
 from jaxpareto._result.status import Status
 
@@ -12,7 +12,6 @@ _VISIBLE = 0.45
 # A margin within the error that is allowed moves nothing, so it grows by this factor a try. Such a
 # try does not count. There can be this many more of them, as a constraint's units may be huge.
 _GROWTH, _TRIES, _IDLE_TRIES = 4, 6, 20
-_NEAR = 0.08  # An aim from this far holds a point where it is.
 # A point this many times past what is visible is given up, unless more than this share are.
 _PLAINLY, _FEW = 10, 0.1
 
@@ -26,7 +25,7 @@ def inside_constraints(solve: Solve, points: Points, chart: Chart) -> Points:
             break
         margins = np.where(is_visible, _GROWTH * np.maximum(margins, points.ineq), margins)
         near = points.take(rows)
-        aims = chart.aims(near, chart(near.f), chart.weights(near), _NEAR, is_needed=False)
+        aims = chart.aims(near, chart(near.f), chart.weights(near), HOLDING, is_needed=False)
         moved = solve(aims.replace(margins=margins[rows]))
         is_better = (moved.status == Status.CONVERGED) & chart.axes.contains(moved.f)
         is_idle = is_better & np.all(np.abs(moved.x - near.x) <= eps * np.abs(near.x), axis=1)

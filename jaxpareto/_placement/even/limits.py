@@ -18,10 +18,11 @@ from jaxpareto._placement.even.points import Aims, Points, Solve
 _GRIP = 4.0  # Sharpness times a stride's length. It bounds the change in the log of the weights.
 _LEAST_WEIGHT = 0.4  # As a power of the precision. No stride could start from a weight of zero.
 _MOST_STRIDES = 80  # Each can cover about half a decade.
-_THERE = 1e-2  # Of a piece's range. A point that stops farther inside has not reached the limit.
-# A move may be too small for the corrector to act on. After a stride that has no effect, this many
-# times as much is asked for, and is allowed as a miss.
-_HARDER = 30.0
+_THERE = 1e-2  # Of the range. A point that stops farther inside has not reached the limit.
+# A move may be too small for the corrector to act on. After a stride that makes under this share of
+# it, the next asks for more, by this factor.
+_SLOW, _HARDER = 0.1, 4
+_LOOSER = 30.0  # After one that makes none, it asks for this much more, and allows it as a miss.
 _FRUITLESS = 4  # So many strides in a row that hardly move the point show that the front ends here.
 # As powers of the precision, times a level's size: the miss that is allowed, and the shortest
 # stride that sets the sharpness. A sharper aim would be ill-conditioned.
@@ -62,9 +63,10 @@ def corners(solve: Solve, rims: Points, f: np.ndarray, chart: Chart) -> Points:
 
 
 def onto_limits(solve: Solve, points: Points, chart: Chart, levels: Values = np.nan) -> Points:
-    """And onto the limits in `levels`. One that does not get there stays as near as it came."""
-    axes, eps, inside = chart.axes, chart.eps, points
+    """And onto the limits in `levels`. One that does not get there stays at its nearest inside."""
+    axes, eps, best = chart.axes, chart.eps, points
     fruitless, leeway = np.where(points.is_usable, 0, _FRUITLESS), np.ones((len(points), 1))
+    push = np.ones_like(leeway)
     for _ in range(_MOST_STRIDES):
         passed = np.where(points.f > axes.high, axes.high, axes.low)
         is_outside = (points.f > axes.high) | (points.f < axes.low)
@@ -78,16 +80,19 @@ def onto_limits(solve: Solve, points: Points, chart: Chart, levels: Values = np.
         rows = np.any(is_outside | (np.abs(moves) > allowed), axis=1) & (fruitless < _FRUITLESS)
         if not rows.any():
             break
-        before, asked = points.take(rows), (moves * _HARDER ** fruitless[:, None])[rows]
-        after = solve(_stride(before, asked, eps**_SHORTEST * size[rows], chart))
-        least = eps**0.5 * np.minimum(np.abs(moves[rows]), np.abs(before.f))
-        has_moved = np.any(np.abs(after.f - before.f) > least, axis=1)
+        before = points.take(rows)
+        after = solve(_stride(before, (push * moves)[rows], eps**_SHORTEST * size[rows], chart))
+        change, whole = np.abs(after.f - before.f), np.minimum(abs(moves[rows]), abs(before.f))
+        has_moved, is_brisk = (np.any(change > a * whole, axis=1) for a in (eps**0.5, _SLOW))
+        harder = push[rows] * np.where(has_moved, _HARDER, _LOOSER)[:, None]
+        push[rows] = np.where(is_brisk[:, None], 1, np.minimum(harder, _LOOSER**_FRUITLESS))
         fruitless[rows] = np.where(has_moved, 0, fruitless[rows] + 1)
-        leeway[rows] *= np.where(has_moved, 1, _HARDER)[:, None]
+        leeway[rows] *= np.where(has_moved, 1, _LOOSER)[:, None]
         fruitless[np.flatnonzero(rows)[~after.is_usable]] = _FRUITLESS
         points = points.put(rows, before.unless(after.is_usable, after))
-        inside = inside.unless(axes.contains(points.f), points)
-    return points.unless(axes.contains(inside.f), inside)
+        old, new = (np.nansum(abs(each.f - levels) / size, axis=1) for each in (best, points))
+        best = best.unless(~axes.contains(best.f) | axes.contains(points.f) & (new <= old), points)
+    return best
 
 
 def _stride(points: Points, moves: np.ndarray, shortest: np.ndarray, chart: Chart) -> Aims:

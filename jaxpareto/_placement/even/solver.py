@@ -179,7 +179,7 @@ class Solver:
         self, program: tuple[str, Callable[..., object], object], rows: np.ndarray, room: int
     ) -> np.ndarray:
         table, work = self._executor.run_rows(*program, room, rows)
-        self.work = self.work.plus(**work._asdict())
+        self.work = self.work.add(work)
         return table
 
     def _points(self, table: np.ndarray) -> Points:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxpareto._placement.earlier import Earlier
-from jaxpareto._placement.even.chart import Axes, Chart
+from jaxpareto._placement.even.chart import HOLDING, Axes, Chart
 from jaxpareto._placement.even.cover import ends_first, thin
 from jaxpareto._placement.even.minima import minimum
 from jaxpareto._placement.even.points import Aims, Points, Solve, normalised, run_together
@@ -17,7 +17,6 @@ _FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the 
 # factor, the centre is as good as an end, and ties are broken in units that hide the whole front.
 _MISJUDGED = 1e3
 _OLD_NODES = 16  # Of an earlier front. Enough to interpolate a small change between them.
-_OLD_DISTANCE = 0.08  # An aim from this far holds a point within a few spacings of where it was.
 
 Descent = Callable[[np.ndarray], np.ndarray]  # From weights to where the user's optimiser gets.
 
@@ -85,7 +84,7 @@ def solve_again(
     old = old.replace(is_usable=True)
 
     rows = thin(z, _OLD_NODES, earlier.branch_ends()) if m == 2 else ends_first(z, _OLD_NODES)
-    aims = chart.aims(old, z, chart.weights(old), _OLD_DISTANCE, is_needed=False)
+    aims = chart.aims(old, z, chart.weights(old), HOLDING, is_needed=False)
     # An objective's own minimum needs nothing to hold it in place.
     aims = aims.replace(sharpness=aims.sharpness * (np.count_nonzero(old.weights, axis=1) > 1))
     # An aim at where the old x now lies does not mind by how much the whole front has moved.
