@@ -136,8 +136,9 @@ def test_a_large_variable_does_not_size_the_kink_of_a_small_one():
 
 
 def test_conjugate_gradients_take_new_scales_on_the_way_down_an_exponential():
-    front = jp.trace([lambda x: jnp.cosh(x - 1000)], 1030.0, weights=[[1]], linear_solver="cg")
-    close(solved(front).x, 1000)
+    objectives, options = [lambda x: jnp.cosh(x - 1000)], {"weights": [[1]], "linear_solver": "cg"}
+    for x0 in (1010, 1015, 1030):
+        close(solved(_trace(objectives, x0, x64=False, **options)[0]).x, 1000, 0.1)
 
 
 def test_a_start_that_is_all_but_zero_meets_the_constraints_as_zero_does():

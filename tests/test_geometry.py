@@ -196,6 +196,18 @@ def test_a_limit_is_reached_by_a_solver_that_makes_a_thirtieth_of_each_short_mov
     assert 0.99 * limit < onto_limits(solve, start, chart).f[0, 0] <= limit
 
 
+def test_a_range_beyond_failures_on_the_way_to_an_endless_end_is_not_called_empty():
+    class Endless(Analytic):
+        def _solve(self, aim):
+            point = super()._solve(aim)
+            return point.replace(status=jp.Status.UNBOUNDED) if point.x > 0.99 else point
+
+    solve = Endless(_convex, [0.3], fails=lambda x: x[0] > 0.6)
+    with pytest.raises(EmptyWindowError) as caught:
+        _place(solve, 10, low=[0.7, -np.inf])
+    assert caught.value.args[1]
+
+
 def test_points_that_fail_amid_a_convex_front_stay_as_failures():
     placed = _place(Analytic(_convex, [0.3], fails=lambda x: 0.6 < x[0] < 0.75), 30)
     points = placed.points

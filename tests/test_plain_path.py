@@ -50,8 +50,8 @@ def lowered(monkeypatch):
         ({"weights": FINE}, {"follow", "fill"}, 2050),
         ({"weights": GRID, "linear_solver": "cg"}, {"follow"}, 1650),
         ({"weights": GRID, **DISC}, {"follow"}, 1980),
-        ({"points": 20}, {"correct", "finish", "_evaluate_samples"}, 1700),
-        ({"points": 20, **DISC}, {"correct_with_probes", "finish", "_evaluate_samples"}, 2700),
+        ({"points": 20}, {"correct", "finish", "_evaluate_samples"}, 1730),
+        ({"points": 20, **DISC}, {"correct_with_probes", "finish", "_evaluate_samples"}, 2760),
     ],
     ids=["coarse", "fine", "matrix-free", "constrained", "points", "constrained points"],
 )

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from jaxpareto._continuation import lending
 from jaxpareto._continuation.job import Job
-from jaxpareto._continuation.progress import rows_at
+from jaxpareto._continuation.progress import rows_at, with_rows
 from jaxpareto._corrector.interface import Result, Safeguard, Stop, Task
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import (
@@ -96,7 +96,7 @@ def solve_aims(
         if lent:
             line += lending.lend(job, subproblem, result, found["rounding"])
         line = [each.astype(table.dtype) for each in line if np.size(each)]
-        return table.at[index].set(jnp.hstack(line)), result.last.work
+        return with_rows(table, index, jnp.hstack(line)), result.last.work
 
     table = jnp.zeros((len(aims), width_of(wanted) + (width_of(lent) if lent else 0)), seen.dtype)
     return lax.fori_loop(jnp.int32(0), count, solve, (table, Work.none()))

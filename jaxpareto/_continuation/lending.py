@@ -107,8 +107,8 @@ def finish_aims(
         # Each lender's weights have a scale of their own.
         scales = (lenders.weights @ aim.scale / (point.weights @ aim.scale))[:, None]
         # An objective that has lost weight has taken its curvature along.
-        kept = jnp.min(jnp.fmin(scales * point.weights[None] / lenders.weights, 1), axis=1)
-        allowed = jnp.max(kept) * jnp.min(lenders.gradient / scales, axis=0)
+        kept = jnp.fmin(scales * point.weights[None] / lenders.weights, 1).min(axis=1).max()
+        allowed = kept * jnp.min(lenders.gradient / scales, axis=0)
         allowance = Allowance(allowed, jnp.min(lenders.slack, axis=0))
         error = excess(subproblem, point, allowance, tol)
         found = checked_row(subproblem, point, allowance, tol, jnp.max(lenders.rounding))._asdict()
@@ -116,7 +116,7 @@ def finish_aims(
         found["ineq"] += jnp.max(lenders.ineq, axis=0)
         # An error in every direction must be seen to fade, so that no row rests on a saddle.
         seed = jnp.where(steps == 0, SEED * irregular(n, x.dtype) * allowance.gradient, 0)
-        found["status"] = jnp.where((steps > 0) & (jnp.max(kept) > 0), found["status"], PENDING)
+        found["status"] = jnp.where((steps > 0) & (kept > 0), found["status"], PENDING)
         line = jnp.hstack([jnp.asarray(found.get(name, 0), x.dtype) for name in wanted])
 
         miss = jnp.where(steps < _STEERED, point.f - aim.target, 0)
@@ -128,7 +128,7 @@ def finish_aims(
         values += shares @ (moves / jnp.where(place < n, 1, scales))
         # Anderson's acceleration, of depth one: the secant rule, where the map has stayed the same.
         left = ratio(subproblem.free_gradient(point), allowance.gradient)
-        overlap, change = totals([left * (left - lane.left), (left - lane.left) ** 2])
+        overlap, change = totals([left * (turn := left - lane.left), turn * turn])
         back = jnp.where((steps > 1) & (steps != _STEERED), finite(overlap / change), 0)
         faster = values - jnp.clip(back, *_ACCELERATION) * (values - lane.plain)
 
@@ -143,14 +143,9 @@ def finish_aims(
 
     aims, size = Table(rows, given), len(rows)
     values = jnp.hstack([aims.x, aims.y, aims.weights / aims.scale])
-    lanes = _Lane(
-        values,
-        values,
-        aims.x,
-        jnp.zeros((size, width_of(wanted)), rows.dtype),
-        jnp.full(size, jnp.inf, rows.dtype),
-        jnp.where(np.arange(size, dtype=np.int32) < count, jnp.int32(0), MOST_SETBACKS),
-    )
+    best, least = jnp.zeros((size, width_of(wanted)), rows.dtype), np.full(size, np.inf, rows.dtype)
+    setbacks = jnp.where(np.arange(size, dtype=np.int32) < count, jnp.int32(0), MOST_SETBACKS)
+    lanes = _Lane(values, values, aims.x, best, jnp.asarray(least), setbacks)
     steps, lanes = lax.while_loop(
         lambda state: jnp.any(state[1].setbacks < MOST_SETBACKS) & (state[0] < MOST_STEPS),
         step_all,

@@ -104,7 +104,9 @@ def newton_step(
                 region, model, point, step, target, penalty, rules
             )
             if plan.primal is not None:
-                is_settled |= search.rounds >= plan.bold + plan.primal
+                # Bold rounds may end uphill. With constraints, a good step may lead there too.
+                descends = region.constraint_count > 0 or point.gradient @ (step.x - point.x) < 0
+                is_settled |= descends & (search.rounds >= plan.bold + plan.primal)
             is_done &= is_settled
             search = search._replace(rounds=search.rounds + positive.astype(jnp.int32))
         else:

@@ -28,16 +28,17 @@ from jaxpareto._kkt.model import Derivatives, Model, build_model, jacobian_of
 from jaxpareto._kkt.operators import Diagonal, Matrix, Unformed, signs
 from jaxpareto._numerics.arrays import Namespace
 from jaxpareto._numerics.precision import MARGIN, ROUNDING, WORST, epsilon, flat_shift
-from jaxpareto._numerics.vectors import combine, finite, largest, norm, select, totals, unit
+from jaxpareto._numerics.vectors import finite, largest, norm, select, totals, unit
 from jaxpareto._numerics.work import Work
-from jaxpareto._scalarisation.subproblem import Point, Region, Subproblem
+from jaxpareto._scalarisation.subproblem import Point, Subproblem
 
 _PROBES = 4  # Products in a round of equilibration: enough to get within the dead zone.
 # Chance alone moves a row's estimate by about this much, in logarithm. Such moves are ignored,
 # because a noisy diagonal is a worse preconditioner than a constant one.
 _DEAD_ZONE = 1.5
 _SLOW_SOLVE = 40  # After more products than this, the preconditioner is worth refreshing.
-_STALE = 10  # So it is once a weight has changed by this factor, or a lone force by its square.
+_STALE_WEIGHTS = 10  # So it is once a weight has changed by this factor.
+_LONE, _FALLEN = 0.25, 0.01  # And once an imbalance has gone from the first of these to the second.
 # The least relative residual in a rough solve. The kinks that its step passes leave more than this.
 _ROUGH = 0.025
 _SMALL = 64  # Up to this many variables, a thorough search for the least curvature costs little.
@@ -51,7 +52,7 @@ class _Kept(NamedTuple):
     diagonal: Array
     gradients: Array
     debt: Array  # The products that the last step took.
-    pull: Array  # The gradient's squared length here, if its terms were far from a balance. Else 0.
+    is_lone: Array  # Whether nothing balanced the forces there, so that they may soon be gone.
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ class MatrixFree(KKTSolver):
         x, weights, gradients, jacobian, factor = (
             xp.zeros(shape, start.dtype) for shape in (n, m, (m, n), (rows, n), (rows, rows))
         )
-        kept = _Kept(x, weights, x, gradients, xp.zeros((), np.int32), xp.zeros((), x.dtype))
+        kept = _Kept(x, weights, x, gradients, xp.zeros((), np.int32), xp.zeros((), bool))
         return kept, Diagonal(x), jacobian if self.forms_jacobian else Unformed(k), factor
 
     def evaluate(self, subproblem: Subproblem, x: Array, y: Array) -> tuple[Point, Product]:
@@ -100,7 +101,7 @@ class MatrixFree(KKTSolver):
     ) -> Update:  # fmt: skip
         assert product is not None
         kept, products = lax.cond(
-            subproblem.is_abrupt or _is_stale(subproblem, last.kept, point, arrival),
+            subproblem.is_abrupt or _is_stale(last.kept, point, arrival),
             lambda: _rescaled(subproblem, point, product, last.kept),
             lambda: (last.kept, jnp.int32(0)),
         )
@@ -113,7 +114,14 @@ class MatrixFree(KKTSolver):
             jacobian = _jacobian(subproblem, 1, point.x)
         found = Derivatives(Diagonal(kept.diagonal), kept.gradients, jacobian)
         model = build_model(subproblem, found, point, arrival.seen)
-        effort = _forcing(subproblem, model, point, arrival, last.doubt)
+        error = _imbalance(subproblem, model, point)
+        effort = _forcing(subproblem, error, point, arrival, last.doubt)
+        # Down an exponential, scales fall by any factor within a short move. The old ones then
+        # excuse no error, and weights of zero make them stale.
+        is_lone = lax.select(products > 0, error > _LONE, kept.is_lone)
+        has_fallen = is_lone & (error < _FALLEN)
+        kept = kept._replace(weights=jnp.where(has_fallen, 0, kept.weights), is_lone=is_lone)
+        model = model._replace(rounding=jnp.where(has_fallen, 0, model.rounding))
         model = model if self.forms_jacobian else model._replace(jacobian=last.model.jacobian)
         is_examined = last.is_examined & ~arrival.is_first
         now = last._replace(kept=kept, model=model, is_examined=is_examined)
@@ -232,21 +240,13 @@ def _products(subproblem: Subproblem, x: Array) -> Unformed:
     return Unformed(count, lambda move: finite(push(move)), lambda y: finite(pull(y)[0]))
 
 
-def _is_stale(region: Region, kept: _Kept, point: Point, arrival: Arrival) -> Array:
-    """Down an exponential, the scales fall by any factor within a move that is short beside x."""
+def _is_stale(kept: _Kept, point: Point, arrival: Arrival) -> Array:
     # How far x may move, squared and relative. Under a tolerance the scales only precondition.
     drift = 0.1 if arrival.tol is None else 0.6
-    moved, pull = totals([
-        kept.diagonal * ((point.x - kept.x) ** 2 - drift * point.x**2),
-        _squared(region.free_gradient(point), kept.diagonal),
-    ])  # fmt: skip
+    (moved,) = totals([kept.diagonal * ((point.x - kept.x) ** 2 - drift * point.x**2)])
     now, then = point.weights, kept.weights
-    turned = largest(jnp.maximum(now, then) > _STALE * jnp.minimum(now, then))
-    return (moved >= 0) | turned | (kept.debt > _SLOW_SOLVE) | (_STALE**4 * pull < kept.pull)
-
-
-def _squared(gradient: Array, diagonal: Array) -> Array:
-    return jnp.where(diagonal > 0, gradient / diagonal * gradient, 0)
+    turned = largest(jnp.maximum(now, then) > _STALE_WEIGHTS * jnp.minimum(now, then))
+    return (moved >= 0) | turned | (kept.debt > _SLOW_SOLVE)
 
 
 def _rescaled(
@@ -259,10 +259,7 @@ def _rescaled(
         jnp.int32(0), rounds, lambda seed, known: _equilibrate(product, known, seed), diagonal
     )
     gradients = _jacobian(subproblem, 0, point.x)
-    vectors = subproblem.free_gradient(point), combine(point.weights, jnp.abs(gradients))
-    pull, force = totals([_squared(each, diagonal) for each in vectors])
-    pull = jnp.where(_STALE * pull > force, pull, 0)
-    kept = _Kept(point.x, point.weights, diagonal, gradients, jnp.int32(0), pull)
+    kept = _Kept(point.x, point.weights, diagonal, gradients, jnp.int32(0), last.is_lone)
     return kept, _PROBES * rounds + len(gradients)
 
 
@@ -273,10 +270,10 @@ def _equilibrate(product: Callable[[Array], Array], diagonal: Array, seed: Array
 
     def add_probe(number: Array, total: Array) -> Array:
         probe = signs(len(root), seed * _PROBES + number, root.dtype)
-        return jnp.hypot(total, product(probe / root) / root)
+        return total + jnp.abs(product(probe / root) / root)
 
     lengths = lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), add_probe, jnp.zeros_like(root))
-    lengths = finite(lengths / _PROBES**0.5)
+    lengths = finite(lengths / _PROBES)
     typical = _geometric_mean(lengths)
     excess = jnp.log(lengths / typical)
     return diagonal * typical * jnp.exp(excess - jnp.clip(excess, -_DEAD_ZONE, _DEAD_ZONE))
@@ -288,14 +285,18 @@ def _geometric_mean(values: Array) -> Array:
     return jnp.exp(total / jnp.maximum(count, 1))
 
 
+def _imbalance(subproblem: Subproblem, model: Model, point: Point) -> Array:
+    """The gradient's share of itself and its terms: a half if nothing cancels."""
+    squares = [v**2 / model.metric for v in (subproblem.free_gradient(point), model.force)]
+    error, force = map(jnp.sqrt, totals(squares))
+    return error / (force + error + jnp.finfo(error.dtype).tiny)
+
+
 def _forcing(
-    subproblem: Subproblem, model: Model, point: Point, arrival: Arrival, doubt: Array
+    subproblem: Subproblem, error: Array, point: Point, arrival: Arrival, doubt: Array
 ) -> Effort:
     """Inexact Newton: solve loosely far from the solution, and no better than is of use."""
     limits = jnp.finfo(point.x.dtype)
-    squares = [v**2 / model.metric for v in (subproblem.free_gradient(point), model.force)]
-    error, force = map(jnp.sqrt, totals(squares))
-    error /= force + error + limits.tiny
     # A residual in proportion to the error keeps Newton's pace, until that nears rounding.
     enough = jnp.minimum(limits.eps ** (3 / 4) / error, 1e-2)
     relative: Array | float = jnp.clip(jnp.maximum(0.3 * error, enough), 1e-4, 0.1)

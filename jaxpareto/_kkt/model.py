@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxpareto._jaxpr.derivatives import Mode, linearize, on_each_axis
 from jaxpareto._jaxpr.program import Program
@@ -55,7 +55,10 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
 
     own = jnp.maximum(seen, x)
     if subproblem.constraint_count:
-        own = jnp.where(_is_negligible_start(subproblem, found.jacobian, point, seen), 0, own)
+        # A start that is lost beside the move that the constraints need, as 1e-17 is, has no size.
+        reach = abs(found.jacobian) @ lax.broadcast(largest(own), own.shape)
+        is_lost = (subproblem.violation(point.constraints) > reach / NEAR_ZERO) & (reach > 0)
+        own = jnp.where(largest(is_lost) & ~largest(seen > 0), seen, own)
     scale, effect = totals(largest=[own, (force + curvature * own) * own])
     # The inverse of the move that matters as much as the other variables' own sizes do.
     rate = (force + jnp.sqrt(curvature * effect)) / effect
@@ -84,14 +87,6 @@ def build_model(subproblem: Subproblem, found: Derivatives, point: Point, seen: 
     if subproblem.constraint_count:
         norms = jnp.sqrt(row_sums(found.jacobian**2, 1 / metric))
     return Model(*found, size, force, rounding, metric, norms)
-
-
-def _is_negligible_start(region: Region, jacobian: Matrix, point: Point, seen: Array) -> Array:
-    """Whether x is a start that is lost beside the move that the constraints need, as 1e-17 is."""
-    size, known = totals(largest=[point.x, seen])
-    reach = abs(jacobian) @ jnp.full_like(point.x, size)
-    is_lost = (NEAR_ZERO * region.violation(point.constraints) > reach) & (reach > 0)
-    return largest(is_lost) & (known == 0)
 
 
 def rounding_by_weights(subproblem: Subproblem, force: Array) -> Array:

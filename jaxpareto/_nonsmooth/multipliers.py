@@ -293,7 +293,8 @@ def _review(context: Context, state: _State, view: View, can_widen: Array) -> tu
     is_closed &= ~found.is_outgrown & (is_faithful | result.is_rough) & holds
     # Early rounds lie as far out as the start does. That must not be what x is measured against.
     seen, force = jnp.maximum(task.warm.seen, jnp.abs(last.x)), result.linearisation.model.force
-    forgets = is_closed & views.is_dwarfed(subproblem, point, force, seen, last.seen)
+    forgets = views.is_dwarfed(subproblem, point, force, seen, last.seen)
+    forgets &= is_closed & ~result.is_rough  # A rough x may be a zero that is not yet exact.
     last, is_closed = last._replace(seen=jnp.where(forgets, seen, last.seen)), is_closed & ~forgets
 
     # Only a convex kink under load needs a slope between those of its sides.

@@ -109,7 +109,9 @@ def advance(last: Schedule, context: Context, outcome: Outcome) -> tuple[Schedul
 
     narrower = softness * jnp.clip(_ROOM * outcome.change, 1 / _LEAP, _LEAST_NARROWING)
     narrower = jnp.where(softness == 0, 0, jnp.maximum(narrower, floor))
-    has_no_room = last.is_widest & ~outcome.can_widen
+    # A round that only ran out of patience has not shown that its bands fail.
+    was_hurried = result.estimate.trend.is_spent & (result.steps == last.patience)
+    has_no_room = last.is_widest & ~outcome.can_widen & ~was_hurried
     is_slow = (outcome.gaps > jnp.maximum(_SLOW * last.gaps, 1)) & (softness <= floor)
     tightening = jnp.maximum(
         jnp.where(is_slow, last.tightening / _NOTCH, last.tightening), _TIGHTEST

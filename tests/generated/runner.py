@@ -49,7 +49,9 @@ def run_instance(instance):
     except Exception as error:
         verdict = checks.Verdict(counts=Counter())
         is_promised = isinstance(error, ValueError) and instance.starts_on_pole
-        if not is_promised:
+        if "The front may go on beyond that, where solves fail" in str(error):
+            verdict.add(checks.EXTENT, None, "no point within the limits was reached")
+        elif not is_promised:
             place = traceback.extract_tb(error.__traceback__)[-1]
             text = f"{type(error).__name__} in {place.name}: {str(error)[:400]}"
             verdict.add(checks.CRASH, None, text)

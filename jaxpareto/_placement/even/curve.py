@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.cubics import STENCIL
-from jaxpareto._placement.even.ends import End, Loss, Reason, supports
+from jaxpareto._placement.even.ends import End, Loss, Reason, has_limit_ahead, supports
 from jaxpareto._placement.even.fill import Filled, fill
 from jaxpareto._placement.even.limits import within_limits
 from jaxpareto._placement.even.pieces import SAME, Envelope, Fragment, Piece, Stretch, in_order
@@ -137,14 +137,18 @@ class Curve:
         rows = [row for row, piece in enumerate(pieces) if len(piece.nodes)]
         if not rows:
             is_cut = any(end.reason == Reason.FAILURE for piece in pieces for end in piece.ends)
+            is_cut |= any(  # On the way to an endless end, only a failure stops short of a limit.
+                end.is_loss and has_limit_ahead(piece.nodes.f[-side], _GAINS[side], self.chart.axes)
+                for piece in whole
+                for side, end in enumerate(piece.ends)
+            )
             raise EmptyWindowError(self.known.f, is_cut)
         # A piece outside may have failed on its way in.
         for side, row, outer in [(0, rows[0], rows[0] - 1), (1, rows[-1], rows[-1] + 1)]:
             ends = list(pieces[row].ends)
-            if 0 <= outer < len(pieces) and ends[side].reason != Reason.LIMIT:
-                ends[side] = (
-                    facing if (facing := pieces[outer].ends[1 - side]).is_loss else ends[side]
-                )
+            is_open = 0 <= outer < len(pieces) and ends[side].reason != Reason.LIMIT
+            if is_open and (facing := pieces[outer].ends[1 - side]).is_loss:
+                ends[side] = facing
                 pieces[row] = Piece(pieces[row].nodes, (ends[0], ends[1]))
         self._is_narrowed = True
         self._keep([pieces[row] for row in rows], self.chart)
