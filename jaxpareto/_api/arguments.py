@@ -117,7 +117,7 @@ def check_settings(
     if not is_traced(max_steps):
         max_steps = np.int32(check_count(max_steps, "max_steps", 0, 2**31 - 1))
     _check_choice(method, "method", ("auto", "euler-newton"))
-    _check_choice(linear_solver, "linear_solver", choose.NAMES)
+    _check_choice(linear_solver, "linear_solver", tuple(choose.SOLVERS))
     corrector = choose_corrector(formulate(problem, scalarisation), linear_solver, method == "auto")
     return Settings(tol, max_steps, scalarisation, corrector, tuned=method == "auto")
 

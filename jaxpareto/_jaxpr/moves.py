@@ -50,17 +50,19 @@ def sources(
         return list(map(np.asarray, Node(node.eqn.replace(params=params), []).apply(*operands)))
 
 
-def destinations(node: Node, indices: ArrayLike) -> np.ndarray:
+def traced_destinations(node: Node, indices: ArrayLike) -> Array:
     """For each update of a scatter, one more than its place in the result. Zero if dropped."""
     given, like, updates = node.eqn.params, node.out.aval, node.inputs[2].aval
 
     def scatter(updates: Array) -> Array:
-        zeros = np.zeros(like.shape, np.float32)
-        return lax.scatter_add(
-            zeros, indices, updates, given["dimension_numbers"], mode=given["mode"]
-        )
+        zeros, numbers = np.zeros(like.shape, np.float32), given["dimension_numbers"]
+        return lax.scatter_add(zeros, indices, updates, numbers, mode=given["mode"])
 
     places = np.arange(1, like.size + 1, dtype=np.float32).reshape(like.shape)
+    return jax.vjp(scatter, np.zeros(updates.shape, np.float32))[1](places)[0]
+
+
+def destinations(node: Node, indices: ArrayLike) -> np.ndarray:
+    """The same for known indices."""
     with jax.ensure_compile_time_eval():
-        (found,) = jax.vjp(scatter, np.zeros(updates.shape, np.float32))[1](places)
-    return np.asarray(found).astype(int)
+        return np.asarray(traced_destinations(node, indices)).astype(int)

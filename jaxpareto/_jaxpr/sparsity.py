@@ -24,17 +24,8 @@ from jaxpareto._jaxpr.structure import touches_ref
 
 _MOST_ENTRIES = 200  # For each variable. With more, the problem is not sparse.
 _EXACT_IN_FLOAT32 = 2**24
-_LINEAR = {
-    "add",
-    "add_any",
-    "sub",
-    "neg",
-    "convert_element_type",
-    "real",
-    "imag",
-    "complex",
-    "conj",
-}
+_LINEAR = {"add", "add_any", "sub", "neg", "convert_element_type"}
+_LINEAR |= {"real", "imag", "complex", "conj"}
 # The commonest of the rest are spared the tracing of their derivatives.
 _ENTRYWISE = {*_LINEAR, "mul", "div", "select_n", "integer_pow", "abs", "max", "exp", "sin", "cos"}
 

@@ -143,13 +143,7 @@ class Banded(Direct):
 def _blank_factor(plan: "Plan", outer: int, dtype: DTypeLike, xp: Namespace) -> Factor:
     """Shaped like the factor of a Hessian with `outer` dense terms."""
     order, border = plan.ordering, len(plan.border) + len(plan.dense_rows) + outer
-    shapes = (
-        len(order.leaves),
-        len(plan.links),
-        (border, len(order.inner)),
-        (border, border),
-        border,
-    )
+    shapes = [len(order.leaves), len(plan.links), (border, len(order.inner)), (border,) * 2, border]
     pivots, links, *rest = (xp.zeros(shape, dtype) for shape in shapes)
     return Factor(Inner(pivots, links, order.kind.blank(plan.band.shape, dtype, xp)), *rest)
 

@@ -20,7 +20,6 @@ from jaxpareto._scalarisation.subproblem import Subproblem
 if TYPE_CHECKING:  # SciPy's sparse module is slow to import, and small problems never need it.
     from jaxpareto._kkt.plan import Plan
 
-NAMES = "auto", "dense", "cg"
 MAX_DENSE_VARIABLES = 10_000
 MAX_CONSTRAINTS = 10**6
 MAX_JACOBIAN_ENTRIES = 10**8  # Of a dense one.
@@ -41,39 +40,53 @@ _LARGE = 40  # So does a factor of fewer variables.
 
 def choose_solver(subproblem: Subproblem, name: str, tuned: bool = True) -> KKTSolver:
     """Unless `tuned`, it takes every derivative anew at each step, as in the paper."""
-    problem, k = subproblem.problem, subproblem.constraint_count
-    n = problem.layout.size
-    _refuse_if_too_large(n, k, name)
-    is_dear = n * problem.program.footprint >= _DEAR
-    most = _MOST_SPARSE_VARIABLES if k else _SEARCHED_UP_TO
-    if name == "auto" and _SPARSE_FROM <= n <= most and (plan := _plan(subproblem)):
-        return Banded(plan, keeps_factor=tuned)
+    _refuse_if_too_large(subproblem.problem.layout.size, subproblem.constraint_count, name)
+    return SOLVERS[name](subproblem, tuned)
 
-    is_linear = tuned and k > 0 and subproblem.degrees.constraints <= 1
+
+def _by_size(subproblem: Subproblem, tuned: bool) -> KKTSolver:
+    n, k = subproblem.problem.layout.size, subproblem.constraint_count
+    most = _MOST_SPARSE_VARIABLES if k else _SEARCHED_UP_TO
+    if _SPARSE_FROM <= n <= most and (plan := _plan(subproblem)):
+        return Banded(plan, keeps_factor=tuned)
     dense_up_to = _ABRUPT_DENSE_UP_TO if subproblem.is_abrupt else _DENSE_UP_TO
     dense_up_to = _CONSTRAINED_DENSE_UP_TO if subproblem.is_constrained else dense_up_to
-    is_large = name == "cg" or (
-        name == "auto" and n > max(dense_up_to, _VARIABLES_A_CONSTRAINT * k)
-    )
-    # Conjugate gradients hold a square matrix of the constraints, beside a formed Jacobian.
-    entries = k * max(n, k) if is_large else k * n
-    if name != "dense" and entries > (
-        MAX_JACOBIAN_ENTRIES if n <= _FEW_VARIABLES else _FORMED_UP_TO
-    ):
+    is_small = n <= max(dense_up_to, _VARIABLES_A_CONSTRAINT * k) and _can_form(k * n, n)
+    return (_dense if is_small else _matrix_free)(subproblem, tuned)
+
+
+def _matrix_free(subproblem: Subproblem, tuned: bool) -> KKTSolver:
+    n, k = subproblem.problem.layout.size, subproblem.constraint_count
+    if not _can_form(k * max(n, k), n):  # It also holds a square matrix of the constraints.
         return MatrixFree(forms_jacobian=False)
-    if is_large:
-        return MatrixFree(has_fixed_jacobian=is_linear)
+    return MatrixFree(has_fixed_jacobian=tuned and _has_linear_constraints(subproblem))
+
+
+def _dense(subproblem: Subproblem, tuned: bool) -> KKTSolver:
     if not tuned:
         return Dense()
-
-    degrees, hoists = subproblem.degrees.objectives, problem.program.has_products
+    program, n = subproblem.problem.program, subproblem.problem.layout.size
+    degrees, hoists = subproblem.degrees.objectives, program.has_products
     quadratic = tuple(i for i, degree in enumerate(degrees) if degree <= 2)
     quadratic = quadratic if fits_in_memory(len(quadratic), n**2) else ()
     # Under constraints or a blend that bends, the directions that matter change on the way.
     is_steady = subproblem.scalarisation.is_linear and not subproblem.is_constrained
+    is_dear, is_large = n * program.footprint >= _DEAR, n >= _LARGE
     if is_dear and is_steady and not subproblem.is_abrupt and len(quadratic) < len(degrees):
-        return Lagged(quadratic, False, hoists, keeps_factor=n >= _LARGE)
-    return Dense(quadratic, is_linear, hoists, keeps_factor=is_dear or n >= _LARGE)
+        return Lagged(quadratic, False, hoists, keeps_factor=is_large)
+    is_linear = _has_linear_constraints(subproblem)
+    return Dense(quadratic, is_linear, hoists, keeps_factor=is_dear or is_large)
+
+
+SOLVERS = {"auto": _by_size, "dense": _dense, "cg": _matrix_free}  # By `linear_solver`.
+
+
+def _can_form(entries: int, n: int) -> bool:
+    return entries <= (MAX_JACOBIAN_ENTRIES if n <= _FEW_VARIABLES else _FORMED_UP_TO)
+
+
+def _has_linear_constraints(subproblem: Subproblem) -> bool:
+    return subproblem.constraint_count > 0 and subproblem.degrees.constraints <= 1
 
 
 def _refuse_if_too_large(n: int, k: int, linear_solver: str) -> None:

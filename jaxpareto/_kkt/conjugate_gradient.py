@@ -149,17 +149,8 @@ def _conjugate_gradients(
             wanted &= (state.plain > (effort.absolute / scale) ** 2) | (state.steps == 0)
         return wanted & state.positive & (state.steps < limit)
 
-    first = _Iterate(
-        jnp.zeros_like(rhs),
-        rhs / scale,
-        scaled,
-        energy,
-        energy,
-        plain,
-        jnp.array(True),
-        energy,
-        jnp.int32(0),
-    )
+    x, yes = jnp.zeros_like(rhs), jnp.array(True)
+    first = _Iterate(x, rhs / scale, scaled, energy, energy, plain, yes, energy, jnp.int32(0))
     last = lax.while_loop(unfinished, iterate, first)
     move = scale * jnp.where(last.positive, last.x, last.direction)
     left = scale * jnp.sqrt(jnp.abs(last.energy))

@@ -1,4 +1,4 @@
-"""What in a program is not smooth. The layers above reach this folder through `formulate.py`."""
+"""What in a program is not smooth, found once and kept with it."""
 
 from collections.abc import Callable
 from functools import cached_property, partial

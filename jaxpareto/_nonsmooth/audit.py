@@ -31,14 +31,11 @@ def start_audit(
     compile_soon: Callable[..., Callable[[], Callable[..., Array]]],
 ) -> Callable[[ArrayLike], bool]:  # fmt: skip
     """Start compiling, for an eager call. The result takes rows of x, and says if all agree."""
-    program = problem.program
-    constants = problem.constants
-    start = problem.start
-    bounds = problem.bounds
+    program, constants = problem.program, problem.constants
     if (analysis := analyse(problem)).rewriting is None:
         return lambda _: True
-    first = np.asarray(start)
-    low, high = map(np.asarray, bounds or (-np.inf, np.inf))
+    first = np.asarray(problem.start)
+    low, high = map(np.asarray, problem.bounds or (-np.inf, np.inf))
     first = np.clip(first, low, high).astype(first.dtype)
     given = _Static(program, analysis.limits, analysis), list(constants)
     wait = compile_soon(_differs, *given, np.zeros((_PLACES, 2, len(first)), first.dtype), first)

@@ -16,7 +16,7 @@ from jaxpareto._nonsmooth.kinks.affine import is_affine, roots
 from jaxpareto._nonsmooth.kinks.norms import norm_site, squared
 from jaxpareto._nonsmooth.kinks.quadratic import quadratic_site
 from jaxpareto._nonsmooth.kinks.sets import Interval
-from jaxpareto._nonsmooth.kinks.site import Site, finite, larger
+from jaxpareto._nonsmooth.kinks.site import Site, clamped, larger
 from jaxpareto._nonsmooth.kinks.spelled import spelled_site
 from jaxpareto._nonsmooth.kinks.tables import interp_site
 
@@ -83,7 +83,7 @@ def _entrywise_site(node: Node) -> Site | None:
     operand, shape, sign = node.inputs[0], node.out.aval.shape, maxima.sign_of(node)
 
     def operands(read: Read) -> list[Array]:
-        arrays = [read(v) if v.depends else finite(read(v)) for v in node.inputs]
+        arrays = [read(v) if v.depends else clamped(read(v)) for v in node.inputs]
         return [sign * jnp.broadcast_to(array, shape) for array in arrays]
 
     def as_row(read: Read) -> Array:

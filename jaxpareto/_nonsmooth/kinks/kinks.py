@@ -144,13 +144,12 @@ class Kinks:
     def corners(self, arrays: Sequence[Array]) -> Corners | None:
         if not self._on_variables:
             return None
-        x, found = self._graph.inputs[-1], {}
-
-        def note(node: Node, read: Read) -> None:
-            if node in self._on_variables and (combine := self._sites[node].combine):
-                found[node] = Corners(*affine.zeros_of(combine, x, read)[:2])
-
-        self._graph.run(arrays, note)
+        x, read = self._graph.inputs[-1], self._graph.values(arrays)
+        found = {
+            node: Corners(*affine.zeros_of(combine, x, read)[:2])
+            for node in self._on_variables
+            if (combine := self._sites[node].combine)
+        }
         none = Corners(jnp.int32(0), jnp.asarray(np.nan, arrays[-1].dtype))
         return Corners(*(
             self._join({node: found.get(node, none)[part] for node in self._shapes})

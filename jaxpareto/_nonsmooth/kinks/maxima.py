@@ -4,14 +4,14 @@ import math
 from collections.abc import Callable
 from functools import reduce
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpareto._jaxpr.graph import Node, Read, Value
+from jaxpareto._jaxpr.moves import traced_destinations
 from jaxpareto._nonsmooth.kinks.sets import Simplex
-from jaxpareto._nonsmooth.kinks.site import MOST_ENTRIES, Kink, Site, as_columns, finite
+from jaxpareto._nonsmooth.kinks.site import MOST_ENTRIES, Kink, Site, as_columns, clamped
 
 _LEAST_CHAIN = 3  # Two make a kink of one entry, which is cheaper.
 
@@ -27,7 +27,7 @@ def _site(node: Node, entries: int, columns: Callable[[Read], Array]) -> Site:
 
     def apply(read: Read, kink: Kink) -> Array:
         is_empty = jnp.all((z := columns(read)) == -np.inf, axis=0, keepdims=True)
-        return sign * jnp.where(is_empty, finite(z[:1]), kink(jnp.where(is_empty, 0, finite(z))))
+        return sign * jnp.where(is_empty, clamped(z[:1]), kink(jnp.where(is_empty, 0, clamped(z))))
 
     return Site(Simplex(np.ones(count)), entries, count, apply)
 
@@ -57,7 +57,7 @@ def reduction_site(node: Node, implied: np.ndarray | None) -> Site | None:
         return _table_site(node, deciding(node, implied))
 
     def apply(read: Read, kink: Kink) -> Array:
-        return sign * kink(as_columns(sign * finite(read(operand)), node.eqn.params["axes"]))
+        return sign * kink(as_columns(sign * clamped(read(operand)), node.eqn.params["axes"]))
 
     return Site(Simplex(np.ones(count)), operand.aval.size // count, count, apply)
 
@@ -121,18 +121,13 @@ def segment_site(node: Node) -> Site | None:
     """`segment_max` and `.at[].max`. The indices are arguments, so any entry may be in any."""
     if node.name not in ("scatter-max", "scatter-min"):
         return None
-    (base, indices, updates), given, count = node.inputs, node.eqn.params, node.out.aval.size
+    (base, indices, updates), count = node.inputs, node.out.aval.size
     if indices.depends or updates.aval.size * count > MOST_ENTRIES:
         return None
 
     def columns(read: Read) -> Array:
-        def scatter(values: Array) -> Array:
-            zeros, numbers = np.zeros(base.aval.shape, np.float32), given["dimension_numbers"]
-            return lax.scatter_add(zeros, read(indices), values, numbers, mode=given["mode"])
-
         labels = np.arange(1, count + 1, dtype=np.float32)
-        pull = jax.vjp(scatter, np.zeros(updates.aval.shape, np.float32))[1]
-        is_in = pull(labels.reshape(base.aval.shape))[0].reshape(-1, 1) == labels[None]
+        is_in = traced_destinations(node, read(indices)).reshape(-1, 1) == labels[None]
         own, others = (sign_of(node) * jnp.ravel(read(value)) for value in (base, updates))
         return jnp.vstack([own[None], jnp.where(is_in, others[:, None], -np.inf)])
 
@@ -153,7 +148,7 @@ def running_site(node: Node) -> Site | None:
     def apply(read: Read, kink: Kink) -> Array:
         z = as_columns(sign * read(node.inputs[0]), [axis])
         maxima = kink(
-            finite(jnp.where(is_before[:, :, None], z[:, None], -np.inf)).reshape(length, -1)
+            clamped(jnp.where(is_before[:, :, None], z[:, None], -np.inf)).reshape(length, -1)
         )
         return sign * jnp.moveaxis(
             maxima.reshape(length, *shape[:axis], *shape[axis + 1 :]), 0, axis

@@ -14,7 +14,7 @@ from jaxpareto._jaxpr.graph import Node, Read, Value
 from jaxpareto._nonsmooth.kinks.norms import squared
 from jaxpareto._nonsmooth.kinks.readers import Readers, ranked_axis, symmetric_users
 from jaxpareto._nonsmooth.kinks.sets import Simplex
-from jaxpareto._nonsmooth.kinks.site import MOST_ENTRIES, Kink, Site, as_columns, finite
+from jaxpareto._nonsmooth.kinks.site import MOST_ENTRIES, Kink, Site, as_columns, clamped
 from jaxpareto._nonsmooth.kinks.spectral import Fantope, KyFan, product
 
 _MOST_CUTS = 8  # Of a matrix's values. Each costs a decomposition of its own.
@@ -34,7 +34,7 @@ def ranking_site(node: Node, limits: Collection[Value]) -> Site | None:
     runs = np.searchsorted(edges, ranks, side="right") - 1
 
     def apply(read: Read, kink: Kink) -> Array:
-        z = as_columns(finite(read(operand)), [axis])
+        z = as_columns(clamped(read(operand)), [axis])
         sums = kink(jnp.tile(z, (1, len(cuts)))).reshape(len(cuts), columns)
         total = jnp.sum(z, axis=0, keepdims=True)
         sums = jnp.concatenate([jnp.zeros_like(total), sums, total])

@@ -38,7 +38,7 @@ class Site(NamedTuple):
     exactly: Callable[[Read], Array] | None = None  # Its result, if the operation loses digits.
 
 
-def finite(array: ArrayLike) -> Array:
+def clamped(array: ArrayLike) -> Array:
     """Without infinities, which mark an absent limit or a masked entry."""
     limit = farthest(jnp.result_type(array))
     return jnp.where(jnp.isinf(array), jnp.copysign(limit, array), array)
