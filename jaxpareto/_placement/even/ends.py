@@ -17,7 +17,9 @@ SPENT, STUCK, BLURRED = (
 )
 _DUST = 1e2  # In ulps of x's size. A move this short from zero is rounding error.
 _BENT = 1e-3  # A chord may dip under a tangent by this share of its length, from their errors.
-_RESOLVED = 1e-2  # On a log axis, a value's own error may be this share of it.
+# On a log axis, a value's own error may be this share of it. While even a linear axis would show
+# the value, a rough point is better than none.
+_RESOLVED, _ROUGHLY = 1e-2, 0.25
 _DECADE = 10.0  # A log axis goes on while this factor in one objective shows in the other.
 
 
@@ -95,12 +97,15 @@ def has_logarithms(end: Points, inner: Points, chart: Chart, dtype: np.dtype) ->
     return bool(np.all(signed > accuracy ** (1 + end.is_sole[0]) * sizes))
 
 
-def is_resolved(point: Points, gains: np.ndarray, chart: Chart, dtype: np.dtype) -> bool:
+def is_resolved(
+    point: Points, gains: np.ndarray, chart: Chart, dtype: np.dtype, is_visible: bool
+) -> bool:
     """On log axes: whether its gain stands clear of its error, and both sides of the trade show."""
     stakes = point.weights[0] * np.where(chart.axes.logs == 0, chart.scale, np.abs(point.f[0]))
     gain, loss = stakes[gains].sum(), stakes[~gains].sum()
     is_felt = _DECADE * min(gain, loss) > promised_accuracy(dtype) * max(gain, loss)
-    return bool(is_felt and point.blur[0] < _RESOLVED * gain and point.status[0] == 0)
+    is_clear = point.blur[0] < (_ROUGHLY if is_visible else _RESOLVED) * gain
+    return bool(is_felt and is_clear and point.status[0] == 0)
 
 
 def has_passed(f: np.ndarray, gains: np.ndarray, axes: Axes) -> bool:

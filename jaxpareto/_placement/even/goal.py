@@ -118,13 +118,6 @@ def _is_reached(trail: Trail, goal: Goal) -> bool:
     return _is_beside(trail, goal) and (not goal.is_fresh(trail) or trail.trade_off() < NO_LOSS)
 
 
-def _is_far_short(trail: Trail, goal: Goal) -> bool:
-    """Whether even a linear axis would show what is left. Then the error grew to meet the value."""
-    f = np.vstack([trail.terrain.known, trail.nodes.f])
-    left, whole = (np.vstack([trail.last.f, f.max(axis=0)]) - goal.point.f) @ trail.gains
-    return bool(left > NO_LOSS * whole > 0)
-
-
 def failure(goal: Goal, status: int) -> End:
     return End(Reason.ENDLESS if goal.is_endless else Reason.FAILURE, int(status))
 
@@ -150,7 +143,7 @@ def give_up(trail: Trail, goal: Goal | None, fault: int, reach: float) -> Steps[
             return failure(goal, fault or ends.BLURRED)
         # Toward a zero, other failures come once nothing is left that a linear axis would show.
         left, whole = np.abs(goal.point.f - trail.last.then(trail.seed).f) @ trail.gains
-        is_blurred = fault == ends.BLURRED and not _is_far_short(trail, goal)
+        is_blurred = fault == ends.BLURRED and not trail.is_far_from(goal.point.f)
         if is_blurred or (trail.corner and not fault) or left < NO_LOSS * whole:
             return End(Reason.RESOLUTION)
     if not trail.ahead and (is_reached or _is_reached(trail, goal)):

@@ -91,6 +91,12 @@ class Trail:
     def is_beaten_by(self, point: Points) -> bool:
         return gains_on(self.last, point, self.gains, self.terrain.solve.dtype)
 
+    def is_far_from(self, end: np.ndarray) -> bool:
+        """Whether even a linear axis would show what is left to gain, down to a row of values."""
+        f = np.vstack([self.terrain.known, self.nodes.f])
+        left, whole = (np.vstack([self.last.f, f.max(axis=0)]) - end) @ self.gains
+        return bool(left > NO_LOSS * whole > 0)
+
     @property
     def is_outermost(self) -> bool:
         """Whether nothing known lies ahead."""

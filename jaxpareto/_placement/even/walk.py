@@ -117,10 +117,12 @@ def _fault_of(trail: Trail, found: Points, is_open: bool) -> int | None:
     if not chart.axes.shows(found.f[0]):
         ends.has_logarithms(found, trail.seed, chart, dtype)  # It raises at a negative value.
         return ends.BLURRED
-    is_log = is_open and chart.axes.logs.any() and trail.is_beaten_by(found)
-    return (
-        ends.BLURRED if is_log and not ends.is_resolved(found, trail.gains, chart, dtype) else None
+    if not (is_open and chart.axes.logs.any() and trail.is_beaten_by(found)):
+        return None
+    is_visible = bool(chart.axes.logs[trail.gains].all()) and trail.is_far_from(
+        np.zeros_like(found.f)
     )
+    return None if ends.is_resolved(found, trail.gains, chart, dtype, is_visible) else ends.BLURRED
 
 
 def _growth(error: float, length: float, lends: bool) -> float:
