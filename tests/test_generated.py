@@ -69,6 +69,10 @@ def test_the_rounding_of_a_sharp_aims_weights_does_not_leave_x_undetermined():
     assert front.converged.all() and not verdict.findings
 
 
+def test_a_minimum_that_was_solved_once_stands_if_a_second_solve_drifts_and_fails():
+    assert not run_instance(draw_instance(draw_structure(264939325), 7))[1].findings
+
+
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
     assert front.converged.all() and not verdict.findings

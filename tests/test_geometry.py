@@ -208,6 +208,20 @@ def test_a_range_beyond_failures_on_the_way_to_an_endless_end_is_not_called_empt
     assert caught.value.args[1]
 
 
+def test_a_surface_whose_end_cannot_be_brought_onto_a_limit_records_a_loss():
+    corners = np.array([[0.1, 0.1], [0.9, 0.1], [0.5, 0.8]])
+    distances = lambda x: np.sum((x - corners) ** 2, axis=1)
+    is_on_the_way = lambda x: 0.1001 < x[0] < 0.45
+    placed = _place(Analytic(distances, [0.9, 0.9], is_on_the_way), 12, high=[np.inf, 0.3, np.inf])
+    assert any(loss.is_outer and loss.objective == 0 for loss in placed.losses)
+
+
+def test_a_limit_is_reached_though_the_last_short_stride_fails():
+    solve = Analytic(_convex, [0.3], fails=lambda x: abs(x[0] ** 2 - 0.5) < 1e-6)
+    placed = _place(solve, 8, high=[0.5, np.inf])
+    assert not placed.losses and 0.495 < placed.points.f[:, 0].max() <= 0.5
+
+
 def test_points_that_fail_amid_a_convex_front_stay_as_failures():
     placed = _place(Analytic(_convex, [0.3], fails=lambda x: 0.6 < x[0] < 0.75), 30)
     points = placed.points

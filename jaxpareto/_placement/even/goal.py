@@ -41,6 +41,8 @@ def ask(trail: Trail, is_needed: bool) -> Steps[Goal]:
     terrain, chart, solve = trail.terrain, trail.chart, trail.terrain.solve
     scale = chart.units(trail.last.f[0])
     point = yield from minimum(trail.last, trail.gains, scale, chart.eps, solve.bounds, is_needed)
+    if not point.is_usable[0] and trail.ahead and _is_tied(trail, point, trail.ahead):
+        point = trail.ahead  # It has drifted among the minimisers that the last goal is one of.
     is_shown = point.is_usable[0] and ends.has_logarithms(point, trail.seed, chart, solve.dtype)
     is_ahead = is_shown and trail.is_beaten_by(point)
     if is_ahead and terrain.covers is not None and trail.advance(point) > _NEARBY:
@@ -106,11 +108,16 @@ def is_at_cut(trail: Trail, goal: Goal) -> bool:
     return bool(is_far or is_slow or trail.trade_off() <= _ABOUT * CUT)
 
 
+def _is_tied(trail: Trail, point: Points, other: Points) -> bool:
+    gains = ((point.f - other.f) / trail.chart.units(other.f))[0, trail.gains]
+    return bool(np.abs(gains).max() < promised_accuracy(trail.terrain.solve.dtype))
+
+
 def _is_beside(trail: Trail, goal: Goal) -> bool:
     """Or as good. A solve that fails among equal minimisers may drift far."""
-    change = ((goal.point.f - trail.last.f) / trail.chart.units(trail.last.f))[0]
-    is_tied = np.abs(change[trail.gains]).max() < promised_accuracy(trail.terrain.solve.dtype)
-    return bool(is_tied or np.abs(change).max() < NO_LOSS) and not goal.is_endless
+    change = (goal.point.f - trail.last.f) / trail.chart.units(trail.last.f)
+    is_near = np.abs(change).max() < NO_LOSS
+    return bool(is_near or _is_tied(trail, goal.point, trail.last)) and not goal.is_endless
 
 
 def _is_reached(trail: Trail, goal: Goal) -> bool:

@@ -42,7 +42,7 @@ def within_limits(solve: Solve, piece: Piece, chart: Chart) -> Piece:
             nearest = nodes.take([np.argmin(np.where(excess > 0, excess, np.inf))])
             moved = onto_limits(solve, nearest, chart._replace(axes=axes))
             is_there = np.abs(moved.f[:, objective] - limit) <= _THERE * np.ptp(excess)
-            is_there &= axes.contains(moved.f)
+            is_there &= axes.contains(moved.f) & moved.is_usable
             end = End(Reason.LIMIT) if is_there[0] else End(Reason.FAILURE, STUCK)
             inside, ends[objective ^ is_high] = in_order(moved.take(is_there).then(inside)), end
         nodes = inside
@@ -63,8 +63,11 @@ def corners(solve: Solve, rims: Points, f: np.ndarray, chart: Chart) -> Points:
 
 
 def onto_limits(solve: Solve, points: Points, chart: Chart, levels: Values = np.nan) -> Points:
-    """And onto the limits in `levels`. One that does not get there stays at its nearest inside."""
-    axes, eps, best = chart.axes, chart.eps, points
+    """And onto the limits in `levels`.
+
+    One that does not get there stays at its nearest inside, or else is its last solve's result.
+    """
+    axes, eps, best, last = chart.axes, chart.eps, points, points
     fruitless, leeway = np.where(points.is_usable, 0, _FRUITLESS), np.ones((len(points), 1))
     push = np.ones_like(leeway)
     for _ in range(_MOST_STRIDES):
@@ -82,17 +85,19 @@ def onto_limits(solve: Solve, points: Points, chart: Chart, levels: Values = np.
             break
         before = points.take(rows)
         after = solve(_stride(before, (push * moves)[rows], eps**_SHORTEST * size[rows], chart))
-        change, whole = np.abs(after.f - before.f), np.minimum(abs(moves[rows]), abs(before.f))
+        moved = before.unless(after.is_usable, after)
+        change, whole = np.abs(moved.f - before.f), np.minimum(abs(moves[rows]), abs(before.f))
         has_moved, is_brisk = (np.any(change > a * whole, axis=1) for a in (eps**0.5, _SLOW))
         harder = push[rows] * np.where(has_moved, _HARDER, _LOOSER)[:, None]
         push[rows] = np.where(is_brisk[:, None], 1, np.minimum(harder, _LOOSER**_FRUITLESS))
         fruitless[rows] = np.where(has_moved, 0, fruitless[rows] + 1)
         leeway[rows] *= np.where(has_moved, 1, _LOOSER)[:, None]
-        fruitless[np.flatnonzero(rows)[~after.is_usable]] = _FRUITLESS
-        points = points.put(rows, before.unless(after.is_usable, after))
+        # After a failure, only a point that has never been inside tries again.
+        fruitless[np.flatnonzero(rows)[~after.is_usable & axes.contains(best.f[rows])]] = _FRUITLESS
+        points, last = points.put(rows, moved), last.put(rows, after)
         old, new = (np.nansum(abs(each.f - levels) / size, axis=1) for each in (best, points))
         best = best.unless(~axes.contains(best.f) | axes.contains(points.f) & (new <= old), points)
-    return best
+    return best.unless(~axes.contains(best.f), last)
 
 
 def _stride(points: Points, moves: np.ndarray, shortest: np.ndarray, chart: Chart) -> Aims:

@@ -48,6 +48,7 @@ class Surface:
         self._failed = solve.none  # With their targets for f.
         self._ways = np.vstack([np.eye(m, dtype=bool), ~np.eye(m, dtype=bool)])[: 2 * m * (m > 1)]
         self._ends: dict[int, tuple[np.ndarray, End]] = {}  # For each of those.
+        self._unreached: dict[int, End] = {}  # By objective, where its end is on a limit.
 
     @property
     def is_convex(self) -> bool:
@@ -186,6 +187,7 @@ class Surface:
             for way, (f, end) in self._ends.items()
             if way < m and end.is_loss and self._is_wanted(f[None])[0]
         ]
+        losses += [Loss(end, way, least[way], True) for way, end in self._unreached.items()]
         failed = self._failed.take(self._is_wanted(self._failed.f))
         room = KDTree(flattened(self.chart(self.known.f))).query(flattened(self.chart(failed.f)))[0]
         if spacing and np.any(room > _APART * spacing):
@@ -200,12 +202,15 @@ class Surface:
             outside = np.linalg.norm(
                 chart(beyond.f.clip(chart.axes.low, chart.axes.high)) - z, axis=1
             )
-            rows = thin(
-                z, _CARRIED * z.shape[1], np.union1d(np.argmin(outside), np.argmin(z, axis=0))
-            )
+            least = np.argmin(z, axis=0)
+            rows = thin(z, _CARRIED * z.shape[1], np.union1d(np.argmin(outside), least))
             rims = whole.take(np.argmin(chart(whole.f) @ self._ways[z.shape[1] :].T, axis=0))
-            found = corners(self._solve, rims, whole.f, chart)
-            found = found.then(onto_limits(self._solve, beyond.take(rows), chart))
+            carried = onto_limits(self._solve, beyond.take(rows), chart)
+            found = corners(self._solve, rims, whole.f, chart).then(carried)
+            # An objective's least value within the limits is in doubt if the way there failed.
+            for way in np.flatnonzero(beyond.f.min(axis=0) == whole.f.min(axis=0)):
+                if not (end := carried.take(np.flatnonzero(rows == least[way]))).is_usable.all():
+                    self._unreached[way] = End(Reason.FAILURE, int(end.status[0]))
         self._is_narrowed = True
         # A miss that was slight for the whole front would be a wide void in a part of it.
         self._targets, self._landings = self._targets[:0], self._landings[:0]
