@@ -141,8 +141,9 @@ def _outer(z: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
         return z[:1], np.zeros((1, 1), int), np.zeros((0, 1), int)
     lifted = np.column_stack([(normals - middle) @ axes.T, levels])
     around, planes = _hull(np.vstack([lifted, np.append(np.zeros(len(axes)), -1)]))
-    is_real = around.max(axis=1) < len(z)
-    endless = around[is_real & ~(is_upper := is_real & (planes[:, -2] > 1 / FAR))]
+    tilts = np.where(around.max(axis=1) < len(z), planes[:, -2], 0)
+    is_upper = tilts > 1 / FAR
+    endless = around[~is_upper & (tilts > _FLAT)]
     around, planes = around[is_upper], planes[is_upper] / -planes[is_upper, -2:-1]
     # At each, w·z is the facet's b for every w. No plane holds it in a direction that the weights
     # do not span, so there it may be level with any of its points.
