@@ -70,9 +70,10 @@ def newton_step(
     if reuse is not None and region.is_constrained:
         reuse &= everywhere(jnp.concatenate([side == last.side, stiffness == last.stiffness]))
     zero, none, no = jnp.zeros((), dtype), jnp.int32(0), jnp.array(False)
-    damping = zero if options.is_damped is None else jnp.where(options.is_damped, least_shift, 0)
-    if reuse is not None and options.is_damped is not None:
-        reuse &= ~options.is_damped
+    damping = zero
+    if options.is_damped is not None:  # The last factor has no such shift.
+        damping = jnp.where(options.is_damped, least_shift, 0)
+        reuse = None if reuse is None else reuse & ~options.is_damped
 
     def from_inside(search: _Search) -> _Search:
         move = jnp.abs(search.step.x - point.x) + NEAR_ZERO * model.size

@@ -33,7 +33,8 @@ _DIRECTIONS = 10  # Weighted sums that are minimised before it, besides the obje
 _BATCHES_A_PASS = 4
 _LAYERS, _LEAST_POOL = 3, 400  # A better point is often a step from a slightly worse one.
 _LEAST_VIOLATED = 50  # Infeasible points in the pool. They lead across infeasible ground.
-# Pairs of moves that are tried at one point, shortest first. A choice is from so many times more.
+_SHORTLIST = 1000  # They are chosen from so many, as most are repeats or dominated.
+# Pairs of moves that are tried at one point, from among so many times more. The shortest go first.
 _MOST_PAIRS, _LISTED = 2000, 20
 _PATIENCE = 8  # Passes with no news, once every nondominated point has been looked around.
 _MOST_DESCENTS, _HURRIED_DESCENTS = 1000, 5  # Moves of a chosen point: as a rule, and once stopped.
@@ -252,7 +253,7 @@ class SetSearch:
 
     def _least_violated(self, outside: Samples) -> Samples:
         """Once there is a front, only those that it does not dominate."""
-        order = np.argsort(outside.violation, kind="stable")[: _LISTED * _LEAST_VIOLATED]
+        order = np.argsort(outside.violation, kind="stable")[:_SHORTLIST]
         outside = outside.take(order)
         rows = np.sort(np.unique(self._lattice.keys(outside.x), return_index=True)[1])
         some = self.best.f[:: self.best.size // _LEAST_VIOLATED + 1]

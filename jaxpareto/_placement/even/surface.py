@@ -48,7 +48,7 @@ class Surface:
         self._failed = solve.none  # With their targets for f.
         self._ways = np.vstack([np.eye(m, dtype=bool), ~np.eye(m, dtype=bool)])[: 2 * m * (m > 1)]
         self._ends: dict[int, tuple[np.ndarray, End]] = {}  # For each of those.
-        self._unreached: dict[int, End] = {}  # By objective, where its end is on a limit.
+        self._unreached: dict[int, End] = {}  # Objectives whose way onto a limit failed.
 
     @property
     def is_convex(self) -> bool:
