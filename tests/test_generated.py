@@ -73,6 +73,12 @@ def test_a_minimum_that_was_solved_once_stands_if_a_second_solve_drifts_and_fail
     assert not run_instance(draw_instance(draw_structure(264939325), 7))[1].findings
 
 
+def test_no_point_beyond_the_rim_of_a_surface_is_only_weakly_optimal():
+    """Two objectives tie along a line, on which the third can be made smaller."""
+    front, verdict = run_instance(draw_instance(draw_structure(434544673), 1))
+    assert front.converged.all() and not verdict.findings
+
+
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
     assert front.converged.all() and not verdict.findings

@@ -17,7 +17,6 @@ _SURE = 0.995  # Of the accuracy. Points may yet move a little, to meet their co
 _MOST_SPLITS, _EVENINGS = 30, 3  # Rounds on a curve. Each split leaves about a quarter of a gap.
 _SPARE = 1.015  # Points miss their planned places by a little, so this many times more are planned.
 _TOGETHER = 0.8  # Vertices within this share of the farthest are cut off in one round.
-_TILT = 0.4  # As a power of the precision: the least weight, so that ties are broken.
 _OUTSIDE = 3  # In ranges. A vertex beyond this is far from any point that could cut it off.
 _GROWTH = 1.15, 4  # The least and the most by which a surface's count grows in a round.
 _HOPELESS = 3  # So many rounds that each fail to narrow the gap show that more points will not.
@@ -121,7 +120,7 @@ def _even_places(mesh: Mesh, wanted: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _sandwich(solve: Solve, chart: Chart, sketch: Points, whole: Mesh, wanted: float) -> Placed:
     """From the ends, aim at the vertices that are farthest from the mixtures, to cut them off."""
-    m, tilt = len(whole.low), chart.eps**_TILT
+    m, tilt = len(whole.low), chart.tilt
     ends = np.argmin(whole.z, axis=0)
     # Limits make a rim, which the ends alone would not span.
     points = sketch if chart.axes.has_limits else sketch.take(np.unique(ends))

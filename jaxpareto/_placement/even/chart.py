@@ -15,6 +15,7 @@ from jaxpareto._result.record import Cuts
 GRIP = 8.0
 HOLDING = 0.08  # An aim from this far holds a point within a few spacings of where it is.
 _LEAST_WEIGHT = 0.7  # As a power of the precision. Zero would drop an objective from the aim.
+_TILT = 0.4  # As a power of the precision: a weight that is still felt beside the others.
 _SOFTER = 8  # A failed aim tries again this much softer, which is better conditioned.
 _CORRECTIONS = 3  # Each can change the weights by e to the `GRIP`, so these pass any corner.
 
@@ -95,6 +96,14 @@ class Chart(NamedTuple):
         """Those of the coordinates: the front's normal."""
         return normalised(points.weights * self.units(points.f))
 
+    @property
+    def tilt(self) -> float:
+        """The least weight of an objective in an aim, so that no point is just weakly optimal.
+
+        A surface can have ties all along its rim. A curve has them at its ends only.
+        """
+        return self.eps**_TILT if len(self.scale) > 2 else 0.0
+
     def aims(
         self, near: Points, z: np.ndarray, weights: Values, distance: Values, **options: Values
     ) -> Aims:
@@ -103,10 +112,8 @@ class Chart(NamedTuple):
         In line means along (1, ..., 1). `distance` is that from z to what is known.
         """
         target, weights = self.values(z), np.maximum(weights, self.eps**_LEAST_WEIGHT)
-        sharpness = GRIP / np.asarray(distance)
-        return Aims.beside(
-            near, weights, self.units(target), target=target, sharpness=sharpness, **options
-        )
+        usual = {"target": target, "sharpness": GRIP / np.asarray(distance), "tilt": self.tilt}
+        return Aims.beside(near, weights, self.units(target), **usual | options)
 
     def misses(self, aims: Aims, found: Points) -> np.ndarray:
         """How far each point is out of line, as a share of its aim's distance."""

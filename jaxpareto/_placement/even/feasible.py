@@ -26,7 +26,7 @@ def inside_constraints(solve: Solve, points: Points, chart: Chart) -> Points:
         margins = np.where(is_visible, _GROWTH * np.maximum(margins, points.ineq), margins)
         near = points.take(rows)
         aims = chart.aims(near, chart(near.f), chart.weights(near), HOLDING, is_needed=False)
-        moved = solve(aims.replace(margins=margins[rows]))
+        moved = solve(aims.replace(margins=margins[rows], tilt=0))
         is_better = (moved.status == Status.CONVERGED) & chart.axes.contains(moved.f)
         is_idle = is_better & np.all(np.abs(moved.x - near.x) <= eps * np.abs(near.x), axis=1)
         tries[rows] += ~is_idle

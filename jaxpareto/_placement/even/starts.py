@@ -86,7 +86,8 @@ def solve_again(
     rows = thin(z, _OLD_NODES, earlier.branch_ends()) if m == 2 else ends_first(z, _OLD_NODES)
     aims = chart.aims(old, z, chart.weights(old), HOLDING, is_needed=False)
     # An objective's own minimum needs nothing to hold it in place.
-    aims = aims.replace(sharpness=aims.sharpness * (np.count_nonzero(old.weights, axis=1) > 1))
+    is_held = np.count_nonzero(old.weights, axis=1) > 1
+    aims = aims.replace(sharpness=aims.sharpness * is_held, tilt=aims.tilt * is_held[:, None])
     # An aim at where the old x now lies does not mind by how much the whole front has moved.
     shifts = np.nan_to_num(solve(aims.take(rows).replace(budget=0)).f - old.f[rows], posinf=0)
     nearest = KDTree(z[rows]).query(z)[1]

@@ -102,7 +102,9 @@ def _step(trail: Trail, length: float) -> Steps[tuple[Points, np.ndarray]]:
     # predicted turn, and a turn that is concave.
     turn = np.log(trail.trade_off(weights)) - np.log(trail.trade_off())
     grip = GRIP if trail.corner else np.fmin(_SOFT_GRIP + abs(turn) + np.fmax(turn, 0), GRIP)
-    aims = trail.chart.aims(trail.last, z, weights, length * GRIP / grip, x=x, y=y)
+    # Each side of the trade breaks its own ties, so that the trade-off can still fall to zero.
+    tilt = trail.chart.tilt * np.where(trail.gains, weights @ trail.gains, weights @ ~trail.gains)
+    aims = trail.chart.aims(trail.last, z, weights, length * GRIP / grip, x=x, y=y, tilt=tilt)
     move = (z - trail.chart(trail.last.f[0])) * trail.chart.scale
     if not trail.terrain.is_needed:
         aims = aims.replace(is_needed=False, budget=_FEW_STEPS)
