@@ -515,3 +515,38 @@ def test_an_even_choice_keeps_both_rims_of_a_gap():
     places = np.append(np.linspace(0, 0.33, 200), np.linspace(0.71, 1, 200))
     rows = evenly(np.column_stack([places, 1 - places]), 12)
     assert len(rows) == 12 and {0, 199, 200, 399} <= set(rows)
+
+
+def test_a_maximised_objective_on_a_log_axis_may_be_negative_off_the_front_only():
+    def trace(price):
+        objectives = [lambda x: x[0] + price * x[1], lambda x: x[0] - 5 * x[1]]
+        options = {"integrality": [False, True], "maximize": 1, "log": True, "points": 10}
+        return jp.trace(objectives, [1.5, 0], bounds=([1, 0], [2, 1]), **options)
+
+    close(solved(trace(1.0)).x[np.array([0, -1])], [[1, 0], [2, 0]], 1e-6)
+    with pytest.raises(ValueError, match="needs positive objectives"):
+        trace(-0.5)
+
+
+@pytest.mark.parametrize(("low", "first"), [(None, [1, 0]), (200, [181, 19])])
+def test_a_front_of_many_pieces_follows_an_endless_tail_to_its_limit(low, first):
+    front = jp.trace(
+        [lambda x: x[0] + x[1], lambda x: 1 / x[0] - x[1]],
+        [1.5, 3],
+        bounds=([1, 0], [np.inf, 19]),
+        integrality=[False, True],
+        within={0: (low, 500)},
+        points=40,
+    )
+    close(solved(front).x[np.array([0, -1])], [first, [481, 19]], 1e-4)
+
+
+def test_values_that_float32_takes_for_ties_draw_a_warning():
+    def trace(offset):
+        objectives = [lambda k: offset + k, lambda k: 9 - k]
+        return jp.trace(objectives, 0, bounds=(0, 9), integrality=True)
+
+    with jax.enable_x64(False):
+        assert len(trace(1e4)) == 10
+        with pytest.warns(jp.ConvergenceWarning, match="Subtract large constants"):
+            trace(1e6)

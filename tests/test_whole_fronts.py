@@ -163,3 +163,57 @@ def test_a_far_start_keeps_the_front_of_objectives_that_grow_at_different_rates(
     assert len(solved(front)) == 8 and not text
     close(front.f[0, 0], 1, 1e-2)
     assert front.f[-1, 1] < 1e-3 * front.f[0, 1]
+
+
+def test_an_objective_that_is_zero_all_over_the_front_has_no_range():
+    def objectives(x):
+        return jnp.array([x[0] - x[1], x[0] - x[1] - 1, x[0] + x[1] - 0.7]) ** 2
+
+    front, text = _trace(objectives, [0.3, 0.1], points=20)
+    places = np.sort(solved(front).x @ np.array([1, -1]))
+    assert not text and len(front) == 20 and np.diff([0, *places, 1]).max() < 0.1
+    front, text = _trace(objectives, [0.3, 0.1], accuracy=1e-2)
+    assert not text and len(front) < 20
+    close(front.near({0: 0.25}).f, [0.25, 0.25, 0], 1e-6)
+
+
+def test_log_axes_find_a_front_whose_every_vertex_has_a_zero():
+    options = {"bounds": (0, 1), "eq": lambda x: x[0] + x[1] - 1, "log": True, "points": 20}
+    front, text = _trace(lambda x: x[:2], [0.3, 0.7, 0.5], **options)
+    assert not text and len(solved(front)) == 20 and np.all(front.f.min(axis=0) < 1e-4)
+    with pytest.raises(ValueError, match="needs positive objectives, but 'f3' is 0"):
+        jp.trace(lambda x: x, [0.3, 0.7, 0.5], **options)
+
+
+def test_a_surface_that_is_endless_only_toward_a_corner_says_so():
+    """Two loads share a capacity. Either can be zero, but not both."""
+    options = {"x0": [0.5, 2], "bounds": ([0, 1], [1, np.inf]), "points": 10}
+    objectives = [lambda x: x[0] / x[1], lambda x: (1 - x[0]) / x[1], lambda x: x[1]]
+    assert "within={'f3': (None, " in _trace(objectives, **options)[1]
+    front, text = _trace(objectives, **options, within={2: (None, 50)})
+    assert not text and front.f[:, 2].max() > 49
+
+
+def test_a_surface_that_is_endless_within_its_limits_says_so():
+    objectives = [lambda x: 1 / x[0] + x[1] ** 2, lambda x: x[0], lambda x: (x[1] - 1) ** 2]
+    options = {"bounds": ([1, 0], [np.inf, 1]), "within": {2: (None, 0.25)}, "points": 10}
+    assert "lies at infinity" in _trace(objectives, [2, 0.5], **options)[1]
+
+
+@pytest.mark.parametrize("floor", [0, 1])
+def test_a_limit_that_a_tail_never_reaches_leaves_it_cut(floor):
+    def trace(low):
+        objectives = [lambda x: x, lambda x: floor + 1 / x]
+        return _trace(objectives, 1.0, bounds=(0.1, None), within={1: (low, 3)}, points=20)
+
+    (plain, _), (front, text) = trace(None), trace(0)
+    assert "lies at infinity" in text
+    close(front.f, plain.f)
+    front, text = trace(floor + 1e-6)
+    assert not text and front.f[:, 0].max() > 0.99e6
+
+
+def test_no_point_converges_where_one_objective_falls_for_free():
+    objectives = [lambda x: x[0] ** 2, lambda x: (x[0] - 1) ** 2 - x[1]]
+    front, text = _trace(objectives, [0.5, 0], points=5)
+    assert np.all(front.status == jp.Status.UNBOUNDED) and "add bounds" in text

@@ -24,7 +24,7 @@ def on_extent(problem: Problem, result: "Spread", extra_starts: int) -> list[str
     losses = result.placed.losses
     notes = [_cut(problem, loss) for loss in losses if loss.is_outer]
     if holes := [loss for loss in losses if not loss.is_outer]:
-        (_, status), index, value, _ = holes[0]
+        (_, status), index, value, *_ = holes[0]
         notes.append(
             Failure(
                 f"The front may have a hole beside {problem.names[index]!r} = "
@@ -34,8 +34,9 @@ def on_extent(problem: Problem, result: "Spread", extra_starts: int) -> list[str
         )
     if result.is_drowned:
         notes.append(
-            "The objectives have different minimisers, but their values there differ by rounding "
-            "error only, so the front is one point. Subtract large constants from them"
+            "The objectives have different minimisers, but values between them differ by rounding "
+            f"error only, so the front is {counted(len(result.placed.points), 'point')}. "
+            "Subtract large constants from them"
             + (", or use float64." if problem.start.dtype == np.float32 else ".")
         )
     if result.samples:
@@ -53,9 +54,10 @@ def on_extent(problem: Problem, result: "Spread", extra_starts: int) -> list[str
 
 
 def _cut(problem: Problem, loss: Loss) -> str:
-    (reason, status), index, value, _ = loss
+    (reason, status), index, value, _, rises = loss
     name, value = problem.names[index], problem.signs[index] * value
-    pair = f"(None, {value:.3g})" if index in problem.maximized else f"({value:.3g}, None)"
+    is_highest = rises != (index in problem.maximized)
+    pair = f"(None, {value:.3g})" if is_highest else f"({value:.3g}, None)"
     cut = f"The front was cut at {name!r} = {value:.6g}, because"
     if reason == Reason.ENDLESS:
         return f"{cut} that end lies at infinity. Choose an end, as in within={{{name!r}: {pair}}}."

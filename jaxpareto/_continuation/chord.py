@@ -26,19 +26,20 @@ from jaxpareto._continuation.progress import (
     rows_at,
     with_rows,
 )
-from jaxpareto._corrector.allowance import excess
+from jaxpareto._corrector.allowance import Allowance, excess
 from jaxpareto._corrector.interface import Result, Solutions, Task
-from jaxpareto._kkt.interface import System
+from jaxpareto._kkt.interface import Linearisation, System
 from jaxpareto._numerics.arrays import Namespace, Values
 from jaxpareto._numerics.precision import variable_tolerance
-from jaxpareto._numerics.vectors import irregular, select, totals
-from jaxpareto._scalarisation.subproblem import Subproblem
+from jaxpareto._numerics.vectors import finite, irregular_signs, largest, select, totals
+from jaxpareto._scalarisation.subproblem import Point, Region, Subproblem
 
 _PATCH = 48  # Rows. A larger patch needs more chord steps, and a smaller one more Hessians.
 _REACH = 1.2  # How far, in `Route.places`, a factor is worth lending.
 _FEW = 8  # Chord steps pay only for at least one in this many of the patch's rows.
 MOST_STEPS = 30  # By then a Newton solve would have been cheaper.
-SEED = 1e3  # In tolerances: the error that each row must be seen to lose, in every direction.
+_SEED = 1e3  # In tolerances: the error that each row must be seen to lose, in every direction.
+_LEAN = 0.4  # Of that, along the least eigenvector. It cancels no entry, as each is over a half.
 SETBACK, MOST_SETBACKS = 0.7, 3  # A row is left after so many steps that keep this much error.
 _LENGTH_LIMITS = 0.3, 3.0  # Within the reach, curvature changes by no more than this.
 
@@ -107,6 +108,27 @@ class Chord(EachRow):
         )
 
 
+def seed_error(at: Linearisation) -> Array:
+    """To add to each guess near a solved point. A bound must reflect it, and not cut it off.
+
+    Steps downhill cannot remove an error along negative curvature. So with a little error in every
+    variable, and along the direction that is nearest to having such, no row converges to a saddle.
+    """
+    x, metric, softest = at.step.x, at.model.metric, at.eigenvector
+    sizes, signs = _SEED * variable_tolerance(x, metric), irregular_signs(len(x), x.dtype)
+    overlap, peak = totals([jnp.sqrt(metric) * sizes * signs * softest], [softest])
+    lean = finite(jnp.where(overlap < 0, -_LEAN, _LEAN) * softest / peak)
+    return System.of(at.model, at.step.working).on_free(sizes * (signs + lean))
+
+
+def has_lost_seed(region: Region, point: Point, allowance: Allowance) -> Values:
+    """Whether a step was cut off at a bound that bears no load. Nothing then tries curvature."""
+    if region.bounds is None:
+        return np.False_
+    is_on_one = (point.x == region.bounds[0]) != (point.x == region.bounds[1])
+    return largest(is_on_one & (jnp.abs(point.gradient) <= allowance.gradient))
+
+
 def _chord_steps(
     family: Subproblem, settings: Settings, solved: Result, thetas: Array, wanted: Array,
     solutions: Solutions, before: Array | None,
@@ -116,13 +138,10 @@ def _chord_steps(
     `before` holds the guesses that an earlier front gives, if there is one.
     """
     kkt, at, n = settings.corrector.kkt, solved.warm.linearisation, len(solved.warm.x)
-    model, allowance = at.model, solved.last.allowance(None)
+    model, allowance = at.model, solved.last.allowance(None)  # No `tol` may excuse the seed.
     working = at.step.working._replace(factor=kkt.for_batches(at.step.working.factor))
     middle = solved.warm._replace(linearisation=at._replace(step=at.step._replace(working=working)))
-    # Steps downhill cannot remove an error along negative curvature. So with a little error in
-    # every direction, no row converges to a saddle. A loose tolerance must not excuse that error.
-    seed = SEED * variable_tolerance(middle.x, model.metric) * irregular(n, middle.x.dtype)
-    seed = System.of(model, working).on_free(seed)
+    seed = seed_error(at)
 
     guesses = jax.vmap(partial(algorithm_1.predict, family, kkt, middle))(thetas)
     if before is not None:  # The middle's curvature says nothing of another branch.
@@ -132,7 +151,7 @@ def _chord_steps(
 
     def begin(guess: Array) -> _Lane:
         zero = jnp.zeros((), seed.dtype)
-        x, y = family.project(guess[:n] + seed), family.project_multipliers(guess[n:])
+        x, y = family.probe(family.project(guess[:n]), seed), family.project_multipliers(guess[n:])
         return _Lane(x, y, jnp.zeros_like(x), zero, zero + 1, zero + jnp.inf, zero)
 
     def step(lane: _Lane, theta: Array) -> tuple[_Lane, Solutions]:
@@ -149,7 +168,9 @@ def _chord_steps(
         lane = _Lane(
             x, y, chord.move, slope, length, jnp.minimum(error, lane.least_error), setbacks
         )
-        return lane, checked_row(family, point, allowance, settings.tol)
+        row = checked_row(family, point, allowance, settings.tol)
+        is_untried = has_lost_seed(family, point, allowance)
+        return lane, row._replace(status=jnp.where(is_untried, PENDING, row.status))
 
     def step_all(
         state: tuple[_Lane, Array, Solutions, Array],

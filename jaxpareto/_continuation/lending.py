@@ -13,7 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpareto._continuation.chord import MOST_SETBACKS, MOST_STEPS, SEED, SETBACK
+from jaxpareto._continuation.chord import (
+    MOST_SETBACKS,
+    MOST_STEPS,
+    SETBACK,
+    has_lost_seed,
+    seed_error,
+)
 from jaxpareto._continuation.job import Job
 from jaxpareto._continuation.progress import PENDING, checked_row
 from jaxpareto._corrector.allowance import Allowance, excess
@@ -22,7 +28,7 @@ from jaxpareto._corrector.interface import Result
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import WORST, promised_accuracy
 from jaxpareto._numerics.table import Columns, Table, columns_of, width_of
-from jaxpareto._numerics.vectors import finite, irregular, largest, totals
+from jaxpareto._numerics.vectors import finite, largest, totals
 from jaxpareto._numerics.work import Work
 from jaxpareto._scalarisation.subproblem import Subproblem
 from jaxpareto._scalarisation.weighted_sum import WeightedSum
@@ -43,7 +49,7 @@ def lender_columns(job: Job) -> Columns:
         return {}
     return columns_of(
         is_fit=None, rounding=None, weights=m, gradient=n, slack=k, ineq=problem.inequalities,
-        step=(n + k + m) ** 2,
+        seed=n, step=(n + k + m) ** 2,
     )  # fmt: skip
 
 
@@ -72,7 +78,8 @@ def lend(job: Job, subproblem: Subproblem, result: Result, rounding: Array) -> l
     steps /= jnp.where(np.arange(len(steps)) < n + k, 1, jnp.clip(share, _LEAST_SHARE, 1))[:, None]
     errors = last.estimate.errors
     is_fit = (errors.curvature > 0) & (errors.step <= _NEAR) & (errors.rounding <= WORST)
-    return [is_fit, errors.rounding, point.weights, allowed, slack, rounding, steps.ravel()]
+    seed = seed_error(last.linearisation)
+    return [is_fit, errors.rounding, point.weights, allowed, slack, rounding, seed, steps.ravel()]
 
 
 class _Lane(NamedTuple):
@@ -114,13 +121,12 @@ def finish_aims(
         found = checked_row(subproblem, point, allowance, tol, jnp.max(lenders.rounding))._asdict()
         found |= {"weights": point.weights, "ineq": point.constraints[family.equalities :]}
         found["ineq"] += jnp.max(lenders.ineq, axis=0)
-        # An error in every direction must be seen to fade, so that no row rests on a saddle.
-        seed = jnp.where(steps == 0, SEED * irregular(n, x.dtype) * allowance.gradient, 0)
-        found["status"] = jnp.where((steps > 0) & (kept > 0), found["status"], PENDING)
+        is_tried = (kept > 0) & ~has_lost_seed(family, point, allowance)
+        found["status"] = jnp.where(is_tried, found["status"], PENDING)
         line = jnp.hstack([jnp.asarray(found.get(name, 0), x.dtype) for name in wanted])
 
         miss = jnp.where(steps < _STEERED, point.f - aim.target, 0)
-        errors = jnp.hstack([point.gradient + seed, point.constraints, miss])[None]
+        errors = jnp.hstack([point.gradient, point.constraints, miss])[None]
         place = np.arange(errors.size)[None]
         maps = lenders.step.reshape(LENDERS, errors.size, errors.size)
         moves = jnp.sum((errors * jnp.where(place < n, scales, 1))[:, :, None] * maps, axis=1)
@@ -142,7 +148,9 @@ def finish_aims(
         return state[0] + 1, jax.vmap(step, (None, 0, 0))(*state, rows)
 
     aims, size = Table(rows, given), len(rows)
-    values = jnp.hstack([aims.x, aims.y, aims.weights / aims.scale])
+    seeds = Table(rows[:, split + LENDERS :], lent).seed  # The nearer lender's.
+    x = jax.vmap(lambda x, seed: family.probe(family.project(x), seed))(aims.x, seeds)
+    values = jnp.hstack([x, aims.y, aims.weights / aims.scale])
     best, least = jnp.zeros((size, width_of(wanted)), rows.dtype), np.full(size, np.inf, rows.dtype)
     setbacks = jnp.where(np.arange(size, dtype=np.int32) < count, jnp.int32(0), MOST_SETBACKS)
     lanes = _Lane(values, values, aims.x, best, jnp.asarray(least), setbacks)

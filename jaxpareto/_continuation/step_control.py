@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxpareto._continuation import progress
 from jaxpareto._continuation.dense_output import Nodes, fill, no_nodes
@@ -30,6 +30,7 @@ _CLOSEST = 1e-5  # Closer nodes would only magnify rounding errors.
 _SHORTEST = 2 * _CLOSEST  # So that the shortest stride still reaches a node.
 # Curvature is examined at nodes only, so they stay close even where the path is straight.
 _LONGEST = 0.5
+_LEAST_NODES = 12  # And where the rows are crowded, a stride takes at most one in so many.
 # Each row that fails costs a node, so long strides aim this far below what is allowed. After a miss
 # by as much, most rows stepped over would fail, and the node is dropped.
 _WORST_MISS = 30
@@ -263,7 +264,10 @@ def _row_ahead(route: Route, row: Array, stride: Array, limit: Array) -> Array:
     # Share what is left of the run evenly, so that no two nodes end up side by side.
     reach = jnp.where(there - here < 2 * stride, (there - here) / 2, stride)
     within, distinct = _rows_up_to(route.positions, [here + reach, here + _CLOSEST])
-    ahead = jnp.where(there - here <= stride, end, jnp.maximum(within - 1, distinct))
+    ahead = jnp.where(there - here <= stride, end, within - 1)
+    ahead = jnp.maximum(
+        jnp.minimum(ahead, row + lax.div(route.length, np.int32(_LEAST_NODES))), distinct
+    )
     return jnp.maximum(jnp.minimum(ahead, jnp.minimum(end, limit)), row + 1)
 
 

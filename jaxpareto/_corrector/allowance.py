@@ -28,15 +28,17 @@ def _accuracy(x: Array, tol: Array | None) -> float:
 def allowance_near(at: Linearisation, sizes: Sizes, tol: Array | None) -> Allowance:
     x, model = at.step.x, at.model
     accuracy, root = _accuracy(x, tol), jnp.sqrt(model.metric)
-    gain, size = totals([at.eigenvector**2], [x * root])
-    budget = accuracy * size / jnp.maximum(jnp.sqrt(gain), 1)
-    # The budget follows the largest variable, which must not hide the error of a small one.
+    gain, size, plain = totals([at.eigenvector**2], [x * root, x])
+    share = accuracy / jnp.maximum(jnp.sqrt(gain), 1)
+    # The error must be a small share of x both in the metric and in the user's units.
+    budget = share * jnp.minimum(size, plain * root) * root
+    # That follows the largest variable, which must not hide the error of a small one.
     own = variable_tolerance(x, model.metric, accuracy / MARGIN / 2) * model.metric + model.rounding
     slack = model.constraint_norms
     if len(slack):
-        slack = MARGIN * budget * slack
+        slack = MARGIN * share * size * slack
         slack = jnp.minimum(slack, leeway(sizes)) if tol is None else slack
-    return Allowance(jnp.minimum(budget * root, own), slack)
+    return Allowance(jnp.minimum(budget, own), slack)
 
 
 def forward_error(subproblem: Subproblem, point: Point, allowance: Allowance) -> Array:

@@ -164,7 +164,10 @@ class Divergence(Safeguard):
 
 
 def _goes_on(context: Context, now: Iterate, has_soared: Array) -> Array:
-    """Whether no bound lies in the way of x and, unless it has soared, nothing rises far ahead."""
+    """Whether no bound lies in the way of x, and nothing rises far ahead.
+
+    If x has soared, it is far enough itself. But it may have got there by leaving the constraints.
+    """
     subproblem, point, move = context.subproblem, now.point, now.estimate.history.move
     model = context.model(now)
     is_real = jnp.abs(move) > variable_tolerance(point.x, model.metric)
@@ -178,9 +181,13 @@ def _goes_on(context: Context, now: Iterate, has_soared: Array) -> Array:
     f = jnp.where(point.weights > 0, f, point.f)
     value, _ = subproblem.scalarisation.blend(f, subproblem.theta)
     noise = epsilon(move.dtype) ** (1 / 2) * jnp.abs(point.value) + now.ray.noise
-    room = abs(model.jacobian) @ jnp.abs(far - point.x) / _FAR
-    falls = (value <= point.value + noise) & everywhere(subproblem.violation(constraints) <= room)
-    return is_open & (has_soared | falls & largest(is_real))
+    constraints, way = select(
+        has_soared, (point.constraints, point.x), (constraints, far - point.x)
+    )
+    holds = everywhere(
+        subproblem.violation(constraints) <= abs(model.jacobian) @ jnp.abs(way) / _FAR
+    )
+    return is_open & holds & (has_soared | (value <= point.value + noise) & largest(is_real))
 
 
 @dataclass(frozen=True)

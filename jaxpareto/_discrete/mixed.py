@@ -21,14 +21,15 @@ from jaxpareto._numerics.work import Work
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.cover import ends_first, thin
 from jaxpareto._placement.even.curve import Curve
-from jaxpareto._placement.even.ends import End, Loss, Reason, has_logarithms, supports
+from jaxpareto._placement.even.ends import Loss, has_passed, supports
 from jaxpareto._placement.even.feasible import inside_constraints
 from jaxpareto._placement.even.limits import onto_limits
-from jaxpareto._placement.even.minima import minimum
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed, Placer
-from jaxpareto._placement.even.points import Points, run_together
+from jaxpareto._placement.even.points import Points
 from jaxpareto._placement.even.spread import SKETCH, Spread, best_of, within_limits
 from jaxpareto._placement.even.surface import REPEAT, Surface
+from jaxpareto._placement.even.trail import Terrain, Trail
+from jaxpareto._placement.even.walk import walk_all
 from jaxpareto._result.status import Status
 from jaxpareto._search.news import MARGIN, gains
 from jaxpareto._search.sampler import Samples
@@ -70,6 +71,7 @@ class Mixed:
         if len(failures := Seeder(self._solve, rivals, self._wanted).run()):
             return Spread(Placed.apart(failures))
         placed = self._unbeaten_by_steps(self._inside(self._place(self._wanted.points)))
+        rivals.refuse_negatives()
         placed = placed.take(np.lexsort(placed.points.f.T[::-1]))
         samples = int(np.sum(~np.isfinite(placed.points.weights).all(axis=1)))
         return Spread(placed, samples=samples, is_unfinished=rivals.is_unfinished)
@@ -179,26 +181,23 @@ class Mixed:
             new = targets.along(self._lattice, rivals.best, pairs, shares, rivals.chart)
             rivals.improve(lambda: new if rivals.is_cheap else new.take(np.arange(len(pairs))))
         if not len(wanted := rivals.best.take(self._axes.contains(rivals.best.f))):
-            raise EmptyWindowError(rivals.best.f, False)
+            raise EmptyWindowError(rivals.best.f, bool(losses))
         z = rivals.chart(wanted.f)
         nearest = np.unique(KDTree(z).query(places if len(places) else z[:1])[1])
         chosen = wanted.take(thin(z, count, nearest, REPEAT))
         return self._unbeaten(Placed(chosen, one := np.zeros(len(chosen), int), one, losses))
 
     def _reach_ends(self) -> list[Loss]:
-        """Solve for the least of each objective, and for the points on the limits."""
-        rivals, solve, losses = self._rivals, self._solve, []
-        for index, alone in enumerate(np.eye(2, dtype=bool)):
-            end, chart = rivals.best.take([np.argmin(rivals.best.f[:, index])]), rivals.chart
-            if self._axes.contains(end.f)[0]:
-                search = minimum(end, alone, chart.units(end.f[0]), chart.eps, solve.bounds, True)
-                (found,) = run_together(solve, [search])
-                if not found.is_usable[0]:
-                    status = int(found.status[0])
-                    reason = Reason.ENDLESS if status == Status.UNBOUNDED else Reason.FAILURE
-                    losses.append(Loss(End(reason, status), index, end.f[0, index], is_outer=True))
-                elif has_logarithms(found, end, chart, solve.dtype):
-                    rivals.keep(found)
+        """Walk to the least of each objective, and solve for the points on the limits."""
+        rivals, solve, best = self._rivals, self._solve, self._rivals.best
+        terrain = Terrain(solve, rivals.chart, best.f, solve.none.f)
+        for row, alone in zip(np.argmin(best.f, axis=0), np.eye(2, dtype=bool), strict=True):
+            Trail(terrain, best.take([row]), alone)
+        losses = []
+        for index, (trail, end) in enumerate(zip(terrain.trails, walk_all(terrain), strict=True)):
+            rivals.keep(trail.nodes)
+            if end.is_loss and not has_passed(trail.last.f[0], trail.gains, self._axes):
+                losses.append(Loss(end, index, trail.last.f[0, index], is_outer=True))
         pairs = self._links(0, True)[0]
         pairs = pairs[~self._axes.contains(rivals.best.f)[pairs].all(axis=1)].ravel()
         rivals.keep(onto_limits(solve, rivals.best.take(pairs), rivals.chart))

@@ -91,11 +91,18 @@ class Rivals:
         signed = np.where(logs == 0, np.inf, logs * points.f)
         is_zero = np.any(signed <= self.noise**2 * spreads, axis=1)
         is_hopeless = is_zero.all() and not len(self.best)
-        if np.any(signed < -MARGIN * spreads) or (is_hopeless and len(points)):
-            row, column = np.unravel_index(np.argmin(signed / spreads), signed.shape)
-            raise NotPositiveError(int(column), signed[row, column])
+        # A maximised objective may be negative at a point that is merely bad.
+        if np.any((signed < -MARGIN * spreads) & (logs > 0)) or (is_hopeless and len(points)):
+            raise _not_positive(signed, spreads)
         self._zeros = np.vstack([self._zeros, points.f[is_zero]])
         return points.take(~is_zero & np.all(gains(self._zeros, points.f)[1] > 0, axis=1))
+
+    def refuse_negatives(self) -> None:
+        """Raises if a point that a log axis cannot show has turned out to be on the front."""
+        signed = self.chart.axes.logs * self._zeros
+        signed = signed[np.all(gains(self.best.f, self._zeros)[1] > 0, axis=1)]
+        if np.any(signed < -MARGIN * self._evaluator.spreads):
+            raise _not_positive(signed, self._evaluator.spreads)
 
     def attempt(self, aims: Aims) -> float:
         """Solve them, and `keep` the points. A failure that would be news gets the rescue."""
@@ -220,6 +227,11 @@ class Rivals:
         places = np.where(is_step, np.cumsum(is_step), np.cumsum(~is_step))
         is_kept = is_due | (places <= most) & (self.is_cheap | (promise > self.noise))
         return Candidates(self.note(rows[is_kept]), promise[is_kept], is_due[is_kept])
+
+
+def _not_positive(signed: np.ndarray, spreads: np.ndarray) -> NotPositiveError:
+    row, column = np.unravel_index(np.argmin(signed / spreads), signed.shape)
+    return NotPositiveError(int(column), signed[row, column])
 
 
 def _counts(ordered: np.ndarray, wanted: np.ndarray) -> np.ndarray:

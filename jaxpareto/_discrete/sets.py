@@ -21,6 +21,7 @@ from jaxpareto._placement.even.goal import CUT
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import Points, normalised
 from jaxpareto._placement.even.spread import Spread
+from jaxpareto._placement.even.trail import NO_LOSS
 from jaxpareto._result.analysis import scaled
 from jaxpareto._search.breeding import breed
 from jaxpareto._search.news import gains
@@ -86,7 +87,7 @@ class SetSearch:
             raise EmptyWindowError(self.best.f, False)
         if not self.is_exhaustive:
             chosen = self._descended(chosen, self._pairs, _MOST_DESCENTS)
-        return Spread(self._placed(chosen), is_unfinished=is_unfinished)
+        return Spread(self._placed(chosen), self._is_drowned(), is_unfinished=is_unfinished)
 
     @np.errstate(all="ignore")
     def so_far(self) -> Placed:
@@ -94,9 +95,18 @@ class SetSearch:
 
     def _proper(self, points: Samples) -> Samples:
         """Those that are wanted, and nondominated beyond rounding."""
-        eps = np.finfo(self._evaluator.ranked.start.dtype).eps
-        points = points.take(is_proper(points.f, VALUE_ROUNDING * eps * np.abs(points.f)))
+        points = points.take(is_proper(points.f, self._rounding(points.f)))
         return points.take(self._wanted.axes.contains(points.f))
+
+    def _rounding(self, f: np.ndarray) -> np.ndarray:
+        return VALUE_ROUNDING * np.finfo(self._evaluator.ranked.start.dtype).eps * np.abs(f)
+
+    def _is_drowned(self) -> bool:
+        """Whether points were taken for ties, in an objective whose rounding would show."""
+        f = self.best.f
+        is_rough = self._rounding(f).max(axis=0) > NO_LOSS * self._evaluator.spreads
+        is_rough &= np.ptp(f, axis=0) > 0
+        return bool(is_rough.any() and not is_proper(f, self._rounding(f) * is_rough).all())
 
     def _chosen(self) -> Samples:
         if not (best := self._proper(self.best)).size:

@@ -43,6 +43,7 @@ class Mesh:
         f, size = f.astype(np.float64), np.abs(f).max(axis=0).astype(np.float64)
         low, span, rounding = f.min(axis=0), np.ptp(f, axis=0), np.finfo(dtype).eps * size
         span = np.where(span > VALUE_ROUNDING * rounding, span, np.where(size > 0, size, 1))
+        span /= _shares_if_idle(np.nan_to_num(weights * span), promised_accuracy(dtype) ** 2)
         z, normals = (f - low) / span, np.nan_to_num(weights * span).clip(0)
         normals /= normals.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
         noise = float(_ABOUT * promised_accuracy(dtype) + VALUE_ROUNDING * np.max(rounding / span))
@@ -198,3 +199,16 @@ def runs(front: Rows) -> list[np.ndarray]:
     """The rows of each connected piece. A curve's are in order, from the first objective's best."""
     mesh = mesh_of(front)
     return [mesh.rows[members] for members in sorted(groups(mesh.piece), key=min)]
+
+
+def _shares_if_idle(stakes: np.ndarray, least: float) -> np.ndarray:
+    """For each objective 1, unless its usual share of the weighted ranges is under the `least`.
+
+    It is then at its minimum all over the front, and its range is only the square of x's error.
+    """
+    shares = stakes / stakes.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
+    usual = np.ones(stakes.shape[1])
+    for index, own in enumerate(shares.T):
+        if len(own := own[own > 0]) and (middle := np.median(own)) < least:
+            usual[index] = middle
+    return usual

@@ -113,7 +113,7 @@ class Challenge:
         self, chart: Chart, x: np.ndarray, f: np.ndarray, distance: float, weights: Values = 1.0
     ) -> Aims:
         starts, weights = self._solve.none.unsolved(x), np.broadcast_to(weights, f.shape)
-        return chart.aims(starts, chart(f), weights, distance, is_needed=False)
+        return chart.aims(starts, chart(f), weights, distance, is_needed=False, tilt=chart.tilt)
 
     def _sums(self, chart: Chart, x: np.ndarray, weights: np.ndarray, **options: Values) -> Points:
         middle = chart.units(chart.values(np.full(len(chart.scale), 1 / 2)))

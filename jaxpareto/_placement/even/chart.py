@@ -70,14 +70,21 @@ class Chart(NamedTuple):
     def of(mesh: Mesh, dtype: np.dtype) -> "Chart":
         return Chart(Axes.plain(len(mesh.low)), mesh.low, mesh.span, float(np.finfo(dtype).eps))
 
-    def around(self, f: np.ndarray) -> "Chart":
-        """An objective that varies by rounding only keeps its scale."""
+    def around(self, f: np.ndarray, solved: Points | None = None) -> "Chart":
+        """An objective that varies by rounding only keeps its scale.
+
+        So does one, on a surface, whose range no `solved` point shows to be more than its error.
+        """
         if not len(f):
             return self
         low, high = self.axes.lengths(f.min(axis=0)), self.axes.lengths(f.max(axis=0))
         noise = VALUE_ROUNDING * self.eps * np.where(self.axes.logs == 0, np.abs(low), 1)
-        scale = np.where(high - low > noise, high - low, self.scale)
-        return Chart(self.axes, low, scale, self.eps)
+        varies = high - low > noise
+        if solved is not None and len(varies) > 2:
+            costs = solved.weights * (solved.f - f.min(axis=0))
+            is_real = np.any(costs > solved.blur[:, None], axis=0)
+            varies &= is_real | ~is_real.any()
+        return Chart(self.axes, low, np.where(varies, high - low, self.scale), self.eps)
 
     def __call__(self, f: np.ndarray) -> np.ndarray:
         return (self.axes.lengths(f) - self.origin) / self.scale
@@ -98,11 +105,8 @@ class Chart(NamedTuple):
 
     @property
     def tilt(self) -> float:
-        """The least weight of an objective in an aim, so that no point is just weakly optimal.
-
-        A surface can have ties all along its rim. A curve has them at its ends only.
-        """
-        return self.eps**_TILT if len(self.scale) > 2 else 0.0
+        """The least weight in an aim that may pass the front's edge, so that ties are broken."""
+        return self.eps**_TILT
 
     def aims(
         self, near: Points, z: np.ndarray, weights: Values, distance: Values, **options: Values
@@ -112,7 +116,8 @@ class Chart(NamedTuple):
         In line means along (1, ..., 1). `distance` is that from z to what is known.
         """
         target, weights = self.values(z), np.maximum(weights, self.eps**_LEAST_WEIGHT)
-        usual = {"target": target, "sharpness": GRIP / np.asarray(distance), "tilt": self.tilt}
+        tilt = self.tilt * (len(self.scale) > 2)  # Any place on a surface may lie beyond its rim.
+        usual = {"target": target, "sharpness": GRIP / np.asarray(distance), "tilt": tilt}
         return Aims.beside(near, weights, self.units(target), **usual | options)
 
     def misses(self, aims: Aims, found: Points) -> np.ndarray:

@@ -53,9 +53,10 @@ class Loss(NamedTuple):
     """An end beyond which part of the front may be missing."""
 
     end: End
-    objective: int  # The one that would have gained.
+    objective: int  # The one that would have gained, unless it `rises`.
     value: float  # Its value there.
     is_outer: bool  # If not, the front goes on after a hole.
+    rises: bool = False
 
 
 class NotPositiveError(Exception):
@@ -113,7 +114,11 @@ def has_passed(f: np.ndarray, gains: np.ndarray, axes: Axes) -> bool:
     return bool(np.all((f < axes.low)[gains]) or np.all((f > axes.high)[~gains]))
 
 
+def is_before(f: np.ndarray, gains: np.ndarray, axes: Axes) -> bool:
+    """Whether the wanted part begins ahead of f."""
+    return bool(np.any(np.where(gains, f > axes.high, f < axes.low)))
+
+
 def has_limit_ahead(f: np.ndarray, gains: np.ndarray, axes: Axes) -> bool:
-    """One that will end the walk, or one at which the wanted part begins."""
-    is_before = np.any(np.where(gains, f > axes.high, f < axes.low))
-    return bool(is_before) or has_passed(np.where(gains, -np.inf, np.inf), gains, axes)
+    """One that could end the walk, or one at which the wanted part begins."""
+    return is_before(f, gains, axes) or has_passed(np.where(gains, -np.inf, np.inf), gains, axes)

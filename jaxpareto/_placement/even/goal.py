@@ -9,7 +9,7 @@ from jaxpareto._placement.even import ends
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.ends import End, Reason
 from jaxpareto._placement.even.minima import minimum
-from jaxpareto._placement.even.points import Points, Steps
+from jaxpareto._placement.even.points import Aims, Points, Steps
 from jaxpareto._placement.even.trail import NO_LOSS, Trail
 from jaxpareto._result.status import Status
 
@@ -19,6 +19,7 @@ _BOTTOMLESS = 1e6  # An objective that fell by this many ranges has no lower bou
 _FAR = 4  # It is followed for this many times the size of x at x0 and at the seed.
 _RESCALED = 10  # Ties are broken again if the ratio of the ranges has moved by this factor.
 _NEARBY = 0.35  # In place. A farther goal that other pieces cover is theirs to find.
+_PURSUITS = 3  # Solves along an endless tail. Each goes as far as it takes to show that it is one.
 _SAME = 2e-3  # In the chart. A minimum this near to the last node takes its place.
 
 
@@ -27,6 +28,7 @@ class Goal(NamedTuple):
     nodes: int  # How many the trail had when it was asked for.
     chart: Chart  # And its chart then.
     is_shown: bool  # Whether it is solved, and on the chart.
+    is_limited: bool  # Whether a limit of `within` lies on the way to it.
 
     def is_fresh(self, trail: Trail) -> bool:
         return self.nodes == len(trail.nodes)
@@ -49,7 +51,23 @@ def ask(trail: Trail, is_needed: bool) -> Steps[Goal]:
         is_ahead = not terrain.covers(point.f)
     trail.strays, trail.ahead = trail.strays.then(trail.ahead), point if is_ahead else solve.none
     terrain.survey()
-    return Goal(point, len(trail.nodes), chart, bool(is_shown))
+    is_limited = yield from _meets_limit(trail, point, scale)
+    return Goal(point, len(trail.nodes), chart, bool(is_shown), is_limited)
+
+
+def _meets_limit(trail: Trail, point: Points, scale: np.ndarray) -> Steps[bool]:
+    """An endless tail may level off short of the limit, as 1/x does of 0. So it is followed on."""
+    axes, gains = trail.chart.axes, trail.gains
+    if not ends.has_limit_ahead(trail.last.f[0], gains, axes):
+        return False
+    for _ in range(_PURSUITS):
+        if point.status[0] != Status.UNBOUNDED or ends.has_passed(point.f[0], gains, axes):
+            return True
+        farther = yield Aims.beside(point, 1.0 * gains, scale)
+        if not np.all((farther.f < point.f)[0, gains]):
+            break
+        point = farther
+    return ends.is_before(trail.last.f[0], gains, axes)
 
 
 def is_due(trail: Trail, goal: Goal | None, reach: float) -> bool:
@@ -91,10 +109,11 @@ def _take(trail: Trail) -> End:
 
 def is_out_of_reach(trail: Trail, goal: Goal) -> bool:
     """Whether the goal failed far away, and nothing but a cut will end the walk."""
-    axes = trail.chart.axes
-    if goal.point.is_usable[0] or axes.logs.any() or _is_beside(trail, goal):
-        return False
-    return trail.is_outermost and not ends.has_limit_ahead(trail.last.f[0], trail.gains, axes)
+    return _has_failed_afar(trail, goal) and not (goal.is_limited or trail.chart.axes.logs.any())
+
+
+def _has_failed_afar(trail: Trail, goal: Goal) -> bool:
+    return not (goal.point.is_usable[0] or _is_beside(trail, goal)) and trail.is_outermost
 
 
 def is_at_cut(trail: Trail, goal: Goal) -> bool:
@@ -155,6 +174,6 @@ def give_up(trail: Trail, goal: Goal | None, fault: int, reach: float) -> Steps[
             return End(Reason.RESOLUTION)
     if not trail.ahead and (is_reached or _is_reached(trail, goal)):
         return End(Reason.MINIMUM)
-    if not fault and terrain.is_needed and is_out_of_reach(trail, goal):
+    if not fault and terrain.is_needed and not axes.logs.any() and _has_failed_afar(trail, goal):
         fault = int(goal.point.status[0])
     return failure(goal, fault) if fault else End(Reason.FOLD)

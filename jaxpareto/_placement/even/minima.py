@@ -5,6 +5,7 @@ import numpy as np
 from jaxpareto._corrector.judge import Findings
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.points import Aims, Points, Steps, normalised
+from jaxpareto._result.status import Status
 
 # Falling shares for the other objectives, as low as each precision allows.
 _DOUBLE_LADDER, _SINGLE_LADDER = (1e-2, 1e-4, 1e-6), (3e-2, 1e-3)
@@ -37,6 +38,8 @@ def minimum(
     for share in (each for each in ladder if not each > own or each == ladder[-1]):
         moved = yield leaning(tilted, share)
         tilted = moved if moved.is_usable[0] else tilted
+    if moved.status[0] == Status.UNBOUNDED:  # Each of the ties is dominated by another.
+        return moved
     moved = yield leaning(tilted, 0)
     # That last solve can drift among equal minimisers, and lose much for no gain.
     change = ((moved.f - tilted.f) / scale)[0]

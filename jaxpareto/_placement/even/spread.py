@@ -63,7 +63,9 @@ def spread(solve: Solve, request: Request, challenge: Challenge | None) -> Sprea
     if challenge and (challenge.scout.box.is_given or np.any(tries.status != Status.NOT_FINITE)):
         placed, is_unfinished = _search(challenge, front, placed, sketch, request.effort)
         samples = challenge.unsolved(front)
-        samples = samples.take(axes.contains(samples.f))
+        # If every solve falls for ever, so could each sample.
+        has_front = len(front.known) > 0 or np.any(tries.status != Status.UNBOUNDED)
+        samples = samples.take(axes.contains(samples.f) & has_front)
     if axes.has_limits and len(front.known):
         placed = within_limits(front, count, samples)
     placed = request.refine(solve, front, placed)
@@ -110,6 +112,8 @@ def _follow_from_start(
         ends = [tries.take([row]) for row in np.flatnonzero(tries.is_usable)]
         ends = [end for end in ends if has_logarithms(end, inner, front.chart, solve.dtype)]
         front.add(solve.none.then(*ends))
+    if not len(front.known) and axes.logs.any() and tries.is_usable.any():
+        front.add(starts.between(solve, tries.usable, front.chart))
     return front, tries
 
 

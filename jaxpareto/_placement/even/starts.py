@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 from jaxpareto._placement.earlier import Earlier
 from jaxpareto._placement.even.chart import HOLDING, Axes, Chart
 from jaxpareto._placement.even.cover import ends_first, thin
+from jaxpareto._placement.even.ends import NotPositiveError
 from jaxpareto._placement.even.minima import minimum
 from jaxpareto._placement.even.points import Aims, Points, Solve, normalised, run_together
 from jaxpareto._result.status import Status
@@ -66,6 +67,18 @@ def each_alone(solve: Solve, chart: Chart, is_needed: bool) -> Points:
         for gains in np.eye(m, dtype=bool)
     ]
     return Points.then(*run_together(solve, searches))
+
+
+def between(solve: Solve, minima: Points, chart: Chart) -> Points:
+    """A seed for log axes, where all the `minima` have a zero. None if they are one point."""
+    linear = Chart.rough(Axes.plain(len(chart.scale)), chart.scale, solve.dtype).around(minima.f)
+    if not np.any(np.sum(minima.weights * (minima.f.max(axis=0) - minima.f), 1) > minima.blur):
+        return solve.none
+    z, x = (np.mean(table, axis=0, keepdims=True) for table in (linear(minima.f), minima.x))
+    found = solve(linear.aims(minima.take([0]), z, np.ones_like(z), HOLDING, x=x))
+    for index in np.flatnonzero(~np.isfinite(chart.axes.lengths(found.f[0])) & found.is_usable):
+        raise NotPositiveError(index, chart.axes.logs[index] * found.f[0, index])
+    return found.usable
 
 
 def solve_again(

@@ -1,5 +1,7 @@
 """Three or more objectives: walk to the ends, grow a cover between them, and place points on it."""
 
+from typing import NamedTuple
+
 import moocore
 import numpy as np
 from scipy.spatial import KDTree
@@ -37,6 +39,14 @@ _CARRIED = 20  # Per objective: the points beyond the limits that are brought on
 _NEIGHBOURS, _APART = 2, 2.0  # Per objective, and within this many spacings. So no gap is crossed.
 
 
+class _Tip(NamedTuple):
+    """Where a walk ended."""
+
+    end: End
+    f: np.ndarray
+    stride: np.ndarray  # The last change of f.
+
+
 class Surface:
     """A `Placer`."""
 
@@ -47,7 +57,7 @@ class Surface:
         self._targets, self._landings = np.zeros((0, m)), np.zeros((0, m))  # Of all aims so far.
         self._failed = solve.none  # With their targets for f.
         self._ways = np.vstack([np.eye(m, dtype=bool), ~np.eye(m, dtype=bool)])[: 2 * m * (m > 1)]
-        self._ends: dict[int, tuple[np.ndarray, End]] = {}  # For each of those.
+        self._ends: dict[int, _Tip] = {}  # For each of those.
         self._unreached: dict[int, End] = {}  # Objectives whose way onto a limit failed.
 
     @property
@@ -57,7 +67,7 @@ class Surface:
 
     @property
     def _has_failed(self) -> bool:
-        return any(end.reason == Reason.FAILURE for _, end in self._ends.values())
+        return any(tip.end.reason == Reason.FAILURE for tip in self._ends.values())
 
     def is_news(self, f: np.ndarray, margin: float) -> np.ndarray:
         is_new = is_news(self.chart(self.known.f), self.chart(f), margin, self._finest)
@@ -72,13 +82,14 @@ class Surface:
         terrain = Terrain(self._solve, self.chart, self.known.f, self._witnesses)
         for way, row in enumerate(best_for_each(z @ self._ways.T)):
             if way in self._ends:
-                gains = self.chart(self._ends[way][0]) - z[row]
+                gains = self.chart(self._ends[way].f) - z[row]
                 if max(gains @ self._ways[way], gains.max() * np.all(gains >= 0)) < MARGIN:
                     continue
             Trail(terrain, self.known.take([row]), self._ways[way])
             ways.append(way)
         for way, trail, end in zip(ways, terrain.trails, walk_all(terrain), strict=True):
-            self._ends[way] = trail.nodes.f[-1], end
+            last = trail.nodes.f[-2:]
+            self._ends[way] = _Tip(end, last[-1], last[-1] - last[0])
         # The ends come first, so that they stay where others repeat them.
         ends = [trail.nodes.take([-1]) for trail in terrain.trails]
         self.chart, self.known = terrain.chart, self._solve.none.then(*ends, self.known)
@@ -87,8 +98,8 @@ class Surface:
     def _is_wanted(self, f: np.ndarray) -> np.ndarray:
         axes = self.chart.axes
         is_wanted = axes.contains(f) if self._is_narrowed else axes.shows(f)
-        if not self._is_narrowed and any(end.is_open for _, end in self._ends.values()):
-            ends = self.chart(np.array([f for f, _ in self._ends.values()]))
+        if not self._is_narrowed and any(tip.end.is_open for tip in self._ends.values()):
+            ends = self.chart(np.array([tip.f for tip in self._ends.values()]))
             is_wanted &= np.all(self.chart(f) <= ends.max(axis=0) + _PAST_CUT, axis=1)
         return is_wanted
 
@@ -99,7 +110,7 @@ class Surface:
             self.known = points
             return
         points = points.take(_is_proper(self.chart(points.f), points.is_sole))
-        self.chart = self.chart.around(points.f)
+        self.chart = self.chart.around(points.f, points)
         repeats = KDTree(self.chart(points.f)).query_pairs(REPEAT, output_type="ndarray")[:, 1]
         self.known = points.take(np.delete(np.arange(len(points)), repeats))
 
@@ -184,16 +195,26 @@ class Surface:
         m, least = len(self.chart.scale), self.known.f.min(axis=0)
         losses = [
             Loss(end, way, least[way], is_outer=True)
-            for way, (f, end) in self._ends.items()
+            for way, (end, f, _) in self._ends.items()
             if way < m and end.is_loss and self._is_wanted(f[None])[0]
         ]
         losses += [Loss(end, way, least[way], True) for way, end in self._unreached.items()]
+        losses = losses or [loss for tip in self._ends.values() for loss in self._tail(tip)][:1]
         failed = self._failed.take(self._is_wanted(self._failed.f))
         room = KDTree(flattened(self.chart(self.known.f))).query(flattened(self.chart(failed.f)))[0]
         if spacing and np.any(room > _APART * spacing):
             worst = failed.take(np.argmax(room))
             losses.append(Loss(End(Reason.FAILURE, int(worst.status)), 0, worst.f[0], False))
         return losses
+
+    def _tail(self, tip: _Tip) -> list[Loss]:
+        """A cut toward a corner, or outside the limits, if the wanted part runs away with it."""
+        axes, index = self.chart.axes, int(np.argmax(np.abs(tip.stride) / self.chart.units(tip.f)))
+        sign, limit = (1, axes.high) if tip.stride[index] > 0 else (-1, axes.low)
+        farthest = sign * np.max(sign * self.known.f[:, index])
+        is_reached = sign * (farthest - tip.f[index] + tip.stride[index] / 2) > 0
+        is_cut = tip.end.reason == Reason.ENDLESS and is_reached and np.isinf(limit[index])
+        return [Loss(tip.end, index, farthest, is_outer=True, rises=sign > 0)] * bool(is_cut)
 
     def narrow(self) -> None:
         whole, chart, found = self.known, self.chart, self._solve.none

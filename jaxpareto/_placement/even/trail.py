@@ -38,8 +38,9 @@ class Terrain:
         return not len(self.witnesses)
 
     def survey(self) -> None:
-        seen = [points.f for trail in self.trails for points in (trail.nodes, trail.ahead)]
-        chart = self.chart.around(np.concatenate([self.known, *seen]))
+        seen = [points for trail in self.trails for points in (trail.nodes, trail.ahead)]
+        solved = self.solve.none.then(*seen)
+        chart = self.chart.around(np.concatenate([self.known, solved.f]), solved)
         self.chart = chart._replace(scale=np.maximum(chart.scale, chart.axes.logs != 0))
 
 
