@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from jaxpareto import ConvergenceWarning, Status, trace
-from tests.generated import checks, draw_instance, draw_structure, model
+from tests.generated import checks, discrete, draw_instance, draw_structure, model
 from tests.generated.atoms import ATOMS, ROWS
 from tests.generated.runner import run_instance, run_structure, script
 from tests.generated.structures import Term
@@ -82,6 +82,14 @@ def test_no_point_beyond_the_rim_of_a_surface_is_only_weakly_optimal():
     """Two objectives tie along a line, on which the third can be made smaller."""
     front, verdict = run_instance(draw_instance(draw_structure(434544673), 1))
     assert front.converged.all() and not verdict.findings
+
+
+def test_a_quartics_flat_end_is_walked_to_though_it_cannot_be_solved():
+    assert not run_instance(draw_instance(draw_structure(834789634), 0))[1].findings
+
+
+def test_a_rival_that_dominates_only_beside_its_own_end_is_found():
+    assert not discrete.check(834789634, 7).findings
 
 
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():

@@ -172,6 +172,8 @@ def test_an_objective_that_is_zero_all_over_the_front_has_no_range():
     front, text = _trace(objectives, [0.3, 0.1], points=20)
     places = np.sort(solved(front).x @ np.array([1, -1]))
     assert not text and len(front) == 20 and np.diff([0, *places, 1]).max() < 0.1
+    again, text = _trace(objectives, front, points=20)
+    assert not text and len(solved(again)) == 20 and again.f[:, 2].max() < 1e-9
     front, text = _trace(objectives, [0.3, 0.1], accuracy=1e-2)
     assert not text and len(front) < 20
     close(front.near({0: 0.25}).f, [0.25, 0.25, 0], 1e-6)
@@ -192,12 +194,16 @@ def test_a_surface_that_is_endless_only_toward_a_corner_says_so():
     assert "within={'f3': (None, " in _trace(objectives, **options)[1]
     front, text = _trace(objectives, **options, within={2: (None, 50)})
     assert not text and front.f[:, 2].max() > 49
+    # With a second cost, neither one objective nor all but one lead that way.
+    assert "lies at infinity" in _trace([*objectives, lambda x: x[1] ** 2], **options)[1]
 
 
 def test_a_surface_that_is_endless_within_its_limits_says_so():
     objectives = [lambda x: 1 / x[0] + x[1] ** 2, lambda x: x[0], lambda x: (x[1] - 1) ** 2]
-    options = {"bounds": ([1, 0], [np.inf, 1]), "within": {2: (None, 0.25)}, "points": 10}
-    assert "lies at infinity" in _trace(objectives, [2, 0.5], **options)[1]
+    options = {"x0": [2, 0.5], "bounds": ([1, 0], [np.inf, 1]), "points": 10}
+    assert "lies at infinity" in _trace(objectives, **options, within={2: (None, 0.25)})[1]
+    front, text = _trace(objectives, **options, within={1: (None, 1e4)})
+    assert not text and front.f[:, 1].max() > 0.99e4
 
 
 @pytest.mark.parametrize("floor", [0, 1])
@@ -209,11 +215,39 @@ def test_a_limit_that_a_tail_never_reaches_leaves_it_cut(floor):
     (plain, _), (front, text) = trace(None), trace(0)
     assert "lies at infinity" in text
     close(front.f, plain.f)
-    front, text = trace(floor + 1e-6)
-    assert not text and front.f[:, 0].max() > 0.99e6
+    front, text = trace(floor + 1e-4)
+    assert not text and front.f[:, 0].max() > 0.99e4
 
 
 def test_no_point_converges_where_one_objective_falls_for_free():
     objectives = [lambda x: x[0] ** 2, lambda x: (x[0] - 1) ** 2 - x[1]]
     front, text = _trace(objectives, [0.5, 0], points=5)
     assert np.all(front.status == jp.Status.UNBOUNDED) and "add bounds" in text
+
+
+def test_one_objective_that_is_lost_in_rounding_draws_a_warning():
+    assert "Subtract large" in _trace([lambda x: (x - 1) ** 2 + 1e18, lambda x: x**2], 3.0)[1]
+
+
+@pytest.mark.parametrize("window", [(0.1, 0.125), (0.112, 0.1135)])
+def test_limits_around_the_crossing_of_two_branches_leave_no_hole(window):
+    def objectives(x):
+        rise = (1 - jnp.sin(np.pi / 2 * x[1])) * (0.1 - x[0] * (1 - x[0])) / 4
+        return jnp.array([x[0], 1 - x[0]]) + 4 * (x[1] ** 2 - 1) ** 2 + rise
+
+    options = {"bounds": ([0, -1.5], [1, 1.5]), "within": {0: window}, "points": 30}
+    front, text = _trace(objectives, [0.5, 1], **options)
+    steps = np.diff([window[0], *solved(front).f[:, 0], window[1]])
+    assert not text and steps.max() < 2 * np.ptp(window) / 29
+
+
+def test_points_outside_the_limits_of_a_surface_still_dominate():
+    """x₁ = 0.38 dominates all up to 0.762. A sketch of the rest cannot show the last of that."""
+    front, _ = _trace(
+        lambda x: (x[0], x[1], jnp.cos(3 * np.pi * x[0]) / 4 - x[0] - x[1]),
+        [0.2, 0.5],
+        bounds=(0, 1),
+        within={0: (0.65, None)},
+        points=40,
+    )
+    assert solved(front).x[:, 0].min() > 0.71

@@ -28,6 +28,7 @@ CANCELLED = 1e-3  # A gradient this small beside its terms shows that they balan
 _VANISHED = 1e-5  # A variable this far below its accuracy, at its largest so far, is zero.
 _TYPICAL = 0.25  # Rounding errors seldom pass this share of their bound, and never all at once.
 _REAL_MOVE = 64  # In ulps. A shortened step that changes x by less has got nowhere.
+_TURNING = 0.25  # A step that changes the log of a weight by more is far from the solution.
 _CREEPING, _MANY_STEPS = 0.3, 8  # Steps shrink this slowly, this late, only if curvature vanishes.
 
 
@@ -108,9 +109,13 @@ def estimate(
     if subproblem.is_abrupt and not kkt.is_exact:
         # An estimated diagonal misses much of a band's rounding, as a step of a few ulps shows.
         noise = jnp.where(step <= _REAL_MOVE * eps, noise / HIDDEN_NOISE, noise)
+    is_blurred = noise <= HIDDEN_NOISE
     is_shifted, shrinks = working.shift > 0, found.length < SHRINKING * found.last_length
     creeps = (found.length > _CREEPING * found.last_length) & (found.overlap > 0)
-    is_flat = is_shifted | creeps & (arrival.steps > _MANY_STEPS)
+    is_telling = arrival.steps > _MANY_STEPS
+    if kkt.is_exact and not subproblem.is_abrupt:  # One true step tells, by Kantorovich's theorem.
+        is_telling |= (arrival.share == 1) & ~is_blurred
+    is_flat = is_shifted | creeps & is_telling
     curvature = jnp.where(working.indefinite, -1, (~is_flat).astype(x.dtype))
     if _blends_a_linear_programme(subproblem):
         curvature, rounding = jnp.maximum(curvature, 0), jnp.fmin(rounding, WORST)
@@ -118,7 +123,7 @@ def estimate(
     errors = Errors(forward, step + at.doubt, unmet, noise, rounding, curvature, residual)
 
     wavers = (found.overlap <= 0) & ((forward < AT_REST**2) | errors.is_noise) | ~found.is_solid
-    wavers |= noise <= HIDDEN_NOISE
+    wavers |= is_blurred
     is_stuck = ~shrinks & wavers | ~(is_whole_move | found.has_moved) | (noise <= 1)
     if arrival.tol is not None:  # A tiny variable may still gain while the others are at rest.
         is_stuck &= residual >= SHRINKING * history.residual
@@ -130,6 +135,8 @@ def estimate(
     is_converging = (shrinks | ~found.is_pulled) & is_free
     if is_blended:
         is_converging &= ~found.lags | (last.errors.forward <= 1)
+        # Down the side of a sharp blend, as beside a pole, each short step changes a weight by e.
+        is_converging &= subproblem.scalarisation.turn(model.gradients @ move) < _TURNING
     trend = last.trend._replace(
         stagnant=stagnant,
         is_converging=is_converging,

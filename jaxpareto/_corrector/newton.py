@@ -263,8 +263,9 @@ def _examine(
         model = kkt.bind(subproblem, update.linearisation.model, point.x, product)
         softness = kkt.softness(point.x.dtype)[0] if last.softness is None else last.softness
         options = qp.Options(
-            softness, arrival.share, update.keeps_factor, update.effort, last.is_damped
-        )
+            softness, arrival.share, update.keeps_factor, update.effort, last.is_damped,
+            arrival.previous,
+        )  # fmt: skip
         step = qp.newton_step(subproblem, kkt, model, point, before.step.working, options)
         update = update._replace(linearisation=update.linearisation._replace(step=step))
         at, work, *_ = kkt.least_eigenpair(point, model, arrival, update)

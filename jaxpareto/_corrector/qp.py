@@ -15,7 +15,7 @@ from jaxpareto._corrector.interior_point import guess_working_set
 from jaxpareto._kkt.interface import Effort, KKTSolver, Solution, Step, System, WorkingSet
 from jaxpareto._kkt.model import NEAR_ZERO, Model
 from jaxpareto._numerics.arrays import Values
-from jaxpareto._numerics.precision import ROUNDING, epsilon, flat_shift
+from jaxpareto._numerics.precision import ROUNDING, epsilon, flat_shift, promised_accuracy
 from jaxpareto._numerics.vectors import everywhere, largest, once_if, select, totals
 from jaxpareto._scalarisation.subproblem import Point, Region
 
@@ -32,6 +32,7 @@ class Options(NamedTuple):
     keeps_factor: Array | None = None  # Whether the last factor may serve again.
     effort: Effort | None = None
     is_damped: Array | None = None  # Whether to shift the Hessian even if it is positive definite.
+    previous: Point | None = None  # Where that step began.
 
 
 class _Search(NamedTuple):
@@ -64,7 +65,9 @@ def newton_step(
         floor = jnp.where(was_misled, epsilon(dtype) ** (1 / 3), floor)
     least_shift = jnp.clip(jnp.sqrt(pull / extent) / _FLAT_REACH, floor, 1 / _FLAT_REACH)
     penalty = penalty_of(model, point, options.softness, jnp.sqrt(extent))
-    side, stiffness = _first_working_set(region, model, point, penalty, was_misled)
+    side, stiffness = _first_working_set(
+        region, model, point, options.previous, penalty, was_misled
+    )
     plan = kkt.rounds(len(side), region.inequalities, len(penalty))
     limit = _SPARE_SOLVES + _SOLVES_A_LIMIT * min(len(side) + len(penalty), plan.changes)
     if reuse is not None and region.is_constrained:
@@ -140,22 +143,26 @@ def newton_step(
 
 
 def _first_working_set(
-    region: Region, model: Model, point: Point, penalty: Array, is_wary: Values
-) -> tuple[Array, Array]:
-    """If it `is_wary`, no constraint is presumed active for its multiplier alone.
+    region: Region, model: Model, point: Point, previous: Point | None, penalty: Array,
+    is_wary: Values,
+) -> tuple[Array, Array]:  # fmt: skip
+    """A limit that bears no load is left out, so that curvature across it gets examined.
 
-    A distant one can hide negative curvature on the way to it, and the step then leads uphill.
+    A load that the last step all but removed is only the error in x. If it `is_wary`, no constraint
+    is presumed active for its multiplier alone: a distant one can hide negative curvature on the
+    way to it, and the step then leads uphill.
     """
-    stiffness = penalty
+    stiffness, previous = penalty, previous or point
+    faded = promised_accuracy(point.x.dtype) ** (1 / 2)
     if region.inequalities:
-        presumed = (point.y > 0) & (~is_wary | (point.y + penalty * point.constraints > 0))
+        presumed = point.y > faded * previous.y
+        presumed &= ~is_wary | (point.y + penalty * point.constraints > 0)
         stiffness = jnp.where(region.is_equality | presumed | (point.constraints > 0), penalty, 0)
     if region.bounds is None:
         return jnp.zeros(0, point.x.dtype), stiffness
-    lower, upper = region.bounds
-    # A bound that bears no load is left free, so that curvature along it gets examined.
-    at_lower = (point.x == lower) & ((point.gradient > model.rounding) | (lower == upper))
-    at_upper = (point.x == upper) & (point.gradient < -model.rounding)
+    (lower, upper), least = region.bounds, model.rounding + faded * jnp.abs(previous.gradient)
+    at_lower = (point.x == lower) & ((point.gradient > least) | (lower == upper))
+    at_upper = (point.x == upper) & (point.gradient < -least)
     return jnp.where(at_lower, -1, at_upper.astype(point.x.dtype)), stiffness
 
 

@@ -11,9 +11,10 @@ from jaxpareto._corrector.errors import SHRINKING
 from jaxpareto._corrector.interface import Context, Iterate, Safeguard
 from jaxpareto._corrector.line_search import Ray, jump
 from jaxpareto._kkt.model import typical_size
+from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import ROUNDING, WORST, epsilon, flat_shift
 from jaxpareto._numerics.vectors import finite, irregular, largest, select, totals
-from jaxpareto._scalarisation.subproblem import Point
+from jaxpareto._scalarisation.subproblem import Point, Region
 
 _BESIDE = 1e-2  # Of the size of x: far above rounding error, and still in the same basin.
 _CREEPING = 0.4  # Steps that keep this share of their length are not converging quadratically.
@@ -26,9 +27,10 @@ _MOST_ESCAPES = 6  # A point that returns to its saddle this often is reported.
 
 @dataclass(frozen=True)
 class Nudge(Safeguard):
-    """A start at which the functions are not finite, like a norm's gradient at zero.
+    """A place where derivatives say nothing: try a point just beside it, once.
 
-    Once the line search has fallen back to it in vain, it tries a point just beside it.
+    At the start the functions may not be finite, like a norm's gradient at zero. Or a violation may
+    be at a maximum or on a plateau, like that of x·x = 1 at zero.
     """
 
     def init(self, context: Context) -> Array:
@@ -37,16 +39,28 @@ class Nudge(Safeguard):
     def rejected(
         self, context: Context, last: Iterate, ray: Ray, trial: Point, memory: Array
     ) -> tuple[Ray, Array]:
-        subproblem, start = context.subproblem, last.point.x
-        uneven = 1 + irregular(len(start), start.dtype) / 2
-        move = _BESIDE * typical_size(subproblem, jnp.abs(start)) * uneven
-        if subproblem.bounds is not None:
-            below, above = start - subproblem.bounds[0], subproblem.bounds[1] - start
-            up, down = jnp.minimum(move, above / 2), jnp.minimum(move, below / 2)
-            move = jnp.where(above >= below, up, -down)
         nudges = context.task.is_hard & (last.steps < 0) & (last.ray.share == 0) & ~memory
-        beside = jump(start + move, last.point.y, jnp.inf)._replace(memory=ray.memory)
-        return select(nudges, beside, ray), memory | nudges
+        return select(nudges, _beside(context, last, last.point.y), ray), memory | nudges
+
+    def accepted(
+        self, context: Context, last: Iterate, now: Iterate, memory: Array
+    ) -> tuple[Iterate, Array]:
+        if context.subproblem.local_degrees.constraints <= 1:
+            return now, memory
+        assert now.findings is not None
+        at, violation = now.linearisation, context.subproblem.violation(now.point.constraints)
+        is_blind = largest((violation > 0) & (at.model.constraint_norms == 0))
+        nudges = now.findings.is_infeasible & (is_blind | at.step.working.indefinite) & ~memory
+        nudges &= ~now.estimate.trend.is_spent
+        ray = select(nudges, _beside(context, now, 0 * now.point.y), now.ray)
+        now = now.with_trend(stagnant=jnp.where(nudges, 0, now.estimate.trend.stagnant))
+        return now._replace(ray=ray, insists=now.insists | nudges), memory | nudges
+
+
+def _beside(context: Context, now: Iterate, y: Array) -> Ray:
+    subproblem, x = context.subproblem, now.point.x
+    move = _BESIDE * typical_size(subproblem, jnp.abs(x)) * (1 + irregular(len(x), x.dtype) / 2)
+    return jump(subproblem.probe(x, move), y, jnp.inf)._replace(memory=now.ray.memory)
 
 
 @dataclass(frozen=True)
@@ -71,7 +85,7 @@ class SecondOrderCorrection(Safeguard):
         working = last.linearisation.step.working
         repair = context.kkt.solve_on(model, working, jnp.zeros_like(move), missed).move
         bend, length, tried = totals(largest=[repair * root, move * root, memory])
-        helps = (last.ray.share == 1) & last.ray.is_step & (bend > 0) & (bend < length)
+        helps = (last.ray.share == 1) & (last.steps >= 0) & (bend > 0) & (bend < length)
         helps &= context.task.is_hard & jnp.isfinite(trial.value) & (tried == 0)
         return select(helps, (last.ray, repair), (ray, memory))
 
@@ -112,6 +126,9 @@ class Extrapolation(Safeguard):
         x = jnp.where(
             factor > 1, context.subproblem.project(now.point.x + factor * move), now.ray.x
         )
+        # A leap may land so near a singular point that the next step no longer shows it.
+        curvature = now.estimate.errors.curvature
+        now = now.with_errors(curvature=jnp.where(memory > 1, jnp.minimum(curvature, 0), curvature))
         return now._replace(ray=now.ray._replace(x=x, slope=factor * now.ray.slope)), factor
 
 
@@ -206,6 +223,9 @@ class LookSideways(Safeguard):
     def accepted(
         self, context: Context, last: Iterate, now: Iterate, memory: _Looks
     ) -> tuple[Iterate, _Looks]:
+        # Back from a look, the step is the same as before, which is no sign that steps creep.
+        is_back = memory.is_looking & (last.ray.share == 0) & last.estimate.trend.is_converging
+        now = now.with_trend(is_converging=now.estimate.trend.is_converging | is_back)
         verdict, (errors, trend, *_) = now.judged(context.stop.tol), now.estimate
         has_stopped = verdict.is_critical & verdict.is_over & ~now.insists
         fell = memory.is_looking & (now.point.value < last.point.value - last.ray.noise)
@@ -213,7 +233,8 @@ class LookSideways(Safeguard):
         count = jnp.where(fell & ~verdict.is_over, 0, memory.made)
         is_flat = (errors.curvature == 0) & ~trend.is_level | memory.is_looking
         is_flat &= has_stopped & (errors.curvature >= 0)
-        looks = is_flat & (count < 2)
+        x, most = _sideways(context.subproblem, now, count)
+        looks = is_flat & (count < most)
         ray, ceiling = now.ray, now.ray.ceiling - (1 + ROUNDING) * now.ray.noise
         ceiling -= jnp.finfo(ceiling.dtype).tiny
         if (escapes := self.escapes(now, count)) is not None:
@@ -221,17 +242,30 @@ class LookSideways(Safeguard):
             assert now.findings is not None
             now = now.with_findings(has_lower_point=now.findings.has_lower_point | fell)
 
-        model, zero = now.linearisation.model, jnp.zeros_like(ceiling)
-        direction = now.linearisation.eigenvector / jnp.sqrt(model.metric)
-        move = finite(direction / largest(direction / model.size))
-        move *= jnp.where(count & 1, -_BESIDE, _BESIDE)
+        zero = jnp.zeros_like(ceiling)
         sideways = ray._replace(
-            x=context.subproblem.project(now.point.x + move), y=now.point.y, share=zero + 1,
-            least=zero + 1, slope=zero, error=zero, ceiling=ceiling, is_step=jnp.array(False),
+            x=x, y=now.point.y, share=zero + 1, least=zero + 1, slope=zero, error=zero,
+            ceiling=ceiling, is_step=jnp.array(False),
         )  # fmt: skip
         now = now._replace(ray=select(looks, sideways, ray), insists=now.insists | looks)
         now = now.with_trend(is_level=trend.is_level | is_flat & ~looks)
         return now, _Looks(count + looks.astype(jnp.int32), looks)
+
+
+def _sideways(region: Region, now: Iterate, count: Array) -> tuple[Array, Values]:
+    """Where to look after so many looks, and how many there are to be.
+
+    Bounds cut a look short, which in a corner leaves a product at zero. So they reflect a third.
+    """
+    model, x = now.linearisation.model, now.point.x
+    direction = now.linearisation.eigenvector / jnp.sqrt(model.metric)
+    move = finite(direction / largest(direction / model.size))
+    move *= jnp.where(count & 1, -_BESIDE, _BESIDE)
+    if region.bounds is None:
+        return x + move, 2
+    is_cornered = largest((move != 0) & ((x == region.bounds[0]) | (x == region.bounds[1])))
+    place = jnp.where(count == 2, region.probe(x, move), region.project(x + move))
+    return place, 2 + is_cornered.astype(count.dtype)
 
 
 @dataclass(frozen=True)
@@ -250,6 +284,6 @@ class FlatMinimum(LookSideways):
 
 # Findings come first, since those that steer ask what the judge would say.
 RESCUE = (
-    Nudge(), Infeasibility(), Divergence(), SoftPenalty(), SecondOrderCorrection(), Extrapolation(),
+    Infeasibility(), Divergence(), Nudge(), SoftPenalty(), SecondOrderCorrection(), Extrapolation(),
     LevenbergMarquardt(), Rebalance(), LookSideways(), Flatness(), OutOfRange(),
 )  # fmt: skip

@@ -24,8 +24,8 @@ from jaxpareto._placement.even.points import TRIAL_STEPS, Aims, Points
 from jaxpareto._search.news import MARGIN, gains
 
 # For each try at a target. A soft aim rules a rival out over a wide stretch of a convex front, and
-# a sharp one settles a near tie.
-_SHARPNESS = np.array([0.5, 50, 1000, 10_000])
+# a sharp one settles a near tie. Beside an end, the weights need more tries to settle.
+_SHARPNESS = np.array([0.5, 50, 1000, 10_000, 10_000, 10_000])
 _FAILURES = 2  # An assignment with no solved point is given up after so many.
 _BATCH, _LEAST_QUOTA = 192, 2  # Solves in a round: in all, and at first for each target.
 _USUAL_SOLVES, _ALMOST = 2000, 0.99  # The bar nears its end ever more slowly.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxpareto._jaxpr.derivatives import linearize
+from jaxpareto._jaxpr.program import Program
 from jaxpareto._kkt import conjugate_gradient
 from jaxpareto._kkt.interface import (
     Arrival,
@@ -28,10 +30,11 @@ from jaxpareto._kkt.model import Derivatives, Model, build_model, jacobian_of
 from jaxpareto._kkt.operators import Diagonal, Matrix, Unformed, signs
 from jaxpareto._numerics.arrays import Namespace
 from jaxpareto._numerics.precision import MARGIN, ROUNDING, WORST, epsilon, flat_shift
-from jaxpareto._numerics.vectors import finite, largest, norm, select, totals, unit
+from jaxpareto._numerics.vectors import cheapest, finite, largest, norm, select, totals, unit
 from jaxpareto._numerics.work import Work
 from jaxpareto._scalarisation.subproblem import Point, Subproblem
 
+_ROUNDS = 3  # Of equilibration. Each takes the root of a row's error.
 _PROBES = 4  # Products in a round of equilibration: enough to get within the dead zone.
 # Chance alone moves a row's estimate by about this much, in logarithm. Such moves are ignored,
 # because a noisy diagonal is a worse preconditioner than a constant one.
@@ -41,6 +44,8 @@ _STALE_WEIGHTS = 10  # So it is once a weight has changed by this factor.
 _LONE, _FALLEN = 0.25, 0.01  # And once an imbalance has gone from the first of these to the second.
 # The least relative residual in a rough solve. The kinks that its step passes leave more than this.
 _ROUGH = 0.025
+_CLOSE = 0.3  # After a move of this share of the way from the last point, curvature is sought anew.
+_CACHED = 2**14  # A batch of probes whose values hold so many numbers each still fits in cache.
 _SMALL = 64  # Up to this many variables, a thorough search for the least curvature costs little.
 _AMPLE = MARGIN * WORST  # Under a tolerance, an error this small needs no sharper estimate.
 _MANY_ROUNDS = 100  # Of inexact solves for one step. More would cost more than further steps.
@@ -124,6 +129,9 @@ class MatrixFree(KKTSolver):
         model = model._replace(rounding=jnp.where(has_fallen, 0, model.rounding))
         model = model if self.forms_jacobian else model._replace(jacobian=last.model.jacobian)
         is_examined = last.is_examined & ~arrival.is_first
+        if max(*subproblem.local_degrees.objectives, subproblem.local_degrees.constraints + 1) > 2:
+            move, way = point.x - arrival.previous.x, point.x - arrival.origin
+            is_examined &= totals([model.metric * (move**2 - _CLOSE**2 * way**2)])[0] <= 0
         now = last._replace(kept=kept, model=model, is_examined=is_examined)
         return Update(now, work.plus(hessian_products=products), effort=effort)
 
@@ -252,28 +260,33 @@ def _is_stale(kept: _Kept, point: Point, arrival: Arrival) -> Array:
 def _rescaled(
     subproblem: Subproblem, point: Point, product: Callable[[Array], Array], last: _Kept
 ) -> tuple[_Kept, Array]:
-    """New scales, and the products that they took. From nothing, that needs three rounds."""
+    """New scales, and the products that they took. From nothing, that needs all the rounds."""
     diagonal = jnp.zeros_like(last.diagonal) if subproblem.is_abrupt else last.diagonal
-    rounds = jnp.where(jnp.any(diagonal > 0), 1, 3).astype(jnp.int32)
-    diagonal = lax.fori_loop(
-        jnp.int32(0), rounds, lambda seed, known: _equilibrate(product, known, seed), diagonal
-    )
+    rounds = jnp.where(jnp.any(diagonal > 0), 1, _ROUNDS).astype(jnp.int32)
+    images = partial(_probed, subproblem.problem.program, product)
+    diagonal = lax.fori_loop(jnp.int32(0), rounds, partial(_equilibrate, images), diagonal)
     gradients = _jacobian(subproblem, 0, point.x)
     kept = _Kept(point.x, point.weights, diagonal, gradients, jnp.int32(0), last.is_lone)
     return kept, _PROBES * rounds + len(gradients)
 
 
-def _equilibrate(product: Callable[[Array], Array], diagonal: Array, seed: Array) -> Array:
+def _probed(program: Program, product: Callable[[Array], Array], root: Array, turn: Array) -> Array:
+    """A round's products with scrambled signs over `root`, as columns."""
+    n, seeds = len(root), np.arange(_ROUNDS * _PROBES, dtype=np.int32).reshape(_ROUNDS, _PROBES, 1)
+    if program.has_products or program.footprint <= _CACHED:  # A batch reads the data only once.
+        probes = lax.dynamic_index_in_dim(
+            signs(n, seeds, root.dtype, cheapest(n)), turn, 0, False, allow_negative_indices=False
+        )
+        return jax.vmap(lambda probe: product(probe / root), out_axes=1)(probes)
+    own = turn * _PROBES + seeds[0, :, 0]
+    return lax.map(lambda seed: product(signs(n, seed, root.dtype) / root), own).T
+
+
+def _equilibrate(images: Callable[[Array, Array], Array], turn: Array, diagonal: Array) -> Array:
     """A round of Ruiz's method, with random probes. A row of zeros gets 0."""
     diagonal = jnp.where(diagonal > 0, diagonal, _geometric_mean(diagonal))
     root = jnp.sqrt(diagonal)
-
-    def add_probe(number: Array, total: Array) -> Array:
-        probe = signs(len(root), seed * _PROBES + number, root.dtype)
-        return total + jnp.abs(product(probe / root) / root)
-
-    lengths = lax.fori_loop(jnp.int32(0), jnp.int32(_PROBES), add_probe, jnp.zeros_like(root))
-    lengths = finite(lengths / _PROBES)
+    lengths = finite(totals([jnp.abs(images(root, turn))])[0] / (_PROBES * root))
     typical = _geometric_mean(lengths)
     excess = jnp.log(lengths / typical)
     return diagonal * typical * jnp.exp(excess - jnp.clip(excess, -_DEAD_ZONE, _DEAD_ZONE))

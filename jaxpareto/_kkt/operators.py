@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxpareto._numerics.arrays import Namespace, Values
+
 # An array, a `Sparse`, a `Diagonal` or an `Unformed`: each solver knows which it holds.
 Matrix: TypeAlias = Any
 
@@ -86,10 +88,12 @@ class Unformed:
         return jnp.sqrt(squares) if self.power == 1 else squares
 
 
-def signs(n: int, seed: Array, dtype: jnp.dtype) -> Array:
+def signs(n: int, seed: Values, dtype: jnp.dtype, xp: Namespace = jnp) -> Array:
     """Scrambled numbers near ±1. `jax.random` would take longer to compile than the solver."""
-    bits = jnp.arange(n, dtype=jnp.uint32) + jnp.uint32(0x9E3779B9) * (seed + 1).astype(jnp.uint32)
+    offset = xp.uint32(0x9E3779B9) * (seed + 1).astype(xp.uint32)
+    bits = xp.arange(n, dtype=xp.uint32).reshape(*[1] * (np.ndim(seed) - 1), n) + offset
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
-        bits = (bits ^ (bits >> 15)) * jnp.uint32(multiplier)
+        bits = (bits ^ (bits >> 15)) * xp.uint32(multiplier)
     uniform = (bits >> 8).astype(dtype) / 2**24 - 0.5
-    return jnp.where(uniform < 0, _JITTER - 1, 1 - _JITTER) + 4 * _JITTER * uniform
+    sides = xp.where(uniform < 0, _JITTER - 1, 1 - _JITTER).astype(dtype)
+    return sides + 4 * _JITTER * uniform

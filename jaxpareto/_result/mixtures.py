@@ -10,6 +10,7 @@ from jaxpareto._numerics.precision import VALUE_ROUNDING, promised_accuracy
 from jaxpareto._result.columns import flat_variables
 from jaxpareto._result.record import Cuts, Rows, on_host
 
+_IDLE = 1e-2  # An objective that ever has this share of the weighted ranges has a real one.
 _ABOUT = 10  # The promised accuracy holds to within this factor.
 _GAP_RATIO = 4  # A step this much longer than those beside it is a gap.
 _LEAST_GAP, _LEAST_STEPS = 0.02, 3  # Unless it is too short to see, or has too few to compare with.
@@ -43,8 +44,8 @@ class Mesh:
         f, size = f.astype(np.float64), np.abs(f).max(axis=0).astype(np.float64)
         low, span, rounding = f.min(axis=0), np.ptp(f, axis=0), np.finfo(dtype).eps * size
         span = np.where(span > VALUE_ROUNDING * rounding, span, np.where(size > 0, size, 1))
-        span /= _shares_if_idle(np.nan_to_num(weights * span), promised_accuracy(dtype) ** 2)
-        z, normals = (f - low) / span, np.nan_to_num(weights * span).clip(0)
+        span, normals = without_idle(f - low, span, np.nan_to_num(weights).clip(0), dtype)
+        z = (f - low) / span
         normals /= normals.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
         noise = float(_ABOUT * promised_accuracy(dtype) + VALUE_ROUNDING * np.max(rounding / span))
         # At a corner, many points share one place. Their tangents then give the order.
@@ -201,14 +202,17 @@ def runs(front: Rows) -> list[np.ndarray]:
     return [mesh.rows[members] for members in sorted(groups(mesh.piece), key=min)]
 
 
-def _shares_if_idle(stakes: np.ndarray, least: float) -> np.ndarray:
-    """For each objective 1, unless its usual share of the weighted ranges is under the `least`.
+def without_idle(
+    excess: np.ndarray, span: np.ndarray, weights: np.ndarray, dtype: np.dtype
+) -> tuple[np.ndarray, np.ndarray]:
+    """The spans, and the weights for them. `excess` holds each value less the least.
 
-    It is then at its minimum all over the front, and its range is only the square of x's error.
+    An objective may be at its minimum all over a surface, and vary as the square of x's error. No
+    point then pays for it in its weighted sum. It gets a span that hides the error, and no weight.
     """
-    shares = stakes / stakes.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
-    usual = np.ones(stakes.shape[1])
-    for index, own in enumerate(shares.T):
-        if len(own := own[own > 0]) and (middle := np.median(own)) < least:
-            usual[index] = middle
-    return usual
+    is_shared = (np.count_nonzero(weights, axis=1) > 1) & (len(span) > 2)
+    shares = weights[is_shared] / (weights[is_shared] @ span)[:, None]
+    most, paid = (np.max(shares * each, axis=0, initial=0) for each in (span, excess[is_shared]))
+    is_idle = (paid < promised_accuracy(dtype) ** 2) & (most > 0) & (most < _IDLE)
+    span = span / np.where(is_idle, most, 1)
+    return span, weights * span * ~(is_idle & is_shared[:, None])

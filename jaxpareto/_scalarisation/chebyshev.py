@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._numerics.arrays import Values
+from jaxpareto._numerics.vectors import largest
 from jaxpareto._scalarisation.interface import Scalarisation
 
 
@@ -57,6 +58,9 @@ class SmoothChebyshev(Scalarisation):
         own = shares / self.scale
         spread = np.eye(len(weights), dtype=weights.dtype) / self.scale[None] - own[None]
         return self.beta * own[:, None] * spread
+
+    def turn(self, changes: Array) -> Array:
+        return self.beta * largest(changes / self.scale)
 
     @property
     def roughness(self) -> Array:

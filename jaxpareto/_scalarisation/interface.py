@@ -41,6 +41,10 @@ class Scalarisation(ABC):
         """The derivative of the weights in force by the objectives."""
         return jnp.zeros((len(weights), len(weights)), weights.dtype)
 
+    def turn(self, changes: Array) -> Values:
+        """About the most that these changes of the objectives do to the log of a weight."""
+        return 0.0
+
     @property
     def roughness(self) -> Array | float:
         """The rounding error of the weights in force, in ulps."""

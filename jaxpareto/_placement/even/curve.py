@@ -10,7 +10,15 @@ from jaxpareto._placement.even.cubics import STENCIL
 from jaxpareto._placement.even.ends import End, Loss, Reason, has_limit_ahead, supports
 from jaxpareto._placement.even.fill import Filled, fill
 from jaxpareto._placement.even.limits import within_limits
-from jaxpareto._placement.even.pieces import SAME, Envelope, Fragment, Piece, Stretch, in_order
+from jaxpareto._placement.even.pieces import (
+    SAME,
+    Envelope,
+    Fragment,
+    Piece,
+    Stretch,
+    as_pieces,
+    in_order,
+)
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import TRIAL_STEPS, Points, Solve
 from jaxpareto._placement.even.spacing import Part, connected_parts, plan_places
@@ -132,7 +140,7 @@ class Curve:
                 self.narrow()
 
     def narrow(self) -> None:
-        whole = [Piece(stretch.nodes, stretch.ends) for stretch in self._stretches]
+        whole = as_pieces(self._stretches)
         pieces = [within_limits(self._solve, piece, self.chart) for piece in whole]
         rows = [row for row, piece in enumerate(pieces) if len(piece.nodes)]
         if not rows:

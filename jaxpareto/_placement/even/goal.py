@@ -20,6 +20,7 @@ _FAR = 4  # It is followed for this many times the size of x at x0 and at the se
 _RESCALED = 10  # Ties are broken again if the ratio of the ranges has moved by this factor.
 _NEARBY = 0.35  # In place. A farther goal that other pieces cover is theirs to find.
 _PURSUITS = 3  # Solves along an endless tail. Each goes as far as it takes to show that it is one.
+_IN_SIGHT = 1.0  # In place. A goal that failed no farther ahead is walked to.
 _SAME = 2e-3  # In the chart. A minimum this near to the last node takes its place.
 
 
@@ -109,10 +110,12 @@ def _take(trail: Trail) -> End:
 
 def is_out_of_reach(trail: Trail, goal: Goal) -> bool:
     """Whether the goal failed far away, and nothing but a cut will end the walk."""
-    return _has_failed_afar(trail, goal) and not (goal.is_limited or trail.chart.axes.logs.any())
+    if goal.is_limited or trail.chart.axes.logs.any() or not _has_failed(trail, goal):
+        return False
+    return goal.is_endless or not 0 < trail.advance(goal.point) < _IN_SIGHT
 
 
-def _has_failed_afar(trail: Trail, goal: Goal) -> bool:
+def _has_failed(trail: Trail, goal: Goal) -> bool:
     return not (goal.point.is_usable[0] or _is_beside(trail, goal)) and trail.is_outermost
 
 
@@ -174,6 +177,6 @@ def give_up(trail: Trail, goal: Goal | None, fault: int, reach: float) -> Steps[
             return End(Reason.RESOLUTION)
     if not trail.ahead and (is_reached or _is_reached(trail, goal)):
         return End(Reason.MINIMUM)
-    if not fault and terrain.is_needed and not axes.logs.any() and _has_failed_afar(trail, goal):
+    if not fault and terrain.is_needed and not axes.logs.any() and _has_failed(trail, goal):
         fault = int(goal.point.status[0])
     return failure(goal, fault) if fault else End(Reason.FOLD)

@@ -102,6 +102,22 @@ class Stretch(NamedTuple):
         )
 
 
+def as_pieces(stretches: list[Stretch]) -> list[Piece]:
+    """Each with the node beyond a rim, where it crosses another or where none dominates that."""
+    known, pieces = np.vstack([stretch.nodes.f for stretch in stretches]), []
+    for index, stretch in enumerate(stretches):
+        graph = stretch.graph
+        is_kept = (graph.places >= stretch.low) & (graph.places <= stretch.high)
+        beyond = np.sum(graph.places < stretch.low) - 1, np.sum(graph.places <= stretch.high)
+        for row, first in zip(beyond, (index - 1, index), strict=True):
+            if 0 <= row < len(is_kept):
+                pair = stretches[max(first, 0) : first + 2]
+                crosses = len(pair) == 2 and pair[1].low - pair[0].high < SAME
+                is_kept[row] = crosses or not np.all(known <= graph.nodes.f[row], axis=1).any()
+        pieces.append(Piece(graph.nodes.take(is_kept), stretch.ends))
+    return pieces
+
+
 def _lowest(graphs: list[Graph], places: np.ndarray) -> np.ndarray:
     """The least height that they may truly have."""
     heights = [graph.height(places) - graph.doubt(places) for graph in graphs]

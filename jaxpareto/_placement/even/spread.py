@@ -159,7 +159,7 @@ def within_limits(front: Placer, count: int, samples: Samples) -> Placed:
 def _is_drowned(point: Points, tries: Points, chart: Chart) -> bool:
     minima = tries.usable.then(point).x
     is_apart = np.any(np.ptp(minima, axis=0) > _APART * np.abs(minima).max())
-    return bool(is_apart and np.all(chart.eps**0.5 * np.abs(point.f) > point.swing))
+    return bool(is_apart and np.any(chart.eps**0.5 * np.abs(point.f) > point.swing))
 
 
 def _without_failures(placed: Placed, samples: Samples) -> Placed:

@@ -11,6 +11,7 @@ from jaxpareto._placement.even.cover import ends_first, thin
 from jaxpareto._placement.even.ends import NotPositiveError
 from jaxpareto._placement.even.minima import minimum
 from jaxpareto._placement.even.points import Aims, Points, Solve, normalised, run_together
+from jaxpareto._result.mixtures import without_idle
 from jaxpareto._result.status import Status
 
 _FALLING_SHARPNESS = 4.0  # Enough to hold the centre in line with x0 where the sum has no minimum.
@@ -92,6 +93,9 @@ def solve_again(
     sizes = np.abs(earlier.f).max(axis=0)
     shown = axes if axes.shows(earlier.f).all() else Axes.plain(m)
     chart = Chart.rough(shown, np.where(sizes > 0, sizes, 1), solve.dtype).around(earlier.f)
+    weights = earlier.weights * chart.units(earlier.f) / chart.scale
+    excess = chart(earlier.f) * chart.scale
+    chart = chart._replace(scale=without_idle(excess, chart.scale, weights, solve.dtype)[0])
     z, runs = chart(earlier.f), np.cumsum(np.append(False, earlier.breaks()))
     old = solve.none.unsolved(earlier.x, earlier.f).replace(y=earlier.y, weights=earlier.weights)
     old = old.replace(is_usable=True)

@@ -14,7 +14,7 @@ from jaxpareto._placement.even.limits import corners, onto_limits
 from jaxpareto._placement.even.lloyd import Plan, plan_points
 from jaxpareto._placement.even.placer import EmptyWindowError, Placed
 from jaxpareto._placement.even.points import Points, Solve
-from jaxpareto._placement.even.trail import Terrain, Trail
+from jaxpareto._placement.even.trail import NO_LOSS, Terrain, Trail
 from jaxpareto._placement.even.walk import walk_all
 from jaxpareto._result.mixtures import components
 from jaxpareto._search.news import MARGIN, is_news
@@ -55,6 +55,7 @@ class Surface:
         m = len(chart.scale)
         self.known, self._is_narrowed, self._finest = solve.none, False, 0.0
         self._targets, self._landings = np.zeros((0, m)), np.zeros((0, m))  # Of all aims so far.
+        self._outside = self._targets  # The values of those that `narrow` left out.
         self._failed = solve.none  # With their targets for f.
         self._ways = np.vstack([np.eye(m, dtype=bool), ~np.eye(m, dtype=bool)])[: 2 * m * (m > 1)]
         self._ends: dict[int, _Tip] = {}  # For each of those.
@@ -97,8 +98,10 @@ class Surface:
 
     def _is_wanted(self, f: np.ndarray) -> np.ndarray:
         axes = self.chart.axes
-        is_wanted = axes.contains(f) if self._is_narrowed else axes.shows(f)
-        if not self._is_narrowed and any(tip.end.is_open for tip in self._ends.values()):
+        if self._is_narrowed:
+            return axes.contains(f) & ~np.all(self._outside[None] <= f[:, None], axis=2).any(axis=1)
+        is_wanted = axes.shows(f)
+        if any(tip.end.is_open for tip in self._ends.values()):
             ends = self.chart(np.array([tip.f for tip in self._ends.values()]))
             is_wanted &= np.all(self.chart(f) <= ends.max(axis=0) + _PAST_CUT, axis=1)
         return is_wanted
@@ -164,9 +167,29 @@ class Surface:
             is_gaining = missing > 0 or gains.max() > hole
         return self._cover(count)
 
+    def _walk_to_outliers(self) -> bool:
+        """With four objectives or more, the front may run far on a way that no walk took.
+
+        On that way, those gain that are low at its farthest point. Says whether there was one.
+        """
+        if not self._ends or not len(z := self.chart(self.known.f)):
+            return False
+        tips = self.chart(np.array([tip.f for tip in self._ends.values()]))
+        outliers = z[np.argmax(z, axis=0)[z.max(axis=0) - tips.max(axis=0) > 1 / 2]]
+        known = {way.tobytes() for way in self._ways}
+        new = [
+            w for w in np.unique(outliers < 1 / 2, axis=0) if w.any() and w.tobytes() not in known
+        ]
+        if new:
+            self._ways = np.vstack([self._ways, *new])
+            self.add(self._solve.none)
+        return bool(new)
+
     def place(self, count: int) -> Placed:
         rng = np.random.default_rng(0)
         cover = self._grow(max(count, _LEAST_COVER), rng)
+        if not self._is_narrowed and self._walk_to_outliers():
+            cover = self._grow(max(count, _LEAST_COVER), rng)
         ends = _ends(z := self.chart(cover.f))
         if len(z) < 2 or count <= len(ends):
             return self._placed(cover.take(ends[:count]), self._finest)
@@ -193,13 +216,14 @@ class Surface:
     def _losses(self, spacing: float) -> list[Loss]:
         """Ends that were cut, and a place far from all points where a solve failed."""
         m, least = len(self.chart.scale), self.known.f.min(axis=0)
+        tips = {way: tip for way, tip in self._ends.items() if not self._meets_limit(tip)}
         losses = [
             Loss(end, way, least[way], is_outer=True)
-            for way, (end, f, _) in self._ends.items()
+            for way, (end, f, _) in tips.items()
             if way < m and end.is_loss and self._is_wanted(f[None])[0]
         ]
         losses += [Loss(end, way, least[way], True) for way, end in self._unreached.items()]
-        losses = losses or [loss for tip in self._ends.values() for loss in self._tail(tip)][:1]
+        losses = losses or [loss for tip in tips.values() for loss in self._tail(tip)][:1]
         failed = self._failed.take(self._is_wanted(self._failed.f))
         room = KDTree(flattened(self.chart(self.known.f))).query(flattened(self.chart(failed.f)))[0]
         if spacing and np.any(room > _APART * spacing):
@@ -207,13 +231,24 @@ class Surface:
             losses.append(Loss(End(Reason.FAILURE, int(worst.status)), 0, worst.f[0], False))
         return losses
 
+    def _runaway(self, tip: _Tip) -> tuple[int, int, float]:
+        """The objective that moved most at the end, its direction, and its farthest known value."""
+        index = int(np.argmax(np.abs(tip.stride) / self.chart.units(tip.f)))
+        sign = 1 if tip.stride[index] > 0 else -1
+        return index, sign, sign * np.max(sign * self.known.f[:, index])
+
+    def _meets_limit(self, tip: _Tip) -> bool:
+        """Whether the walk was cut, but the cover has gone on to a limit that ends its tail."""
+        (index, sign, farthest), axes = self._runaway(tip), self.chart.axes
+        left = abs((axes.high if sign > 0 else axes.low)[index] - farthest)
+        is_there = left < NO_LOSS * np.ptp(self.known.f[:, index])
+        return tip.end.reason == Reason.ENDLESS and bool(is_there)
+
     def _tail(self, tip: _Tip) -> list[Loss]:
         """A cut toward a corner, or outside the limits, if the wanted part runs away with it."""
-        axes, index = self.chart.axes, int(np.argmax(np.abs(tip.stride) / self.chart.units(tip.f)))
-        sign, limit = (1, axes.high) if tip.stride[index] > 0 else (-1, axes.low)
-        farthest = sign * np.max(sign * self.known.f[:, index])
+        index, sign, farthest = self._runaway(tip)
         is_reached = sign * (farthest - tip.f[index] + tip.stride[index] / 2) > 0
-        is_cut = tip.end.reason == Reason.ENDLESS and is_reached and np.isinf(limit[index])
+        is_cut = tip.end.reason == Reason.ENDLESS and is_reached
         return [Loss(tip.end, index, farthest, is_outer=True, rises=sign > 0)] * bool(is_cut)
 
     def narrow(self) -> None:
@@ -232,7 +267,7 @@ class Surface:
             for way in np.flatnonzero(beyond.f.min(axis=0) == whole.f.min(axis=0)):
                 if not (end := carried.take(np.flatnonzero(rows == least[way]))).is_usable.all():
                     self._unreached[int(way)] = End(Reason.FAILURE, int(end.status[0]))
-        self._is_narrowed = True
+        self._is_narrowed, self._outside = True, beyond.f
         # A miss that was slight for the whole front would be a wide void in a part of it.
         self._targets, self._landings = self._targets[:0], self._landings[:0]
         self._keep(found)
