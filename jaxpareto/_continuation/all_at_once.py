@@ -39,7 +39,7 @@ def _solve_all(
         factor, positive = cholesky.factorise(hessian)
         move, subproblem = -cholesky.solve(factor, gradient), family.at(theta)
         point = subproblem.evaluate(constants.origin + move, theta[:0])
-        gradients = constants.gradients + jnp.sum(constants.hessians * move[None, None], axis=2)
+        gradients = constants.gradients + combine(move, constants.hessians.swapaxes(0, 1))
         model = build_model(
             family, Derivatives(hessian, gradients, gradients[:0]), point, state.warm.seen
         )

@@ -72,8 +72,9 @@ def fill(
         shares = barycentric[node] / jnp.where(gaps == 0, jnp.finfo(gaps.dtype).eps ** 2, gaps)
         # As changes from the node, so that variables held at a bound stay exactly there.
         changes = nodes.values[stencils[node]] - nodes.values[node][None]
-        change = jnp.sum(shares[:, None] * changes, axis=0) / jnp.sum(shares)
-        value = nodes.values[node] + finite(change)
+        # In one pass: XLA hands a lone sum to a library, which is slow on so short an axis.
+        moved, total = totals([shares[None] * changes.T, jnp.broadcast_to(shares, changes.T.shape)])
+        value = nodes.values[node] + finite(moved / total)
         value = route.above_baseline(row, value, -1)
         subproblem = family.at(theta)
         point = subproblem.evaluate(

@@ -114,7 +114,8 @@ def estimate(
     creeps = (found.length > _CREEPING * found.last_length) & (found.overlap > 0)
     is_telling = arrival.steps > _MANY_STEPS
     if kkt.is_exact and not subproblem.is_abrupt:  # One true step tells, by Kantorovich's theorem.
-        is_telling |= (arrival.share == 1) & ~is_blurred
+        is_true = (arrival.share == 1) & ~is_blurred
+        is_telling |= is_true & at.is_examined if kkt.lags else is_true
     is_flat = is_shifted | creeps & is_telling
     curvature = jnp.where(working.indefinite, -1, (~is_flat).astype(x.dtype))
     if _blends_a_linear_programme(subproblem):
