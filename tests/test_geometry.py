@@ -156,7 +156,7 @@ def test_a_front_that_is_one_point_has_lost_nothing():
 
 def test_an_end_where_solves_fail_is_recorded_with_its_status():
     placed = _place(Analytic(_convex, [0.3], fails=lambda x: x[0] > 0.7), 10)
-    ((end, objective, value, is_outer),) = placed.losses
+    ((end, objective, value, is_outer, _),) = placed.losses
     assert (end, objective, is_outer) == (End(Reason.FAILURE, jp.Status.STALLED), 1, True)
     close(value, 0.09, 5e-3)
     assert placed.points.is_usable.all() and len(placed.points) == 10
@@ -169,7 +169,7 @@ def test_a_log_axis_that_blurs_far_from_its_minimum_has_lost_the_rest():
             return point.replace(blur=np.where(point.x[:, 0] > 0.7, 0.1, 1e-14))
 
     solve = Blurred(lambda x: (x[0] ** 2, 0.01 + (1 - x[0]) ** 2), [0.3], lambda x: x[0] > 0.95)
-    ((end, objective, value, _),) = _place(solve, 10, logs=[0, 1]).losses
+    ((end, objective, value, *_),) = _place(solve, 10, logs=[0, 1]).losses
     assert (end, objective) == (End(Reason.FAILURE, jp.Status.IMPRECISE), 1)
     close(value, 0.1, 0.02)
 

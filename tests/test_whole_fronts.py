@@ -251,3 +251,9 @@ def test_points_outside_the_limits_of_a_surface_still_dominate():
         points=40,
     )
     assert solved(front).x[:, 0].min() > 0.71
+
+
+def test_an_endless_tail_is_cut_soon_after_the_wanted_part_begins():
+    options = {"bounds": (0.1, None), "within": {0: (50, None)}, "points": 20}
+    front, text = _trace([lambda x: x, lambda x: 1 / x], 1.0, **options)
+    assert "lies at infinity" in text and front.f[0, 0] < 51 and front.f[-1, 0] < 1e4

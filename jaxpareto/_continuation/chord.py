@@ -163,7 +163,7 @@ def _chord_steps(
             ratio = lane.slope / (lane.slope - left)
             length = jnp.where(ratio > 0, jnp.clip(length * ratio, *_LENGTH_LIMITS), 1)
         setbacks = jnp.where(error < SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
-        x = family.project(lane.x + length * chord.move)
+        x = family.advance(lane.x, length * chord.move)
         y = family.project_multipliers(lane.y + chord.change)
         lane = _Lane(
             x, y, chord.move, slope, length, jnp.minimum(error, lane.least_error), setbacks

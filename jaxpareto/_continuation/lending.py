@@ -138,6 +138,9 @@ def finish_aims(
         back = jnp.where((steps > 1) & (steps != _STEERED), finite(overlap / change), 0)
         faster = values - jnp.clip(back, *_ACCELERATION) * (values - lane.plain)
 
+        if family.bounds is not None:
+            faster = jnp.append(family.advance(x, faster[:n] - x), faster[n:])
+
         is_best = (lane.setbacks < MOST_SETBACKS) & ((error < lane.least_error) | (steps <= 1))
         setbacks = jnp.where(error < SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
         setbacks = jnp.where(found["status"] != PENDING, MOST_SETBACKS, setbacks)

@@ -30,7 +30,7 @@ _CLOSEST = 1e-5  # Closer nodes would only magnify rounding errors.
 _SHORTEST = 2 * _CLOSEST  # So that the shortest stride still reaches a node.
 # Curvature is examined at nodes only, so they stay close even where the path is straight.
 _LONGEST = 0.5
-_LEAST_NODES = 12  # And where the rows are crowded, a stride takes at most one in so many.
+_LEAST_NODES = 12  # And where the rows are crowded, a stride passes over at most one in so many.
 # Each row that fails costs a node, so long strides aim this far below what is allowed. After a miss
 # by as much, most rows stepped over would fail, and the node is dropped.
 _WORST_MISS = 30
@@ -266,7 +266,7 @@ def _row_ahead(route: Route, row: Array, stride: Array, limit: Array) -> Array:
     within, distinct = _rows_up_to(route.positions, [here + reach, here + _CLOSEST])
     ahead = jnp.where(there - here <= stride, end, within - 1)
     ahead = jnp.maximum(
-        jnp.minimum(ahead, row + lax.div(route.length, np.int32(_LEAST_NODES))), distinct
+        jnp.minimum(ahead, row + 1 + lax.div(route.length, np.int32(_LEAST_NODES))), distinct
     )
     return jnp.maximum(jnp.minimum(ahead, jnp.minimum(end, limit)), row + 1)
 

@@ -182,7 +182,7 @@ def _goes_on(context: Context, now: Iterate, has_soared: Array) -> Array:
     value, _ = subproblem.scalarisation.blend(f, subproblem.theta)
     noise = epsilon(move.dtype) ** (1 / 2) * jnp.abs(point.value) + now.ray.noise
     constraints, way = select(
-        has_soared, (point.constraints, point.x), (constraints, far - point.x)
+        has_soared, (point.constraints, model.size), (constraints, far - point.x)
     )
     holds = everywhere(
         subproblem.violation(constraints) <= abs(model.jacobian) @ jnp.abs(way) / _FAR

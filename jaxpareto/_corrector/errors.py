@@ -117,6 +117,10 @@ def estimate(
         is_true = (arrival.share == 1) & ~is_blurred
         is_telling |= is_true & at.is_examined if kkt.lags else is_true
     is_flat = is_shifted | creeps & is_telling
+    is_level = _is_quadratic_here(subproblem, point)
+    if subproblem.is_on_switch is not None:  # Only values can tell a minimum there.
+        is_on_one = subproblem.is_on_switch(x)
+        is_flat, is_level = is_flat | is_on_one, is_level & ~is_on_one
     curvature = jnp.where(working.indefinite, -1, (~is_flat).astype(x.dtype))
     if _blends_a_linear_programme(subproblem):
         curvature, rounding = jnp.maximum(curvature, 0), jnp.fmin(rounding, WORST)
@@ -138,11 +142,7 @@ def estimate(
         is_converging &= ~found.lags | (last.errors.forward <= 1)
         # Down the side of a sharp blend, as beside a pole, each short step changes a weight by e.
         is_converging &= subproblem.scalarisation.turn(model.gradients @ move) < _TURNING
-    trend = last.trend._replace(
-        stagnant=stagnant,
-        is_converging=is_converging,
-        is_level=_is_quadratic_here(subproblem, point),
-    )
+    trend = last.trend._replace(stagnant=stagnant, is_converging=is_converging, is_level=is_level)
     if arrival.tol is not None:
         trend = trend._replace(is_near=is_free & (found.length <= MARGIN * WORST * found.size))
     # An x of which only rounding error is left can get no better.

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxpareto._kkt.interface import Step
-from jaxpareto._kkt.model import Model
+from jaxpareto._kkt.model import Model, typical_size
 from jaxpareto._numerics.arrays import PyTree, Values
 from jaxpareto._numerics.precision import ROUNDING
-from jaxpareto._numerics.vectors import largest, totals
+from jaxpareto._numerics.vectors import irregular, largest, totals
 from jaxpareto._scalarisation.subproblem import Point, Region, Subproblem
 
+BESIDE = 1e-2  # Of the size of x: far above rounding error, and still in the same basin.
 _LEAST_SHRINK = 0.1  # A parabola's guess at the best share is trusted from this up to a half.
 # A step is very short if its square, beside x's, is below this power of the precision. It must
 # then leave no more than this share of the error, or if a shift holds it back, this larger one.
@@ -51,6 +52,12 @@ def jump(x: Array, y: Array, ceiling: Values) -> Ray:
     zero, one, least, top = (jnp.asarray(a, x.dtype) for a in (0, 1, _LEAST_PREDICTION, ceiling))
     none = jnp.zeros_like(y)
     return Ray(x, y, one, least, none, none, top, zero, zero, zero, jnp.array(False))
+
+
+def beside(region: Region, x: Array) -> Array:
+    """A point near x that shares no symmetry and no bound with it."""
+    uneven = 1 + irregular(len(x), x.dtype) / 2
+    return region.probe(x, BESIDE * typical_size(region, jnp.abs(x)) * uneven)
 
 
 def newton_ray(region: Region, model: Model, point: Point, step: Step, prices: Array) -> Ray:

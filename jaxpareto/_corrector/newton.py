@@ -24,7 +24,7 @@ from jaxpareto._corrector.interface import (
     Warm,
 )
 from jaxpareto._corrector.judge import Findings, Verdict
-from jaxpareto._corrector.line_search import Backtracking, Trial, jump
+from jaxpareto._corrector.line_search import Backtracking, Trial, beside, jump
 from jaxpareto._kkt.interface import Arrival, KKTSolver, Linearisation, Product
 from jaxpareto._kkt.model import NEAR_ZERO
 from jaxpareto._numerics.arrays import Namespace, PyTree, Values
@@ -114,6 +114,9 @@ class Newton:
         # An empty slice of a concatenation makes XLA lose the program's callbacks and LAPACK calls.
         y = subproblem.project_multipliers(task.guess[n:]) if len(warm.y) else warm.y
         x = subproblem.slopes.start(subproblem.project(task.guess[:n]), warm.is_solved)
+        if subproblem.passes_pole is not None:  # It leaves a start that no step could land on.
+            near = beside(subproblem, x)
+            x = jnp.where(~warm.is_solved & subproblem.passes_pole(near, x), near, x)
         ray = self.line_search.begin(jump(x, y, jnp.where(warm.is_solved, task.ceiling, jnp.inf)))
         point = Point(warm.x, warm.y, warm.f, ray.noise, task.theta, warm.y, jnp.zeros_like(x))
 

@@ -15,7 +15,7 @@ from jaxpareto._corrector.interior_point import guess_working_set
 from jaxpareto._kkt.interface import Effort, KKTSolver, Solution, Step, System, WorkingSet
 from jaxpareto._kkt.model import NEAR_ZERO, Model
 from jaxpareto._numerics.arrays import Values
-from jaxpareto._numerics.precision import ROUNDING, epsilon, flat_shift, promised_accuracy
+from jaxpareto._numerics.precision import MARGIN, ROUNDING, epsilon, flat_shift, promised_accuracy
 from jaxpareto._numerics.vectors import everywhere, largest, once_if, select, totals
 from jaxpareto._scalarisation.subproblem import Point, Region
 
@@ -66,7 +66,7 @@ def newton_step(
     least_shift = jnp.clip(jnp.sqrt(pull / extent) / _FLAT_REACH, floor, 1 / _FLAT_REACH)
     penalty = penalty_of(model, point, options.softness, jnp.sqrt(extent))
     side, stiffness = _first_working_set(
-        region, model, point, options.previous, penalty, was_misled
+        region, model, point, options.previous or point, penalty, was_misled, jnp.sqrt(extent)
     )
     plan = kkt.rounds(len(side), region.inequalities, len(penalty))
     limit = _SPARE_SOLVES + _SOLVES_A_LIMIT * min(len(side) + len(penalty), plan.changes)
@@ -143,24 +143,27 @@ def newton_step(
 
 
 def _first_working_set(
-    region: Region, model: Model, point: Point, previous: Point | None, penalty: Array,
-    is_wary: Values,
+    region: Region, model: Model, point: Point, previous: Point, penalty: Array, is_wary: Values,
+    extent: Array,
 ) -> tuple[Array, Array]:  # fmt: skip
     """A limit that bears no load is left out, so that curvature across it gets examined.
 
-    A load that the last step all but removed is only the error in x. If it `is_wary`, no constraint
-    is presumed active for its multiplier alone: a distant one can hide negative curvature on the
-    way to it, and the step then leads uphill.
+    So is one whose load the last step cut to what the error in x can explain. If it `is_wary`, no
+    constraint is presumed active for its multiplier alone: a distant one can hide negative
+    curvature on the way to it, and the step then leads uphill.
     """
-    stiffness, previous = penalty, previous or point
-    faded = promised_accuracy(point.x.dtype) ** (1 / 2)
+    stiffness, accuracy = penalty, promised_accuracy(point.x.dtype)
+    faded, error = accuracy ** (1 / 2), MARGIN * accuracy * extent
     if region.inequalities:
-        presumed = point.y > faded * previous.y
+        lengths, noise = model.constraint_norms, epsilon(point.x.dtype) * extent
+        presumed = point.y * lengths > lax.clamp(noise, faded * previous.y * lengths, error)
         presumed &= ~is_wary | (point.y + penalty * point.constraints > 0)
-        stiffness = jnp.where(region.is_equality | presumed | (point.constraints > 0), penalty, 0)
+        is_passed = point.constraints > noise * lengths
+        stiffness = jnp.where(region.is_equality | presumed | is_passed, penalty, 0)
     if region.bounds is None:
         return jnp.zeros(0, point.x.dtype), stiffness
-    (lower, upper), least = region.bounds, model.rounding + faded * jnp.abs(previous.gradient)
+    least = jnp.minimum(faded * jnp.abs(previous.gradient), error * jnp.sqrt(model.metric))
+    (lower, upper), least = region.bounds, least + model.rounding
     at_lower = (point.x == lower) & ((point.gradient > least) | (lower == upper))
     at_upper = (point.x == upper) & (point.gradient < -least)
     return jnp.where(at_lower, -1, at_upper.astype(point.x.dtype)), stiffness

@@ -9,14 +9,12 @@ from jax import Array
 from jaxpareto._corrector.diagnosis import Divergence, Flatness, Infeasibility, OutOfRange
 from jaxpareto._corrector.errors import SHRINKING
 from jaxpareto._corrector.interface import Context, Iterate, Safeguard
-from jaxpareto._corrector.line_search import Ray, jump
-from jaxpareto._kkt.model import typical_size
+from jaxpareto._corrector.line_search import BESIDE, Ray, beside, jump
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import ROUNDING, WORST, epsilon, flat_shift
-from jaxpareto._numerics.vectors import finite, irregular, largest, select, totals
+from jaxpareto._numerics.vectors import finite, largest, select, totals
 from jaxpareto._scalarisation.subproblem import Point, Region
 
-_BESIDE = 1e-2  # Of the size of x: far above rounding error, and still in the same basin.
 _CREEPING = 0.4  # Steps that keep this share of their length are not converging quadratically.
 _MOST_GROWTH = 4  # Of a step's length from one to the next. More overshoots more than it gains.
 _SLIVER = 1e-3  # Of a step. At this pace, no budget of steps would bring its other parts about.
@@ -58,9 +56,7 @@ class Nudge(Safeguard):
 
 
 def _beside(context: Context, now: Iterate, y: Array) -> Ray:
-    subproblem, x = context.subproblem, now.point.x
-    move = _BESIDE * typical_size(subproblem, jnp.abs(x)) * (1 + irregular(len(x), x.dtype) / 2)
-    return jump(subproblem.probe(x, move), y, jnp.inf)._replace(memory=now.ray.memory)
+    return jump(beside(context.subproblem, now.point.x), y, jnp.inf)._replace(memory=now.ray.memory)
 
 
 @dataclass(frozen=True)
@@ -203,6 +199,7 @@ class Rebalance(Safeguard):
 class _Looks(NamedTuple):
     made: Array
     is_looking: Array
+    is_behind: Array  # Sides alternate, as a lower point on one may only have left the constraints.
 
 
 @dataclass(frozen=True)
@@ -214,7 +211,7 @@ class LookSideways(Safeguard):
     """
 
     def init(self, context: Context) -> _Looks:
-        return _Looks(jnp.int32(0), jnp.array(False))
+        return _Looks(jnp.int32(0), jnp.array(False), jnp.array(False))
 
     def escapes(self, now: Iterate, count: Array) -> Array | None:
         is_saddle = now.estimate.errors.curvature < 0
@@ -233,7 +230,7 @@ class LookSideways(Safeguard):
         count = jnp.where(fell & ~verdict.is_over, 0, memory.made)
         is_flat = (errors.curvature == 0) & ~trend.is_level | memory.is_looking
         is_flat &= has_stopped & (errors.curvature >= 0)
-        x, most = _sideways(context.subproblem, now, count)
+        x, most = _sideways(context.subproblem, now, count, memory.is_behind)
         looks = is_flat & (count < most)
         ray, ceiling = now.ray, now.ray.ceiling - (1 + ROUNDING) * now.ray.noise
         ceiling -= jnp.finfo(ceiling.dtype).tiny
@@ -249,10 +246,10 @@ class LookSideways(Safeguard):
         )  # fmt: skip
         now = now._replace(ray=select(looks, sideways, ray), insists=now.insists | looks)
         now = now.with_trend(is_level=trend.is_level | is_flat & ~looks)
-        return now, _Looks(count + looks.astype(jnp.int32), looks)
+        return now, _Looks(count + looks.astype(jnp.int32), looks, memory.is_behind ^ looks)
 
 
-def _sideways(region: Region, now: Iterate, count: Array) -> tuple[Array, Values]:
+def _sideways(region: Region, now: Iterate, count: Array, is_behind: Array) -> tuple[Array, Values]:
     """Where to look after so many looks, and how many there are to be.
 
     Bounds cut a look short, which in a corner leaves a product at zero. So they reflect a third.
@@ -260,7 +257,7 @@ def _sideways(region: Region, now: Iterate, count: Array) -> tuple[Array, Values
     model, x = now.linearisation.model, now.point.x
     direction = now.linearisation.eigenvector / jnp.sqrt(model.metric)
     move = finite(direction / largest(direction / model.size))
-    move *= jnp.where(count & 1, -_BESIDE, _BESIDE)
+    move *= jnp.where(is_behind, -BESIDE, BESIDE)
     if region.bounds is None:
         return x + move, 2
     is_cornered = largest((move != 0) & ((x == region.bounds[0]) | (x == region.bounds[1])))

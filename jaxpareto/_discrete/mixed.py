@@ -192,11 +192,13 @@ class Mixed:
         rivals, solve, best = self._rivals, self._solve, self._rivals.best
         terrain = Terrain(solve, rivals.chart, best.f, solve.none.f)
         for row, alone in zip(np.argmin(best.f, axis=0), np.eye(2, dtype=bool), strict=True):
-            Trail(terrain, best.take([row]), alone)
+            if not has_passed(best.f[row], alone, self._axes):
+                Trail(terrain, best.take([row]), alone)
         losses = []
-        for index, (trail, end) in enumerate(zip(terrain.trails, walk_all(terrain), strict=True)):
-            rivals.keep(trail.nodes)
-            if end.is_loss and not has_passed(trail.last.f[0], trail.gains, self._axes):
+        for trail, end in zip(terrain.trails, walk_all(terrain), strict=True):
+            rivals.keep(trail.nodes.then(trail.strays, trail.ahead))
+            if end.is_loss:
+                index = int(np.argmax(trail.gains))
                 losses.append(Loss(end, index, trail.last.f[0, index], is_outer=True))
         pairs = self._links(0, True)[0]
         pairs = pairs[~self._axes.contains(rivals.best.f)[pairs].all(axis=1)].ravel()

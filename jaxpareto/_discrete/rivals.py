@@ -190,7 +190,8 @@ class Rivals:
         weights = np.where((tries > 1)[:, None], self.chart.weights(near), targets.weights)
         aims = self.chart.aims(near, self.chart(targets.f), weights, 1, is_needed=False)
         sharpness = np.where(targets.is_once, targets.sharpness, _SHARPNESS[tries])
-        return aims.replace(sharpness=sharpness, budget=TRIAL_STEPS)
+        # A tilt would keep a sharp aim's cut from ruling out an assignment that has any slack.
+        return aims.replace(sharpness=sharpness, budget=TRIAL_STEPS, tilt=0)
 
     def _pairs(self, targets: Targets) -> tuple[np.ndarray, Candidates]:
         """Rows of the targets, and a rival for each. Their own assignments come first."""

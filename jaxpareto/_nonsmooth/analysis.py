@@ -1,7 +1,8 @@
 """What in a program is not smooth, found once and kept with it."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
+from operator import or_
 from typing import cast
 
 from jax import Array
@@ -13,6 +14,7 @@ from jaxpareto._nonsmooth.kinks.cusps import Cusps
 from jaxpareto._nonsmooth.kinks.find import find_sites
 from jaxpareto._nonsmooth.kinks.jumps import is_smooth_but_for_kinks
 from jaxpareto._nonsmooth.kinks.kinks import Kinks
+from jaxpareto._nonsmooth.switches import Switches
 from jaxpareto._problem.problem import Problem
 
 
@@ -45,11 +47,20 @@ class Analysis:
         return Cusps(self._graph) or None if self._graph else None
 
     @cached_property
+    def switches(self) -> Switches | None:
+        if self._graph is None:
+            return None
+        return Switches(self._graph, find_sites(self._graph, self.limits).sites) or None
+
+    @cached_property
     def passes_pole(self) -> Callable[..., Array] | None:
         """From the constants and the two ends of a move."""
-        if self._graph is None or not (matrices := poles.log_determinants(self._graph)):
-            return None
-        return partial(poles.passes_pole, self._graph, matrices)
+        tests: list[Callable[..., Array]] = []
+        if self._graph is not None and (matrices := poles.log_determinants(self._graph)):
+            tests.append(partial(poles.passes_pole, self._graph, matrices))
+        if self.switches and self.switches.guards:
+            tests.append(self.switches.lands_on_guard)
+        return (lambda *given: reduce(or_, (test(*given) for test in tests))) if tests else None
 
     @cached_property
     def has_roots(self) -> bool:

@@ -25,6 +25,9 @@ def formulate(problem: Problem, scalarisation: Scalarisation) -> Subproblem:
         subproblem = replace(subproblem, outputs=partial(found.mended, *problem.constants))
     if found.passes_pole is not None:
         subproblem = replace(subproblem, passes_pole=partial(found.passes_pole, problem.constants))
+    if found.switches is not None:
+        is_on_one = partial(found.switches.is_on_one, problem.constants)
+        subproblem = replace(subproblem, is_on_switch=is_on_one)
     if found.cusps and problem.bounds is None:  # A cusp holds a variable as two equal bounds would.
         endless = np.full(problem.start.shape, np.inf, problem.start.dtype)
         subproblem = replace(subproblem, bounds=(-endless, endless))

@@ -232,7 +232,7 @@ def sides(kinks: Kinks, view: View, look: Array) -> tuple[Array, Array]:
     ahead, behind, own = jax.vmap(lambda z: kinks.nearest(z, none, none))(
         view.z[None] + jnp.stack([tilt, -tilt, none])
     )
-    is_tied = kinks.length(jnp.abs(ahead - behind)) > 1 / 2
+    is_tied = kinks.is_turned(ahead - behind)
     slopes = jnp.where(is_tied & (view.side < 0), ahead, own)
     return finite(slopes), is_tied
 

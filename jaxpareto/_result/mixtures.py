@@ -44,7 +44,9 @@ class Mesh:
         f, size = f.astype(np.float64), np.abs(f).max(axis=0).astype(np.float64)
         low, span, rounding = f.min(axis=0), np.ptp(f, axis=0), np.finfo(dtype).eps * size
         span = np.where(span > VALUE_ROUNDING * rounding, span, np.where(size > 0, size, 1))
-        span, normals = without_idle(f - low, span, np.nan_to_num(weights).clip(0), dtype)
+        normals = (weights := np.nan_to_num(weights).clip(0)) * span
+        if np.all(piece >= 0):  # Given weights may simply neglect an objective.
+            span, normals = without_idle(f - low, span, weights, dtype)
         z = (f - low) / span
         normals /= normals.sum(axis=1, keepdims=True).clip(np.finfo(float).tiny)
         noise = float(_ABOUT * promised_accuracy(dtype) + VALUE_ROUNDING * np.max(rounding / span))

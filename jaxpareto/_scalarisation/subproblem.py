@@ -39,6 +39,8 @@ class Region:
     inequalities: int
     # Whether a move between two points leaps over a place where the functions are infinite.
     passes_pole: Callable[[Array, Array], Array] | None = field(default=None, kw_only=True)
+    # Whether a point lies where two pieces meet, so that its derivatives may be those of one.
+    is_on_switch: Callable[[Array], Array] | None = field(default=None, kw_only=True)
 
     @property
     def constraint_count(self) -> int:
@@ -76,6 +78,14 @@ class Region:
             return x + move
         ahead, behind = (self.project(x + 2 * each) - x for each in (move, -move))
         return x + jnp.where(2 * jnp.abs(ahead) >= jnp.abs(behind), ahead, behind) / 2
+
+    def advance(self, x: Array, move: Array) -> Array:
+        """x + move, where a bound cuts off a long overshoot and reflects a short one."""
+        if self.bounds is None:
+            return x + move
+        inside = self.project(x + move)
+        beyond = x + move - inside
+        return self.project(inside - jnp.where(2 * jnp.abs(beyond) < jnp.abs(move), beyond, 0))
 
     def violation(self, constraints: Array) -> Array:
         violation = self.project_multipliers(constraints)

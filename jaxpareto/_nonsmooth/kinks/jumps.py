@@ -26,13 +26,13 @@ from jaxpareto._problem.problem import Problem
 _NEARBY = 1e-3  # A jump within this share of the size of x is what stopped it.
 _PAST_BOUND = 4  # A move of this many times the room to a bound shows a zero that lies on it.
 _NEARLY_SQUARE = 0.1  # Terms of third order may add this share to a difference of second order.
-_COMPARISONS = {"gt", "ge", "lt", "le", "lt_to", "le_to"}
-_JUMPS = {*STEPS, *_COMPARISONS, "sign", "argmax", "argmin"}
+COMPARISONS = {"gt", "ge", "lt", "le", "lt_to", "le_to"}
+_JUMPS = {*STEPS, *COMPARISONS, "sign", "argmax", "argmin"}
 _KINKS = {"sort", "top_k", "cummax", "cummin", "rem", "scatter-max", "scatter-min"}
 # A matrix's sorted values have kinks where two are equal.
 _KINKS |= {"reduce_window_max", "reduce_window_min", "svd", "eigh", "eig"}
 _ALWAYS_TREATED = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}  # Outside loops.
-_SPELLING = dict.fromkeys([*_COMPARISONS, "eq", "ne"], "a comparison (for where or cond)")
+_SPELLING = dict.fromkeys([*COMPARISONS, "eq", "ne"], "a comparison (for where or cond)")
 _SPELLING |= {"convert_element_type": "a cast to integers", "shift_right_arithmetic": "signbit"}
 _SPELLING |= {"reduce_max": "max", "reduce_min": "min"}
 
@@ -51,7 +51,9 @@ def is_smooth_but_for_kinks(graph: Graph, limits: int = 0) -> bool:
             return False
         if node.name == OPAQUE and node.is_live:
             return False
-    jumps = [node for node in _jumps(graph, sites) if node.name not in (*_COMPARISONS, "eq", "ne")]
+    jumps = [
+        node for node in felt_jumps(graph, sites) if node.name not in (*COMPARISONS, "eq", "ne")
+    ]
     return not jumps and not any(_untreated(graph, sites))
 
 
@@ -96,7 +98,7 @@ def _causes(graph: Graph, problem: Problem, stuck: Sequence[np.ndarray]) -> list
         read = graph.values([jnp.asarray(problem.start)])
         broken = {node for node in unsure if (test := sites[node].jumps) and test(read)}
         sites = {node: site for node, site in sites.items() if node not in broken}
-    jumps = _jumps(graph, sites)
+    jumps = felt_jumps(graph, sites)
     roots = [n for n in graph.nodes if n.name in ("sqrt", "cbrt", "pow") and n.is_live]
     rough = {*jumps, *filterfalse(_is_smooth_root, roots)} - {*sites}
     suspects = [node for node in graph.nodes if node in rough and not node.is_special]
@@ -104,7 +106,7 @@ def _causes(graph: Graph, problem: Problem, stuck: Sequence[np.ndarray]) -> list
         return [f"A solve got stuck where a function jumps or turns, at {_listed(near)}."]
     untreated = list(_untreated(graph, sites, problem.treats_kinks))
     # A comparison far from where the solve ended may well join two smooth pieces.
-    untreated += [(n.name, n.written) for n in jumps if n.name not in (*_COMPARISONS, "eq", "ne")]
+    untreated += [(n.name, n.written) for n in jumps if n.name not in (*COMPARISONS, "eq", "ne")]
     if untreated:
         return [
             f"This is not smooth and cannot be treated, which may be why solves failed: "
@@ -119,7 +121,7 @@ def _is_smooth_root(root: Node) -> bool:
     return is_undone or is_positive(root.inputs[0])
 
 
-def _jumps(graph: Graph, sites: Collection[Node]) -> list[Node]:
+def felt_jumps(graph: Graph, sites: Collection[Node]) -> list[Node]:
     """The discrete functions of x that reach a result, other than through a treated kink."""
     felt: set[Value] = set(graph.outputs)
     found = []
@@ -131,7 +133,7 @@ def _jumps(graph: Graph, sites: Collection[Node]) -> list[Node]:
             found.append(node)
         if node.name != "stop_gradient":
             felt.update(value for value in node.inputs if value.varies or node not in sites)
-        found += _jumps(node.body, sites) if node.body else []
+        found += felt_jumps(node.body, sites) if node.body else []
     return found[::-1]
 
 
@@ -169,7 +171,7 @@ def _joins_smoothly(test: Node, reads: list[Callable[[Value], Values]], flips: n
     Their difference is then the square of the comparison's own, times a constant.
     """
     users = [user for user, _ in consumers(test.out, only_carries)]
-    if test.name not in _COMPARISONS or any(user.name != "select_n" for user in users):
+    if test.name not in COMPARISONS or any(user.name != "select_n" for user in users):
         return False
 
     def pair(values: Sequence[Value]) -> Values:

@@ -121,6 +121,10 @@ class Kinks:
         """For each entry, that of a change in its kink's slope."""
         return self._map(lambda site, a: site.slopes.length(a), sizes)
 
+    def is_turned(self, changes: Array) -> Array:
+        """For each entry, whether its kink's slope has changed to that of another side."""
+        return self._map(lambda _, a: over_entries(a**2), changes) > 1 / 4
+
     def rivals(self, z: Array) -> Array:
         return self._map(lambda site, z: site.slopes.rivals(z), z)
 

@@ -119,6 +119,10 @@ def is_before(f: np.ndarray, gains: np.ndarray, axes: Axes) -> bool:
     return bool(np.any(np.where(gains, f > axes.high, f < axes.low)))
 
 
+def can_pass(gains: np.ndarray, axes: Axes) -> bool:
+    """Whether there is a limit that could end the walk."""
+    return has_passed(np.where(gains, -np.inf, np.inf), gains, axes)
+
+
 def has_limit_ahead(f: np.ndarray, gains: np.ndarray, axes: Axes) -> bool:
-    """One that could end the walk, or one at which the wanted part begins."""
-    return is_before(f, gains, axes) or has_passed(np.where(gains, -np.inf, np.inf), gains, axes)
+    return is_before(f, gains, axes) or can_pass(gains, axes)

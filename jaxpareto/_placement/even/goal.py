@@ -29,7 +29,7 @@ class Goal(NamedTuple):
     nodes: int  # How many the trail had when it was asked for.
     chart: Chart  # And its chart then.
     is_shown: bool  # Whether it is solved, and on the chart.
-    is_limited: bool  # Whether a limit of `within` lies on the way to it.
+    is_limited: bool  # Whether a limit of `within` ends the walk on the way to it.
 
     def is_fresh(self, trail: Trail) -> bool:
         return self.nodes == len(trail.nodes)
@@ -59,16 +59,14 @@ def ask(trail: Trail, is_needed: bool) -> Steps[Goal]:
 def _meets_limit(trail: Trail, point: Points, scale: np.ndarray) -> Steps[bool]:
     """An endless tail may level off short of the limit, as 1/x does of 0. So it is followed on."""
     axes, gains = trail.chart.axes, trail.gains
-    if not ends.has_limit_ahead(trail.last.f[0], gains, axes):
+    if not ends.can_pass(gains, axes):
         return False
+    if point.status[0] != Status.UNBOUNDED:
+        return True
     for _ in range(_PURSUITS):
-        if point.status[0] != Status.UNBOUNDED or ends.has_passed(point.f[0], gains, axes):
-            return True
-        farther = yield Aims.beside(point, 1.0 * gains, scale)
-        if not np.all((farther.f < point.f)[0, gains]):
-            break
-        point = farther
-    return ends.is_before(trail.last.f[0], gains, axes)
+        if not ends.has_passed(point.f[0], gains, axes):
+            point = yield Aims.beside(point, 1.0 * gains, scale)
+    return ends.has_passed(point.f[0], gains, axes)
 
 
 def is_due(trail: Trail, goal: Goal | None, reach: float) -> bool:
@@ -110,7 +108,9 @@ def _take(trail: Trail) -> End:
 
 def is_out_of_reach(trail: Trail, goal: Goal) -> bool:
     """Whether the goal failed far away, and nothing but a cut will end the walk."""
-    if goal.is_limited or trail.chart.axes.logs.any() or not _has_failed(trail, goal):
+    axes = trail.chart.axes
+    is_led_on = goal.is_limited or ends.is_before(trail.last.f[0], trail.gains, axes)
+    if is_led_on or axes.logs.any() or not _has_failed(trail, goal):
         return False
     return goal.is_endless or not 0 < trail.advance(goal.point) < _IN_SIGHT
 

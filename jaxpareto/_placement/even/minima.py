@@ -38,8 +38,9 @@ def minimum(
     for share in (each for each in ladder if not each > own or each == ladder[-1]):
         moved = yield leaning(tilted, share)
         tilted = moved if moved.is_usable[0] else tilted
-    if moved.status[0] == Status.UNBOUNDED:  # Each of the ties is dominated by another.
-        return moved
+    change = ((moved.f - found.f) / scale)[0]
+    if moved.status[0] == Status.UNBOUNDED and change.max() < -_DRIFT_GAIN * change.min():
+        return moved  # An objective falls for free, so each of the ties is dominated.
     moved = yield leaning(tilted, 0)
     # That last solve can drift among equal minimisers, and lose much for no gain.
     change = ((moved.f - tilted.f) / scale)[0]

@@ -108,7 +108,7 @@ def as_pieces(stretches: list[Stretch]) -> list[Piece]:
     for index, stretch in enumerate(stretches):
         graph = stretch.graph
         is_kept = (graph.places >= stretch.low) & (graph.places <= stretch.high)
-        beyond = np.sum(graph.places < stretch.low) - 1, np.sum(graph.places <= stretch.high)
+        beyond = sum(graph.places < stretch.low) - 1, sum(graph.places <= stretch.high)
         for row, first in zip(beyond, (index - 1, index), strict=True):
             if 0 <= row < len(is_kept):
                 pair = stretches[max(first, 0) : first + 2]

@@ -157,9 +157,10 @@ def within_limits(front: Placer, count: int, samples: Samples) -> Placed:
 
 
 def _is_drowned(point: Points, tries: Points, chart: Chart) -> bool:
-    minima = tries.usable.then(point).x
-    is_apart = np.any(np.ptp(minima, axis=0) > _APART * np.abs(minima).max())
-    return bool(is_apart and np.any(chart.eps**0.5 * np.abs(point.f) > point.swing))
+    minima = tries.usable.then(point)
+    is_apart = np.any(np.ptp(minima.x, axis=0) > _APART * np.abs(minima.x).max())
+    sizes = np.sum(minima.weights * np.abs(minima.f), axis=1)
+    return bool(is_apart and np.any(chart.eps**0.5 * sizes > minima.swing))
 
 
 def _without_failures(placed: Placed, samples: Samples) -> Placed:

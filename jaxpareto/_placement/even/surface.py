@@ -267,7 +267,7 @@ class Surface:
             for way in np.flatnonzero(beyond.f.min(axis=0) == whole.f.min(axis=0)):
                 if not (end := carried.take(np.flatnonzero(rows == least[way]))).is_usable.all():
                     self._unreached[int(way)] = End(Reason.FAILURE, int(end.status[0]))
-        self._is_narrowed, self._outside = True, beyond.f
+        self._is_narrowed, self._outside = True, np.vstack([self._outside, beyond.f])
         # A miss that was slight for the whole front would be a wide void in a part of it.
         self._targets, self._landings = self._targets[:0], self._landings[:0]
         self._keep(found)

@@ -47,7 +47,8 @@ def _walk(trail: Trail, goal: Goal | None) -> Steps[End]:
         length = min(length, _OUTWARD if is_open else _LONGEST * min(len(trail.gains) - 1, 2))
         if goals.is_due(trail, goal, length):
             goal = yield from goals.ask(trail, terrain.is_needed)
-        if goal and not goal.is_endless and goals.is_at_cut(trail, goal):
+        is_in_doubt = goal and (not goal.is_endless or ends.can_pass(trail.gains, trail.chart.axes))
+        if goal and is_in_doubt and goals.is_at_cut(trail, goal):
             goal = yield from goals.ask(trail, is_needed=True)
         if goal and (end := goals.arrive(trail, goal, length) or _cut(trail, goal)):
             return end
