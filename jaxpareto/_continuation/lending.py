@@ -121,7 +121,7 @@ def finish_aims(
         found = checked_row(subproblem, point, allowance, tol, jnp.max(lenders.rounding))._asdict()
         found |= {"weights": point.weights, "ineq": point.constraints[family.equalities :]}
         found["ineq"] += jnp.max(lenders.ineq, axis=0)
-        is_tried = (kept > 0) & ~has_lost_seed(family, point, allowance)
+        is_tried = (steps > 0) & (kept > 0) & ~has_lost_seed(family, point, allowance)
         found["status"] = jnp.where(is_tried, found["status"], PENDING)
         line = jnp.hstack([jnp.asarray(found.get(name, 0), x.dtype) for name in wanted])
 
@@ -141,10 +141,13 @@ def finish_aims(
         if family.bounds is not None:
             faster = jnp.append(family.advance(x, faster[:n] - x), faster[n:])
 
-        is_best = (lane.setbacks < MOST_SETBACKS) & ((error < lane.least_error) | (steps <= 1))
+        # Steps that diverge may end in another basin, so the guess is among the candidates.
+        has_passed = found["status"] != PENDING
+        is_best = (error < lane.least_error) | has_passed | (steps == 0)
+        is_best &= lane.setbacks < MOST_SETBACKS
         setbacks = jnp.where(error < SETBACK * lane.least_error, lane.setbacks, lane.setbacks + 1)
-        setbacks = jnp.where(found["status"] != PENDING, MOST_SETBACKS, setbacks)
-        least = jnp.where(steps == 0, jnp.inf, jnp.minimum(error, lane.least_error))
+        setbacks = jnp.where(has_passed, MOST_SETBACKS, setbacks)
+        least = jnp.minimum(error, lane.least_error)
         return _Lane(faster, values, left, jnp.where(is_best, line, lane.best), least, setbacks)
 
     def step_all(state: tuple[Array, _Lane]) -> tuple[Array, _Lane]:

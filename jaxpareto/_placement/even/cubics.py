@@ -4,6 +4,7 @@ import numpy as np
 
 STENCIL = 4  # Nodes of a cubic.
 _MAX_GAIN = 5  # A stencil whose shares add up to this, in size, has bunched nodes.
+_NEGLIGIBLE = 1e-5  # Of a series' first term. On a straight path the rest are errors, in any order.
 
 
 def stencils(known: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -52,12 +53,12 @@ def extrapolate(known: np.ndarray, table: np.ndarray, place: float, judged: slic
 
     So a corner or noise lowers the order by itself.
     """
-    value, basis, size = table[-1], 1.0, np.inf
+    value, basis, size, noise = table[-1], 1.0, np.inf, 0.0
     for order in range(1, len(known)):
         table = (table[1:] - table[:-1]) / (known[order:] - known[:-order])[:, None]
         basis *= place - known[-order]
         term, before = basis * table[-1], size
-        if not (size := term[judged] @ term[judged]) < before:
+        if not (size := float(np.linalg.norm(term[judged]))) < max(before, noise):
             break
-        value = value + term
+        value, noise = value + term, max(noise, _NEGLIGIBLE * size)
     return value
