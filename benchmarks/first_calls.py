@@ -7,6 +7,8 @@ import json
 import subprocess
 import sys
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -25,6 +27,18 @@ def _by_weights(case: cases.Case) -> Callable[[], Any]:
     return lambda: jp.trace(case.objectives, case.x0, weights=case.weights, tol=cases.TOL)
 
 
+def _jitted(case: cases.Case) -> Callable[[], Any]:
+    call = jax.jit(lambda x0, rows: jp.trace(case.objectives, x0, weights=rows, tol=cases.TOL))
+    return partial(call, case.x0, case.weights)
+
+
+def _after_an_edit(case: cases.Case) -> Callable[[], Any]:
+    """The call before it has the same sizes, and one more term."""
+    first, second = case.objectives
+    _by_weights(replace(case, objectives=[first, lambda x: second(x) + x @ x]))()
+    return _by_weights(case)
+
+
 def _by_points(problem: Any) -> Callable[[], Any]:
     return lambda: jp.trace(problem.objectives, problem.x0, **getattr(problem, "constraints", {}))
 
@@ -34,7 +48,10 @@ _CASES: dict[
     str, tuple[Callable[[Any], Any], Callable[[], Any], Callable[[], cases.Case] | None]
 ] = {
     "Paper, 999 weights": (_by_weights, lambda: cases.paper(999), None),
+    "Paper, 999 weights, under `jit`": (_jitted, lambda: cases.paper(999), None),
+    "Paper, 999 weights, after an edit": (_after_an_edit, lambda: cases.paper(999), None),
     "Logistic, 30 weights": (_by_weights, lambda: cases.logistic(30), None),
+    "Logistic, 30 weights, after an edit": (_after_an_edit, lambda: cases.logistic(30), None),
     "Logistic, 999 weights": (_by_weights, lambda: cases.logistic(999), None),
     "Softmax, 30 weights": (_by_weights, lambda: cases.softmax(30), None),
     "FDS, 4,950 weights": (_by_weights, cases.fds, None),
@@ -76,7 +93,7 @@ def _fresh(*words: str) -> Any:
 
 
 def main(word: str = "") -> None:
-    measure.header("Problem", "First eager call", "First call of optax's sweep", "Ratio")
+    measure.header("Problem", "First call", "First call of optax's sweep", "Ratio")
     for name in (name for name in _CASES if word.lower() in name.lower()):
         turns = [[_fresh(name, who) for who in ("ours", "optax")] for _ in range(_TURNS)]
         ours, theirs = np.median(turns, axis=0)

@@ -1,16 +1,20 @@
 """The tuned path beside Algorithm 1, on paths that do not favour it"""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from sklearn.datasets import load_breast_cancer
 
 import jaxpareto as jp
 from benchmarks import cases, measure
 from benchmarks.portfolio import portfolio
+from jaxpareto._continuation import all_at_once
 
 
 def _sweeps() -> dict[str, dict[str, Any]]:
@@ -31,7 +35,44 @@ def _sweeps() -> dict[str, dict[str, Any]]:
     }
 
 
+def _closed_form(case: cases.Case) -> Callable[[Array], tuple[Array, ...]]:
+    """For the paper's problem: Cramer's rule, with the values and a check of the gradient."""
+
+    def solve(weights: Array) -> tuple[Array, ...]:
+        (a, b), (c, d) = jax.hessian(case.weighted)(case.x0, weights)
+        u, v = -jax.grad(case.weighted)(case.x0, weights)
+        x = jnp.stack([d * u - b * v, a * v - c * u]) / (a * d - b * c)
+        first, second = jax.grad(case.weighted)(x, weights)
+        return x, *(f(x) for f in case.objectives), first**2 + second**2 <= cases.TOL**2
+
+    return jax.jit(jax.vmap(solve))
+
+
+def _tiny_quadratics() -> None:
+    """Whether their own sweep earns its place beside the general one."""
+    measure.header(
+        "The paper's problem", "First eager call: own sweep, general", "Warm: own sweep", "General",
+        "Closed form",
+    )  # fmt: skip
+    for case in map(cases.paper, (999, 99_999)):
+        eager, calls, firsts = partial(jp.trace, case.objectives, case.x0, tol=cases.TOL), {}, []
+        for applies in (True, False):
+            with mock.patch.object(all_at_once, "applies", return_value=applies):
+                jax.clear_caches()
+                firsts.append(measure.once(partial(eager, weights=case.weights))[0])
+                jax.clear_caches()
+                sweep = jax.jit(lambda rows, eager=eager: eager(weights=rows))
+                calls[str(applies)] = partial(sweep.lower(case.weights).compile(), case.weights)
+        warm = measure.in_turns(calls | {"closed": partial(_closed_form(case), case.weights)})
+        measure.row(
+            f"{len(case.weights):,} weights", ", ".join(map(measure.duration, firsts)),
+            *map(measure.duration, warm.values()),
+        )  # fmt: skip
+
+
 def main() -> None:
+    _tiny_quadratics()
+    print()
     measure.header("Problem", '`"auto"`', '`"euler-newton"`', "Faster by")
     for name, sweep in _sweeps().items():
         calls = {}

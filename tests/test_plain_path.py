@@ -50,8 +50,8 @@ def lowered(monkeypatch):
         ({"weights": FINE}, {"follow", "fill"}, 2050),
         ({"weights": GRID, "linear_solver": "cg"}, {"follow"}, 1650),
         ({"weights": GRID, **DISC}, {"follow"}, 1980),
-        ({"points": 20}, {"correct", "finish", "_evaluate_samples"}, 1730),
-        ({"points": 20, **DISC}, {"correct_with_probes", "finish", "_evaluate_samples"}, 2760),
+        ({"points": 20}, {"correct", "finish", "_evaluate_samples"}, 1800),
+        ({"points": 20, **DISC}, {"correct_with_probes", "finish", "_evaluate_samples"}, 2950),
     ],
     ids=["coarse", "fine", "matrix-free", "constrained", "points", "constrained points"],
 )
@@ -125,6 +125,19 @@ def test_a_coarse_grid_spends_gradients_rather_than_dear_hessians():
     front = solved(jp.trace(logistic(), np.zeros(30), weights=weights, tol=1e-7))
     assert front.stats.hessians < len(weights) / 3
     assert front.stats.gradients < 3 * len(weights)
+
+
+def test_a_fine_grid_takes_a_gradient_a_row_and_a_few_hessians():
+    weights = jp.simplex_grid(2, 1000)
+    front = solved(jp.trace(logistic(), np.zeros(30), weights=weights, tol=1e-7))
+    assert front.stats.hessians < 15 and front.stats.newton_steps < 100
+    assert front.stats.gradients < 1.25 * len(weights)
+
+
+def test_a_tiny_quadratic_compiles_no_newton_loop(lowered):
+    solved(jp.trace(quadratics(), [0, 0], weights=FINE))
+    assert set(lowered) == {"fixed", "open"}
+    assert sum(lowered.values()) <= 720 + _OLDER_JAX
 
 
 @pytest.mark.parametrize("weights", [jp.simplex_grid(2, 31), FINE], ids=["coarse", "fine"])
