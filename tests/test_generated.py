@@ -92,6 +92,10 @@ def test_a_rival_that_dominates_only_beside_its_own_end_is_found():
     assert not discrete.check(834789634, 7).findings
 
 
+def test_the_gap_reaches_to_where_a_ridge_leaves_the_ranges():
+    assert not run_instance(draw_instance(draw_structure(584440097), 4))[1].findings
+
+
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
     assert front.converged.all() and not verdict.findings

@@ -65,8 +65,17 @@ def vertices(mesh: Mesh) -> Vertices:
     z, tangents = mesh.z[rows], mesh.normals[rows]
     far, around, endless = _outer(z, tangents)
     corners = _within_ranges(far, z[around].mean(axis=1), mesh)
-    apexes, pairs = _apexes(z, tangents, np.vstack([around[(corners != far).any(axis=1)], endless]))
-    corners, around = np.vstack([corners, apexes]), np.vstack([around, pairs])
+    is_out = (corners != far).any(axis=1)
+    ridges, pairs = _on_ridges(z, tangents, np.vstack([around[is_out], endless]))
+    # A ridge stays deep however far its vertex is drawn back, up to where it leaves the ranges.
+    exits = _within_ranges(far[is_out, None], ridges[: is_out.sum()].clip(0), mesh)
+    places, pairs = np.concatenate([ridges, exits]), np.concatenate([pairs, pairs[: len(exits)]])
+    places, first = np.unique(places.reshape(-1, z.shape[1]), axis=0, return_index=True)
+    levels = np.sum(tangents * z, axis=1)
+    top = _deepest(places, tangents, levels)
+    places += (levels[top] - np.sum(tangents[top] * places, axis=1))[:, None]
+    pairs = pairs.reshape(-1, 2)[first][:, np.arange(around.shape[1]) % 2]
+    corners, around = np.vstack([corners, places.clip(0)]), np.vstack([around, pairs])
     normals, offsets = _inner(z)
     best = _deepest(corners, normals, offsets)
     distances = offsets[best] - np.sum(normals[best] * corners, axis=1)
@@ -81,19 +90,12 @@ def _deepest(places: np.ndarray, normals: np.ndarray, offsets: np.ndarray) -> np
     return np.concatenate([np.argmax(block @ planes, axis=1) for block in blocks])
 
 
-def _apexes(z: np.ndarray, normals: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The lowest place under the chord of each two points `around` a vertex, and those two.
-
-    Their planes meet in a ridge, which stays deep however far its vertex is drawn back.
-    """
-    sides = np.transpose(np.triu_indices(around.shape[1], 1))
-    pairs = np.unique(np.sort(around[:, sides].reshape(-1, 2), axis=1), axis=0)
-    heights = np.einsum("eij,eij->ei", normals[pairs], z[pairs[:, ::-1]] - z[pairs]).clip(_FLAT)
-    chords = np.einsum("ei,eij->ej", heights, z[pairs]) / heights.sum(axis=1, keepdims=True)
-    levels = np.sum(normals * z, axis=1)
-    top = _deepest(chords, normals, levels)
-    depths = np.sum(normals[top] * chords, axis=1) - levels[top]
-    return (chords - depths[:, None]).clip(0), pairs[:, np.arange(around.shape[1]) % 2]
+def _on_ridges(z: np.ndarray, normals: np.ndarray, around: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each two points `around` a vertex: where their planes meet under their chord."""
+    pairs = np.sort(around[:, np.transpose(np.triu_indices(around.shape[1], 1))], axis=2)
+    heights = np.sum(normals[pairs] * (z[pairs[..., ::-1]] - z[pairs]), axis=3).clip(_FLAT)
+    chords = np.einsum("vei,veij->vej", heights, z[pairs])
+    return (chords - heights.prod(axis=2)[..., None]) / heights.sum(axis=2)[..., None], pairs
 
 
 def _spread(places: np.ndarray, count: int) -> np.ndarray:
@@ -162,4 +164,4 @@ def _within_ranges(corners: np.ndarray, centres: np.ndarray, mesh: Mesh) -> np.n
     inside = corners.clip(-_FLAT, np.where(is_limited, 1 + _FLAT, np.inf))
     is_out = inside != corners
     reach = np.where(is_out, (inside - centres) / np.where(is_out, corners - centres, 1), 1)
-    return corners + (1 - reach.min(axis=1, keepdims=True)) * (centres - corners)
+    return corners + (1 - reach.min(axis=-1, keepdims=True)) * (centres - corners)
