@@ -64,6 +64,11 @@ def test_to_soar_by_leaving_the_constraints_is_not_to_be_unbounded():
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
+def test_a_wide_band_does_not_part_the_sides_of_hubers_loss():
+    outcome = run_structure(draw_structure(584440140), [0])
+    assert not outcome.scripts, "\n".join(outcome.scripts)
+
+
 def test_a_multiplier_that_vanishes_lends_no_curvature_to_a_flat_minimum():
     front, verdict = run_instance(draw_instance(draw_structure(420959137), 4))
     assert front.converged.all() and not verdict.findings

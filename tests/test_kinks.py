@@ -365,6 +365,8 @@ def _by_hand_softplus(x):
         lambda x: jnp.sum(jax.scipy.special.ndtr(x) + jax.nn.gelu(x) + jax.nn.elu(x)),
         lambda x: jnp.linalg.norm(x) ** 2 + jnp.sum(jnp.abs(x) ** 3 + jnp.maximum(x, 0) ** 2),
         lambda x: jnp.sum(jnp.sqrt(x**2 + 1e-3) + x * jnp.log(jnp.where(x > 0, x, 1))),
+        lambda x: jnp.sum(jnp.where(jnp.abs(x) < 1, x**2, 2 * jnp.abs(x) - 1)),
+        lambda x: jnp.sum(jnp.where(jnp.abs(x) > 2, 2 * jnp.abs(x) - 2, jnp.abs(x) ** 2 / 2)),
         lambda x: x @ x * jnp.abs(A).max() + jax.lax.stop_gradient(l1(x)),
     ],
 )

@@ -50,6 +50,7 @@ def find_sites(graph: Graph, limits: int = 0) -> Found:
             or _stabilises_exponentials(node)
             or (site.is_zero_there and _has_no_finite_corner(node))
             or _shields_a_branch(node)
+            or _is_used_afar(node)
         ):
             found.sites[node] = site
             for key, entries in site.implied.items():
@@ -188,16 +189,36 @@ def _completes_a_softplus(node: Node) -> Node | None:
     return next(partners, None) if is_logged else None
 
 
+def _has_one_source(user: Node) -> bool:
+    return len(user.outputs) == 1 and sum(value.depends for value in user.inputs) == 1
+
+
 def _shields_a_branch(node: Node) -> bool:
     """The inner `where` of two, which keeps an unused branch of the outer one finite."""
-
-    def passes(user: Node) -> bool:
-        return len(user.outputs) == 1 and sum(value.depends for value in user.inputs) == 1
-
-    users = [user for user, _ in consumers(node.out, passes)]
+    users = [user for user, _ in consumers(node.out, _has_one_source)]
     return node.name == "select_n" and all(
         u.name == "select_n" and not spelled_site(u) for u in users
     )
+
+
+def _is_used_afar(node: Node) -> bool:
+    """The abs in Huber's loss, which a `where` takes only if it is large. A band would part the
+    two sides where they meet.
+    """
+
+    def is_far_side(user: Node, value: Value) -> bool:
+        test = user.inputs[0].node if user.name == "select_n" else None
+        if test is None or test.name not in ("lt", "le", "gt", "ge") or node.out not in test.inputs:
+            return False
+        is_first = test.inputs[0] is node.out
+        level, holds_if_large = test.inputs[is_first], is_first == (test.name in ("gt", "ge"))
+        return not level.depends and value is not user.inputs[2 - holds_if_large]
+
+    def is_square(user: Node) -> bool:
+        return squared(user) is node.out
+
+    users = consumers(node.out, lambda user: _has_one_source(user) and not is_square(user))
+    return node.name == "abs" and all(is_square(u) or is_far_side(u, value) for u, value in users)
 
 
 def _has_no_finite_corner(node: Node) -> bool:
