@@ -101,6 +101,11 @@ def test_the_gap_reaches_to_where_a_ridge_leaves_the_ranges():
     assert not run_instance(draw_instance(draw_structure(584440097), 4))[1].findings
 
 
+def test_a_scale_that_the_first_end_made_tiny_grows_with_the_others():
+    front, verdict = run_instance(draw_instance(draw_structure(304884496), 7))
+    assert len(front) > 1 and not verdict.findings
+
+
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
     assert front.converged.all() and not verdict.findings

@@ -73,7 +73,7 @@ class Chart(NamedTuple):
     def around(self, f: np.ndarray, solved: Points | None = None) -> "Chart":
         """An objective that varies by rounding only keeps its scale.
 
-        So does one, on a surface, whose range no `solved` point shows to be more than its error.
+        On a surface, a scale shrinks only to a range that a `solved` point shows to be no error.
         """
         if not len(f):
             return self
@@ -83,7 +83,7 @@ class Chart(NamedTuple):
         if solved is not None and len(varies) > 2:
             costs = solved.weights * (solved.f - f.min(axis=0))
             is_real = np.any(costs > solved.blur[:, None], axis=0)
-            varies &= is_real | ~is_real.any()
+            varies &= is_real | ~is_real.any() | (high - low > self.scale)
         return Chart(self.axes, low, np.where(varies, high - low, self.scale), self.eps)
 
     def __call__(self, f: np.ndarray) -> np.ndarray:
