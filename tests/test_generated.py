@@ -106,6 +106,11 @@ def test_a_scale_that_the_first_end_made_tiny_grows_with_the_others():
     assert len(front) > 1 and not verdict.findings
 
 
+def test_two_solves_of_a_front_that_is_one_point_on_a_kink_are_one_point():
+    front, verdict = run_instance(draw_instance(draw_structure(304884529), 8))
+    assert len(front) == 1 and not verdict.findings
+
+
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
     assert front.converged.all() and not verdict.findings

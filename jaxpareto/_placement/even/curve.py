@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpareto._placement.even.chart import Chart
 from jaxpareto._placement.even.cubics import STENCIL
-from jaxpareto._placement.even.ends import End, Loss, Reason, has_limit_ahead, supports
+from jaxpareto._placement.even.ends import End, Loss, Reason, gains_on, has_limit_ahead, supports
 from jaxpareto._placement.even.fill import Filled, fill
 from jaxpareto._placement.even.limits import within_limits
 from jaxpareto._placement.even.pieces import (
@@ -86,7 +86,11 @@ class Curve:
             Trail(terrain, last, _GAINS[side], barrier=ends[side])
         for side, trail, end in zip(sides, terrain.trails, walk_all(terrain), strict=True):
             kept[side], ends[side] = trail.nodes, end
-        piece = Piece(in_order(nodes.take(slice(1, -1)).then(*kept)), (ends[0], ends[1]))
+        nodes = in_order(nodes.take(slice(1, -1)).then(*kept))
+        first, last, dtype = nodes.take([0]), nodes.take([-1]), self._solve.dtype
+        if not (gains_on(last, first, _GAINS[0], dtype) or gains_on(first, last, _GAINS[1], dtype)):
+            nodes = first  # They are one point, but for its errors.
+        piece = Piece(nodes, (ends[0], ends[1]))
         self._keep([*envelope.pieces, piece], terrain.chart)
         return Points.then(*(trail.strays.then(trail.ahead) for trail in terrain.trails))
 
