@@ -18,6 +18,7 @@ _MOST_SPLITS, _EVENINGS = 30, 3  # Rounds on a curve. Each split leaves about a 
 _SPARE = 1.015  # Points miss their planned places by a little, so this many times more are planned.
 _TOGETHER = 0.8  # Vertices within this share of the farthest are cut off in one round.
 _OUTSIDE = 3  # In ranges. A vertex beyond this is far from any point that could cut it off.
+_SPLITS = np.array([4, 2, 6, 1, 7, 3, 5]) / 8  # Shares of an edge, in the order to try them.
 _GROWTH = 1.15, 4  # The least and the most by which a surface's count grows in a round.
 _HOPELESS = 3  # So many rounds that each fail to narrow the gap show that more points will not.
 
@@ -133,20 +134,39 @@ def _sandwich(solve: Solve, chart: Chart, sketch: Points, whole: Mesh, wanted: f
         new = onto_limits(solve, solve(aims), chart)
         points = points.then(new.take(new.is_usable & chart.axes.contains(new.f)))
         placed = Placed(points, one := np.zeros(len(points), int), one, [])
-        found = gap.vertices(mesh := _mesh(solve, placed, whole.cuts))
-        rows = np.flatnonzero(found.distances > wanted).tolist()
-        places = np.round(np.minimum(found.places, _OUTSIDE) / wanted).astype(int)
-        keys = {row: places[row].tobytes() for row in rows}
-        chosen = _farthest(found, [row for row in rows if keys[row] not in tried])
+        mesh = _mesh(solve, placed, whole.cuts)
+        chosen, keys = _untried(found := gap.vertices(mesh), wanted, tried)
+        if not chosen and not gap.is_bounded(mesh):  # Not convex after all, so edges give its gap.
+            chosen, keys = _untried(found := _on_edges(mesh, wanted), wanted, tried)
         if not 0 < len(chosen) <= gap.MOST_POINTS[m] - len(points):
             return placed.take(np.lexsort(points.f.T[::-1]))
-        tried.update(keys[row] for row in chosen)
+        tried.update(keys)
         own, known, z = Chart.of(mesh, solve.dtype), sketch.then(points), found.places[chosen]
         near = known.take(np.argmin(np.max(own(known.f)[None] - z[:, None], axis=2), axis=1))
         # Tilted planes meet far along an axis. Only a plane with less tilt can cut that off.
         tilts = np.where(z > _OUTSIDE, min(tilt, wanted / gap.FAR / 2), tilt)
         distances = np.sqrt(found.distances[chosen])
         aims = own.aims(near, z, found.normals[chosen] + tilts, distances, tilt=tilts)
+
+
+def _untried(
+    found: gap.Vertices, wanted: float, tried: set[bytes]
+) -> tuple[list[int], list[bytes]]:
+    """The rows to aim at next, and their keys."""
+    rows = np.flatnonzero(found.distances > wanted).tolist()
+    places = np.round(np.minimum(found.places, _OUTSIDE) / wanted).astype(int)
+    chosen = _farthest(found, [row for row in rows if places[row].tobytes() not in tried])
+    return chosen, [places[row].tobytes() for row in chosen]
+
+
+def _on_edges(mesh: Mesh, wanted: float) -> gap.Vertices:
+    """Places along those that sag. A split edge may still join neighbours, so each has several."""
+    edges = mesh.edges(mesh.piece)
+    edges = edges[mesh.sags(edges) > wanted]
+    shares = np.tile(np.column_stack([1 - _SPLITS, _SPLITS]), (len(edges), 1))
+    edges = edges.repeat(len(_SPLITS), axis=0)
+    places, normals = (np.einsum("ei,eij->ej", shares, a[edges]) for a in (mesh.z, mesh.normals))
+    return gap.Vertices(places, mesh.sags(edges), normals, edges)
 
 
 def _farthest(found: gap.Vertices, rows: list[int]) -> list[int]:
