@@ -136,8 +136,10 @@ def run_clarabel(problem):
         try:
             with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
                 problem.solve(cp.CLARABEL, warm_start=False, max_step_fraction=step, **settings)
-        except cp.SolverError:
-            continue
+        except BaseException as error:  # Clarabel's panics are of a class that cannot be imported.
+            if isinstance(error, cp.SolverError) or type(error).__name__ == "PanicException":
+                continue
+            raise
         if problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             return "optimal"
         if problem.status in (cp.INFEASIBLE, cp.UNBOUNDED):
