@@ -162,3 +162,30 @@ def test_three_objectives_under_strict_promotion():
     exact = np.log((weights @ np.exp(centres)) / (weights @ np.exp(-centres))) / 2
     sweep = jax.jit(lambda weights: jp.trace(objectives, [0, 0], weights=weights))
     close(solved(sweep(weights)).x, exact)
+
+
+def _zdt6(x):
+    first = 1 - jnp.exp(-4 * x[0]) * jnp.sin(6 * np.pi * x[0]) ** 6
+    g = 1 + 9 * jnp.mean(x[1:]) ** 0.25
+    return first, g * (1 - (first / g) ** 2)
+
+
+def test_an_end_that_the_samples_confirm_compiles_no_rescue(lowered):
+    f = solved(jp.trace(_zdt6, np.full(10, 0.3), bounds=(0, 1))).f
+    close(f[:, 1], 1 - f[:, 0] ** 2)
+    close(f[np.array([0, -1]), 0], [0.2807753, 1], 1e-3)
+    assert "rescue" not in lowered
+
+
+def test_a_corner_of_a_surface_compiles_no_rescue(lowered):
+    problem = jp.problems.dtlz2()
+    front = solved(jp.trace(problem.objectives, problem.x0, **problem.constraints))
+    assert np.min(np.max(front.f, axis=0)) > 0.999 and "rescue" not in lowered
+
+
+def test_tiny_quadratics_are_solved_in_batches():
+    weights = jp.simplex_grid(2, 9000)
+    sweep = jax.jit(lambda rows: jp.trace(quadratics(), [0, 0], weights=rows))
+    for front in sweep(weights), jp.trace(quadratics(), [0, 0], weights=weights):
+        close(solved(front).x, between(weights))
+        assert front.stats.newton_steps == len(weights)

@@ -154,10 +154,11 @@ def failure(goal: Goal, status: int) -> End:
 def give_up(trail: Trail, goal: Goal | None, fault: int, reach: float) -> Steps[End]:
     """Why no step gets any farther. `fault` is the last one's status."""
     terrain, axes = trail.terrain, trail.chart.axes
-    if fault and abs((trail.offset(terrain.witnesses) @ trail.gains).min(initial=np.inf)) < NO_LOSS:
+    if fault and trail.is_witnessed:
         return End(Reason.WITNESSED)
     is_reached = goal is not None and _is_reached(trail, goal)
-    is_last_hope = bool(fault) and trail.is_outermost and not is_reached
+    # Only an objective's own minimum is worth the rescue. A cover grows into a corner by itself.
+    is_last_hope = bool(fault) and trail.is_outermost and not is_reached and sum(trail.gains) == 1
     if goal is None or is_last_hope or not goal.is_fresh(trail):
         goal = yield from ask(trail, terrain.is_needed or is_last_hope)
     if end := arrive(trail, goal, reach):

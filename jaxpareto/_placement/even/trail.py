@@ -104,6 +104,11 @@ class Trail:
         return not np.any(self.offset(self.terrain.known) @ self.gains < -NO_LOSS)
 
     @property
+    def is_witnessed(self) -> bool:
+        """Whether the best samples end here too."""
+        return abs((self.offset(self.terrain.witnesses) @ self.gains).min(initial=np.inf)) < NO_LOSS
+
+    @property
     def is_covered(self) -> bool:
         return self.terrain.covers is not None and self.terrain.covers(self.last.f)
 

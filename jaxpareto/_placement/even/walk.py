@@ -49,6 +49,8 @@ def _walk(trail: Trail, goal: Goal | None) -> Steps[End]:
             goal = yield from goals.ask(trail, terrain.is_needed)
         is_in_doubt = goal and (not goal.is_endless or ends.can_pass(trail.gains, trail.chart.axes))
         if goal and is_in_doubt and goals.is_at_cut(trail, goal):
+            if trail.is_witnessed and not goal.is_endless:
+                return End(Reason.WITNESSED)
             goal = yield from goals.ask(trail, is_needed=True)
         if goal and (end := goals.arrive(trail, goal, length) or _cut(trail, goal)):
             return end
