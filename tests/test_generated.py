@@ -59,6 +59,16 @@ def test_a_step_that_fails_proves_no_infeasibility(seed, index):
     assert not outcome.scripts, "\n".join(outcome.scripts)
 
 
+@pytest.mark.parametrize("mode", ["targets", "points"])
+def test_norms_whose_kinks_the_bounds_may_put_out_of_reach(mode):
+    structure = draw_structure(5, **PLAIN, mode=mode, family="smooth", bounds="box", inequalities=0)
+    objectives = structure.objectives[0], (Term("2-norm", "each"),)
+    instances = [draw_instance(replace(structure, objectives=objectives), i) for i in range(4)]
+    fronts, verdicts = zip(*map(run_instance, instances), strict=True)
+    assert any(front._slopes is None for front in fronts)
+    assert not any(verdict.findings for verdict in verdicts)
+
+
 def test_to_soar_by_leaving_the_constraints_is_not_to_be_unbounded():
     outcome = run_structure(draw_structure(834789579), [9])
     assert not outcome.scripts, "\n".join(outcome.scripts)

@@ -20,6 +20,7 @@ from jaxpareto._continuation.job import Job
 from jaxpareto._discrete.declared import declared_lattice
 from jaxpareto._nonsmooth.audit import start_audit
 from jaxpareto._nonsmooth.kinks.jumps import name_jumps
+from jaxpareto._nonsmooth.reach import with_reach
 from jaxpareto._numerics.arrays import is_traced
 from jaxpareto._placement.descent import stage_first_guess
 from jaxpareto._placement.earlier import Earlier
@@ -132,7 +133,9 @@ def trace(
             problem, solved = discrete.fixed, discrete.functions
             place = partial(discrete.spread, points, starts, within, log)
             origin = partial(by_assignments.TracedDiscrete, discrete)
-        elif targets is not None:
+        else:
+            problem = with_reach(problem)
+        if targets is not None:
             scalarisation, thetas, valid = check_targets(problem, targets)
             place = partial(sweep_rows, thetas, valid)
         elif weights is not None:

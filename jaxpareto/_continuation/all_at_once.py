@@ -7,7 +7,15 @@ from jax import Array, lax
 
 from jaxpareto._continuation.each_row import EachRow
 from jaxpareto._continuation.job import Job, Settings
-from jaxpareto._continuation.progress import Progress, Route, Stage, checked_row, next_pending, rows_at, with_rows
+from jaxpareto._continuation.progress import (
+    Progress,
+    Route,
+    Stage,
+    checked_row,
+    next_pending,
+    rows_at,
+    with_rows,
+)
 from jaxpareto._corrector.allowance import allowance_near
 from jaxpareto._corrector.backward import no_sizes
 from jaxpareto._corrector.errors import attainable

@@ -35,14 +35,8 @@ def no_sizes(x: Array, y: Array) -> Sizes:
     return Sizes(jnp.zeros_like(x), jnp.zeros((), x.dtype), jnp.zeros_like(y), jnp.int32(0))
 
 
-def is_modelled(subproblem: Subproblem) -> bool:
-    """Whether the quadratic model is the problem itself, so that nothing need be probed."""
-    degrees = subproblem.local_degrees
-    return max(degrees.objectives) <= 2 and degrees.constraints <= 1
-
-
 def from_model(subproblem: Subproblem, model: Model, size: Array, sizes: Sizes) -> Sizes:
-    if is_modelled(subproblem):
+    if subproblem.is_modelled:
         sizes = sizes._replace(gradient=_AFIELD * model.metric * size)
     if subproblem.constraint_count and subproblem.local_degrees.constraints <= 2:
         spans = abs(model.jacobian) @ model.size

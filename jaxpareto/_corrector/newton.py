@@ -142,7 +142,7 @@ class Newton:
         bends = [each.bend(own) for each, own in zip(self.safeguards, turn.memories, strict=True)]
         bend = next((each for each in bends if each is not None), None)
         x, y = self.line_search.along(subproblem, last.point, last.ray, bend)
-        if backward.is_modelled(subproblem):
+        if subproblem.is_modelled:
             return x, y
         afield = backward.probe_point(subproblem, last.point.x, last.estimate.size, last.sizes)
         return select(turn.is_probing, (afield, jnp.zeros_like(y)), (x, y))
@@ -150,7 +150,7 @@ class Newton:
     def step(self, context: Context, turn: Turn, point: Point, product: Product) -> Turn:
         """Take in the `trial`, once it is evaluated."""
         subproblem, stop, last = context.subproblem, context.stop, turn.now
-        model, may_probe = last.linearisation.model, not backward.is_modelled(subproblem)
+        model, may_probe = last.linearisation.model, not subproblem.is_modelled
         last = last._replace(work=last.work.plus(gradients=1))
         trial = self.line_search.test(subproblem, model, last.point, last.ray, point)
 

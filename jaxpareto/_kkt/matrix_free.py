@@ -129,7 +129,7 @@ class MatrixFree(KKTSolver):
         model = model._replace(rounding=jnp.where(has_fallen, 0, model.rounding))
         model = model if self.forms_jacobian else model._replace(jacobian=last.model.jacobian)
         is_examined = last.is_examined & ~arrival.is_first
-        if max(*subproblem.local_degrees.objectives, subproblem.local_degrees.constraints + 1) > 2:
+        if not subproblem.is_modelled:
             move, way = point.x - arrival.previous.x, point.x - arrival.origin
             is_examined &= totals([model.metric * (move**2 - _CLOSE**2 * way**2)])[0] <= 0
         now = last._replace(kept=kept, model=model, is_examined=is_examined)

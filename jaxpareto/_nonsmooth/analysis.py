@@ -11,7 +11,7 @@ from jaxpareto._jaxpr.graph import Graph
 from jaxpareto._jaxpr.program import Program
 from jaxpareto._nonsmooth import poles
 from jaxpareto._nonsmooth.kinks.cusps import Cusps
-from jaxpareto._nonsmooth.kinks.find import find_sites
+from jaxpareto._nonsmooth.kinks.find import Found, find_sites
 from jaxpareto._nonsmooth.kinks.jumps import is_smooth_but_for_kinks
 from jaxpareto._nonsmooth.kinks.kinks import Kinks
 from jaxpareto._nonsmooth.switches import Switches
@@ -26,11 +26,13 @@ class Analysis:
         self._whole_graph = partial(Graph, program.jaxpr, program.is_x)
 
     @cached_property
+    def found(self) -> Found:
+        return find_sites(self._graph, self.limits) if self._graph else Found({}, {}, {})
+
+    @cached_property
     def rewriting(self) -> Kinks | None:
-        if self._graph is None:
-            return None
-        found = find_sites(self._graph, self.limits)
-        return Kinks(self._graph, found, self._guard) if found.sites or found.rewrites else None
+        is_needed = self.found.sites or self.found.rewrites
+        return Kinks(self._graph, self.found, self._guard) if self._graph and is_needed else None
 
     @property
     def kinks(self) -> Kinks | None:
@@ -48,9 +50,7 @@ class Analysis:
 
     @cached_property
     def switches(self) -> Switches | None:
-        if self._graph is None:
-            return None
-        return Switches(self._graph, find_sites(self._graph, self.limits).sites) or None
+        return Switches(self._graph, self.found.sites) or None if self._graph else None
 
     @cached_property
     def passes_pole(self) -> Callable[..., Array] | None:
@@ -79,3 +79,7 @@ def analyse(problem: Problem) -> Analysis:
     if key not in known:
         known[key] = Analysis(problem.program, problem.inequality_arrays)
     return cast(Analysis, known[key])
+
+
+def treated_kinks(problem: Problem) -> Kinks | None:
+    return analyse(problem).kinks if problem.treats_kinks and not problem.avoids_kinks else None

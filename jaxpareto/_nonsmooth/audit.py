@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxpareto._jaxpr.program import Program
-from jaxpareto._nonsmooth.analysis import Analysis, analyse
+from jaxpareto._nonsmooth.analysis import Analysis, analyse, treated_kinks
 from jaxpareto._problem.problem import Problem
 
 _PLACES = 4  # The start, and three of the answers.
@@ -32,7 +32,7 @@ def start_audit(
 ) -> Callable[[ArrayLike], bool]:  # fmt: skip
     """Start compiling, for an eager call. The result takes rows of x, and says if all agree."""
     program, constants = problem.program, problem.constants
-    if (analysis := analyse(problem)).rewriting is None:
+    if not ((analysis := analyse(problem)).mended or treated_kinks(problem)):
         return lambda _: True
     first = np.asarray(problem.start)
     low, high = map(np.asarray, problem.bounds or (-np.inf, np.inf))

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpareto._corrector.interface import Corrector
 from jaxpareto._corrector.newton import Newton
 from jaxpareto._kkt.choose import choose_solver
-from jaxpareto._nonsmooth.analysis import analyse
+from jaxpareto._nonsmooth.analysis import analyse, treated_kinks
 from jaxpareto._nonsmooth.exact_search import ExactSearch
 from jaxpareto._nonsmooth.multipliers import MethodOfMultipliers
 from jaxpareto._nonsmooth.steep import InfiniteSlopes
@@ -38,9 +38,7 @@ def formulate(problem: Problem, scalarisation: Scalarisation) -> Subproblem:
 
 
 def choose_corrector(subproblem: Subproblem, linear_solver: str, tuned: bool) -> Corrector:
-    problem = subproblem.problem
-    kinks = analyse(problem).kinks if problem.treats_kinks else None
-    if kinks is None:
+    if (kinks := treated_kinks(subproblem.problem)) is None:
         return Newton(choose_solver(subproblem, linear_solver, tuned))
     kkt = choose_solver(replace(subproblem, is_abrupt=True), linear_solver, tuned)
     return MethodOfMultipliers(Newton(kkt, ExactSearch()), kinks.size)

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxpareto._jaxpr.graph import Graph, Node, Value
 from jaxpareto._nonsmooth.kinks.cusps import is_root
-from jaxpareto._nonsmooth.kinks.find import consumers, only_carries
+from jaxpareto._nonsmooth.kinks.find import consumers, feeds, only_carries
 from jaxpareto._nonsmooth.kinks.jumps import COMPARISONS, felt_jumps
 
 
@@ -43,8 +43,7 @@ def _guards_logarithm(test: Node) -> bool:
     """Whether it chooses the argument of one, or a product with one."""
     for choice, _ in consumers(test.out, only_carries):
         if choice.name == "select_n" and (
-            any(user.name == "log" for user, _ in consumers(choice.out, only_carries))
-            or any(map(_has_logarithm, choice.inputs[1:]))
+            feeds(choice.out, "log") or any(map(_has_logarithm, choice.inputs[1:]))
         ):
             return True
     return False

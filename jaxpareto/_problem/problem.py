@@ -38,6 +38,7 @@ class Problem:
     equalities: int = field(metadata=_STATIC)
     inequalities: int = field(metadata=_STATIC)
     treats_kinks: bool = field(default=True, metadata=_STATIC)
+    avoids_kinks: bool = field(default=False, metadata=_STATIC)  # Everywhere within its bounds.
     maximized: tuple[int, ...] = field(default=(), metadata=_STATIC)  # These are negated.
     labels: tuple[Labels, Labels] = field(default=((), ()), metadata=_STATIC)  # Of eq and ineq.
 

@@ -168,6 +168,11 @@ class Subproblem(Region):
     def degrees(self) -> Degrees:
         return self.problem.by_kind(self.problem.program.degrees, self.scalarisation.limited)
 
+    @property
+    def is_modelled(self) -> bool:
+        """Whether the quadratic model is the problem itself, around any one point."""
+        return max(self.local_degrees.objectives) <= 2 and self.local_degrees.constraints <= 1
+
     def split(self, outputs: list[Array]) -> tuple[list[Array], Array]:
         f, constraints = self.problem.split(outputs)
         return f, self.scalarisation.constrain(f, constraints, self.theta)

@@ -143,7 +143,7 @@ def only_carries(node: Node) -> bool:
     return node.name in MOVES or _is_no_limit(node) or is_scale
 
 
-def _feeds(value: Value, name: str) -> list[Node]:
+def feeds(value: Value, name: str) -> list[Node]:
     return [user for user, _ in consumers(value, only_carries) if user.name == name]
 
 
@@ -159,7 +159,7 @@ def _stabilises_exponentials(node: Node) -> bool:
             and user.inputs[0].depends
             and roots(user.inputs[:1], only_carries) <= largest_of
         )
-        return is_from_z and bool(_feeds(user.out, "exp"))
+        return is_from_z and bool(feeds(user.out, "exp"))
 
     users = [
         user
@@ -175,8 +175,8 @@ def _completes_a_softplus(node: Node) -> Node | None:
         return None
     if (exp := users[0][0]).name != "exp":
         return None
-    is_logged = _feeds(exp.out, "log1p") or any(
-        _feeds(add.out, "log") for add in _feeds(exp.out, "add")
+    is_logged = feeds(exp.out, "log1p") or any(
+        feeds(add.out, "log") for add in feeds(exp.out, "add")
     )
     partners = (
         user

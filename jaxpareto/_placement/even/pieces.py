@@ -96,18 +96,20 @@ class Stretch(NamedTuple):
         return self.graph.nodes.take([np.argmin(np.abs(self.graph.places - place))])
 
     @property
+    def holds(self) -> np.ndarray:
+        """Marks its nodes among the graph's."""
+        return (self.graph.places >= self.low) & (self.graph.places <= self.high)
+
+    @property
     def nodes(self) -> Points:
-        return self.graph.nodes.take(
-            (self.graph.places >= self.low) & (self.graph.places <= self.high)
-        )
+        return self.graph.nodes.take(self.holds)
 
 
 def as_pieces(stretches: list[Stretch]) -> list[Piece]:
     """Each with the node beyond a rim, where it crosses another or where none dominates that."""
     known, pieces = np.vstack([stretch.nodes.f for stretch in stretches]), []
     for index, stretch in enumerate(stretches):
-        graph = stretch.graph
-        is_kept = (graph.places >= stretch.low) & (graph.places <= stretch.high)
+        graph, is_kept = stretch.graph, stretch.holds
         beyond = sum(graph.places < stretch.low) - 1, sum(graph.places <= stretch.high)
         for row, first in zip(beyond, (index - 1, index), strict=True):
             if 0 <= row < len(is_kept):
