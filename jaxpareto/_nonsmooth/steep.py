@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpareto._nonsmooth.kinks.cusps import Cusps
-from jaxpareto._scalarisation.subproblem import Point, Slopes, Subproblem
+from jaxpareto._scalarisation.subproblem import Point, SlopeRule, Subproblem
 
 _HAIR = 4  # In ulps: how far beside a held variable the others' derivatives are taken.
 _OFF_THE_CUSP = 1e-2  # Of the size of x: a start on a cusp moves this far, or it would stay there.
@@ -23,7 +23,7 @@ def _stand_in(dtype: np.dtype) -> np.floating:
 
 
 @dataclass(frozen=True)
-class InfiniteSlopes(Slopes):
+class InfiniteSlopes(SlopeRule):
     bounds: tuple[Array, Array]
     cusps: Cusps | None
     constants: list[Array]
@@ -50,7 +50,7 @@ class InfiniteSlopes(Slopes):
             lower, upper = (jnp.where(slope != 0, place, side) for side in (lower, upper))
         hair = lax.stop_gradient(_HAIR * limits.eps * jnp.abs(x) + limits.tiny**0.25)
         held = is_held, jnp.where(is_held, edge + inward * hair, 0)
-        return replace(subproblem, bounds=(lower, upper), held=held, slopes=Slopes())
+        return replace(subproblem, bounds=(lower, upper), held=held, slopes=SlopeRule())
 
     def start(self, x: Array, is_solved: Array) -> Array:
         if self.cusps is None:

@@ -105,7 +105,7 @@ class Region:
         )
 
 
-class Slopes:
+class SlopeRule:
     """Deals with places where a slope is infinite. This one is for functions that have none."""
 
     may_be_infinite = False
@@ -141,7 +141,7 @@ class Subproblem(Region):
     theta: Values
     outputs: Callable[[Array], list[Array]]  # Of the problem's program, or of a stand-in for it.
     local_degrees: Degrees  # Those of `outputs` around any one point.
-    slopes: Slopes = field(default_factory=Slopes)
+    slopes: SlopeRule = field(default_factory=SlopeRule)
     held: tuple[Array, Array] | None = None  # Marks variables that are constants, and their values.
     hidden: Hidden | None = None
     is_abrupt: bool = False  # Whether any step may change the curvature by orders of magnitude.
