@@ -12,7 +12,7 @@ from jaxpareto._continuation.job import Settings
 from jaxpareto._kkt import choose
 from jaxpareto._nonsmooth.formulate import choose_corrector, formulate
 from jaxpareto._numerics.arrays import Values, is_traced, working_dtype
-from jaxpareto._problem.layout import real_array
+from jaxpareto._problem.layout import is_real_number, real_array
 from jaxpareto._problem.problem import Posed, Problem
 from jaxpareto._result.gap import check_objectives
 from jaxpareto._runtime.devices import Devices, spans_processes
@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # It is slow to import.
     from optax import GradientTransformation
 
 MAX_FRONT_ENTRIES = 10**9
+MAX_INT32 = 2**31 - 1  # Compiled loops count their steps and rows in that type.
 _FEW_COLUMNS = 4  # NumPy adds so few columns faster one by one.
 _SUMS_TO_ONE = 4e-16  # Rows within rounding of this come back unchanged.
 
@@ -93,7 +94,7 @@ def check_count(value: Values, name: str, least: int, most: int) -> int:
 def check_accuracy(accuracy: Values, problem: Problem) -> float | None:
     if accuracy is None:
         return None
-    if np.ndim(accuracy) or np.asarray(accuracy).dtype.kind not in "iuf" or not 0 < accuracy < 1:
+    if not is_real_number(accuracy) or not 0 < accuracy < 1:
         raise ValueError(
             f"accuracy must be a share of the objectives' ranges between 0 and 1, such as 1e-3, "
             f"not {accuracy!r:.60}."
@@ -115,7 +116,7 @@ def check_settings(
         if tol.shape or not (is_traced(tol) or 0 < float(given) < np.inf):
             raise ValueError(f"tol must be a positive number or None, not {given!r:.60}.")
     if not is_traced(max_steps):
-        max_steps = np.int32(check_count(max_steps, "max_steps", 0, 2**31 - 1))
+        max_steps = np.int32(check_count(max_steps, "max_steps", 0, MAX_INT32))
     _check_choice(method, "method", ("auto", "euler-newton"))
     _check_choice(linear_solver, "linear_solver", tuple(choose.SOLVERS))
     corrector = choose_corrector(formulate(problem, scalarisation), linear_solver, method == "auto")
@@ -146,7 +147,7 @@ def check_progress(progress: object) -> bool | None:
 def check_time_limit(seconds: Values, devices: Devices) -> float:
     if seconds is None:
         return math.inf
-    if is_traced(seconds) or np.ndim(seconds) or np.asarray(seconds).dtype.kind not in "iuf":
+    if is_traced(seconds) or not is_real_number(seconds):
         raise TypeError(f"time_limit must be a plain number of seconds, not {seconds!r:.60}.")
     if not seconds > 0:
         raise ValueError(f"time_limit must be a positive number of seconds, not {seconds!r:.60}.")

@@ -20,12 +20,30 @@ from jaxpareto._problem.problem import Problem
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import Status
 from jaxpareto._runtime import devices as parts
+from jaxpareto._runtime.bar import Bar
 from jaxpareto._runtime.executor import Executor, Run
 from jaxpareto._search.sampler import Sampler
 
 DEFAULT_POINTS = 100
 # The number of solves is not known, so the bar nears its end ever more slowly.
 _SOLVES_FOR_ENDS, _ALMOST = 20, 0.99
+
+
+class _Meter:
+    """Moves the bar, by the count of solves and by how far the search has come."""
+
+    def __init__(self, bar: Bar, points: int, objectives: int) -> None:
+        self._bar, self._solves, self._searched = bar, 0, 0.0
+        self._expected = (objectives > 2) * points + points + _SOLVES_FOR_ENDS
+
+    def add(self, found: Points) -> None:
+        self._solves += int(found.is_usable.sum())
+        self.tick(self._searched)
+
+    def tick(self, searched: float) -> None:
+        self._searched = searched
+        done = self._solves / self._expected + searched
+        self._bar.share = _ALMOST * math.tanh(done) * (self._solves > 0)
 
 
 def check_points(points: Values, problem: Problem) -> int:
@@ -51,8 +69,7 @@ def spread_evenly(
     count = check_points(points, problem)
     axes, search = choices.check_axes(problem, within, log), check_starts(problem, starts)
     solved: list[Points] = []
-    expected = (len(problem.names) > 2) * count + count + _SOLVES_FOR_ENDS
-    solves, searched = 0, 0.0
+    meter = _Meter(watch.bar, count, len(problem.names))
 
     def so_far() -> Front:
         found = Points.then(*solved)
@@ -60,20 +77,14 @@ def spread_evenly(
         return assemble_placed(job, best_of(found, count, axes), solver.work)
 
     def tell(found: Points) -> None:
-        nonlocal solves
         solved.append(found)
-        solves, watch.finished = solves + int(found.is_usable.sum()), so_far
-        tick(searched)
+        watch.finished = so_far
+        meter.add(found)
 
     def descend(weights: np.ndarray) -> np.ndarray:
         start, work = executor.first_guess(weights.astype(solver.dtype))
         solver.work = solver.work.add(work)
         return start
-
-    def tick(share: float) -> None:
-        nonlocal searched
-        searched = share
-        watch.bar.share = _ALMOST * math.tanh(solves / expected + searched) * (solves > 0)
 
     if devices is None:  # Once, for the sampler and the solver.
         problem = replace(problem, constants=parts.place(problem.constants, None))
@@ -90,7 +101,7 @@ def spread_evenly(
 
     challenge = None
     if search and sampler:
-        challenge = Challenge(solver, Scout(problem, sampler, effort, tick), *search)
+        challenge = Challenge(solver, Scout(problem, sampler, effort, meter.tick), *search)
         challenge.sends_rivals = earlier is None or starts is not None
     first = descend if job.first_guess else None
     request = Request(count, axes, earlier, first, effort, job.settings.tol is not None)

@@ -7,7 +7,7 @@ from jax import Array
 from jaxpareto._api.arguments import check_front_size
 from jaxpareto._numerics.arrays import Values, namespace
 from jaxpareto._placement.even.chart import Axes
-from jaxpareto._problem.layout import real_array
+from jaxpareto._problem.layout import is_real_number, real_array
 from jaxpareto._problem.problem import Posed, Problem
 from jaxpareto._result.naming import by_column, columns_of
 from jaxpareto._scalarisation.epsilon_constraint import EpsilonConstraint
@@ -29,10 +29,10 @@ def check_placement(named: dict[str, object], **for_points: bool) -> None:
 
 def check_discrete(**placements: object) -> None:
     """For a call with discrete variables, none of these may be given."""
-    for name in (name for name, value in placements.items() if value is not None):
+    if given := [name for name, value in placements.items() if value is not None]:
         raise ValueError(
-            f"integrality= and choices= go with points=, not with {name}=. Write points=100, and "
-            "then choose with front.best or front.near. within= narrows the front."
+            f"integrality= and choices= go with points=, not with {given[0]}=. Write points=100, "
+            "and then choose with front.best or front.near. within= narrows the front."
         )
 
 
@@ -109,7 +109,7 @@ def _check_range(pair: Values, what: str) -> tuple[float, float]:
         sides = [
             end if side is None else side for side, end in zip(pair, (-np.inf, np.inf), strict=True)
         ]
-        is_pair = all(np.ndim(side) == 0 and np.asarray(side).dtype.kind in "iuf" for side in sides)
+        is_pair = all(map(is_real_number, sides))
     if not is_pair or np.isnan(sides).any():
         raise ValueError(
             f"{what} must be a pair (low, high), each a number or None, not {pair!r:.60}. For an "

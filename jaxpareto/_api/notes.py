@@ -36,8 +36,7 @@ def on_extent(problem: Problem, result: "Spread", extra_starts: int) -> list[str
         notes.append(
             "The objectives have different minimisers, but values between them differ by rounding "
             f"error only, so the front is {counted(len(result.placed.points), 'point')}. "
-            "Subtract large constants from them"
-            + (", or use float64." if problem.start.dtype == np.float32 else ".")
+            f"Subtract large constants from them{_or_float64(problem)}."
         )
     if result.samples:
         notes.append(
@@ -77,11 +76,15 @@ def _for_more_digits(problem: Problem) -> str:
     return "Use float64" if problem.start.dtype == np.float32 else "Rescale the problem"
 
 
+def _or_float64(problem: Problem) -> str:
+    return ", or use float64" if problem.start.dtype == np.float32 else ""
+
+
 def inaccurate(problem: Problem, accuracy: float, gap: float, count: int) -> str:
     return (
         f"accuracy={accuracy:g} was not reached: gap() is {gap:.2g} with "
-        f"{counted(count, 'point')}. More would pass the limit, or not narrow it. Ask for less"
-        + (", or use float64." if problem.start.dtype == np.float32 else ".")
+        f"{counted(count, 'point')}. More would pass the limit, or not narrow it. "
+        f"Ask for less{_or_float64(problem)}."
     )
 
 

@@ -103,19 +103,21 @@ class Traced:
             pairs = zip(problem.constants, theirs.constants, strict=False)
             if problem.program == theirs.program and all(np.array_equal(*pair) for pair in pairs):
                 return None
-        rows = np.flatnonzero(host.converged)
+        return self._difference_in_values(host)
+
+    def _difference_in_values(self, host: Any) -> str | None:
+        problem, rows = self._written, np.flatnonzero(host.converged)
         if not len(rows):
             return None
         stored = host.f * host._signs
         stored = (stored if host._values is None else np.hstack([stored, host._values]))[rows]
+        width = stored.shape[1]
         some = np.unique(np.linspace(0, len(rows) - 1, _COMPARED).astype(int))
         with jax.enable_x64(self._dtype == np.float64):
             x = flat_variables(host._x, rows[some]).astype(self._dtype)
-            found = np.array([np.hstack(problem.evaluate(each)) for each in x])[
-                :, : stored.shape[1]
-            ]
+            found = np.array([np.hstack(problem.evaluate(each)) for each in x])[:, :width]
             # A constraint that binds is near zero, so the size of its terms must be had elsewhere.
-            moved = np.hstack(problem.evaluate(problem.start))[: stored.shape[1]]
+            moved = np.hstack(problem.evaluate(problem.start))[:width]
         sizes = np.nanmax(np.abs(np.vstack([stored, np.where(np.isfinite(moved), moved, 0)])), 0)
         sizes[len(host.names) :] = np.maximum(sizes[len(host.names) :], 1)
         eps = max(np.finfo(self._dtype).eps, np.finfo(host.f.dtype).eps)

@@ -13,6 +13,7 @@ from jaxpareto._result.columns import flat_variables
 from jaxpareto._result.front import Front
 from jaxpareto._result.status import ConvergenceWarning, Status
 
+_EXAMINED = 4  # Points that are looked into for a cause. Each costs a few evaluations.
 _ADVICE = {
     Status.MAX_STEPS: "ran out of steps: raise max_steps, or start nearer",
     Status.STALLED: "stalled, as no step made progress: rescale the variables, or try another x0",
@@ -78,14 +79,13 @@ def report(
         warnings.warn(" ".join(sentences), ConvergenceWarning, stacklevel=3)
 
 
-def some_x(front: Front, is_wanted: np.ndarray, count: int = 4) -> np.ndarray:
+def some_x(front: Front, is_wanted: np.ndarray, count: int = _EXAMINED) -> np.ndarray:
     """The variables that were solved for, at a few of the points."""
     x = flat_variables(front._x, _few(np.flatnonzero(is_wanted), count))
     return np.delete(x, front._discrete, axis=1)
 
 
-def _few(rows: np.ndarray, count: int = 4) -> np.ndarray:
-    """Each costs a few evaluations to look into."""
+def _few(rows: np.ndarray, count: int = _EXAMINED) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)]
 
 

@@ -29,7 +29,7 @@ from jaxpareto._training.network import Arrays, Network, on_device, row_of
 from jaxpareto._training.recognise import is_large_network
 from jaxpareto._training.trainer import Trainer
 
-DEFAULT_POINTS, MAX_POINTS, MAX_STEPS = 10, 200, 2**31 - 1
+DEFAULT_POINTS, MAX_POINTS = 10, 200
 
 
 def train(
@@ -79,11 +79,8 @@ def train(
     """
     import optax
 
-    is_default = points is None or (type(points) is int and points == DEFAULT_POINTS)
-    named = {"points": None if is_default else points, "weights": weights}
-    choices.check_placement(named, within=within is not None)
-    count = arguments.check_count(DEFAULT_POINTS if is_default else points, "points", 1, MAX_POINTS)
-    steps = arguments.check_count(steps, "steps", 1, MAX_STEPS)
+    count = _check_points(points, weights, within)
+    steps = arguments.check_count(steps, "steps", 1, arguments.MAX_INT32)
     rng = np.random.default_rng(arguments.check_count(seed, "seed", 0, 2**64 - 1))
     if optimizer is not None:
         arguments.check_optimizer(optimizer, "optimizer")
@@ -161,6 +158,14 @@ def suggest_train(problem: Problem) -> None:
         )
 
 
+def _check_points(points: Any, weights: Any, within: object) -> int:
+    """The default count cannot be told from one that was left out, so `weights` may go with it."""
+    is_default = points is None or (type(points) is int and points == DEFAULT_POINTS)
+    named = {"points": None if is_default else points, "weights": weights}
+    choices.check_placement(named, within=within is not None)
+    return arguments.check_count(DEFAULT_POINTS if is_default else points, "points", 1, MAX_POINTS)
+
+
 def _usable_rows(x0: PyTree) -> list[int]:
     """Of an earlier front. Anything else has none."""
     if isinstance(x0, str | os.PathLike):
@@ -226,7 +231,7 @@ def _batches(data: Any, batch_size: Any, rng: np.random.Generator) -> batches.Ba
         data = on_device(batches.as_arrays(data))
         if batch_size is None:
             return batches.Batches(data)
-        size = arguments.check_count(batch_size, "batch_size", 1, MAX_STEPS)
+        size = arguments.check_count(batch_size, "batch_size", 1, arguments.MAX_INT32)
         shapes = [leaf.shape for leaf in jax.tree.leaves(data)]
         if len(lengths := {shape[:1] for shape in shapes}) != 1 or lengths & {(), (0,)}:
             raise ValueError(

@@ -94,6 +94,11 @@ def real_array(value: object, what: str, dtype: np.dtype | None = None) -> Any:
     return array.astype(working_dtype() if dtype is None else dtype, copy=False)
 
 
+def is_real_number(value: Any) -> bool:
+    """Whether `value` is one integer or float, of Python or in an array. A bool is neither."""
+    return np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iuf"
+
+
 def is_list_of_numbers(value: PyTree) -> bool:
     """Whether `value` is a plain, maybe nested, list or tuple of scalars: one array."""
 

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxpareto._numerics.precision import VALUE_ROUNDING, promised_accuracy
+from jaxpareto._problem.layout import is_real_number
 from jaxpareto._result.columns import flat_variables
 from jaxpareto._result.naming import Objective, column_of, columns_of
 from jaxpareto._result.record import Rows, on_host
@@ -62,15 +63,14 @@ def _with_logarithms(
     names: tuple[str, ...], rows: np.ndarray, f: np.ndarray, logs: list[int]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A zero, as at the end of a regularisation path, is off a log axis, and is passed over."""
+    is_kept = np.all(f[:, logs] > 0, axis=1)
     for column in logs:
-        if f[:, column].min() < 0 or (
-            not np.all(f[:, logs] > 0, axis=1).any() and f[:, column].min() == 0
-        ):
+        least = f[:, column].min()
+        if least < 0 or (least == 0 and not is_kept.any()):
             raise ValueError(
-                f"log needs positive values, but {names[column]!r} is {f[:, column].min():.6g} at "
+                f"log needs positive values, but {names[column]!r} is {least:.6g} at "
                 "one point. Name only the positive objectives, as in log=[...]."
             )
-    is_kept = np.all(f[:, logs] > 0, axis=1)
     f = f[is_kept]
     f[:, logs] = np.log(f[:, logs])
     return rows[is_kept], f
@@ -184,7 +184,7 @@ def by_objective(
     values = np.full(len(names), default)
     for objective, value in given.items():
         column = column_of(names, objective)
-        if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf" or np.isnan(value):
+        if not is_real_number(value) or np.isnan(value):
             raise ValueError(f"{what}[{objective!r}] must be a number, not {value!r:.60}.")
         values[column] = tighter(values[column], float(value))
     return values

@@ -2,7 +2,7 @@
 
 import difflib
 import operator
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,16 @@ def column_of(names: tuple[str, ...], objective: Objective, where: str = "") -> 
             return names.index(objective)
     elif hasattr(objective, "__index__") and -len(names) <= operator.index(objective) < len(names):
         return operator.index(objective) % len(names)
-    similar = difflib.get_close_matches(objective, names, 1) if isinstance(objective, str) else []
+    similar = did_you_mean(objective, names) if isinstance(objective, str) else ""
     raise ValueError(
         f"There is no objective {objective!r}{where and f' for {where}'}. "
-        + "".join(f"Did you mean {name!r}? " for name in similar)
-        + f"Give one of {list(names)}, or an index below {len(names)}."
+        f"{similar}Give one of {list(names)}, or an index below {len(names)}."
     )
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A sentence and the space after it, or nothing if no known name is close."""
+    return "".join(f"Did you mean {each!r}? " for each in difflib.get_close_matches(name, known, 1))
 
 
 def columns_of(names: tuple[str, ...], chosen: Any, where: str) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """All that can be drawn of a front: its objectives, metrics, constraints and variables."""
 
-import difflib
 import math
 from collections.abc import Iterable
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 from jaxpareto._numerics.arrays import PyTree
 from jaxpareto._result import limits
 from jaxpareto._result.columns import variable_count, variable_labels
+from jaxpareto._result.naming import did_you_mean
 
 _SUGGESTED = 12  # Names of each kind in an error.
 
@@ -80,8 +80,7 @@ def quantity(host: Any, name: str, where: str) -> np.ndarray:
         if name in (labels := columns.labels(np.arange(len(columns)))):
             return columns.values(np.array([labels.index(name)]))[0]
         known += labels[:_SUGGESTED]
-    similar = "".join(f"Did you mean {a!r}? " for a in difflib.get_close_matches(name, known, 1))
     raise ValueError(
         f"There is no objective, metric, variable or constraint {name!r} for {where}. "
-        f"{similar}Some names are {known}."
+        f"{did_you_mean(name, known)}Some names are {known}."
     )

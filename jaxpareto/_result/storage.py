@@ -53,18 +53,29 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         except Exception as error:  # Damage can surface as nearly any error of zipfile or NumPy.
             raise ValueError(f"Cannot load {path}: it is damaged ({error!r:.200}).") from error
     if like is not None:
-        given, shape = jax.tree.flatten(_matching_arrays(like, header["x"], leaves["x"], path))
-        for number, leaf in enumerate(given):
-            if is_foreign(dtype := getattr(leaf, "dtype", np.dtype(float))):
-                leaves["x"][number] = leaves["x"][number].astype(dtype)
-        trees = {k: jax.tree.unflatten(shape, each) if each else None for k, each in leaves.items()}
+        trees = _trees_like(_matching_arrays(like, header["x"], leaves["x"], path), leaves)
     elif classes:
         warnings.warn(
             f"x in {path} was saved from {', '.join(sorted(classes))}, which comes back as a dict. "
             "Pass like=x0 to get the class back.",
             stacklevel=2,
         )
-    front = Front(
+    return jax.tree.map(to_device, _as_front(header, entries, trees))
+
+
+def _trees_like(model: PyTree, leaves: dict[str, list[np.ndarray]]) -> dict[str, PyTree]:
+    """In the classes of `model`. x also gets back the dtypes that the file could not hold."""
+    given, shape = jax.tree.flatten(model)
+    x = list(leaves["x"])
+    for number, leaf in enumerate(given):
+        if is_foreign(dtype := getattr(leaf, "dtype", np.dtype(float))):
+            x[number] = x[number].astype(dtype)
+    leaves = leaves | {"x": x}
+    return {k: jax.tree.unflatten(shape, each) if each else None for k, each in leaves.items()}
+
+
+def _as_front(header: dict[str, Any], entries: dict[str, Any], trees: dict[str, PyTree]) -> Front:
+    return Front(
         x=trees["x"],
         **{name: entries[name] for name in ("f", "weights", "residual", "status")},
         multipliers=Multipliers(entries["eq"], entries["ineq"], trees["lower"], trees["upper"]),
@@ -79,7 +90,6 @@ def load(path: str | os.PathLike[str], *, like: PyTree = None) -> Front:
         _cuts=(tuple(header["floors"]), tuple(header["ceilings"])),
         _discrete=tuple(header["discrete"]),
     )
-    return jax.tree.map(to_device, front)
 
 
 def _scalar(archive: Archive, name: str) -> object:

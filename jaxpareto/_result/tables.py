@@ -67,13 +67,10 @@ def describe_point(point: Solved) -> str:
     x, metrics = jax.tree.map(lambda leaf: leaf[None], (host._x, host.metrics))
     shown = flat_variables(x)[0, :_SHOWN_ENTRIES]
     measured = named_columns({name: metrics[name] for name in host.metrics})
+    status, labels = Status(int(host.status)).name.lower(), variable_labels(x, range(len(shown)))
     lines = [
-        _listed(
-            f"Point ({Status(int(host.status)).name.lower()})", zip(host.names, host.f, strict=True)
-        ),
-        _listed(
-            "  x", zip(variable_labels(x, range(len(shown))), shown, strict=True), variable_count(x)
-        ),
+        _listed(f"Point ({status})", zip(host.names, host.f, strict=True)),
+        _listed("  x", zip(labels, shown, strict=True), variable_count(x)),
         _listed("  metrics", ((name, column[0]) for name, column in measured.items())),
     ]
     if host._usable:

@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.ticker import LogFormatterSciNotation
 
 _PLAIN = 1e-3, 1e5  # Between these sizes, a number is shortest without an exponent.
+_NARROW = 100  # An axis whose ends are within this factor gets plain numbers.
 
 
 def short(value: float, _position: int | None = None, digits: int = 10) -> str:
@@ -20,4 +21,4 @@ class ShortLog(LogFormatterSciNotation):
     def __call__(self, x: float, pos: int | None = None) -> str:
         assert self.axis is not None
         text, (low, high) = super().__call__(x, pos), sorted(self.axis.get_view_interval())
-        return short(x) if text and high < 100 * low else text
+        return short(x) if text and high < _NARROW * low else text

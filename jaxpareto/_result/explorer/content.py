@@ -53,9 +53,7 @@ def content(front: Rows) -> dict[str, Any]:
         "status": _packed(host.status, np.uint8),
         "usable": _packed(usable, np.uint8),
         "weights": _packed(host.weights, np.float32),
-        "knee": int(np.flatnonzero(usable)[analysis.knee(host[usable], False)])
-        if usable.any()
-        else -1,
+        "knee": _knee(host, usable),
         "mesh": _mesh(host, usable),
         "binding": _binding(host, usable),
     }
@@ -86,6 +84,11 @@ def _group(kind: str, columns: Columns, usable: np.ndarray, most: int) -> dict[s
         "isWhole": is_whole,
         "columns": list(zip(columns.labels(shown), packed, strict=True)),
     }
+
+
+def _knee(host: Any, usable: np.ndarray) -> int:
+    """Its row, or -1 if no point is usable."""
+    return int(np.flatnonzero(usable)[analysis.knee(host[usable], False)]) if usable.any() else -1
 
 
 def _mesh(host: Any, usable: np.ndarray) -> dict[str, Any]:
