@@ -68,8 +68,11 @@ def _part(numbered: PyTree, key: object, what: str) -> PyTree:
     """What x0 holds under a key, or an array at an index."""
     if isinstance(numbered, np.ndarray | np.generic):
         count = len(rows := np.atleast_1d(numbered))
-        is_index = isinstance(key, int | np.integer) and not isinstance(key, bool)
-        if isinstance(key, int | np.integer) and is_index and -count <= key < count:
+        if (
+            isinstance(key, int | np.integer)
+            and not isinstance(key, bool)
+            and -count <= key < count
+        ):
             return rows[key]
         known = f"it is an array there, with the indices 0 to {count - 1}"
     elif key in (children := _children(numbered)):

@@ -7,7 +7,7 @@ from functools import cache, partial
 import numpy as np
 
 from jaxpareto._corrector.judge import Findings, status_of
-from jaxpareto._discrete.lattice import Lattice
+from jaxpareto._discrete.lattice import Lattice, first_of_each
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._placement.even.points import Points
 from jaxpareto._problem.problem import Problem
@@ -140,7 +140,7 @@ class Evaluator(Sampler):
         lattice, (least,) = self.lattice, self.fixed_violation(self.values(x[None]))
         while least > 0 and len((moves := lattice.moves(x))[0]):
             order = np.argsort(self.fixed_violation(self.values(lattice.moved(x, *moves))))
-            order = order[np.sort(np.unique(moves[0][order], return_index=True)[1])]
+            order = order[first_of_each(moves[0][order])]
             rows = x + np.cumsum(lattice.moved(0 * x, moves[0][order], moves[1][order]), axis=0)
             left = self.fixed_violation(self.values(rows))
             if not left.min() < least:

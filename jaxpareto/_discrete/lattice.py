@@ -132,6 +132,11 @@ class Lattice:
         return self.moved(rows, kept, -steps[which, kept])
 
 
+def first_of_each(keys: np.ndarray) -> np.ndarray:
+    """The rows at which each key first appears, in order."""
+    return np.sort(np.unique(keys, return_index=True)[1])
+
+
 def _counted(numbers: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Their digits, where each place has its own base."""
     return numbers[:, None] // (np.cumprod(counts) // counts) % counts

@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from jaxpareto._discrete.archive import is_proper
 from jaxpareto._discrete.cuts import Cuts
+from jaxpareto._discrete.lattice import first_of_each
 from jaxpareto._discrete.neighbours import earlier_repeats, neighbours
 from jaxpareto._discrete.search import Wanted
 from jaxpareto._discrete.solver import AssignedSolver
@@ -161,7 +162,7 @@ class Rivals:
         is_open = (room > self.noise) & ((counts > 0) | ~np.isin(keys[pairs], hopeless))
         order = np.flatnonzero(is_open | is_own[pairs])
         order = order[np.argsort(-np.fmin(rivals.promise[pairs], room)[order], kind="stable")]
-        order = order[np.sort(np.unique(names[pairs[order]], return_index=True)[1])]
+        order = order[first_of_each(names[pairs[order]])]
         # One solve may settle many of an assignment's targets, or beat a target and so end it.
         # So the solves of each only double from round to round.
         is_taken = earlier_repeats(keys[pairs[order]]) <= counts[order]

@@ -13,6 +13,7 @@ from jaxpareto._corrector.judge import Errors, Trend, judge
 from jaxpareto._discrete.archive import evenly, is_proper
 from jaxpareto._discrete.descent import descend
 from jaxpareto._discrete.evaluator import Evaluator
+from jaxpareto._discrete.lattice import first_of_each
 from jaxpareto._discrete.search import Wanted
 from jaxpareto._numerics.precision import VALUE_ROUNDING
 from jaxpareto._numerics.work import Work
@@ -115,11 +116,10 @@ class SetSearch:
 
     def _placed(self, chosen: Samples) -> Placed:
         """With nothing to solve for there is no error, and any weights will do."""
-        ranges = np.ptp(chosen.f, axis=0) if chosen.size else np.zeros(self._evaluator.m)
         points = Points.of(
             self._none.columns, chosen.size, x=chosen.x, f=chosen.f, is_usable=True,
             status=judge(Errors(), Trend(), None, None).status,
-            weights=normalised(1 / np.where(ranges > 0, ranges, 1)),
+            weights=normalised(1 / _ranges(chosen.f)),
             constraints=self._evaluator.values(chosen.x)[:, self._evaluator.m :],
         )  # fmt: skip
         return Placed(points, labels := np.arange(chosen.size), labels, [])
@@ -127,7 +127,7 @@ class SetSearch:
     def _descended(self, points: Samples, pairs: int, most: int) -> Samples:
         """Each gives way to neighbours that dominate it. One that never settles is left out."""
         is_settled = np.isin(self._lattice.keys(points.x), self._explored) & (not self._has_dropped)
-        settled, ranges = points.take(is_settled), np.ptp(points.f, axis=0) if points.size else 0
+        settled, weights = points.take(is_settled), 1 / _ranges(points.f)
         for row in np.flatnonzero(~is_settled):
             point = points.take([row])
             for _ in range(most):
@@ -136,7 +136,7 @@ class SetSearch:
                 if not (found := found.take(is_better & (found.violation == 0))).size:
                     settled = settled.then(point)
                     break
-                point = found.take([np.argmin(found.f @ (1 / np.where(ranges > 0, ranges, 1)))])
+                point = found.take([np.argmin(found.f @ weights)])
         settled = self._proper(settled)
         return settled.take(np.lexsort(settled.f.T[::-1]))
 
@@ -237,7 +237,7 @@ class SetSearch:
             return
         rest = self.best.then(self._near).then(found.take(rows))
         if is_searching:
-            rest = rest.take(np.sort(np.unique(self._lattice.keys(rest.x), return_index=True)[1]))
+            rest = rest.take(first_of_each(self._lattice.keys(rest.x)))
         self.best = rest.take(is_best := moocore.is_nondominated(rest.f))
         if is_searching:
             self._near = self._next_layers(rest.take(~is_best))
@@ -265,16 +265,20 @@ class SetSearch:
         """Once there is a front, only those that it does not dominate."""
         order = np.argsort(outside.violation, kind="stable")[:_SHORTLIST]
         outside = outside.take(order)
-        rows = np.sort(np.unique(self._lattice.keys(outside.x), return_index=True)[1])
+        rows = first_of_each(self._lattice.keys(outside.x))
         some = self.best.f[:: self.best.size // _LEAST_VIOLATED + 1]
         rows = rows[~np.all(some[None] <= outside.f[rows, None], axis=2).any(axis=1)]
         return outside.take(rows[:_LEAST_VIOLATED])
 
 
+def _ranges(f: np.ndarray) -> np.ndarray:
+    """Of each objective, or 1 where it has none."""
+    ranges = np.ptp(f, axis=0) if len(f) else np.zeros(f.shape[1])
+    return np.where(ranges > 0, ranges, 1)
+
+
 def _lead(f: np.ndarray, before: np.ndarray) -> float:
     """The most by which they extend those `before`, or beat one in every objective, in ranges."""
-    ranges = np.ptp(np.vstack([f, before]), axis=0)
-    f, before = (
-        a[:: len(a) // _COMPARED + 1] / np.where(ranges > 0, ranges, 1) for a in (f, before)
-    )
+    ranges = _ranges(np.vstack([f, before]))
+    f, before = (a[:: len(a) // _COMPARED + 1] / ranges for a in (f, before))
     return max(gains(before, f)[0].max(), np.max(before.min(axis=0) - f.min(axis=0)))

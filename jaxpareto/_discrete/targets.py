@@ -15,6 +15,7 @@ from jaxpareto._placement.even.surface import REPEAT
 from jaxpareto._result.mixtures import groups
 
 _MOST_POINTS = 100  # Of a sketch, that are targets at one time.
+_COARSER = 1.5  # Its cells grow by this factor until they are so few.
 _INSIDE = 0.02  # Of a gap's sides. What lies nearer to its rims than this fills nothing.
 _DOUBT = 0.02  # Added to the weights at a gap, whose rims have extreme ones.
 _LEAST_SHARPNESS = 1e-3  # As good as a weighted sum.
@@ -34,13 +35,8 @@ class Targets(NamedTuple):
     @staticmethod
     def of(f: np.ndarray, near: Points, weights: np.ndarray, **options: Values) -> "Targets":
         names = _hashes(f)
-        given: dict[str, Values] = {
-            "sharpness": 0.0,
-            "names": names,
-            "gaps": names,
-            "is_once": False,
-        }
-        given |= {"is_beyond": True, "has_rivals": True} | options
+        given: dict[str, Values] = {"sharpness": 0.0, "names": names, "gaps": names}
+        given |= {"is_once": False, "is_beyond": True, "has_rivals": True} | options
         columns = {name: np.broadcast_to(a, len(f)) for name, a in given.items()}
         return Targets(f, near, normalised(weights), **columns)
 
@@ -80,11 +76,11 @@ def links(z: np.ndarray, spacing: float) -> np.ndarray:
 
 def _cells(z: np.ndarray, spacing: float) -> list[np.ndarray]:
     """The rows in each cell of a grid, which is coarser if those would be too many."""
-    while (
-        labels := np.unique(z // spacing, axis=0, return_inverse=True)[1].ravel()
-    ).max() >= _MOST_POINTS:
-        spacing *= 1.5
-    return groups(labels)
+    while True:
+        labels = np.unique(z // spacing, axis=0, return_inverse=True)[1].ravel()
+        if labels.max() < _MOST_POINTS:
+            return groups(labels)
+        spacing *= _COARSER
 
 
 def sketch(points: Points, chart: Chart, spacing: float) -> Targets:
