@@ -23,6 +23,8 @@ CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
 # A function that holds one of these keeps its rule, and is never run on made-up operands.
 _NEEDS_RULE = {"while", "cond", "scan", "pure_callback", "io_callback", "ffi_call"}
 _MAY_KINK = {*KINKS, "sqrt", "sign", "shift_right_arithmetic", "lt", "le", "gt", "ge"}
+# Points at which a rule is tried: usually, and if an operand has so many entries.
+_TRIALS, _FEW_TRIALS, _LARGE = 24, 6, 10**4
 
 
 @dataclass(eq=False)
@@ -251,7 +253,9 @@ def _hides_kink(eqn: core.JaxprEqn, operands: list[Value]) -> bool:
 
 def _rule_adds_nothing(eqn: core.JaxprEqn, operands: list[Value], inside: set[str]) -> bool:
     """Whether the rule gives the function's own gradient, at points of every size and sign."""
-    rng, count = np.random.default_rng(0), 24 if max(v.aval.size for v in operands) < 10**4 else 6
+    rng = np.random.default_rng(0)
+    count = _TRIALS if max(v.aval.size for v in operands) < _LARGE else _FEW_TRIALS
+    # The first three are zero, and just above and below it.
     sizes = np.r_[0, 1e-30, 1e-30, np.geomspace(1e-3, 1e3, count - 3)]
 
     def made_up(like: Any) -> np.ndarray:

@@ -13,6 +13,11 @@ from jaxpareto._jaxpr.structure import GATHERS, MOVES
 REARRANGING = {*MOVES, *GATHERS, "dynamic_update_slice", "optimization_barrier"}
 
 
+def places_in(value: Value) -> np.ndarray:
+    """Its entries' numbers, from zero, in its shape."""
+    return np.arange(value.aval.size).reshape(value.aval.shape)
+
+
 def sources(
     node: Node, places: dict[Value, np.ndarray], known: Callable[[Value], ArrayLike]
 ) -> list[np.ndarray]:

@@ -19,7 +19,7 @@ from scipy import sparse
 
 from jaxpareto._jaxpr.graph import Graph, Node, Value
 from jaxpareto._jaxpr.lifting import scan_counts, scan_like
-from jaxpareto._jaxpr.moves import REARRANGING, destinations, sources
+from jaxpareto._jaxpr.moves import REARRANGING, destinations, places_in, sources
 from jaxpareto._jaxpr.structure import touches_ref
 
 _MOST_ENTRIES = 200  # For each variable. With more, the problem is not sparse.
@@ -65,10 +65,6 @@ def _marks(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Tie
     return sparse.csr_array(
         (np.ones(np.size(rows), bool), (np.ravel(rows), np.ravel(columns))), shape
     )
-
-
-def _places(value: Value) -> np.ndarray:
-    return np.arange(value.aval.size).reshape(value.aval.shape)
 
 
 def _windows(
@@ -151,7 +147,7 @@ class _Detector:
         """Unite the entries of `value` by their group, of `count`."""
         groups = np.broadcast_to(groups, value.aval.shape)
         return self._times(
-            _marks(groups, _places(value), (count, value.aval.size)), self._of(value)
+            _marks(groups, places_in(value), (count, value.aval.size)), self._of(value)
         )
 
     def _over(self, value: Value, kept: Sequence[int]) -> tuple[Ties, np.ndarray]:
@@ -314,7 +310,7 @@ class _Detector:
         moved = list(dict.fromkeys(v for v in node.inputs if v.aval.dtype == node.out.aval.dtype))
         starts = 1 + np.cumsum([0, *(value.aval.size for value in moved)])
         places = {
-            value: start + _places(value) for value, start in zip(moved, starts, strict=False)
+            value: start + places_in(value) for value, start in zip(moved, starts, strict=False)
         }
         stacked = sparse.vstack([self._none(1), *map(self._of, moved)], "csr")
         return [self._take(stacked, rows) for rows in sources(node, places, self._value)]
@@ -323,7 +319,9 @@ class _Detector:
         def spread(value: Value) -> Ties:
             if value.aval.shape == node.out.aval.shape:
                 return self._of(value)
-            return self._take(self._of(value), np.broadcast_to(_places(value), node.out.aval.shape))
+            return self._take(
+                self._of(value), np.broadcast_to(places_in(value), node.out.aval.shape)
+            )
 
         operands = list(map(spread, node.inputs))
         ties = sum(operands[1:], operands[0])

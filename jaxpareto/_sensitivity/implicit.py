@@ -17,6 +17,7 @@ from jaxpareto._corrector.interface import Conditions, Corrector, Solutions
 from jaxpareto._corrector.qp import penalty_of
 from jaxpareto._jaxpr.derivatives import linearize
 from jaxpareto._kkt.interface import Arrival, Effort, KKTSolver, System, WorkingSet
+from jaxpareto._kkt.model import Model
 from jaxpareto._nonsmooth.formulate import formulate
 from jaxpareto._numerics.arrays import Values
 from jaxpareto._numerics.precision import epsilon, flat_shift
@@ -148,24 +149,12 @@ def _tangent(
     return carried + joint[:n], joint[n:], f, gradient, constraints
 
 
-class _Refinement(NamedTuple):
-    found: Array
-    left: Array  # Of the right side.
-    rounds: Array
-    gained: Array
-
-
-def _solve(
-    conditions: Conditions, kkt: KKTSolver, point: Point, held: tuple[Array, Array],
-    apply: Callable[[Array], Array], rhs: Array,
-) -> Array:  # fmt: skip
-    """Solve the optimality conditions' linear system by refining the engine's own solve.
-
-    `held` gives the bounds' sides and the active constraints. The result is NaN if the system has
-    no solution, as then there is no derivative.
-    """
-    subproblem, give, dtype = conditions.smooth, conditions.give, point.x.dtype
-    eps, zero, yes = epsilon(dtype), jnp.zeros((), dtype), jnp.array(True)
+def _factorised(
+    subproblem: Subproblem, kkt: KKTSolver, point: Point, held: tuple[Array, Array]
+) -> tuple[Model, Array, WorkingSet]:
+    """The model at a solution, the root of its metric, and a factor, shifted if it must be."""
+    dtype = point.x.dtype
+    zero, yes = jnp.zeros((), dtype), jnp.array(True)
     _, product = kkt.evaluate(subproblem, point.x, point.y)
     arrival = Arrival(
         point.x, point, zero, jnp.int32(0), yes, yes, yes, jnp.abs(point.x), None, None
@@ -185,9 +174,28 @@ def _solve(
         return working._replace(factor=factor), positive, next_shift
 
     working = lax.while_loop(lambda s: ~s[1] & (s[2] < 1), factorise, (working, ~yes, zero))[0]
+    return model, root, working
 
+
+class _Refinement(NamedTuple):
+    found: Array
+    left: Array  # Of the right side.
+    rounds: Array
+    gained: Array
+
+
+def _solve(
+    conditions: Conditions, kkt: KKTSolver, point: Point, held: tuple[Array, Array],
+    apply: Callable[[Array], Array], rhs: Array,
+) -> Array:  # fmt: skip
+    """Solve the optimality conditions' linear system by refining the engine's own solve.
+
+    `held` gives the bounds' sides and the active constraints. The result is NaN if the system has
+    no solution, as then there is no derivative.
+    """
+    give, eps = conditions.give, epsilon(point.x.dtype)
+    model, root, working = _factorised(conditions.smooth, kkt, point, held)
     lengths = jnp.where(model.constraint_norms > 0, model.constraint_norms, 1)
-
     n, k, give = len(root), len(lengths), jnp.where(give > 0, give, 1)
     scales = jnp.concatenate([root, lengths, jnp.sqrt(give)])
 

@@ -120,9 +120,9 @@ def _centred_abs(node: Node) -> Rewrite:
 def _is_idle_floor(node: Node) -> bool:
     """JAX's ∞-norm and spectral norm take the larger of zero and the largest size."""
     top = node.inputs[-1].node
-    is_largest = top is not None and top.name == "reduce_max"
-    is_largest_size = top is not None and is_largest and top.inputs[0].source in ("abs", "svd")
-    return node.name == "max" and node.inputs[0].equals(0) and is_largest_size
+    if top is None or top.name != "reduce_max" or top.inputs[0].source not in ("abs", "svd"):
+        return False
+    return node.name == "max" and node.inputs[0].equals(0)
 
 
 def consumers(value: Value, passes: Callable[[Node], bool]) -> Iterator[tuple[Node, Value]]:

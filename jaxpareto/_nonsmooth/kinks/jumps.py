@@ -26,13 +26,15 @@ from jaxpareto._problem.problem import Problem
 _NEARBY = 1e-3  # A jump within this share of the size of x is what stopped it.
 _PAST_BOUND = 4  # A move of this many times the room to a bound shows a zero that lies on it.
 _NEARLY_SQUARE = 0.1  # Terms of third order may add this share to a difference of second order.
+_MOST_LISTED = 3  # Places in a warning, which must be short.
 COMPARISONS = {"gt", "ge", "lt", "le", "lt_to", "le_to"}
+_TESTS = {*COMPARISONS, "eq", "ne"}
 _JUMPS = {*STEPS, *COMPARISONS, "sign", "argmax", "argmin"}
 _KINKS = {"sort", "top_k", "cummax", "cummin", "rem", "scatter-max", "scatter-min"}
 # A matrix's sorted values have kinks where two are equal.
 _KINKS |= {"reduce_window_max", "reduce_window_min", "svd", "eigh", "eig"}
 _ALWAYS_TREATED = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min"}  # Outside loops.
-_SPELLING = dict.fromkeys([*COMPARISONS, "eq", "ne"], "a comparison (for where or cond)")
+_SPELLING = dict.fromkeys(_TESTS, "a comparison (for where or cond)")
 _SPELLING |= {"convert_element_type": "a cast to integers", "shift_right_arithmetic": "signbit"}
 _SPELLING |= {"reduce_max": "max", "reduce_min": "min"}
 
@@ -51,9 +53,7 @@ def is_smooth_but_for_kinks(graph: Graph, limits: int = 0) -> bool:
             return False
         if node.name == OPAQUE and node.is_live:
             return False
-    jumps = [
-        node for node in felt_jumps(graph, sites) if node.name not in (*COMPARISONS, "eq", "ne")
-    ]
+    jumps = [node for node in felt_jumps(graph, sites) if node.name not in _TESTS]
     return not jumps and not any(_untreated(graph, sites))
 
 
@@ -106,7 +106,7 @@ def _causes(graph: Graph, problem: Problem, stuck: Sequence[np.ndarray]) -> list
         return [f"A solve got stuck where a function jumps or turns, at {_listed(near)}."]
     untreated = list(_untreated(graph, sites, problem.treats_kinks))
     # A comparison far from where the solve ended may well join two smooth pieces.
-    untreated += [(n.name, n.written) for n in jumps if n.name not in (*COMPARISONS, "eq", "ne")]
+    untreated += [(n.name, n.written) for n in jumps if n.name not in _TESTS]
     if untreated:
         return [
             f"This is not smooth and cannot be treated, which may be why solves failed: "
@@ -215,9 +215,8 @@ def _rough_inside(call: core.JaxprEqn) -> Iterator[_Place]:
 
 
 def _listed(found: list[_Place]) -> str:
-    """The first few, as a warning must be short."""
     names = {
         f"{_SPELLING.get(name, name)} in {source_info_util.summarize(eqn.source_info)}": None
         for name, eqn in found
     }
-    return "; ".join(list(names)[:3])
+    return "; ".join(list(names)[:_MOST_LISTED])

@@ -210,37 +210,43 @@ class Kinks:
             if (source := self._bypassed.get(node)) and source in given:
                 written = source.apply(*map(read, source.inputs))[source.outputs.index(source.out)]
                 return node.apply(*(written if v is source.out else read(v) for v in node.inputs))
-            return at_site(node, read) if node in given else None
-
-        def at_site(node: Node, plain: Read) -> list[Array]:
-            site, like = self._sites[node], node.out.aval
-
-            def kink(z: Array, pair: Pair = None) -> Array:
-                cast = jax.tree.map(lambda a: a.astype(given[node][0].dtype), (z, pair))
-                value, reports[node] = rule(site, *cast, *given[node])
-                return value.astype(z.dtype)
-
-            def read(value: Value) -> Array:
-                if site.prepared and value in site.prepared[0] and value not in prepared:
-                    prepared.update(zip(site.prepared[0], site.prepared[1](plain), strict=True))
-                return prepared[value] if value in prepared else plain(value)
-
-            def still(value: Value) -> Array:
-                return lax.stop_gradient(read(value))
-
-            value = site.apply(read, kink).reshape(like.shape).astype(like.dtype)
-            if rule is _round_off and len(node.outputs) == 1:
-                return [value]
-            is_shared = any(other.is_live for other in node.outputs if other is not node.out)
-            results = list(node.apply(*map(read if is_shared else still, node.inputs)))
-            place = node.outputs.index(node.out)
-            if rule is _hold:
-                true = site.exactly(still) if site.exactly else lax.stop_gradient(results[place])
-                value = true + (value - lax.stop_gradient(value))
-            results[place] = value
-            return results
+            if node in given:
+                return self._at_site(node, read, given, rule, reports, prepared)
+            return None
 
         return graph.run(inputs, replace)
+
+    def _at_site(
+        self, node: Node, plain: Read, given: _Parts, rule: _Rule, reports: _Parts,
+        prepared: dict[Value, Array],
+    ) -> list[Array]:  # fmt: skip
+        """The node's results by the `rule`. It adds to `reports` and to `prepared`."""
+        site, like = self._sites[node], node.out.aval
+
+        def kink(z: Array, pair: Pair = None) -> Array:
+            cast = jax.tree.map(lambda a: a.astype(given[node][0].dtype), (z, pair))
+            value, reports[node] = rule(site, *cast, *given[node])
+            return value.astype(z.dtype)
+
+        def read(value: Value) -> Array:
+            if site.prepared and value in site.prepared[0] and value not in prepared:
+                prepared.update(zip(site.prepared[0], site.prepared[1](plain), strict=True))
+            return prepared[value] if value in prepared else plain(value)
+
+        def still(value: Value) -> Array:
+            return lax.stop_gradient(read(value))
+
+        value = site.apply(read, kink).reshape(like.shape).astype(like.dtype)
+        if rule is _round_off and len(node.outputs) == 1:
+            return [value]
+        is_shared = any(other.is_live for other in node.outputs if other is not node.out)
+        results = list(node.apply(*map(read if is_shared else still, node.inputs)))
+        place = node.outputs.index(node.out)
+        if rule is _hold:
+            true = site.exactly(still) if site.exactly else lax.stop_gradient(results[place])
+            value = true + (value - lax.stop_gradient(value))
+        results[place] = value
+        return results
 
     def _scan(
         self, node: Node, operands: list[Array], given: _Parts, rule: _Rule,

@@ -11,6 +11,7 @@ from jax import Array
 
 from jaxpareto._jaxpr.graph import Node, Read, Value
 from jaxpareto._jaxpr.library import hypot_places
+from jaxpareto._jaxpr.moves import places_in
 from jaxpareto._nonsmooth.kinks.sets import Ball
 from jaxpareto._nonsmooth.kinks.site import Kink, Site, as_columns
 
@@ -87,9 +88,7 @@ def _of(base: Value) -> _Squares:
 
 def _taken(base: Value, places: np.ndarray) -> _Squares:
     """The squares of the entries at `places`. Broadcasting is cheaper, where it does the same."""
-    shape = base.aval.shape
-    is_plain = shape in ((), places.shape)
-    if is_plain and np.all(places == np.arange(base.aval.size).reshape(shape)):
+    if base.aval.shape in ((), places.shape) and np.all(places == places_in(base)):
         return _of(base)
     return _Squares(lambda read: jnp.ravel(read(base))[places][None], 1, (base,))
 

@@ -34,6 +34,55 @@ class _Factor(NamedTuple):
     is_norm: Array
 
 
+class _Forms(NamedTuple):
+    """The entries of `value`. Its `bases` hold `length` numbers: one row for all, or one each."""
+
+    value: Value
+    bases: list[Value]
+    rows: int
+    length: int
+    dtype: np.dtype
+
+    def entries(self, read: Read) -> Array:
+        return jnp.hstack(
+            [jnp.reshape(read(base), (self.rows, -1)).astype(self.dtype) for base in self.bases]
+        )
+
+    def evaluate(self, read: Read, v: Array) -> Array:
+        """The forms, if the bases had the entries v."""
+        ends = np.cumsum([base.aval.size // self.rows for base in self.bases])[:-1]
+        parts = jnp.split(jnp.broadcast_to(v, (self.rows, self.length)), ends, axis=1)
+        given = {
+            base: part.reshape(base.aval.shape).astype(base.aval.dtype)
+            for base, part in zip(self.bases, parts, strict=True)
+        }
+        return jnp.ravel(reading(given, read, _is_polynomial)(self.value))
+
+    def factor(self, read: Read) -> _Factor:
+        rows, length, dtype = self.rows, self.length, self.dtype
+        matrix = _matrix(lambda v: self.evaluate(read, v), jnp.zeros(length, dtype))
+        diagonal = lax.stop_gradient(jnp.diagonal(matrix, axis1=1, axis2=2))
+        units = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
+        root = _root(matrix / units[:, None] / units[..., None])
+        root *= jnp.where(diagonal > 0, units, 0)[:, None]
+        # It is the norm if the root gives back the matrix, and the rows were really apart.
+        error = jnp.abs(product(root.mT, root) - matrix) / units[:, None] / units[..., None]
+        noise = ROUNDING * (length + 1) * np.finfo(dtype).eps
+        v = jnp.reshape(irregular_signs(rows * length, dtype), (rows, length))
+        off = jnp.abs(_squares(root, v) - self.evaluate(read, v))
+        terms = _squares(jnp.abs(root), jnp.abs(v))
+        return _Factor(root, jnp.all(error <= noise, axis=(1, 2)) & (off <= noise * terms))
+
+
+def _mapped(root: Array, v: Array) -> Array:
+    whole = jnp.hstack([v, jnp.ones_like(v[:, :1])])
+    return jnp.sum(root * whole[:, None], axis=-1).T
+
+
+def _squares(root: Array, v: Array) -> Array:
+    return jnp.sum(_mapped(root, v) ** 2, axis=0)
+
+
 def quadratic_site(node: Node) -> Site | None:
     form, like = node.inputs[0], node.out.aval
     if not is_square_root(node) or not (bases := _bases(form)):
@@ -46,56 +95,24 @@ def quadratic_site(node: Node) -> Site | None:
     length //= rows
     if like.size * length**2 > _MOST_NUMBERS:
         return None
-
-    def evaluate(read: Read, v: Array) -> Array:
-        """The forms, if the bases had the entries v: one row for all, or a row for each."""
-        ends = np.cumsum([base.aval.size // rows for base in bases])[:-1]
-        parts = jnp.split(jnp.broadcast_to(v, (rows, length)), ends, axis=1)
-        given = {
-            base: part.reshape(base.aval.shape).astype(base.aval.dtype)
-            for base, part in zip(bases, parts, strict=True)
-        }
-        return jnp.ravel(reading(given, read, _is_polynomial)(form))
-
-    def mapped(root: Array, v: Array) -> Array:
-        whole = jnp.hstack([v, jnp.ones_like(v[:, :1])])
-        return jnp.sum(root * whole[:, None], axis=-1).T
-
-    def prepare(read: Read) -> _Factor:
-        matrix = _matrix(lambda v: evaluate(read, v), jnp.zeros(length, like.dtype))
-        diagonal = lax.stop_gradient(jnp.diagonal(matrix, axis1=1, axis2=2))
-        units = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1))
-        root = _root(matrix / units[:, None] / units[..., None])
-        root *= jnp.where(diagonal > 0, units, 0)[:, None]
-        # It is the norm if the root gives back the matrix, and the rows were really apart.
-        error = jnp.abs(product(root.mT, root) - matrix) / units[:, None] / units[..., None]
-        noise = ROUNDING * (length + 1) * np.finfo(like.dtype).eps
-        v = jnp.reshape(irregular_signs(rows * length, like.dtype), (rows, length))
-        off = jnp.abs(jnp.sum(mapped(root, v) ** 2, axis=0) - evaluate(read, v))
-        terms = jnp.sum(mapped(jnp.abs(root), jnp.abs(v)) ** 2, axis=0)
-        return _Factor(root, jnp.all(error <= noise, axis=(1, 2)) & (off <= noise * terms))
-
-    def entries(read: Read) -> Array:
-        return jnp.hstack([jnp.reshape(read(b), (rows, -1)).astype(like.dtype) for b in bases])
-
+    forms = _Forms(form, bases, rows, length, like.dtype)
     factor = [Value(None) for _ in _Factor._fields]
 
     def apply(read: Read, kink: Kink) -> Array:
         root, is_norm = map(read, factor)
-        norm = kink(jnp.where(is_norm[None], mapped(root, entries(read)), 1))[0]
+        norm = kink(jnp.where(is_norm[None], _mapped(root, forms.entries(read)), 1))[0]
         return jnp.where(is_norm, norm, jnp.sqrt(jnp.where(is_norm, 1, jnp.ravel(read(form)))))
 
     def exactly(read: Read) -> Array:
         """Where the form is no more than its rounding error, that has no root, or a large one."""
-        (root, is_norm), v, written = map(read, factor), entries(read), jnp.ravel(read(form))
-        terms = jnp.sum(mapped(jnp.abs(root), jnp.abs(v)) ** 2, axis=0)
-        own = jnp.sum(mapped(root, v) ** 2, axis=0)
+        (root, is_norm), v, written = map(read, factor), forms.entries(read), jnp.ravel(read(form))
+        terms, own = _squares(jnp.abs(root), jnp.abs(v)), _squares(root, v)
         is_alike = jnp.abs(own - written) <= ROUNDING * np.finfo(like.dtype).eps * terms
         return jnp.sqrt(jnp.where(is_norm & is_alike, own, written)).reshape(like.shape)
 
     return Site(
-        Ball(), length + 1, like.size, apply, is_zero_there=True, prepared=(factor, prepare),
-        exactly=exactly, jumps=lambda read: ~prepare(read).is_norm.all(),
+        Ball(), length + 1, like.size, apply, is_zero_there=True, prepared=(factor, forms.factor),
+        exactly=exactly, jumps=lambda read: ~forms.factor(read).is_norm.all(),
     )  # fmt: skip
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpareto._jaxpr.graph import Node, Value
-from jaxpareto._jaxpr.moves import sources
+from jaxpareto._jaxpr.moves import places_in, sources
 from jaxpareto._jaxpr.structure import MOVES
 
 _REARRANGING = {*MOVES, "concatenate", "stack", "split", "unstack"}
@@ -33,7 +33,7 @@ class _Copy(NamedTuple):
 
 
 class Readers:
-    """Of `value`, which has `ranks` along an axis. `limits` number the results that are ≤ 0."""
+    """Of `value`, which has `ranks` along an axis. `limits` are the results that are ≤ 0."""
 
     def __init__(
         self, value: Value, axis: int, ranks: np.ndarray, limits: Collection[Value],
@@ -109,11 +109,10 @@ class Readers:
 
     def _is_even(self, other: Value, places: np.ndarray) -> bool:
         """Whether it has one value for all the ranks of a line."""
-        numbers = np.arange(other.aval.size).reshape(other.aval.shape)
+        numbers = places_in(other)
         if other.node and other.source == "broadcast_in_dim":
             small = other.node.inputs[0]
-            given = {small: np.arange(small.aval.size).reshape(small.aval.shape)}
-            (numbers,) = sources(other.node, given, lambda v: v.known)
+            (numbers,) = sources(other.node, {small: places_in(small)}, lambda v: v.known)
         numbers, lines = np.broadcast_to(numbers, places.shape)[places > 0], self._split(places)[0]
         return len(np.unique(lines)) == len(np.unique(lines * other.aval.size + numbers))
 
@@ -157,9 +156,7 @@ def ranked_axis(node: Node) -> int:
 
 def _cells(reduction: Node) -> np.ndarray:
     """For each entry of the operand, that of the result."""
-    like = reduction.out.aval
-    numbers = np.arange(like.size).reshape(like.shape)
-    spread = np.expand_dims(numbers, tuple(reduction.eqn.params["axes"]))
+    spread = np.expand_dims(places_in(reduction.out), tuple(reduction.eqn.params["axes"]))
     return np.broadcast_to(spread, reduction.inputs[0].aval.shape)
 
 

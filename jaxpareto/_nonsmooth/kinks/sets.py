@@ -30,6 +30,11 @@ def over_entries(values: Array, shares: Array | None = None) -> Array:
     return values if values.shape[-2] == 1 else jnp.sum(values, axis=-2, keepdims=True)
 
 
+def as_row(numbers: np.ndarray, like: Array) -> np.ndarray:
+    """One number for each kink, with the type and the axes of `like`."""
+    return numbers.astype(like.dtype).reshape(*[1] * (like.ndim - 1), -1)
+
+
 def ramp(z: Array, u: Array, width: Array, least: ArrayLike = 0.0) -> Array:
     """u + z / width. With no width, z only chooses a side."""
     narrowest = jnp.maximum(least, np.finfo(z.dtype).tiny ** (1 / 2))
@@ -135,7 +140,7 @@ class Simplex(Slopes):
 
 def capped(wanted: Array, u: Array, is_real: Array, counts: np.ndarray) -> Array:
     """The nearest entries in [0, 1] that add up to `counts`. `u` is a guess at them."""
-    counts = counts.astype(u.dtype).reshape(*[1] * (u.ndim - 1), -1)
+    counts = as_row(counts, u)
     above = wanted - _level(*lax.stop_gradient((wanted, u)), is_real, counts)
     # On a known face the projection is linear, so this has the right derivatives.
     is_free = (above > 0) & (above < 1)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._nonsmooth.kinks.sets import NARROWEST, Slopes, capped, over_entries, ramp
+from jaxpareto._nonsmooth.kinks.sets import NARROWEST, Slopes, as_row, capped, over_entries, ramp
 from jaxpareto._numerics.vectors import finite
 
 _LEAST_RANK = 1 / 2  # The squares of a slope in the set add up to more, unless it is still zero.
@@ -49,7 +49,7 @@ class _Spectral(Slopes):
     def is_inside(self, u: Array) -> Array:
         """Off the kink, all its values are 0 or 1."""
         whole = self.counts * (1 - NARROWEST * self.shape[0] * np.finfo(u.dtype).eps)
-        return over_entries(u**2) < _as_row(whole, u)
+        return over_entries(u**2) < as_row(whole, u)
 
     def length(self, a: Array) -> Array:
         return jnp.sqrt(over_entries(a**2))
@@ -90,10 +90,6 @@ def _differentiate(
     slopes: _Spectral, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
     return _project(slopes, *primals), slopes._change(finite(*primals), *tangents)
-
-
-def _as_row(numbers: np.ndarray, like: Array) -> np.ndarray:
-    return numbers.astype(like.dtype).reshape(*[1] * (like.ndim - 1), -1)
 
 
 def _ratio(above: Array, below: Array, where_equal: Array) -> Array:
@@ -143,7 +139,7 @@ class Fantope(_Spectral):
         slope, size = self._matrices(u), over_entries(u**2)
         seen = self._columns(product(slope, self._matrices(a), slope))
         is_known = size * self.shape[0] > _LEAST_RANK
-        return jnp.where(is_known, seen * _as_row(self.counts, u) / size, a)
+        return jnp.where(is_known, seen * as_row(self.counts, u) / size, a)
 
 
 class KyFan(_Spectral):
@@ -158,7 +154,7 @@ class KyFan(_Spectral):
         if np.all(self.counts == self.shape[1]):
             return shares, jnp.array(False)
         total = jnp.sum(shares, axis=-1, keepdims=True)
-        is_capped = total > _as_row(self.counts, values).mT
+        is_capped = total > as_row(self.counts, values).mT
         return jnp.where(is_capped, self._shares(values), shares), is_capped
 
     def _projected(self, wanted: Array) -> Array:

@@ -5,6 +5,7 @@ smaller of the two. The numbers in them can change, so whether they meet is foun
 """
 
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import jax
@@ -84,24 +85,17 @@ def _scrambled(like: Value, seed: Array) -> Array:
     )
 
 
-def spelled_site(node: Node) -> Site | None:
-    if node.name == "select_n" and len(node.inputs) == 3:
-        switch, *sides = node.inputs
-    elif node.name == "mul" and sum(value.varies for value in node.inputs) == 1:
-        switch, *sides = sorted(node.inputs, key=lambda value: value.varies)
-    else:
-        return None
-    if not (tests := _tests(switch)):
-        return None
-    test, shape, dtype = tests[0], node.out.aval.shape, node.out.aval.dtype
-    compared = [value for value in (test.left, test.right) if value]
-    bases = roots(compared, _passes_or_selects)
-    if bases != roots(sides, _passes_or_selects) or not all(value.varies for value in bases):
-        return None
-    if any(each.out.aval.shape not in (shape, ()) for each in tests):
-        return None
+class _Choice(NamedTuple):
+    """A node that takes one of two sides by its `switch`, which is made of `tests`."""
 
-    def both_sides(read: Read) -> list[Array]:
+    node: Node
+    switch: Value
+    tests: list[_Test]
+    bases: Collection[Value]  # The sides and what is compared are both made of these.
+
+    def both_sides(self, read: Read) -> list[Array]:
+        node, switch, tests, _ = self
+
         def side(which: int) -> Array:
             given = {
                 t.out: jnp.full(t.out.aval.shape, t.results[which], t.out.aval.dtype) for t in tests
@@ -111,16 +105,18 @@ def spelled_site(node: Node) -> Site | None:
 
         return [side(0), side(1)]
 
-    def orientation(read: Read) -> Array:
+    def orientation(self, read: Read) -> Array:
         """1 where the result is the larger side, -1 where the smaller, and 0 at a jump."""
+        test, *others = self.tests
+        shape, dtype = self.node.out.aval.shape, self.node.out.aval.dtype
 
         def sample(seed: Array) -> list[Array]:
             given = {
                 value: _scrambled(value, seed * (1 + np.sqrt(2.0 + i).item()))
-                for i, value in enumerate(bases)
+                for i, value in enumerate(self.bases)
             }
             moved = reading(given, read, _passes_or_selects)
-            (a, b), (left, right) = both_sides(moved), test.sides(moved)
+            (a, b), (left, right) = self.both_sides(moved), test.sides(moved)
             parts = a - b, abs(a) + abs(b), left - right, abs(left) + abs(right)
             return [jnp.broadcast_to(part, shape).astype(dtype) for part in parts]
 
@@ -134,13 +130,32 @@ def spelled_site(node: Node) -> Site | None:
             * (gap_terms * next_turn_terms + next_gap_terms * turn_terms)
         )
         meets = jnp.all(jnp.abs(gap * next_turn - next_gap * turn) <= noise, axis=0)
-        for other in tests[1:]:
+        for other in others:
             meets &= other.sides(read)[1] == test.sides(read)[1]
         return jnp.where(meets, jnp.sign(jnp.sum(gap * turn, axis=0)), 0)
 
+
+def spelled_site(node: Node) -> Site | None:
+    if node.name == "select_n" and len(node.inputs) == 3:
+        switch, *sides = node.inputs
+    elif node.name == "mul" and sum(value.varies for value in node.inputs) == 1:
+        switch, *sides = sorted(node.inputs, key=lambda value: value.varies)
+    else:
+        return None
+    if not (tests := _tests(switch)):
+        return None
+    test, shape = tests[0], node.out.aval.shape
+    compared = [value for value in (test.left, test.right) if value]
+    bases = roots(compared, _passes_or_selects)
+    if bases != roots(sides, _passes_or_selects) or not all(value.varies for value in bases):
+        return None
+    if any(each.out.aval.shape not in (shape, ()) for each in tests):
+        return None
+    choice = _Choice(node, switch, tests, bases)
+
     def signed(read: Read) -> tuple[Array, Array, Array]:
-        sign = lax.stop_gradient(orientation(lambda value: lax.stop_gradient(read(value))))
-        a, b = both_sides(read)
+        sign = lax.stop_gradient(choice.orientation(lambda value: lax.stop_gradient(read(value))))
+        a, b = choice.both_sides(read)
         return sign, jnp.where(sign == 0, 1, sign * a), jnp.where(sign == 0, 0, sign * b)
 
     def apply(read: Read, kink: Kink) -> Array:
@@ -152,7 +167,7 @@ def spelled_site(node: Node) -> Site | None:
         return jnp.subtract(*signed(read)[1:]).reshape(1, -1)
 
     def jumps(read: Read) -> Array:
-        return jnp.any(orientation(read) == 0)
+        return jnp.any(choice.orientation(read) == 0)
 
     is_plain = len(roots([*sides, *compared], is_affine)) == 1
     terms = tuple(value for value in sides if value.depends)[:1] if is_plain else ()

@@ -21,6 +21,9 @@ from jaxpareto._problem.problem import Problem
 
 STEPS = {"round", "floor", "ceil"}
 _MARGIN = 16  # A jump is this much more than a kink or rounding error could explain.
+_REACHES = 1, 30, 1000  # How far to look for a turn, in sizes of x.
+_SHORT = 0.99  # Of the way to the bounds, where a table may end.
+_MOST_TRIED = 8  # An unrolled loop has the same rounding many times over, so a few stand for all.
 
 # From x to the functions' values, and the results of one rounding.
 _Look = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -54,16 +57,12 @@ def hiding_steps(problem: Problem, answers: Sequence[np.ndarray]) -> dict[Node, 
         for number, x in enumerate(answers):
             way = np.maximum(np.abs(x), 1) * rng.uniform(1, 2, len(x)) * (-1) ** number
             for side in (way, -way):
-                # Stop short of the bounds, where a table may end.
-                ends = [
-                    x + 0.99 * (np.clip(x + far * side, low, high) - x) for far in (1, 30, 1000)
-                ]
+                ends = [x + _SHORT * (np.clip(x + far * side, low, high) - x) for far in _REACHES]
                 if _jumps_between(partial(look, index), x, ends):
                     return True
         return False
 
-    # An unrolled loop has the same rounding many times over, so a few stand for all.
-    tried = np.unique(np.linspace(0, len(nodes) - 1, 8).round().astype(int))
+    tried = np.unique(np.linspace(0, len(nodes) - 1, _MOST_TRIED).round().astype(int))
     with np.errstate(all="ignore"), jax.debug_nans(False), jax.debug_infs(False):
         found = {node: index in tried and hides(index) for index, node in enumerate(nodes)}
     return found if any(found.values()) else {}
@@ -101,7 +100,7 @@ def _steps_of(
     """The roundings, and a function that gives all values and the roundings' results."""
     if not any(map(_rounds, equations(program.jaxpr))):
         return [], None
-    graph = Graph(program.jaxpr, [False] * (len(program.jaxpr.invars) - 1) + [True])
+    graph = Graph(program.jaxpr, program.is_x)
 
     def evaluate(*arrays: Array) -> tuple[Array, list[Array]]:
         outputs, steps = _run(graph, arrays)
