@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jaxpareto as jp
 from jaxpareto._jaxpr.graph import Graph
 from jaxpareto._jaxpr.intervals import intervals
+from jaxpareto._nonsmooth.analysis import analyse
 from jaxpareto._nonsmooth.reach import with_reach
 from jaxpareto._problem.problem import build_problem
 from tests.common import INNER, close, solved
@@ -71,6 +72,10 @@ def _von_mises(x):
         (lambda x: jnp.abs(x[np.array([-1, 0])] - np.array([1, 2])).sum(), ([0, 2], [1, 3]), True),
         (jnp.linalg.norm, (0, 1), False),
         (jnp.linalg.norm, None, False),
+        (jnp.linalg.norm, (1e-200, 1), False),
+        (lambda x: jnp.linalg.norm(jnp.abs(x) ** 0.5), (-1, 1), False),
+        (lambda x: jnp.abs(x - (jnp.uint8(1) - jnp.uint8(2))).sum(), (0, 300), False),
+        (lambda x: jnp.abs(10 * x.astype("float32") - 1).sum(), (0.1 + 1e-9, 4), False),
         (lambda x: jnp.abs(x[0] - x[1]), (1, 2), False),
         (lambda x: jnp.abs(jnp.sin(x)).sum(), (1, 2), False),
         (lambda x: jnp.linalg.norm(x) + jnp.max(x), (1, 2), False),
@@ -90,3 +95,14 @@ def test_a_norm_is_solved_alike_whether_or_not_its_kink_is_in_reach(floor):
     along = np.maximum(1 - INNER[:, :1] / INNER[:, 1:] / 8**0.5, floor)
     close(front.x, np.tile(along, 2))
     assert (front._slopes is None) == (floor > 0)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: _unrolled(jnp.abs(x)).sum(),
+        lambda x: jnp.sqrt(sum((x[0] - i) ** 2 for i in range(1500))),
+    ],
+)
+def test_a_kink_is_found_beside_a_long_unrolled_loop(function):
+    assert len(analyse(build_problem([function, jnp.sum], np.ones(2), ())).found.sites) == 1

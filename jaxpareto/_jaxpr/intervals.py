@@ -1,11 +1,10 @@
 """Interval arithmetic: the least and the most that each value of a graph can be within bounds.
 
-It runs in NumPy, so it compiles nothing. Rounding is ignored.
+It runs in NumPy, so it compiles nothing.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from itertools import product
+from itertools import product, starmap
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,8 +13,9 @@ import numpy as np
 from jaxpareto._jaxpr.graph import Graph, Node, Value
 from jaxpareto._jaxpr.structure import GATHERS, MOVES
 from jaxpareto._numerics.arrays import Values
+from jaxpareto._numerics.precision import ROUNDING, epsilon
 
-_ZEROS = -np.finfo(float).tiny, np.finfo(float).tiny  # From both sides, as a pole has two.
+_ZEROS = -np.finfo(float).tiny, 0.0, np.finfo(float).tiny  # A pole has two sides.
 # Each is monotone in each operand on either side of zero, so it is extreme at an end or at zero.
 _ENTRYWISE: dict[str, Callable[..., np.ndarray]] = {
     "add": np.add, "sub": np.subtract, "mul": np.multiply, "div": np.divide, "neg": np.negative,
@@ -49,7 +49,7 @@ def intervals(graph: Graph, constants: Sequence[Values], bounds: Sequence[Values
         if not (any(jnp.issubdtype(value.aval.dtype, kind) for kind in kinds) and value.aval.size):
             ends = None
         elif value.node and operands:
-            ends = _apply(value.node, value, [found[each] for each in operands])
+            ends = _rounded(_apply(value.node, value, [found[each] for each in operands]), value)
         low, high = (np.asarray(end, float) for end in ends or (np.nan, np.nan))
         return Interval(*(np.broadcast_to(end, value.aval.shape) for end in (low, high)))
 
@@ -66,6 +66,21 @@ def intervals(graph: Graph, constants: Sequence[Values], bounds: Sequence[Values
         return found[value]
 
     return read
+
+
+def _rounded(ends: Sequence[Values], like: Value) -> Sequence[Values]:
+    """Outward, for the program's own rounding and underflow. Integers may wrap around."""
+    (low, high), dtype = ends, like.aval.dtype
+    if jnp.issubdtype(dtype, jnp.integer):
+        fits = (low >= jnp.iinfo(dtype).min) & (high <= jnp.iinfo(dtype).max)
+        return [np.where(fits, end, np.nan) for end in ends]
+    if not jnp.issubdtype(dtype, jnp.floating):
+        return ends
+    share, tiny = ROUNDING * epsilon(dtype), float(jnp.finfo(dtype).tiny)
+    low, high = low * (1 - share * np.sign(low)), high * (1 + share * np.sign(high))
+    return np.where((low > 0) & (low < tiny), 0, low), np.where(
+        (high < 0) & (high > -tiny), 0, high
+    )
 
 
 def _apply(node: Node, result: Value, operands: list[Interval]) -> Sequence[Values]:
@@ -110,11 +125,15 @@ def _keeps_order(node: Node) -> bool:
     """Whether its entries are its operand's, in the same order, if they are as many."""
     if node.name == "convert_element_type":  # A cast to a lesser kind rounds.
         return np.can_cast(node.inputs[0].aval.dtype, node.out.aval.dtype, "same_kind")
-    is_reshape = node.name == "reshape" and node.eqn.params["dimensions"] is None
-    return is_reshape or node.name in (*_SAME, "broadcast_in_dim")
+    if node.name in ("reshape", "broadcast_in_dim"):  # Either may also transpose.
+        axes = node.eqn.params.get("dimensions") or node.eqn.params.get("broadcast_dimensions", ())
+        return list(axes) == sorted(axes)
+    return node.name in _SAME
 
 
 def _extremes(function: Callable[..., np.ndarray], operands: list[Interval]) -> Interval:
     places = [(*ends, *(np.clip(zero, *ends) for zero in _ZEROS)) for ends in operands]
-    values = [function(*corner) for corner in product(*places)]
-    return Interval(reduce(np.minimum, values), reduce(np.maximum, values))
+    low, high = np.array(np.inf), np.array(-np.inf)
+    for values in starmap(function, product(*places)):
+        low, high = np.minimum(low, values), np.maximum(high, values)
+    return Interval(low, high)

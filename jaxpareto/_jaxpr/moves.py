@@ -27,9 +27,10 @@ def sources(
         case "reshape" | "squeeze" if not given.get("dimensions") or node.name == "squeeze":
             return [first.reshape(node.out.aval.shape)]
         case "broadcast_in_dim":
-            shape = np.ones(len(given["shape"]), int)
-            shape[list(given["broadcast_dimensions"])] = first.shape
-            return [np.broadcast_to(first.reshape(shape), given["shape"])]
+            shape, axes = np.ones(len(given["shape"]), int), list(given["broadcast_dimensions"])
+            shape[axes] = first.shape
+            in_order = first.transpose(np.argsort(axes))
+            return [np.broadcast_to(in_order.reshape(shape), given["shape"])]
         case "transpose":
             return [first.transpose(given["permutation"])]
         case "rev":

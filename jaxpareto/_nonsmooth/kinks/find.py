@@ -127,11 +127,14 @@ def _is_idle_floor(node: Node) -> bool:
 
 def consumers(value: Value, passes: Callable[[Node], bool]) -> Iterator[tuple[Node, Value]]:
     """Each user and the value that it takes, beyond the nodes that `passes` lets by."""
-    for user in value.users:
-        if user.outputs and passes(user):
-            yield from consumers(user.out, passes)
-        else:
-            yield user, value
+    waiting, seen = [(user, value) for user in reversed(value.users)], set()
+    while waiting:  # An unrolled loop would be too deep for recursion.
+        user, taken = waiting.pop()
+        if not (user.outputs and passes(user)):
+            yield user, taken
+        elif user not in seen:
+            seen.add(user)
+            waiting += [(after, user.out) for after in reversed(user.out.users)]
 
 
 def _is_no_limit(node: Node) -> bool:

@@ -76,8 +76,20 @@ def is_positive(value: Value) -> bool:
     """Whether it is a sum of squares and of a known number above zero."""
     if value.known is not None:
         return bool(np.all(np.asarray(value.known) > 0))
-    terms = value.node.inputs if value.node and value.source == "add" else []
+    terms = _summands(value) if value.source == "add" else []
     return any(map(is_positive, terms)) and all(is_positive(v) or _as_squares(v) for v in terms)
+
+
+def _summands(total: Value) -> list[Value]:
+    """In their order. Python's `sum` makes a chain too long for recursion."""
+    found, waiting = [], [total]
+    while waiting:
+        value = waiting.pop()
+        if value.node and value.source == "add":
+            waiting += reversed(value.node.inputs)
+        else:
+            found.append(value)
+    return found
 
 
 def _of(base: Value) -> _Squares:
@@ -101,7 +113,9 @@ def _as_squares(value: Value) -> _Squares | None:
         return _of(base.node.inputs[0] if base.node and base.source == "abs" else base)
     inputs, given = node.inputs, node.eqn.params
     if node.name == "add":
-        return _joined([_as_squares(each) for each in inputs if not each.equals(0)], shape)
+        return _joined(
+            [_as_squares(each) for each in _summands(value) if not each.equals(0)], shape
+        )
     if node.name == "dot_general":
         (left, right), batches = given["dimension_numbers"]
         is_whole = len(left) + len(batches[0]) == inputs[0].aval.ndim
