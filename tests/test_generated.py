@@ -36,7 +36,7 @@ def test_points_and_reasons_are_true(seed):
     assert any(verdict.counts["solved"] for verdict in outcome.verdicts.values())
 
 
-@pytest.mark.parametrize(("seed", "index"), [(3007, 0), (308574960, 5), (5018, 7)])
+@pytest.mark.parametrize(("seed", "index"), [(3007, 0), (308574960, 5), (5018, 7), (155111131, 6)])
 def test_an_overflow_of_our_own_is_not_blamed_on_the_functions_or_the_precision(seed, index):
     """Multipliers that overflow at targets out of reach; a last point with no gradient."""
     outcome = run_structure(draw_structure(seed, rare=False), [index])

@@ -203,8 +203,10 @@ class OutOfRange(Safeguard):
         # Beyond this, a square leaves no room for the penalty's stiffness.
         most = limits.max ** (1 / 2) * limits.eps ** (1 / 4)
         force = model.force
-        if context.subproblem.constraint_count:  # Runaway multipliers are not the units' fault.
-            force = combine(now.point.weights, jnp.abs(model.gradients))
+        if context.subproblem.constraint_count:
+            # Runaway multipliers are not the units' fault, nor is a pole that they press x against.
+            own = combine(now.point.weights, jnp.abs(model.gradients))
+            force = jnp.where(largest(own) < limits.eps * largest(force), 0, own)
         overflows = ~everywhere((force <= most) & (model.size <= most))
         is_lost = overflows & ~now.verdict.is_usable & ~findings.is_diverging
         is_lost &= context.task.is_hard & (trend.stagnant >= PATIENCE) | has_burst
