@@ -38,11 +38,12 @@ def centre(
     if found.status[0] == Status.UNBOUNDED:  # A maximum is bounded unless all objectives fall.
         at_start = solve(aims.replace(budget=0))
         found = solve(aims.replace(target=at_start.f, sharpness=_FALLING_SHARPNESS))
-    elif is_guessed and found.is_usable[0]:
+    elif is_guessed and np.isfinite(found.f).all():  # It may have failed for the very scales.
         own = _swings(solve, found.x[0], scale)
         if np.ptp(np.log(own / scale)) > np.log(_MISJUDGED):
-            scale, again = own, solve(Aims.beside(found, np.ones(m), own, is_needed=False))
+            again = solve(Aims.beside(found, np.ones(m), own, is_needed=False))
             found = found.unless(again.is_usable, again)
+            scale = own if found.is_usable[0] else scale
     swing = min(found.swing[0], found.weights[0] @ own)  # A sum swings no more than its terms.
     is_sized = found.is_usable[0] and 0 < swing < np.inf and found.weights.all()
     return found, swing / found.weights[0] if is_sized else scale
