@@ -69,6 +69,16 @@ def test_norms_whose_kinks_the_bounds_may_put_out_of_reach(mode):
     assert not any(verdict.findings for verdict in verdicts)
 
 
+def test_a_size_that_an_unloaded_kink_lends_excuses_no_violation():
+    """A variable that only the limit feels took the size of one 1e9 times as large."""
+    assert not run_instance(draw_instance(draw_structure(155111232), 3))[1].of(*checks.FATAL)
+
+
+def test_a_centre_that_fails_for_a_far_starts_scales_does_not_keep_them():
+    """They hid a tie at one end, which came back only weakly optimal."""
+    assert not run_instance(draw_instance(draw_structure(155111227), 0))[1].findings
+
+
 def test_to_soar_by_leaving_the_constraints_is_not_to_be_unbounded():
     outcome = run_structure(draw_structure(834789579), [9])
     assert not outcome.scripts, "\n".join(outcome.scripts)

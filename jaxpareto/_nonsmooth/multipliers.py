@@ -284,7 +284,7 @@ def _review(context: Context, state: _State, view: View, can_widen: Array) -> tu
         jnp.abs(point.value - result.point.value)
         <= found.apart + moved + AT_REST * result.ray.noise
     )
-    holds = everywhere(subproblem.slack_error(point) <= backward.leeway(result.sizes))
+    holds = everywhere(subproblem.slack_error(point) <= _leeway(context, last))
     if stop.tol is not None:
         meets_tol = schedules.is_solved(result) & (residual <= stop.tol)
         is_near = found.gap <= MARGIN * SHORT / promised_accuracy(tolerance.dtype)
@@ -321,6 +321,20 @@ def _review(context: Context, state: _State, view: View, can_widen: Array) -> tu
     last = last._replace(result=result._replace(work=result.work.plus(gradients=1)))
     state = state._replace(last=last, written=written, schedule=schedule)
     return state._replace(looks=looks, is_over=is_over), slopes
+
+
+def _leeway(context: Context, last: _Round) -> Array:
+    """Of each constraint as written, less the part that it owes to sizes which are only borrowed.
+
+    A kink that bears no load cannot convert units, so it may lend a variable far too large a one.
+    """
+    leeway = backward.leeway(last.result.sizes)
+    if not len(leeway):
+        return leeway
+    model = context.model(last.result)
+    sizes = jnp.maximum(jnp.abs(last.x), last.seen), model.size
+    own, whole = (abs(model.jacobian) @ size for size in sizes)
+    return leeway * jnp.where((own > 0) & (own < whole), own / whole, 1)
 
 
 def _onward(task: Task, state: _State) -> Task:
