@@ -84,6 +84,17 @@ def test_a_range_that_ends_in_a_gap():
         jp.trace(**options, within={0: (0.1, 0.15)})
 
 
+def test_the_steep_rim_of_a_range_is_covered_from_any_start():
+    centres, within = np.eye(3), {0: (0.2, 0.8), 1: (None, 1.0)}
+    rim = np.linspace([0.31, 0.69, 0], [0.68, 0.32, 0])
+    true = np.sum((rim[:, None] - centres) ** 2, axis=2)
+    true = true[true[:, 0] <= 0.8]
+    for seed in (9, 11, 43, 47):
+        x0 = np.random.default_rng(seed).normal(size=3)
+        front = jp.trace(lambda x: jnp.sum((x - centres) ** 2, 1), x0, points=60, within=within)
+        assert KDTree(front.f).query(true)[0].max() < 0.15
+
+
 def test_a_range_on_a_surface():
     centres, within = np.eye(3), {0: (0.2, 0.8), 1: (None, 1.0)}
     front = solved(

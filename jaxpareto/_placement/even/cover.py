@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from jaxpareto._placement.even.chart import flattened
 
@@ -24,6 +25,8 @@ _SHORTLIST = 30  # Candidates per place that are checked against the voids, whic
 _ASKEW = 0.15  # Radians. A triangle of the cover is a better guide than weights that lean more.
 _THIN = 0.05  # A triangle with less height for its length is only a line.
 _ROOMY = 0.5  # No mix is worth a solve with less than this share of the refining ones' room.
+_NO_WEIGHT = 1e-2  # A point that gives an objective less is as good as on the rim.
+_RIM_SHARES = np.arange(1, 6) / 6  # About as far apart as the points of a sketch.
 
 
 class Mixes(NamedTuple):
@@ -111,6 +114,17 @@ def sparsest(
             is_open[tree.query_ball_point(candidates[row], room[row])] = False
         chosen = chosen.then(mixes.take(np.array(picked, int)))
     return chosen
+
+
+def along_rims(z: np.ndarray, weights: np.ndarray) -> Mixes:
+    """For each objective, mixes between the two farthest points that give it no weight."""
+    parents = np.zeros((0, 3), int)
+    for rows in map(np.flatnonzero, weights.T < _NO_WEIGHT):
+        if len(rows) > 1:
+            first, last = rows[list(divmod(cdist(z[rows], z[rows]).argmax(), len(rows)))]
+            parents = np.vstack([parents, [first, last, last]])
+    shares = np.column_stack([1 - _RIM_SHARES, _RIM_SHARES, 0 * _RIM_SHARES])
+    return Mixes(np.repeat(parents, len(shares), axis=0), np.tile(shares, (len(parents), 1)))
 
 
 def _candidates(z: np.ndarray, rng: np.random.Generator) -> list[Mixes]:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxpareto._placement.even.chart import Chart, flattened
-from jaxpareto._placement.even.cover import Voids, nearest_others, sparsest, thin
+from jaxpareto._placement.even.cover import Mixes, Voids, along_rims, nearest_others, sparsest, thin
 from jaxpareto._placement.even.cubics import mix
 from jaxpareto._placement.even.ends import End, Loss, Reason, supports
 from jaxpareto._placement.even.limits import corners, onto_limits
@@ -160,8 +160,7 @@ class Surface:
             wanted = min(wanted, int(_GROWTH * len(z)) + _GROWTH_EXTRA)
             if not len((mixes := sparsest(z, self._voids, wanted, hole, rng)).parents):
                 break
-            distances = KDTree(z).query(targets := mixes.of(z))[0] + REPEAT
-            plan = Plan(mixes, targets, np.any(mixes.shares < 0, axis=1), distances)
+            plan = _plan(z, mixes, np.any(mixes.shares < 0, axis=1))
             self._keep(self._aim(cover, plan, _DOUBT))
             gains = KDTree(self.chart(cover.f)).query(self.chart(self.known.f))[0]
             is_gaining = missing > 0 or gains.max() > hole
@@ -273,6 +272,15 @@ class Surface:
         self._keep(found)
         if not len(self.known):
             raise EmptyWindowError(whole.f, self._has_failed)
+        # A rim is steep, so a cover that grows from the inside may stop well short of it.
+        z = self.chart((known := self.known).f)
+        if len((mixes := along_rims(z, self.chart.weights(known))).parents):
+            self._keep(self._aim(known, _plan(z, mixes, np.ones(len(mixes.parents), bool))))
+
+
+def _plan(z: np.ndarray, mixes: Mixes, is_outward: np.ndarray) -> Plan:
+    targets = mixes.of(z)
+    return Plan(mixes, targets, is_outward, KDTree(z).query(targets)[0] + REPEAT)
 
 
 def _crowding(z: np.ndarray, spacing: float) -> np.ndarray:
