@@ -181,11 +181,3 @@ def test_a_corner_of_a_surface_compiles_no_rescue(lowered):
     problem = jp.problems.dtlz2()
     front = solved(jp.trace(problem.objectives, problem.x0, **problem.constraints))
     assert np.min(np.max(front.f, axis=0)) > 0.999 and "rescue" not in lowered
-
-
-def test_tiny_quadratics_are_solved_in_batches():
-    weights = jp.simplex_grid(2, 9000)
-    sweep = jax.jit(lambda rows: jp.trace(quadratics(), [0, 0], weights=rows))
-    for front in sweep(weights), jp.trace(quadratics(), [0, 0], weights=weights):
-        close(solved(front).x, between(weights))
-        assert front.stats.newton_steps == len(weights)

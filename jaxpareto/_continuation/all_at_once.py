@@ -3,19 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxpareto._continuation.each_row import EachRow
 from jaxpareto._continuation.job import Job, Settings
-from jaxpareto._continuation.progress import (
-    Progress,
-    Route,
-    Stage,
-    checked_row,
-    next_pending,
-    rows_at,
-    with_rows,
-)
+from jaxpareto._continuation.progress import Progress, Route, Stage, checked_row, next_pending
 from jaxpareto._corrector.allowance import allowance_near
 from jaxpareto._corrector.backward import no_sizes
 from jaxpareto._corrector.errors import attainable
@@ -25,8 +17,7 @@ from jaxpareto._kkt.model import Derivatives, build_model
 from jaxpareto._numerics.vectors import combine, irregular, unit
 from jaxpareto._scalarisation.subproblem import Subproblem
 
-_TINY = 64  # The most numbers in one evaluation. Past this, an interpolated row is the cheaper.
-_BATCH = 4096  # Rows. The intermediate values of more would outgrow the cache.
+_TINY = 64  # The most numbers that one evaluation may hold, as all rows are in memory together.
 
 
 def applies(job: Job) -> bool:
@@ -62,17 +53,7 @@ def _solve_all(
         allowance = allowance_near(at, no_sizes(point.x, point.y), settings.tol)
         return checked_row(subproblem, point, allowance, settings.tol, rounding)
 
-    size = min(len(route.thetas), _BATCH)
-
-    def solve_batch(index: Array, table: Solutions) -> Solutions:
-        corner = jnp.minimum(index * size, len(route.thetas) - size)
-        return with_rows(table, corner, jax.vmap(solve)(rows_at(route.thetas, corner, size)))
-
-    if size == len(route.thetas):
-        solutions = jax.vmap(solve)(route.thetas)
-    else:
-        batches = (route.length + size - 1) // size
-        solutions = lax.fori_loop(jnp.int32(0), batches, solve_batch, state.solutions)
+    solutions = jax.vmap(solve)(route.thetas)
     return state._replace(
         solutions=solutions,
         work=state.work.plus(gradients=route.length, newton_steps=route.length),
