@@ -34,10 +34,9 @@ class Interval(NamedTuple):
     high: np.ndarray
 
 
-Read = Callable[[Value], Interval]
-
-
-def intervals(graph: Graph, constants: Sequence[Values], bounds: Sequence[Values]) -> Read:
+def intervals(
+    graph: Graph, constants: Sequence[Values], bounds: Sequence[Values]
+) -> Callable[[Value], Interval]:
     """A way to read that of any value. Those inside a scan are unknown."""
     given = dict(zip(graph.inputs, [*((a, a) for a in constants), bounds], strict=True))
     found: dict[Value, Interval] = {}
@@ -78,9 +77,8 @@ def _rounded(ends: Sequence[Values], like: Value) -> Sequence[Values]:
         return ends
     share, tiny = ROUNDING * epsilon(dtype), float(jnp.finfo(dtype).tiny)
     low, high = low * (1 - share * np.sign(low)), high * (1 + share * np.sign(high))
-    return np.where((low > 0) & (low < tiny), 0, low), np.where(
-        (high < 0) & (high > -tiny), 0, high
-    )
+    low = np.where((low > 0) & (low < tiny), 0, low)
+    return low, np.where((high < 0) & (high > -tiny), 0, high)
 
 
 def _apply(node: Node, result: Value, operands: list[Interval]) -> Sequence[Values]:

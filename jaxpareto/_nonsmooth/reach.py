@@ -1,6 +1,6 @@
 """Kinks that the bounds keep x away from, such as that of a radius or of a von Mises stress.
 
-A problem that has no others is smooth, and its program is about half the size.
+A problem that has no others is smooth, and its program needs no method of multipliers.
 """
 
 from dataclasses import replace
