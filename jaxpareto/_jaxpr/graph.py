@@ -22,7 +22,7 @@ FLAT = {"stop_gradient", "floor", "ceil", "round", "sign"}
 CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
 # A function that holds one of these keeps its rule, and is never run on made-up operands.
 _NEEDS_RULE = {"while", "cond", "scan", "pure_callback", "io_callback", "ffi_call"}
-_MAY_KINK = {*KINKS, "sqrt", "sign", "shift_right_arithmetic", "lt", "le", "gt", "ge"}
+MAY_KINK = {*KINKS, "sqrt", "sign", "shift_right_arithmetic", "lt", "le", "gt", "ge"}
 # Points at which a rule is tried: usually, and if an operand has so many entries.
 _TRIALS, _FEW_TRIALS, _LARGE = 24, 6, 10**4
 
@@ -203,10 +203,6 @@ class Graph:
         return None
 
 
-def may_have_kinks(jaxpr: core.Jaxpr) -> bool:
-    return bool(primitives(jaxpr) & {*_MAY_KINK, "pow", "cbrt", "eigh", "svd"})
-
-
 def only_passes_nan(node: Node) -> bool:
     """where(isnan(z), z, constant), as in `heaviside`."""
     if node.name != "select_n" or len(node.inputs) != 3 or node.inputs[1].depends:
@@ -241,7 +237,7 @@ def is_bare_kink(eqn: core.JaxprEqn) -> bool:
 def _hides_kink(eqn: core.JaxprEqn, operands: list[Value]) -> bool:
     """Whether a custom call may have a kink, and its rule can be done without."""
     inside = primitives(eqn.params["call_jaxpr"].jaxpr)
-    if not inside & _MAY_KINK or inside & {*_NEEDS_RULE, "stop_gradient"}:
+    if not inside & MAY_KINK or inside & {*_NEEDS_RULE, "stop_gradient"}:
         return False
     if has_jaxs_rule(eqn) and not is_bare_kink(eqn):  # JAX's other functions are smooth.
         return False

@@ -17,7 +17,7 @@ from jax.extend import core
 
 from jaxpareto._jaxpr import structure
 from jaxpareto._jaxpr.derivatives import Mode
-from jaxpareto._jaxpr.graph import Graph, may_have_kinks
+from jaxpareto._jaxpr.graph import Graph
 from jaxpareto._jaxpr.hoisting import has_products
 from jaxpareto._jaxpr.key import summarise
 from jaxpareto._jaxpr.lifting import lift, pack
@@ -52,9 +52,8 @@ class Program:
 
     @cached_property
     def graph(self) -> Graph | None:
-        """None if nothing in it could need rewriting."""
-        is_needed = self._may_rewrite and may_have_kinks(self.jaxpr)
-        return Graph(self.jaxpr, self.is_x) if is_needed else None
+        """None if it may not be rewritten."""
+        return Graph(self.jaxpr, self.is_x) if self._may_rewrite else None
 
     @cached_property
     def verbatim(self) -> "Program":

@@ -16,7 +16,7 @@ from jaxpareto._problem.problem import Problem
 
 def with_reach(problem: Problem) -> Problem:
     """Marked, if it `avoids_kinks`. Its bounds and constants must then stay as they are."""
-    graph, sites = problem.program.graph, analyse(problem).found.sites
+    graph, sites = analyse(problem).graph, analyse(problem).found.sites
     if not (graph and sites and problem.bounds) or is_traced((problem.bounds, problem.constants)):
         return problem
     if not all(is_square_root(node) or node.name == "abs" for node in sites):

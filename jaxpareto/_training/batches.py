@@ -17,6 +17,7 @@ from jaxpareto._numerics.arrays import PyTree
 from jaxpareto._training.network import on_device, stacked
 
 _MOST_STEPS, _MOST_BYTES = 1024, 2**24  # In a feed: enough to hide the cost of a call from Python.
+_ROW_BYTES = 64  # Allowed for each row number in a feed, with the copies that shuffling makes.
 _MOST_STACKED = 32  # Batches of a loader in a feed. A short feed is padded to this.
 _SAMPLE_ROWS = 2**14  # A mean over so many is good to 1% of one row's deviation.
 _SAMPLE_BATCHES = 16, 256  # Enough to tell their noise, and few beside the steps of a run.
@@ -60,7 +61,7 @@ class Rows(Batches):
     def __init__(self, data: PyTree, size: int, rng: np.random.Generator) -> None:
         self._data, self._size, self._rng = data, size, rng
         self._length, self._order = rows_of(data), np.zeros(0, int)
-        self.room = int(np.clip(_MOST_BYTES // (64 * size), 1, _MOST_STEPS))
+        self.room = int(np.clip(_MOST_BYTES // (_ROW_BYTES * size), 1, _MOST_STEPS))
         # Whole passes, if there is room for one, leave no error of sampling.
         count = _sample_count(size) // 4
         passes = count * size // self._length

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxpareto._jaxpr.graph import Graph, Node, Read, Value
+from jaxpareto._jaxpr.graph import MAY_KINK, Graph, Node, Read, Value
 from jaxpareto._jaxpr.structure import MOVES
 from jaxpareto._nonsmooth.kinks import maxima, ranks
 from jaxpareto._nonsmooth.kinks.affine import is_affine, roots
@@ -21,6 +21,8 @@ from jaxpareto._nonsmooth.kinks.spelled import spelled_site
 from jaxpareto._nonsmooth.kinks.tables import interp_site
 
 Rewrite = Callable[[Read], Array]
+# A program that holds none of these primitives is not searched.
+SOUGHT = {*MAY_KINK, "pow", "cbrt", "eigh", "svd"}
 
 
 class Found(NamedTuple):
