@@ -95,6 +95,16 @@ def test_a_part_of_a_surface_is_not_left():
         assert np.all((f >= part.f.min(axis=0) - 1e-4) & (f <= part.f.max(axis=0) + 1e-4))
 
 
+def test_a_design_beyond_a_part_gives_way_to_one_on_its_very_edge():
+    front = _trace(CENTRES[:3], points=60)
+    part = front[np.asarray(front.f[:, 0] > np.median(front.f[:, 0]))]
+    edge, way = part.f[:, 0].min(), CENTRES[1:3].mean(axis=0) - CENTRES[0]
+    beyond = _distances(CENTRES[0] + way * np.sqrt(0.99 * edge / (way @ way)), CENTRES[:3])
+    f = solved(part.near({1: beyond[1], 2: beyond[2]})).f
+    close(f[0], edge, 1e-5)
+    assert np.all(f[1:] <= beyond[1:])
+
+
 def test_ties_go_to_the_best_sum_on_a_polyhedron():
     """Any design with x₁ = 0 is as near. Their sum is least at a kink between the ends."""
     front = jp.trace(

@@ -141,8 +141,11 @@ def _within_ranges(
         inside = wish._replace(levels=wish.levels - 2 * miss * wish.is_named)
         point, miss = achieve(solver, chart, inside, start, False)
     if (is_beyond := np.any(chart(point.f) < -mesh.noise, axis=0)).any():
-        # The front is only a part of the whole. Hold those objectives, and better the rest.
-        held = wish._replace(levels=chart(start.f)[0], is_named=is_beyond)
+        # The whole front goes on past this one. Hold those objectives where the way there leaves
+        # the ranges, and better the rest.
+        near, far = chart(start.f)[0], chart(point.f)[0]
+        share = np.min(near[is_beyond] / (near - far)[is_beyond])
+        held = wish._replace(levels=near + share * (far - near), is_named=is_beyond)
         point, miss = achieve(solver, chart, held, start, False)
     is_inside = np.all(np.abs(chart(point.f) - 1 / 2) <= 1 / 2 + mesh.noise, axis=1)
     return point.take(is_inside & (point.status == Status.CONVERGED)), miss <= mesh.noise
