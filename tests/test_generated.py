@@ -131,6 +131,12 @@ def test_two_solves_of_a_front_that_is_one_point_on_a_kink_are_one_point():
     assert len(front) == 1 and not verdict.findings
 
 
+@pytest.mark.parametrize("index", [5, 6])
+def test_solves_that_pass_a_vertex_by_their_errors_are_one_point(index):
+    front, verdict = run_instance(draw_instance(draw_structure(835030526), index))
+    assert len(front) == 1 and not verdict.findings
+
+
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
     assert front.converged.all() and not verdict.findings

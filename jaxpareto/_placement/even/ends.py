@@ -16,6 +16,7 @@ SPENT, STUCK, BLURRED = (
     for findings in (Findings(), Findings(is_stuck=np.True_), Findings(is_imprecise=np.True_))
 )
 _DUST = 1e2  # In ulps of x's size. A move this short from zero is rounding error.
+_MISESTIMATED = 3.0  # A variable's error may be this many times the estimate for x as a whole.
 _BENT = 1e-3  # A chord may dip under a tangent by this share of its length, from their errors.
 # On a log axis, a value's own error may be this share of it. While even a linear axis would show
 # the value, a rough point is better than none.
@@ -71,8 +72,12 @@ def gains_on(before: Points, after: Points, gains: np.ndarray, dtype: np.dtype) 
     dust = (_DUST * float(eps)) ** 2 * min(before.swing[0] or np.inf, after.swing[0])
     if not gain > VALUE_ROUNDING * eps * (weights @ np.abs(after.f[0])) + dust:
         return False
+    # Across an active constraint, x's error changes the values in the first order, beyond `blur`.
+    moves, error = np.abs(before.x - after.x), _MISESTIMATED * (before.error + after.error)[0]
+    if after.y.any() and np.all(moves <= error * np.abs(after.x)):
+        return False
     accuracy = promised_accuracy(dtype) * max(np.abs(before.x).max(), np.abs(after.x).max())
-    return bool(gain > after.blur[0] or np.abs(before.x - after.x).max() > accuracy)
+    return bool(gain > after.blur[0] or moves.max() > accuracy)
 
 
 def supports(first: Points, second: Points) -> np.ndarray:
