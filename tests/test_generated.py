@@ -121,6 +121,10 @@ def test_the_gap_reaches_to_where_a_ridge_leaves_the_ranges():
     assert not run_instance(draw_instance(draw_structure(584440097), 4))[1].findings
 
 
+def test_the_gap_reaches_to_where_an_open_edge_meets_a_limit():
+    assert not run_instance(draw_instance(draw_structure(835030542), 0))[1].findings
+
+
 def test_a_scale_that_the_first_end_made_tiny_grows_with_the_others():
     front, verdict = run_instance(draw_instance(draw_structure(304884496), 7))
     assert len(front) > 1 and not verdict.findings

@@ -151,8 +151,8 @@ class Front(Rows):
         """The most by which the true front can beat the mixtures of neighbouring points.
 
         That is in all objectives at once, as a share of each one's range. It is a bound on a
-        convex problem, and otherwise an estimate. Trained networks do not mix, so for them it is
-        an estimate against the points themselves.
+        convex curve or a whole convex surface, and otherwise an estimate. Trained networks do not
+        mix, so for them it is an estimate against the points themselves.
         """
         gap.check_objectives(len(self.names), "gap")
         mesh = mesh_of(self)

@@ -64,6 +64,8 @@ def vertices(mesh: Mesh) -> Vertices:
     rows = _spread(np.hstack([mesh.z, mesh.normals]), MOST_POINTS[mesh.z.shape[1]])
     z, tangents = mesh.z[rows], mesh.normals[rows]
     far, around, endless = _outer(z, tangents)
+    if mesh.cuts[1] and around.shape[1] > 1:
+        far, around = _with_open_edges(far, around, tangents, list(mesh.cuts[1]))
     corners = _within_ranges(far, z[around].mean(axis=1), mesh)
     is_out = (corners != far).any(axis=1)
     ridges, pairs = _on_ridges(z, tangents, np.vstack([around[is_out], endless]))
@@ -153,6 +155,24 @@ def _outer(z: np.ndarray, normals: np.ndarray) -> tuple[np.ndarray, ...]:
     anchors = z[around.T[: None if len(span) < z.shape[1] else 1]]
     corners = anchors + (wanted - anchors @ span.T) @ np.linalg.pinv(span).T
     return np.vstack(corners), np.tile(around, (len(anchors), 1)), endless
+
+
+def _with_open_edges(
+    corners: np.ndarray, around: np.ndarray, normals: np.ndarray, limited: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """An edge with one vertex only may run on to a limit, and has another where it meets that."""
+    count = around.shape[1]
+    edges = np.sort([np.delete(around, index, axis=1) for index in range(count)], axis=2)
+    _, first, ends = np.unique(np.vstack(edges), axis=0, return_index=True, return_counts=True)
+    left, vertex = np.divmod(first[ends == 1], len(around))
+    # It leaves one of its vertex's planes, and stays on the others.
+    ways = np.linalg.pinv(normals[around[vertex]])[np.arange(len(left)), :, left]
+    room, rates = 1 - corners[vertex][:, limited], ways[:, limited]
+    reach = np.where(rates > _FLAT, room / rates.clip(_FLAT), FAR).min(axis=1)
+    met = corners[vertex] + reach[:, None] * ways
+    is_met = (reach > 0) & (reach < FAR) & np.all((met >= -_FLAT) & (met < FAR), axis=1)
+    stays = edges[left, vertex][:, np.arange(count) % (count - 1)]
+    return np.vstack([corners, met[is_met]]), np.vstack([around, stays[is_met]])
 
 
 def _within_ranges(corners: np.ndarray, centres: np.ndarray, mesh: Mesh) -> np.ndarray:
