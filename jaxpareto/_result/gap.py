@@ -163,7 +163,8 @@ def _with_open_edges(
     """An edge with one vertex only may run on to a limit, and has another where it meets that."""
     count = around.shape[1]
     edges = np.sort([np.delete(around, index, axis=1) for index in range(count)], axis=2)
-    _, first, ends = np.unique(np.vstack(edges), axis=0, return_index=True, return_counts=True)
+    every = edges.reshape(-1, count - 1)
+    _, first, ends = np.unique(every, axis=0, return_index=True, return_counts=True)
     left, vertex = np.divmod(first[ends == 1], len(around))
     # It leaves one of its vertex's planes, and stays on the others.
     ways = np.linalg.pinv(normals[around[vertex]])[np.arange(len(left)), :, left]
@@ -171,7 +172,7 @@ def _with_open_edges(
     reach = np.where(rates > _FLAT, room / rates.clip(_FLAT), FAR).min(axis=1)
     met = corners[vertex] + reach[:, None] * ways
     is_met = (reach > 0) & (reach < FAR) & np.all((met >= -_FLAT) & (met < FAR), axis=1)
-    stays = edges[left, vertex][:, np.arange(count) % (count - 1)]
+    stays = edges[left, vertex][:, np.arange(count) % (count - 1)]  # One is repeated, to fill up.
     return np.vstack([corners, met[is_met]]), np.vstack([around, stays[is_met]])
 
 
