@@ -141,6 +141,10 @@ def test_solves_that_pass_a_vertex_by_their_errors_are_one_point(index):
     assert len(front) == 1 and not verdict.findings
 
 
+def test_a_loose_estimate_of_an_end_s_error_hides_no_gain():
+    assert not run_instance(draw_instance(draw_structure(277532603), 5))[1].findings
+
+
 def test_the_masked_entries_of_a_maximum_do_not_set_its_rounding_error():
     front, verdict = run_instance(draw_instance(draw_structure(535257168), 1))
     assert front.converged.all() and not verdict.findings

@@ -73,11 +73,13 @@ def gains_on(before: Points, after: Points, gains: np.ndarray, dtype: np.dtype) 
     if not gain > VALUE_ROUNDING * eps * (weights @ np.abs(after.f[0])) + dust:
         return False
     # Across an active constraint, x's error changes the values in the first order, beyond `blur`.
-    moves, error = np.abs(before.x - after.x), _MISESTIMATED * (before.error + after.error)[0]
+    # An estimate may be far too large on a kink, but a usable point keeps the promise.
+    moves, accuracy = np.abs(before.x - after.x), promised_accuracy(dtype)
+    error = min(_MISESTIMATED * (before.error + after.error)[0], accuracy)
     if after.y.any() and np.all(moves <= error * np.abs(after.x)):
         return False
-    accuracy = promised_accuracy(dtype) * max(np.abs(before.x).max(), np.abs(after.x).max())
-    return bool(gain > after.blur[0] or moves.max() > accuracy)
+    size = max(np.abs(before.x).max(), np.abs(after.x).max())
+    return bool(gain > after.blur[0] or moves.max() > accuracy * size)
 
 
 def supports(first: Points, second: Points) -> np.ndarray:
